@@ -1,0 +1,28 @@
+"""Differentiable layers and power control for the multi-cell massive MIMO uplink.
+
+The names below are the public interface. Everything else may change between releases.
+"""
+
+from mmimo_torch._checks import ConvergenceError
+from mmimo_torch.efficiency.deterministic import DeterministicSE
+from mmimo_torch.efficiency.exact import ExactSE
+from mmimo_torch.efficiency.fixed_point import ResolventEquivalent, SquaredResolventEquivalent
+from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
+from mmimo_torch.link.channel import PayloadSignal, PilotSignal, RayleighChannel
+from mmimo_torch.link.combining import (
+    Equalizer,
+    MatchedFilter,
+    MultiCellMMSE,
+    MultiCellZF,
+    RegularizedZF,
+    SingleCellMMSE,
+    SingleCellZF,
+    sinr,
+)
+from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator
+from mmimo_torch.network.correlation import exponential_correlation, local_scattering
+from mmimo_torch.network.layouts import hex_network, square_network
+from mmimo_torch.network.network import Network
+from mmimo_torch.power.inversion import channel_inversion
+
+__version__ = "0.1.0"

@@ -1,0 +1,133 @@
+"""Hermitian solves that survive high SNR and nearly parallel users.
+
+Everything goes through Cholesky or QR: batched LU breaks under threads from about 151 rows (PyTorch issue 142815).
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmimo_torch._checks import holds
+from mmimo_torch._numerics import squared, take
+
+# How far a pivot may shrink below its diagonal entry before too few digits are left.
+_PIVOT_LOSS = {torch.complex64: 1e3, torch.complex128: 1e9}
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def cholesky(matrix: Tensor, what: str, advice: str) -> Tensor:
+    """The lower factor, or an error."""
+    lower, info = torch.linalg.cholesky_ex(matrix)
+    if not holds(info == 0):
+        raise ValueError(f"{what} is not positive definite in {matrix.dtype}. {advice}")
+    return lower
+
+
+def try_cholesky(matrix: Tensor) -> Tensor | None:
+    """The lower factor without a graph, or None if cancellation has made it unreliable."""
+    matrix = matrix.detach()
+    # LAPACK wants columns. The transpose is the conjugate and is laid out that way, which saves a strided copy.
+    upper, info = torch.linalg.cholesky_ex(matrix.mT, upper=True)
+    kept = diagonal(upper).real.square() * _PIVOT_LOSS[matrix.dtype] >= diagonal(matrix).real
+    return upper.mT if holds(kept & (info == 0).unsqueeze(-1)) else None
+
+
+def add_to_diagonal(matrix: Tensor, ridge: Tensor | float) -> Tensor:
+    """matrix + diag(ridge). May write into `matrix`."""
+    if isinstance(ridge, Tensor):
+        batch = torch.broadcast_shapes(matrix.shape[:-2], ridge.shape[:-1])
+        if batch != matrix.shape[:-2]:
+            matrix = matrix.expand(*batch, -1, -1).clone()
+    diagonal(matrix).add_(ridge)
+    return matrix
+
+
+def factor_gram(rows: Tensor, ridge: Tensor | float, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """H = rowsᴴ·diag(weights)·rows + diag(ridge) and its lower factor, in as much precision as they need.
+
+    Tries Cholesky as given, then in float64, then a QR of the rows, which does not square the condition number.
+    """
+    for dtype in dict.fromkeys([rows.dtype, torch.complex128]):
+        rows = rows.to(dtype)
+        weighted = rows if weights is None else rows * weights.unsqueeze(-1)
+        matrix = add_to_diagonal(weighted.mH @ rows, ridge)
+        lower = try_cholesky(matrix)
+        if lower is not None:
+            return matrix, lower
+    with torch.no_grad():
+        root = rows if weights is None else rows * weights.double().sqrt().unsqueeze(-1)
+        padding = add_to_diagonal(torch.zeros_like(matrix), ridge).sqrt()
+        stacked = torch.cat([root.expand(*matrix.shape[:-2], -1, -1), padding], dim=-2)
+        lower = torch.linalg.qr(stacked, mode="r").R.mH
+        pivots = squared(diagonal(lower))
+    if not holds(pivots > 1e-28 * diagonal(matrix).real):
+        raise ValueError(
+            "The channel estimates are linearly dependent or not finite, so this combiner does not exist. "
+            "Check the pilot signal and the units of the powers. Zero-forcing needs a noisy signal on every pilot."
+        )
+    return matrix, lower
+
+
+class _Solve(torch.autograd.Function):
+    """H⁻¹·rhs from a ready factor of H. Differentiating the solution is cheaper and more exact than the factor."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrix: Tensor, lower: Tensor, rhs: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(lower, rhs, upper=False)
+        return torch.linalg.solve_triangular(lower.mH, half, upper=True)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], inputs[1], output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, None, Tensor]:
+        matrix, lower, solution = ctx.saved_tensors
+        adjoint = _Solve.apply(matrix, lower, gradient)
+        return -adjoint @ solution.mH if ctx.needs_input_grad[0] else None, None, adjoint
+
+
+def solve(matrix: Tensor, lower: Tensor, rhs: Tensor) -> Tensor:
+    """matrix⁻¹·rhs, in the precision of the factor."""
+    return _Solve.apply(matrix, lower, rhs.to(lower.dtype))
+
+
+def columns(matrix: Tensor, index: Tensor) -> Tensor:
+    return take(matrix, index.unsqueeze(-2))
+
+
+def unit_columns(index: Tensor, size: int) -> Tensor:
+    """The columns `index` of an identity matrix, as booleans [..., size, K]."""
+    return torch.arange(size, device=index.device).unsqueeze(-1) == index.unsqueeze(-2)
+
+
+def inverse_weights(weights: Tensor) -> Tensor:
+    """1/w, where a weight of 0 becomes one too small to change any digit."""
+    return (weights + torch.finfo(weights.dtype).eps ** 2).reciprocal()
+
+
+def regularized_columns(directions: Tensor, weights: Tensor, index: Tensor) -> Tensor:
+    """(I + U·diag(w)·Uᴴ)⁻¹·U[:, index] for U [..., M, D], solved in the smaller of M and D."""
+    num_antennas, num_directions = directions.shape[-2:]
+    if num_directions > num_antennas:
+        matrix, lower = factor_gram(directions.mH, 1.0, weights)
+        return solve(matrix, lower, columns(directions, index)).to(directions.dtype)
+
+    ridge = inverse_weights(weights)
+    matrix, lower = factor_gram(directions, ridge)
+    unit = unit_columns(index, num_directions)
+    own_ridge = take(ridge, index).unsqueeze(-2)
+    wide = directions.to(lower.dtype)
+    # With H = UᴴU + W⁻¹ the answer is U·H⁻¹·e/w, and also U·(e − H⁻¹·UᴴU·e).
+    # The first keeps its digits for a strong user, the second its gradient for a weak one.
+    weak = 2 * own_ridge > take(diagonal(matrix).real, index).unsqueeze(-2)
+    if not weights.requires_grad or holds(~weak):
+        return (wide @ solve(matrix, lower, unit * own_ridge)).to(directions.dtype)
+    rhs = torch.where(weak, -wide.mH @ columns(wide, index), unit * own_ridge)
+    return (wide @ (solve(matrix, lower, rhs) + (unit & weak))).to(directions.dtype)

@@ -1,0 +1,100 @@
+"""Small tensor operations that keep their digits and their gradients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+
+def squared(z: Tensor) -> Tensor:
+    """|z|², without the square root that abs() takes."""
+    return torch.addcmul(z.real.square(), z.imag, z.imag)
+
+
+def safe_sqrt(x: Tensor) -> Tensor:
+    """√x, with slope 0 instead of infinity at 0."""
+    positive = x > 0
+    return torch.where(positive, x, 1).sqrt() * positive
+
+
+def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The ratio, or 0 where the denominator is 0."""
+    nonzero = denominator != 0
+    return numerator / torch.where(nonzero, denominator, 1) * nonzero
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """values[..., index] along the last axis, with the leading axes broadcast."""
+    batch = torch.broadcast_shapes(values.shape[:-1], index.shape[:-1])
+    return values.expand(*batch, -1).gather(-1, index.expand(*batch, -1))
+
+
+def group_sum(values: Tensor, group: Tensor, num_groups: int) -> Tensor:
+    """Sums over the entries of the last axis that share a group."""
+    values, group = torch.broadcast_tensors(values, group)
+    return values.new_zeros((*values.shape[:-1], num_groups)).scatter_add(-1, group, values)
+
+
+def sum_of_others(values: Tensor, group: Tensor | None = None, num_groups: int = 1) -> Tensor:
+    """For each entry ≥ 0 of the last axis, the sum of the other entries in its group.
+
+    total − own cancels only for an entry that dominates its group, so that one gets the sum of the rest.
+    """
+
+    def total(terms: Tensor) -> Tensor:
+        return terms.sum(-1, keepdim=True) if group is None else take(group_sum(terms, group, num_groups), group)
+
+    whole = total(values)
+    minor = values <= 0.75 * whole
+    return torch.where(minor, whole - values, total(values * minor))
+
+
+def needs_gradient(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
+
+
+def recomputed(function: Callable[..., Any], *arguments: Any, when: bool) -> Any:
+    """Call a function. If `when`, keep none of its graph, and run it again in the backward pass."""
+    if when:
+        return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+    return function(*arguments)
+
+
+def work_size(like: Tensor) -> int:
+    """Entries in one chunk of work: cache-sized on a CPU, and large enough to fill an accelerator."""
+    return 2**19 if like.device.type == "cpu" else 2**24
+
+
+class _Tangent(torch.autograd.Function):
+    @staticmethod
+    def forward(tangent: Tensor) -> Tensor:
+        return torch.zeros_like(tangent)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return _Final.apply(gradient, *ctx.saved_tensors)
+
+
+class _Final(torch.autograd.Function):
+    @staticmethod
+    def forward(gradient: Tensor, tangent: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> None:
+        raise RuntimeError("Monte Carlo M-MMSE has first derivatives only. For higher ones use ExactSE.")
+
+
+def with_gradient_of(value: Tensor, tangent: Tensor) -> Tensor:
+    """`value`, with the first derivative of `tangent`. A second derivative would be wrong, so it raises."""
+    return value + _Tangent.apply(tangent)

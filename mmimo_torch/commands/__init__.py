@@ -1,0 +1,1 @@
+"""The subcommands of `mmimo` and their options."""

@@ -1,0 +1,1 @@
+"""Ergodic spectral efficiency: deterministic, Monte Carlo and exact."""

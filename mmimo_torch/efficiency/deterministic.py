@@ -1,0 +1,84 @@
+"""Large-system approximations of the ergodic SE."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._numerics import group_sum, sum_of_others, take
+from mmimo_torch._types import PerUser, Power
+from mmimo_torch.efficiency.fixed_point import effective_antennas
+from mmimo_torch.link.scene import COMBINERS, check_combiner
+from mmimo_torch.link.statistics import Loads, View, payload_loads, pilot_knowledge
+from mmimo_torch.network.network import Network, check_powers, require_uncorrelated
+
+
+def to_bits(nats: Tensor, net: Network) -> Tensor:
+    """The SE in bit/s/Hz, pre-log included, from ln(1 + SINR)."""
+    return (nats * (net.prelog / math.log(2))).to(net.dtype)
+
+
+class DeterministicSE(nn.Module):
+    """SE ≈ (1 − B/S)·log₂(1 + η̄), where η̄ is the deterministic equivalent of the SINR under i.i.d. fading.
+
+    For M-MMSE η̄ is the paper's Theorem 3, reduced to scalars. docs/model.md gives every formula.
+
+    Args:
+        combiner: "m-mmse", "s-mmse", "m-zf", "mf", "zf" or "rzf".
+        short_form: for M-MMSE, use η̄ = s·t/(1 + i·t). It has the same limit, and is the better one to optimise.
+        max_iterations: of the fixed point. After these it raises `ConvergenceError`.
+    """
+
+    def __init__(self, combiner: str = "m-mmse", *, short_form: bool = False, max_iterations: int = 200) -> None:
+        super().__init__()
+        self.combiner = checks.check_choice("combiner", combiner, COMBINERS)
+        if short_form and combiner != "m-mmse":
+            raise ValueError(f'short_form exists only for "m-mmse", got {combiner!r}.')
+        self.short_form = short_form
+        self.max_iterations = checks.check_count("max_iterations", max_iterations, 1_000_000)
+
+    def extra_repr(self) -> str:
+        return f"{self.combiner!r}, short_form={self.short_form}"
+
+    def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
+        """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
+        p, tau = check_powers(net, pilot_power, payload_power)
+        require_uncorrelated(net, "DeterministicSE", "MonteCarloSE")
+        check_combiner(self.combiner, net.num_antennas, net.num_pilots, net.active)
+        view = View(net)
+        knowledge = pilot_knowledge(view, p)
+        loads = payload_loads(view, knowledge, tau)
+        if self.combiner == "m-mmse" and not self.short_form:
+            # Theorem 3 leaves out the estimation errors on the user's own pilot.
+            errors = group_sum(view.snr(tau) * knowledge.unknown, view.pilots, net.num_pilots)
+            white = (1 + take(sum_of_others(errors), loads.index)) / loads.floor
+            rest = self._after_mmse(loads, loads.weights, net.num_antennas, white)
+        else:
+            rest = self._rest(loads, net)
+        return to_bits(torch.log1p(loads.signal / (loads.contamination + rest)), net)
+
+    def _rest(self, loads: Loads, net: Network) -> Tensor | float:
+        """Noise and incoherent interference after combining, so that η̄ = s/(i + rest)."""
+        size, weights = net.num_antennas, loads.weights
+        if self.combiner == "m-mmse":
+            return effective_antennas(weights, size, self.max_iterations).reciprocal()
+        if self.combiner == "m-zf":
+            return 1 / (size - net.num_pilots)
+        if self.combiner == "mf":
+            return (1 + take(sum_of_others(weights), loads.index)) / size
+        if self.combiner == "zf":
+            own = loads.own_directions()
+            spare = size - own.sum(-1, keepdim=True)
+            if not checks.holds(spare > 0):
+                raise ValueError("The equivalent of ZF needs more antennas than users in a cell. Use ExactSE.")
+            return (1 + (weights * ~own).sum(-1, keepdim=True)) / spare
+        assumed_floor = loads.cell_floor if self.combiner == "s-mmse" else loads.floor.reciprocal()
+        return self._after_mmse(loads, group_sum(loads.signal, loads.index, net.num_pilots) / assumed_floor, size, 1.0)
+
+    def _after_mmse(self, loads: Loads, assumed: Tensor, size: int, white: Tensor | float) -> Tensor:
+        """The rest for a combiner that suppresses each direction as if it had the `assumed` load."""
+        t = effective_antennas(assumed, size, self.max_iterations)
+        free = (1 + assumed * t).reciprocal()
+        leaks = take(sum_of_others(loads.weights * free * free), loads.index)
+        return (white + leaks) / (t + (assumed * t * free * free).sum(-1, keepdim=True))

@@ -1,0 +1,135 @@
+"""The ergodic SE and the outage probability without sampling, at any number of antennas."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._numerics import needs_gradient, recomputed
+from mmimo_torch._types import PerUser, Power
+from mmimo_torch.efficiency.deterministic import to_bits
+from mmimo_torch.efficiency.mmse_law import CountLaw, nodes, num_nodes
+from mmimo_torch.link.scene import COMBINERS, check_combiner
+from mmimo_torch.link.statistics import Loads, network_loads
+from mmimo_torch.network.network import Network, check_powers, require_uncorrelated
+
+EXACT_COMBINERS = ("m-mmse", "m-zf", "mf", "zf")
+
+
+class ExactSE(nn.Module):
+    """SE = (1 − B/S)·E[log₂(1 + SINR)] under i.i.d. fading, by integrating over the law of the SINR.
+
+    The error is below 1e-7 bit/s/Hz. The integral is taken in float64, and the result has the network's precision.
+    docs/model.md gives the laws.
+
+    Args:
+        combiner: "m-mmse", "m-zf", "mf" or "zf".
+    """
+
+    def __init__(self, combiner: str = "m-mmse") -> None:
+        super().__init__()
+        self.combiner = checks.check_choice("combiner", combiner, COMBINERS)
+        if combiner not in EXACT_COMBINERS:
+            raise ValueError(f'{COMBINERS[combiner]} has no exact SE. Use Monte Carlo: MonteCarloSE("{combiner}").')
+
+    def extra_repr(self) -> str:
+        return repr(self.combiner)
+
+    def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
+        """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
+        loads, size = self._loads(net, pilot_power, payload_power), net.num_antennas
+        shares = (loads.signal, loads.contamination)
+        if self.combiner == "m-mmse":
+            nats = _by_station(_mmse_rate, size, loads.weights, loads.index, *shares)
+        elif self.combiner == "m-zf":
+            nats = _by_station(_nulling_rate, size - net.num_pilots + 1, loads.weights, *shares)
+        elif self.combiner == "mf":
+            nats = _by_station(_laplace_rate, size, loads.weights, loads.index, torch.zeros_like(loads.floor), *shares)
+        else:
+            own = loads.own_directions()
+            nulled = (own.sum(-1, keepdim=True) - 1).clamp_min(0)
+            nats = _by_station(_laplace_rate, size, loads.weights * ~own, loads.index, nulled, *shares)
+        return to_bits(nats, net)
+
+    def outage(self, net: Network, pilot_power: Power, payload_power: Power, threshold: Tensor | float) -> PerUser:
+        """P(SINR < threshold) [..., L, K] for M-MMSE and M-ZF. An empty slot gets 0.
+
+        The threshold is linear, not dB: a number, or a tensor that broadcasts with [..., L, K].
+        """
+        if self.combiner not in ("m-mmse", "m-zf"):
+            raise ValueError(f'The exact outage exists for "m-mmse" and "m-zf", got {self.combiner!r}. Sample `sinr`.')
+        loads = self._loads(net, pilot_power, payload_power)
+        if not isinstance(threshold, Tensor):
+            threshold = loads.signal.new_full((), checks.check_number("threshold", threshold))
+        checks.check_tensor("threshold", threshold, (), net.dtype, net.device)
+        checks.check_non_negative("threshold", threshold, " It is a linear SINR, not dB.")
+        checks.broadcast_batch(threshold=threshold.shape, users=loads.signal.shape)
+
+        # SINR = s·Z/(1 + i·Z) reaches the threshold at this Z, if contamination lets it.
+        margin = loads.signal.double() - threshold.double() * loads.contamination
+        reachable = (margin > threshold.double() * 1e-9) & (threshold > 0)
+        z = torch.where(reachable, threshold / torch.where(reachable, margin, 1), 1)
+        if self.combiner == "m-zf":
+            below = torch.special.gammainc(z.new_full((), net.num_antennas - net.num_pilots + 1), z)
+        else:
+            weights = loads.weights.expand(*z.shape[:-1], -1)
+            below = _by_station(_mmse_cdf, net.num_antennas, weights, loads.index.expand(z.shape), z)
+        return (torch.where(reachable, below.clamp(0, 1), threshold > 0) * loads.active).to(net.dtype)
+
+    def _loads(self, net: Network, pilot_power: Power, payload_power: Power) -> Loads:
+        p, tau = check_powers(net, pilot_power, payload_power)
+        require_uncorrelated(net, "ExactSE", "MonteCarloSE")
+        check_combiner(self.combiner, net.num_antennas, net.num_pilots, net.active)
+        return network_loads(net, p, tau)
+
+
+def _by_station(function: Callable[..., Tensor], size: int, *tensors: Tensor) -> Tensor:
+    """Apply a function of float64 tensors [stations, ...] in chunks of bounded memory. The loads come first."""
+    flat = [tensor.flatten(0, -2) for tensor in tensors]
+    flat = [tensor.double() if tensor.is_floating_point() else tensor for tensor in flat]
+    num_pilots = tensors[0].shape[-1]
+    chunks = list(zip(*(part.split(max(1, 2**25 // (num_pilots + 64) ** 2)) for part in flat), strict=True))
+    forget = len(chunks) > 2 and needs_gradient(*flat)
+    return torch.cat([recomputed(function, size, *chunk, when=forget) for chunk in chunks]).reshape(tensors[-1].shape)
+
+
+def _mean_rate(density: Tensor, log_z: Tensor, signal: Tensor, contamination: Tensor) -> Tensor:
+    """E ln(1 + s·Z/(1 + i·Z)), from the density of ln Z [n, Q, K] on equally spaced nodes."""
+    rate = torch.log1p(signal.unsqueeze(-2) / ((-log_z).exp().unsqueeze(-1) + contamination.unsqueeze(-2)))
+    return (density * rate).sum(-2) / density.sum(-2)
+
+
+def _mmse_rate(num_antennas: int, weights: Tensor, index: Tensor, signal: Tensor, contamination: Tensor) -> Tensor:
+    log_z = nodes(weights, num_antennas)
+    return _mean_rate(CountLaw(weights, index).density(log_z, num_antennas), log_z, signal, contamination)
+
+
+def _mmse_cdf(num_antennas: int, weights: Tensor, index: Tensor, z: Tensor) -> Tensor:
+    return CountLaw(weights, index).cdf(z, num_antennas)
+
+
+def _nulling_rate(order: int, weights: Tensor, signal: Tensor, contamination: Tensor) -> Tensor:
+    """Z ~ Gamma(order): the same law with no interferer left."""
+    log_z = nodes(weights.new_zeros(1, 1), order)
+    return _mean_rate((order * log_z - log_z.exp()).softmax(-1).unsqueeze(-1), log_z, signal, contamination)
+
+
+def _laplace_rate(
+    num_antennas: int, weights: Tensor, index: Tensor, nulled: Tensor, signal: Tensor, contamination: Tensor
+) -> Tensor:
+    """E ln(1 + X/(1 + Y)) = ∫ (E e^{−vY} − E e^{−v(X+Y)})·e^{−v}/v dv, by the trapezoid rule in ln v.
+
+    X = s·Z and Y = i·Z + Σ_{c ≠ b} a_c·Exp(1), with Z ~ Gamma(M − nulled).
+    """
+    step, high = 0.4, math.log(25)
+    scale = 1 + num_antennas * (weights.sum(-1) + (signal + contamination).sum(-1)).detach()
+    count = num_nodes((high + 21 + scale.log()) / step)
+    v = (high - step * torch.arange(count, dtype=weights.dtype, device=weights.device)).exp().unsqueeze(-1)
+    spread = torch.log1p(v * weights.unsqueeze(-2))
+    others = spread.sum(-1, keepdim=True) - torch.log1p(v * weights.gather(-1, index).unsqueeze(-2))
+    order = (num_antennas - nulled).unsqueeze(-2)
+    coherent = v * contamination.unsqueeze(-2)
+    gained = -torch.expm1(-order * torch.log1p(v * signal.unsqueeze(-2) / (1 + coherent)))
+    return step * (gained * torch.exp(-v - others - order * torch.log1p(coherent))).sum(-2)

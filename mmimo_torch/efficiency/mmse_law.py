@@ -1,0 +1,114 @@
+"""The law of the M-MMSE output Z among Rayleigh interferers of unequal power (Gao, Smith and Clark, 1998).
+
+For the user on direction b, P(Z > z) = P(Poisson(z) + N ≤ M − 1), where N counts successes of independent trials with
+odds a_c·z, c ≠ b. So P(N = k) ∝ e_k·zᵏ, with e_k the elementary symmetric polynomials of the loads. They do not
+depend on z, and are built once for each base station. Everything here is float64, on tensors [stations, ...].
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mmimo_torch._checks import has_values
+from mmimo_torch.efficiency.fixed_point import effective_antennas
+
+_TAIL = 21.0  # Tails of probability below exp(−21) are left out.
+_SILENT = 1e-30  # Stands for a load of 0, whose logarithm is not finite.
+
+
+class CountLaw:
+    """The law of N over all B directions, and what leaving out each served user's own direction does to it."""
+
+    def __init__(self, weights: Tensor, index: Tensor) -> None:
+        weights = weights + _SILENT
+        self.own = weights.gather(-1, index)  # [n, K]
+        ratios = _symmetric_ratios(weights.T.contiguous())
+        self.log_terms = torch.nn.functional.pad(ratios.log().cumsum(0).T, (1, 0))  # ln e_k, [n, B + 1]
+        self.absent = _absence(ratios, self.own.T.contiguous()).permute(2, 0, 1).contiguous()  # [n, B + 1, K]
+        self.counts = torch.arange(weights.shape[-1] + 1, dtype=weights.dtype, device=weights.device)
+
+    def pmf(self, log_z: Tensor) -> Tensor:
+        """P(N = k) [n, Q, B + 1] at ln z [n, Q]."""
+        return torch.addcmul(self.log_terms.unsqueeze(-2), log_z.unsqueeze(-1), self.counts).softmax(-1)
+
+    def density(self, log_z: Tensor, num_antennas: int) -> Tensor:
+        """The density of ln Z [n, Q, K] at fixed nodes ln z [n, Q]."""
+        z = log_z.exp().unsqueeze(-1)
+        needed = num_antennas - 1 - self.counts
+        # lgamma is infinite where no Poisson count fits, which gives probability 0.
+        poisson = torch.addcmul(-z - torch.lgamma(needed + 1), needed, log_z.unsqueeze(-1)).exp_()
+        # The Poisson distribution function, less a constant that cancels in the derivative.
+        below = poisson.flip(-1).cumsum(-1).flip(-1)
+        pmf = self.pmf(log_z)
+        mean = (pmf @ self.counts).unsqueeze(-1)
+        slope = (pmf * torch.addcmul(z * poisson, mean - self.counts, below)) @ self.absent
+        odds = z * self.own.unsqueeze(-2)
+        return slope + odds * (slope - (pmf * below) @ self.absent)
+
+    def cdf(self, z: Tensor, num_antennas: int) -> Tensor:
+        """P(Z < z) [n, K] at each user's own z > 0, as a sum of positive terms, so that small values are exact."""
+        needed = num_antennas - self.counts
+        reached = torch.where(needed > 0, torch.special.gammainc(needed.clamp_min(1), z.unsqueeze(-1)), 1)
+        return (1 + self.own * z) * (self.pmf(z.log()) * self.absent.mT * reached).sum(-1)
+
+
+def _symmetric_ratios(weights: Tensor) -> Tensor:
+    """e_k/e_{k−1} [B, n] for k = 1 … B. Unlike the e_k, the ratios cannot overflow, and nothing is subtracted."""
+    first, *rest = weights.unsqueeze(1).unbind(0)
+    ratios, one = first, torch.ones_like(first)
+    for weight in rest:
+        grown = ratios + weight
+        ratios = torch.cat([grown, weight]) * torch.cat([one, ratios / grown])
+    return ratios
+
+
+def _absence(ratios: Tensor, own: Tensor) -> Tensor:
+    """π_k [B + 1, K, n]: the chance that a user's direction is not among k successes.
+
+    It obeys 1 − π_k = π_{k−1}·a/ratio_k. That is stable upwards while π ≥ ½, and downwards from π_B = 0 elsewhere.
+    """
+    steps = ratios.unbind(0)
+    inverse, one = own.reciprocal(), torch.ones_like(own)
+    upward, downward = [one], [torch.zeros_like(own)]
+    # The clamps only stop the unstable halves from overflowing.
+    for ratio in steps:
+        upward.append(torch.addcdiv(one, upward[-1] * own, ratio, value=-1).clamp_min(0))
+    for ratio in reversed(steps):
+        downward.append(((1 - downward[-1]) * ratio * inverse).clamp_max(1))
+    rising = torch.stack(upward)
+    return torch.where((rising < 0.5).cumsum(0) == 0, rising, torch.stack(downward[::-1]))
+
+
+def num_nodes(needed: Tensor) -> int:
+    return math.ceil(float(needed.max())) if has_values(needed) and needed.numel() else 16
+
+
+@torch.no_grad()
+def nodes(weights: Tensor, num_antennas: int) -> Tensor:
+    """Equally spaced ln z [n, Q] that cover the law of every user at each base station.
+
+    The density is smooth and vanishes at both ends, so the trapezoid rule converges geometrically.
+    """
+
+    def cumulant(u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Λ(u) − M·u and two derivatives. Its rise above the minimum is the Chernoff exponent of both tails."""
+        z = u.exp()
+        odds = z.unsqueeze(-1) * weights.unsqueeze(-2)
+        grown = 1 + odds
+        taken = odds / grown
+        return z + grown.log().sum(-1) - num_antennas * u, z + taken.sum(-1) - num_antennas, z + (taken / grown).sum(-1)
+
+    centre = effective_antennas(weights, num_antennas).log()
+    lowest, _, variance = cumulant(centre)
+    top = math.log(num_antennas + math.sqrt(2 * _TAIL * num_antennas) + _TAIL)  # Z is at most Gamma(M).
+    reach = (2 * _TAIL / variance).sqrt().clamp_max(30)
+    ends = torch.cat([centre - reach, centre + reach], dim=-1).clamp_max(top)
+    # The exponent is convex, so every Newton step lands outside the window: stopping early only widens it.
+    for _ in range(2):
+        value, slope, _ = cumulant(ends)
+        ends = (ends - (value - lowest - _TAIL) / slope).clamp(-150, top)
+    low, high = ends.unsqueeze(-1).unbind(-2)
+    bandwidth = 6.5 * (variance + 1).sqrt() + 9  # Where the density's spectrum has fallen to about 1e-9.
+    count = num_nodes((high - low) * bandwidth / (2 * math.pi)) + 1
+    return low + (high - low) * torch.linspace(0, 1, count, dtype=weights.dtype, device=weights.device)

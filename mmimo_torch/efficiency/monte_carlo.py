@@ -1,0 +1,145 @@
+"""The ergodic SE as a mean over random blocks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._numerics import needs_gradient, recomputed, work_size
+from mmimo_torch._random import Source, as_integer
+from mmimo_torch._types import PerUser, Power, Seed
+from mmimo_torch.efficiency.deterministic import to_bits
+from mmimo_torch.efficiency.gram import block_rates
+from mmimo_torch.link.combining import scene_of
+from mmimo_torch.link.covariance import Covariances
+from mmimo_torch.link.estimation import correlated_estimate
+from mmimo_torch.link.scene import COMBINERS, ColouredFloor, check_combiner, rescaled
+from mmimo_torch.link.statistics import Loads, View, network_loads
+from mmimo_torch.network.network import Network, check_powers
+
+
+class MonteCarloEstimate(NamedTuple):
+    """In bit/s/Hz. Cells are drawn independently, so their errors add in squares; users in one cell are not."""
+
+    se: PerUser
+    standard_error: PerUser
+    cell_standard_error: Tensor  # of each cell's sum SE, [..., L]
+
+
+class MonteCarloSE(nn.Module):
+    """SE = (1 − B/S)·mean of log₂(1 + SINR) over random blocks, for i.i.d. or correlated fading.
+
+    Works in chunks, so memory does not grow with the blocks. Under i.i.d. fading the cost does not grow with M.
+    The draws do not depend on the powers, so the gradient is that of the returned mean. Every drop of a batch sees the
+    same draws: its result does not depend on the batch, and averaging over drops does not replace blocks.
+
+    Args:
+        combiner: "m-mmse", "s-mmse", "m-zf", "mf", "zf" or "rzf". A list of them adds a first axis to the result,
+            and under correlation shares the costly estimation among them.
+        num_blocks: blocks for each drop.
+        seed: an integer gives the same draws on each call, a `torch.Generator` new ones.
+    """
+
+    def __init__(self, combiner: str | Sequence[str] = "m-mmse", num_blocks: int = 1000, seed: Seed = 0) -> None:
+        super().__init__()
+        self.combiner = combiner
+        names = combiner if isinstance(combiner, list | tuple) and combiner else [combiner]
+        self._names = [checks.check_choice("combiner", name, COMBINERS) for name in names]
+        self.num_blocks = checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS)
+        self.seed = seed if isinstance(seed, torch.Generator) else as_integer(seed)
+
+    def extra_repr(self) -> str:
+        return f"{self.combiner!r}, num_blocks={self.num_blocks}"
+
+    def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
+        """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
+        return to_bits(self._moments(net, pilot_power, payload_power)[0], net)
+
+    def estimate(self, net: Network, pilot_power: Power, payload_power: Power) -> MonteCarloEstimate:
+        """The same SE, with its standard errors."""
+        if self.num_blocks < 2:
+            raise ValueError("A standard error needs at least 2 blocks. Raise num_blocks.")
+        mean, square, cell_square = self._moments(net, pilot_power, payload_power)
+
+        def error(first: Tensor, second: Tensor) -> Tensor:
+            return to_bits(((second - first.square()).detach().clamp_min(0) / (self.num_blocks - 1)).sqrt(), net)
+
+        return MonteCarloEstimate(to_bits(mean, net), error(mean, square), error(mean.sum(-1), cell_square[..., 0]))
+
+    def _moments(self, net: Network, pilot_power: Power, payload_power: Power) -> Tensor:
+        """Means over blocks, stacked: ln(1 + SINR), its square, and the square of its sum over the cell."""
+        p, tau = check_powers(net, pilot_power, payload_power)
+        for name in self._names:
+            check_combiner(name, net.num_antennas, net.num_pilots, net.active)
+        seed = as_integer(self.seed)
+        if p.numel() == 0:
+            sums = (p + tau).expand(3, len(self._names), *p.shape)
+        elif net.correlation is None:
+            loads = network_loads(net, p, tau).own_last()
+            sums = torch.stack([self._uncorrelated(name, loads, net, seed) for name in self._names], dim=1)
+        else:
+            sums = self._correlated(net, p, tau, seed)
+        means = sums.reshape(3, len(self._names), *p.shape) / self.num_blocks
+        return means.squeeze(1) if isinstance(self.combiner, str) else means
+
+    def _uncorrelated(self, name: str, loads: Loads, net: Network, seed: int) -> Tensor:
+        side = net.num_pilots if name == "m-mmse" else net.users_per_cell + 4
+        per_block = net.num_cells * side * max(side, net.users_per_cell)
+        blocks = min(self.num_blocks, max(1, work_size(net.gains) // per_block))
+        drops = max(1, 4 * work_size(net.gains) // (blocks * per_block))
+        fields = {key: value.reshape(-1, *value.shape[-2:]).split(drops) for key, value in vars(loads).items()}
+        groups = [Loads(**dict(zip(fields, parts, strict=True))) for parts in zip(*fields.values(), strict=True)]
+        # M-MMSE keeps no graph of its blocks.
+        forget = name != "m-mmse" and needs_gradient(loads.weights) and (blocks < self.num_blocks or len(groups) > 1)
+
+        def rates(group: Loads, start: int, count: int) -> Tensor:
+            return block_rates(name, group, net.num_antennas, count, Source(seed, net.gains, "blocks", start))
+
+        return torch.cat([self._sum(partial(rates, group), blocks, forget) for group in groups], dim=1)
+
+    def _correlated(self, net: Network, p: Tensor, tau: Tensor, seed: int) -> Tensor:
+        forget = needs_gradient(p, tau, net.gains, net.correlation)
+        drops = net.flatten()
+        drop_of = torch.arange(net.batch_shape.numel()).reshape(net.batch_shape).expand(p.shape[:-2]).flatten()
+        powers = zip(p.reshape(-1, *p.shape[-2:]), tau.reshape(-1, *p.shape[-2:]), strict=True)
+        sums = []
+        for n, (one_p, one_tau) in enumerate(powers):
+            drop = drops[int(drop_of[n])] if net.batch_shape else net
+            for station in range(net.num_cells):
+                sums.append(recomputed(self._station, View(drop, station), one_p, one_tau, seed, when=forget))
+        return torch.cat(sums, dim=-2)
+
+    def _station(self, view: View, p: Tensor, tau: Tensor, seed: int) -> Tensor:
+        """One base station of one correlated drop. Drawing the whitened pilot signal needs no root of any R."""
+        net = view.net
+        covariances = Covariances(view, p)
+        floor = ColouredFloor(covariances, tau)
+        blocks = max(1, 2 * work_size(p) // (net.num_antennas * max(p.numel(), net.num_pilots)))
+        forget = blocks < self.num_blocks and needs_gradient(covariances.filters, tau)
+        if forget:  # Cached values must not first appear inside a part that is run again.
+            for single_cell in {False, "s-mmse" in self._names}:
+                floor.root(single_cell)
+
+        def rates(start: int, count: int) -> Tensor:
+            white = Source(seed, p, "blocks", view.stations, start).normal(count, 1, net.num_antennas, net.num_pilots)
+            despread = covariances.colour(white) if "m-zf" in self._names else None
+            scene = replace(scene_of(correlated_estimate(covariances, p, white, despread), tau), coloured=floor)
+            return torch.stack([scene.sinr(rescaled(scene.vectors(name)))[0] for name in self._names], dim=1).log1p()
+
+        return self._sum(rates, blocks, forget)
+
+    def _sum(self, rates: Callable[[int, int], Tensor], blocks: int, forget: bool) -> Tensor:
+        def chunk(start: int) -> Tensor:
+            values = rates(start, min(blocks, self.num_blocks - start)).double()
+            plain = values.detach()
+            cell = plain.sum(-1, keepdim=True).square().sum(0).expand(values.shape[1:])
+            return torch.stack([values.sum(0), plain.square().sum(0), cell])
+
+        total = recomputed(chunk, 0, when=forget)
+        for start in range(blocks, self.num_blocks, blocks):
+            total = total + recomputed(chunk, start, when=forget)
+        return total

@@ -1,0 +1,1 @@
+"""One coherence block: channel, estimation, combining, modulation and receivers."""

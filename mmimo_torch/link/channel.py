@@ -1,0 +1,84 @@
+"""The fading channel and the signals that the base stations receive.
+
+An integer `seed` gives the same draw on each call, and a `torch.Generator` a new one. The three layers derive
+unrelated streams from it, so they can share one.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._numerics import safe_sqrt
+from mmimo_torch._random import Source
+from mmimo_torch._types import Channel, Power, Samples, Seed
+from mmimo_torch.link.pilot_book import PilotBook
+from mmimo_torch.link.statistics import Stations, View
+from mmimo_torch.network.correlation import loaded_root
+from mmimo_torch.network.network import Network, check_network, check_power
+
+
+class RayleighChannel(nn.Module):
+    """Draws h_jlk ~ CN(0, d_jlk·R_jlk), where R = I unless the network has correlation."""
+
+    def forward(self, net: Network, num_blocks: int | None = None, *, seed: Seed, stations: Stations = None) -> Channel:
+        """Returns [num_blocks, ..., J, L, K, M], without the first axis if `num_blocks` is None.
+
+        `stations` lists the J base stations that listen; all L by default.
+        """
+        check_network(net)
+        view = View(net, stations)
+        blocks = () if num_blocks is None else (checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS, 0),)
+        gains = view.select(net.gains, -3)
+        shape = (*blocks, *net.batch_shape, *gains.shape[-3:], net.num_antennas)
+        checks.check_size("The channel", shape)
+        fading = Source(seed, net.gains, "channel").normal(*shape)
+        if net.correlation is not None:
+            root, _ = loaded_root(view.select(net.correlation, -5), net._correlation_floor)  # Network checked this.
+            fading = torch.einsum("...mn,...n->...m", root.to(fading.dtype), fading)
+        return fading * safe_sqrt(gains).unsqueeze(-1)
+
+
+class PilotSignal(nn.Module):
+    """Y_j = Σ √p·h·v_bᵀ + N, the paper's (2).
+
+    Args:
+        pilot_book: "dft" for v_b[t] = exp(−2πi·b·t/B), "identity", or a matrix V [B, B] with VᴴV = B·I.
+    """
+
+    def __init__(self, pilot_book: str | Tensor = "dft") -> None:
+        super().__init__()
+        self.pilot_book = PilotBook(pilot_book)
+
+    def forward(self, channel: Channel, net: Network, pilot_power: Power, *, seed: Seed) -> Samples:
+        """Takes any channel [..., J, L, K, M]. Returns [..., J, M, B]."""
+        power = check_power("pilot_power", pilot_power, net)
+        sequences = torch.nn.functional.embedding(net.pilots, self.pilot_book(net).mT)
+        return _receive(channel, sequences, power, net, Source(seed, net.gains, "pilot noise"))
+
+
+class PayloadSignal(nn.Module):
+    """y_j = Σ √τ·h·x + n, for each payload symbol."""
+
+    def forward(self, channel: Channel, symbols: Tensor, net: Network, payload_power: Power, *, seed: Seed) -> Samples:
+        """Takes any channel [..., J, L, K, M] and unit-energy symbols [..., L, K, T]. Returns [..., J, M, T]."""
+        power = check_power("payload_power", payload_power, net)
+        checks.check_tensor("symbols", symbols, (*power.shape[-2:], "T"), net.dtype.to_complex(), net.device)
+        checks.check_finite("symbols", symbols)
+        return _receive(channel, symbols, power, net, Source(seed, net.gains, "payload noise"))
+
+
+def check_channel(channel: Channel, net: Network, num_stations: int | str = "J") -> None:
+    tail = (num_stations, net.num_cells, net.users_per_cell, net.num_antennas)
+    checks.check_tensor("channel", channel, tail, net.dtype.to_complex(), net.device)
+    checks.broadcast_batch(channel=channel.shape[:-4], network=net.batch_shape)
+    checks.check_finite("channel", channel)
+
+
+def _receive(channel: Channel, sent: Tensor, power: Tensor, net: Network, source: Source) -> Samples:
+    check_channel(channel, net)
+    batch = checks.broadcast_batch(channel=channel.shape[:-4], symbols=sent.shape[:-3], power=power.shape[:-2])
+    checks.check_size("The received signal", (*batch, channel.shape[-4], net.num_antennas, sent.shape[-1]))
+    clean = torch.einsum("...jlkm,...lkt->...jmt", channel, sent * safe_sqrt(power).unsqueeze(-1))
+    return torch.add(clean, source.normal(*clean.shape), alpha=math.sqrt(net.noise_power))

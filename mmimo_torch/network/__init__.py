@@ -1,0 +1,1 @@
+"""Who is where: networks, layouts, pilot allocation, correlation models and files."""

@@ -1,0 +1,117 @@
+"""Spatial correlation of a half-wavelength uniform linear array, and the check of any correlation matrix."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._linalg import diagonal
+
+
+def local_scattering(angles: Tensor, num_antennas: int, spread_deg: float = 10.0, approximate: bool = False) -> Tensor:
+    """Gaussian local scattering (Björnson, Hoydis and Sanguinetti, Massive MIMO Networks).
+
+    R[m, m'] = E exp(iπ·δ·sin(θ + ε)), with δ = m' − m and ε ~ N(0, σ²).
+    The small-angle form is exp(iπ·δ·sin θ − (π·δ·σ·cos θ)²/2).
+
+    Args:
+        angles: θ [...], in radians from broadside.
+        num_antennas: M.
+        spread_deg: σ, in degrees. 0 gives rank one.
+        approximate: use the small-angle form.
+
+    Returns:
+        [..., M, M], complex, of trace M.
+    """
+    theta, lag = _angles_and_lags(angles, num_antennas)
+    spread = math.radians(checks.check_number("spread_deg", spread_deg, 0, 360))
+    if approximate or spread == 0:
+        row = torch.exp(1j * math.pi * lag * theta.sin() - (math.pi * spread * lag * theta.cos()).square() / 2)
+        return _toeplitz(row, angles.dtype)
+    # exp(iπδ·sin φ) has harmonics up to about πδ, and the Gaussian up to 8/σ, so this trapezoid rule is exact.
+    # Its weights are positive, which keeps R semidefinite.
+    step = 2 * math.pi / (math.pi * num_antennas + 12 * num_antennas ** (1 / 3) + 8 / spread)
+    half = math.ceil(8 * spread / step)
+    offsets = step * torch.arange(-half, half + 1, dtype=torch.float64, device=angles.device)
+    weights = torch.softmax(-(offsets / spread).square() / 2, dim=0)
+    row = torch.zeros((), dtype=torch.complex128, device=angles.device)
+    for offset, weight in zip(offsets, weights, strict=True):
+        phase = math.pi * lag * (theta + offset).sin()
+        row = row + weight * torch.complex(phase.cos(), phase.sin())
+    return _toeplitz(row, angles.dtype)
+
+
+def exponential_correlation(angles: Tensor, num_antennas: int, coefficient: float = 0.5) -> Tensor:
+    """The exponential model, R[m, m'] = r^|δ|·exp(iπ·δ·sin θ), with δ = m' − m.
+
+    Args:
+        angles: θ [...], in radians from broadside.
+        num_antennas: M.
+        coefficient: r, from 0 (i.i.d. fading) to 1 (rank one).
+
+    Returns:
+        [..., M, M], complex, of trace M.
+    """
+    theta, lag = _angles_and_lags(angles, num_antennas)
+    decay = checks.check_number("coefficient", coefficient, 0, 1) ** lag
+    return _toeplitz(decay * torch.exp(1j * math.pi * lag * theta.sin()), angles.dtype)
+
+
+def _angles_and_lags(angles: Tensor, num_antennas: int) -> tuple[Tensor, Tensor]:
+    if not isinstance(angles, Tensor) or angles.dtype not in (torch.float32, torch.float64):
+        raise TypeError("angles must be a float32 or float64 tensor, in radians. Use torch.as_tensor(angles).")
+    checks.check_finite("angles", angles)
+    checks.check_count("num_antennas", num_antennas, checks.MAX_ANTENNAS)
+    checks.check_size("The correlation", (*angles.shape, num_antennas, num_antennas))
+    return angles.double().unsqueeze(-1), torch.arange(num_antennas, dtype=torch.float64, device=angles.device)
+
+
+def _toeplitz(first_row: Tensor, dtype: torch.dtype) -> Tensor:
+    # Far lags decay to denormal numbers, which are slow and far below rounding.
+    first_row = (first_row * (first_row.abs() > torch.finfo(dtype).eps ** 2)).to(dtype.to_complex())
+    lags = torch.cat([first_row[..., 1:].flip(-1).conj(), first_row], dim=-1)
+    return lags.unfold(-1, first_row.shape[-1], 1).flip(-2).contiguous()
+
+
+def rounding_floor(dtype: torch.dtype, num_antennas: int) -> float:
+    """How far below 0 rounding can push an eigenvalue of a correlation matrix."""
+    return torch.finfo(dtype).eps * num_antennas * (1 if dtype == torch.float32 else 1e3)
+
+
+def check_correlation(correlation: Tensor, gains: Tensor, num_antennas: int) -> tuple[Tensor, float]:
+    """The matrices as complex [..., L, L, K, M, M], and a bound on their negative eigenvalues."""
+    if correlation.dtype == gains.dtype:
+        correlation = correlation.to(gains.dtype.to_complex())
+    square = (num_antennas, num_antennas)
+    checks.check_tensor("correlation", correlation, square, gains.dtype.to_complex(), gains.device)
+    links = (1, 1, 1, *correlation.shape[:-2])[-3:]
+    if any(size not in (1, full) for size, full in zip(links, gains.shape[-3:], strict=True)):
+        raise ValueError(
+            f"correlation must have shape [..., L, L, K, M, M] = {[*gains.shape[-3:], *square]}, "
+            f"got {list(correlation.shape)}."
+        )
+    checks.check_finite("correlation", correlation)
+    floor = rounding_floor(gains.dtype, num_antennas)
+    for part in correlation.detach().reshape(-1, *square).split(max(1, 2**18 // num_antennas**2)):
+        if not checks.holds((diagonal(part).real.mean(-1) - 1).abs() < 1e-4):
+            raise ValueError(
+                f"Each correlation matrix must have trace M = {num_antennas}. Divide it by its mean diagonal, "
+                "and put that factor into gains."
+            )
+        if not checks.holds(torch.view_as_real(part - part.mH).abs().amax((1, 2, 3)) < 1e-4):
+            raise ValueError("Each correlation matrix must be Hermitian. Check the order of the axes.")
+        # Matrices that once passed through float32 keep its rounding.
+        loose = rounding_floor(torch.float32, num_antennas)
+        while not checks.holds(loaded_root(part, floor)[1] == 0):
+            if floor >= loose:
+                raise ValueError("Each correlation matrix must be positive semidefinite; one has a negative eigenvalue.")
+            floor = loose
+    return correlation.expand(*correlation.shape[:-5], *gains.shape[-3:], *square), floor
+
+
+def loaded_root(correlation: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of R + floor·I in float64, and LAPACK's status. The floor admits rank-deficient R."""
+    loaded = correlation.to(torch.complex128, copy=True)
+    diagonal(loaded).add_(floor)
+    return torch.linalg.cholesky_ex(loaded)

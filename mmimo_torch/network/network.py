@@ -1,0 +1,281 @@
+"""The network: gains, pilots and the constants of a coherence block."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._types import PerUser, Power
+from mmimo_torch.network.correlation import check_correlation, rounding_floor
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The names that a file gave: `users` [..., L, K] and `cells` [L] as text, and the number of its first pilot."""
+
+    users: np.ndarray
+    cells: tuple[str, ...]
+    first_pilot: int = 0
+
+
+class Network:
+    """L cells of up to K single-antenna users, with any leading batch axes ("drops").
+
+    The channel from user k of cell l to base station j is CN(0, gains[j, l, k]·R), where R is I or `correlation`.
+    A user whose serving gain is 0 is an empty slot: it sends nothing, gets SE 0 and counts in no statistic.
+    A network is checked once and cannot be changed; `replace`, `to` and indexing give new ones.
+
+    Args:
+        gains: [..., L, L, K], linear, float32 or float64. The axes are base station, cell and user.
+        pilots: [..., L, K], integers from 0. Any allocation, also shared inside a cell.
+        num_pilots: B, the number of orthogonal pilots and their length.
+        num_antennas: M, at each base station.
+        coherence_symbols: S, pilots included.
+        noise_power: σ², in the unit of the transmit powers.
+        correlation: [..., L, L, K, M, M] or a shape that broadcasts to it; Hermitian, semidefinite, of trace M.
+        user_positions: [..., L, K, 2], for maps only.
+        station_positions: [L, 2], for maps only.
+        labels: the names of users and cells, for reports only.
+    """
+
+    gains: Tensor
+    pilots: Tensor
+    num_pilots: int
+    num_antennas: int
+    coherence_symbols: int
+    noise_power: float
+    correlation: Tensor | None
+    user_positions: Tensor | None
+    station_positions: Tensor | None
+    labels: Labels | None
+    batch_shape: torch.Size
+    _correlation_floor: float
+
+    def __init__(
+        self,
+        gains: Tensor | np.ndarray,
+        pilots: Tensor | np.ndarray,
+        num_pilots: int,
+        num_antennas: int,
+        coherence_symbols: int = 300,
+        noise_power: float = 1.0,
+        *,
+        correlation: Tensor | np.ndarray | None = None,
+        user_positions: Tensor | np.ndarray | None = None,
+        station_positions: Tensor | np.ndarray | None = None,
+        labels: Labels | None = None,
+    ) -> None:
+        num_pilots = checks.check_count("num_pilots", num_pilots, checks.MAX_PILOTS)
+        num_antennas = checks.check_count("num_antennas", num_antennas, checks.MAX_ANTENNAS)
+        coherence_symbols = checks.check_count("coherence_symbols", coherence_symbols, checks.MAX_SYMBOLS)
+        if num_pilots >= coherence_symbols:
+            raise ValueError(
+                f"num_pilots must be below coherence_symbols to leave room for payload, got {num_pilots} pilots and "
+                f"{coherence_symbols} symbols. Use fewer pilots or a longer block."
+            )
+        noise_power = checks.check_positive("noise_power", noise_power)
+        gains = _checked_gains(_tensor(gains), noise_power)
+        pilots = _checked_pilots(_tensor(pilots, gains.device), gains, num_pilots)
+        shapes = {"gains": gains.shape[:-3], "pilots": pilots.shape[:-2]}
+        floor = 0.0
+        if correlation is not None:
+            correlation, floor = check_correlation(_tensor(correlation, gains.device), gains, num_antennas)
+            shapes["correlation"] = correlation.shape[:-5]
+        batch_shape = checks.broadcast_batch(**shapes)
+        users = (*batch_shape, *pilots.shape[-2:])
+        self.__dict__.update(
+            gains=gains,
+            pilots=pilots,
+            num_pilots=num_pilots,
+            num_antennas=num_antennas,
+            coherence_symbols=coherence_symbols,
+            noise_power=noise_power,
+            correlation=correlation,
+            user_positions=_positions("user_positions", user_positions, users),
+            station_positions=_positions("station_positions", station_positions, users[-2:-1]),
+            labels=labels,
+            batch_shape=batch_shape,
+            _correlation_floor=floor,
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A Network cannot be changed in place. Use net.replace({name}=...).")
+
+    def __repr__(self) -> str:
+        return (
+            f"Network(batch={list(self.batch_shape)}, cells={self.num_cells}, users_per_cell={self.users_per_cell}, "
+            f"pilots={self.num_pilots}, antennas={self.num_antennas}, symbols={self.coherence_symbols}, "
+            f"noise_power={self.noise_power:g}, correlated={self.correlation is not None}, dtype={self.dtype})"
+        )
+
+    @property
+    def num_cells(self) -> int:
+        return self.gains.shape[-2]
+
+    @property
+    def users_per_cell(self) -> int:
+        return self.gains.shape[-1]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.gains.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.gains.device
+
+    @property
+    def prelog(self) -> float:
+        """1 − B/S, the share of a block that carries payload."""
+        return 1 - self.num_pilots / self.coherence_symbols
+
+    @property
+    def serving_gains(self) -> PerUser:
+        """Each user's gain to its own base station."""
+        return self.gains.diagonal(dim1=-3, dim2=-2).mT.expand(*self.batch_shape, -1, -1)
+
+    @property
+    def active(self) -> Tensor:
+        """[..., L, K], False for an empty slot."""
+        return self.serving_gains > 0
+
+    def replace(self, **changes: Any) -> "Network":
+        """A checked copy with some constructor arguments changed."""
+        kept = {name: value for name, value in vars(self).items() if name != "batch_shape" and name[0] != "_"}
+        return Network(**(kept | changes))
+
+    def to(self, *args: Any, **kwargs: Any) -> "Network":
+        """A copy on another device or in another real precision. Takes the arguments of `Tensor.to`."""
+        gains = self.gains.to(*args, **kwargs)
+        if gains.dtype != self.dtype:
+            _checked_gains(gains, self.noise_power)
+            if not checks.holds((gains > 0).diagonal(dim1=-3, dim2=-2).mT == self.active):
+                raise ValueError(f"Some serving gains underflow in {gains.dtype}. Scale the gains and the noise up.")
+        changes: dict[str, Any] = {"gains": gains, "pilots": self.pilots.to(gains.device)}
+        if self.correlation is not None:
+            changes["correlation"] = self.correlation.to(gains.device, gains.dtype.to_complex())
+            changes["_correlation_floor"] = max(self._correlation_floor, rounding_floor(gains.dtype, self.num_antennas))
+        return self._with(**changes)
+
+    def __getitem__(self, index: Any) -> "Network":
+        """Some of the drops: indexes the leading axes alone."""
+        if not self.batch_shape:
+            raise IndexError("This network is a single drop: it has no leading axis to index.")
+        index = index if isinstance(index, tuple) else (index,)
+        return self._select(torch.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)[_on_cpu(index)])
+
+    def flatten(self) -> "Network":
+        """The same drops on exactly one leading axis."""
+        if len(self.batch_shape) == 1:
+            return self
+        return self._select(torch.arange(math.prod(self.batch_shape)))
+
+    def _select(self, drops: Tensor) -> "Network":
+        def pick(tensor: Tensor | None, rank: int) -> Tensor | None:
+            if tensor is None:
+                return None
+            tail = tensor.shape[-rank:]
+            if math.prod(tensor.shape[:-rank]) == 1:  # Shared by all drops: a view, since correlation can be large.
+                return tensor.reshape(tail).expand(*drops.shape, *tail)
+            whole = tensor.expand(*self.batch_shape, *tail).reshape(-1, *tail)
+            return whole[int(drops)] if drops.ndim == 0 else whole[drops.to(tensor.device)]
+
+        labels = self.labels
+        if labels is not None:
+            users = np.broadcast_to(labels.users, (*self.batch_shape, *self.pilots.shape[-2:]))
+            labels = Labels(users.reshape(-1, *users.shape[-2:])[drops.numpy()], labels.cells, labels.first_pilot)
+        return self._with(
+            gains=pick(self.gains, 3),
+            pilots=pick(self.pilots, 2),
+            correlation=pick(self.correlation, 5),
+            user_positions=pick(self.user_positions, 3),
+            labels=labels,
+            batch_shape=drops.shape,
+        )
+
+    def _with(self, **changes: Any) -> "Network":
+        """A copy with changes that need no check."""
+        other = copy.copy(self)
+        other.__dict__.update(changes)
+        return other
+
+
+def check_network(net: Any) -> None:
+    if not isinstance(net, Network):
+        raise TypeError(f"net must be a Network, got {type(net).__name__}. Check the order of the arguments.")
+
+
+def check_power(name: str, power: Power, net: Network) -> PerUser:
+    """A checked power [..., L, K] in which empty slots send nothing. One number stands for every user."""
+    check_network(net)
+    if isinstance(power, int | float):
+        power = torch.full((), power, dtype=net.dtype, device=net.device)
+    if isinstance(power, Tensor) and power.ndim == 0:
+        power = power.expand(net.num_cells, net.users_per_cell)
+    checks.check_tensor(name, power, (net.num_cells, net.users_per_cell), net.dtype, net.device)
+    checks.broadcast_batch(**{"network": net.batch_shape, name: power.shape[:-2]})
+    checks.check_non_negative(name, power, " Powers are linear, not dB.")
+    power = power * net.active
+    strongest = net.gains.detach().amax(-3) / net.noise_power
+    if not checks.holds(power.detach() * strongest <= 1e20):
+        raise ValueError(f"{name} gives an SNR above 200 dB. Check the units of the power, the gains and the noise.")
+    return power
+
+
+def check_powers(net: Network, pilot_power: Power, payload_power: Power) -> tuple[PerUser, PerUser]:
+    """Both powers, checked, with their leading axes broadcast."""
+    p, tau = check_power("pilot_power", pilot_power, net), check_power("payload_power", payload_power, net)
+    checks.broadcast_batch(pilot_power=p.shape[:-2], payload_power=tau.shape[:-2])
+    return torch.broadcast_tensors(p, tau)
+
+
+def require_uncorrelated(net: Network, what: str, alternative: str) -> None:
+    if net.correlation is not None:
+        raise ValueError(f"{what} holds only for i.i.d. fading, and this network has correlation. Use {alternative}.")
+
+
+def _on_cpu(index: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(part.cpu() if isinstance(part, Tensor) else part for part in index)
+
+
+def _tensor(value: Any, device: torch.device | None = None) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.as_tensor(np.array(value, order="C"), device=device)
+
+
+def _checked_gains(gains: Tensor, noise_power: float) -> Tensor:
+    if gains.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"gains must have dtype float32 or float64, got {gains.dtype}.")
+    if gains.ndim < 3 or gains.shape[-3] != gains.shape[-2] or 0 in gains.shape[-3:]:
+        raise ValueError(f"gains must have shape [..., L, L, K] (base station, cell, user), got {list(gains.shape)}.")
+    checks.check_non_negative("gains", gains, " Gains are linear: convert dB with 10**(x/10).")
+    limits = torch.finfo(gains.dtype)
+    if not limits.tiny <= noise_power <= limits.max or not checks.holds((gains.detach() / noise_power).isfinite()):
+        raise ValueError(f"noise_power {noise_power:g} is out of range for these gains in {gains.dtype}. Rescale both.")
+    return gains
+
+
+def _checked_pilots(pilots: Tensor, gains: Tensor, num_pilots: int) -> Tensor:
+    if pilots.is_floating_point() or pilots.is_complex() or pilots.dtype == torch.bool:
+        raise TypeError(f"pilots must be integers, got {pilots.dtype}. Convert them with .long().")
+    pilots = pilots.long()
+    checks.check_tensor("pilots", pilots, gains.shape[-2:], torch.long, gains.device)
+    if not checks.holds((pilots >= 0) & (pilots < num_pilots)):
+        raise ValueError(
+            f"pilots must be from 0 to num_pilots − 1 = {num_pilots - 1}, got {int(pilots.min())} to "
+            f"{int(pilots.max())}. Raise num_pilots, or subtract 1 if they count from 1."
+        )
+    return pilots
+
+
+def _positions(name: str, positions: Any, shape: tuple[int, ...]) -> Tensor | None:
+    if positions is None:
+        return None
+    points = _tensor(positions)
+    if not 2 <= points.ndim <= len(shape) + 1 or points.shape != (*shape, 2)[-points.ndim :]:
+        raise ValueError(f"{name} must have shape {[*shape, 2]}, got {list(points.shape)}.")
+    return points.expand(*shape, 2)

@@ -1,0 +1,1 @@
+"""Power control: budgets, objectives, baselines, the search and the learned policy."""
