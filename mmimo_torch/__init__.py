@@ -23,6 +23,8 @@ from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator
 from mmimo_torch.network.correlation import exponential_correlation, local_scattering
 from mmimo_torch.network.layouts import hex_network, square_network
 from mmimo_torch.network.network import Network
+from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.inversion import channel_inversion
+from mmimo_torch.power.optimize import optimize_power
 
 __version__ = "0.1.0"

@@ -102,7 +102,9 @@ class MonteCarloSE(nn.Module):
         return torch.cat([self._sum(partial(rates, group), blocks, forget) for group in groups], dim=1)
 
     def _correlated(self, net: Network, p: Tensor, tau: Tensor, seed: int) -> Tensor:
-        forget = needs_gradient(p, tau, net.gains, net.correlation)
+        # Keep the graph while it is small: running the estimation again would cost a third more.
+        kept = p.shape[:-1].numel() * net.num_antennas * (net.num_antennas + self.num_blocks) * p.shape[-2:].numel()
+        forget = kept > 2**25 and needs_gradient(p, tau, net.gains, net.correlation)
         drops = net.flatten()
         drop_of = torch.arange(net.batch_shape.numel()).reshape(net.batch_shape).expand(p.shape[:-2]).flatten()
         powers = zip(p.reshape(-1, *p.shape[-2:]), tau.reshape(-1, *p.shape[-2:]), strict=True)
@@ -119,7 +121,7 @@ class MonteCarloSE(nn.Module):
         covariances = Covariances(view, p)
         floor = ColouredFloor(covariances, tau)
         blocks = max(1, 2 * work_size(p) // (net.num_antennas * max(p.numel(), net.num_pilots)))
-        forget = blocks < self.num_blocks and needs_gradient(covariances.filters, tau)
+        forget = blocks < self.num_blocks and needs_gradient(covariances.roots, tau)
         if forget:  # Cached values must not first appear inside a part that is run again.
             for single_cell in {False, "s-mmse" in self._names}:
                 floor.root(single_cell)

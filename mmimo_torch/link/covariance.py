@@ -1,21 +1,24 @@
 """MMSE estimation under spatial correlation: the matrices that do not depend on the fading."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from mmimo_torch._checks import holds
-from mmimo_torch._linalg import add_to_diagonal, cholesky, unit_columns
-from mmimo_torch._numerics import group_sum, take
+from mmimo_torch._linalg import add_to_diagonal, cholesky, columns, solve, unit_columns
+from mmimo_torch._numerics import group_sum, work_size
 from mmimo_torch.link.statistics import View
 
 _ADVICE = "The SNR is too high for these correlation matrices: check the units of the powers, gains and noise."
 
 
 class Covariances:
-    """With x = B·p·d/σ² and Ψ_b = I + Σ_{users on b} x·R = F_b·F_bᴴ, holds F_b and V = F_b⁻¹·R for each link.
+    """With x = B·p·d/σ², holds Ψ_b = I + Σ_{users on b} x·R = F_b·F_bᴴ for each pilot.
 
-    The whitened pilot signal z_b = F_b⁻¹·Y·v_b*/√(B·σ²) is CN(0, I). The estimate is √(d·x)·Vᴴ·z_b, and its error
-    covariance is d·(R − x·Vᴴ·V).
+    The whitened pilot signal z_b = F_b⁻¹·Y·v_b*/√(B·σ²) is CN(0, I). The estimate is √(d·x)·R·F_b⁻ᴴ·z_b, and its
+    error covariance is d·(R − x·R·Ψ_b⁻¹·R).
     """
 
     def __init__(self, view: View, pilot_power: Tensor) -> None:
@@ -26,18 +29,14 @@ class Covariances:
         self.matrices = _resolved(view.select(net.correlation, -5).flatten(-4, -3), snr, net._correlation_floor)
         self.snr = snr.to(self.matrices.real.dtype)
         on_pilot = unit_columns(view.pilots, net.num_pilots) * self.snr.unsqueeze(-2)
-        self.roots = cholesky(add_to_diagonal(_mix(on_pilot, self.matrices), 1.0), "The pilot covariance", _ADVICE)
-        roots = _per_user(self.roots, view.pilots)
-        # Vᴴ = R·F⁻ᴴ. Its transpose, held here, lets both later products run on views.
-        self.filters = torch.linalg.solve_triangular(roots.conj(), self.matrices.mT, upper=False).contiguous()
-        # Scales Vᴴ·z so that R = I gives the unit-variance directions of the i.i.d. model.
-        self.scale = take(1 + group_sum(self.snr, view.pilots, net.num_pilots), view.pilots).sqrt()
+        self.received = add_to_diagonal(_mix(on_pilot, self.matrices), 1.0)
+        self.roots = cholesky(self.received, "The pilot covariance", _ADVICE)
+        # Makes R = I give the unit-variance directions of the i.i.d. model.
+        self.scale = (1 + group_sum(self.snr, view.pilots, net.num_pilots)).sqrt()
 
     def whiten(self, despread: Tensor) -> Tensor:
         """z [..., J, M, B] from Y·v*/√(B·σ²)."""
-        identity = torch.eye(self.roots.shape[-1], dtype=self.roots.dtype, device=self.roots.device)
-        inverse = torch.linalg.solve_triangular(self.roots, identity, upper=False)
-        return torch.einsum("...bmn,...nb->...mb", inverse, despread.to(inverse.dtype))
+        return _solve_columns(self.roots, despread, upper=False)
 
     def colour(self, white: Tensor) -> Tensor:
         """The inverse of `whiten`."""
@@ -45,24 +44,78 @@ class Covariances:
 
     def directions(self, white: Tensor) -> Tensor:
         """[..., J, M, U]: one direction for each user."""
-        per_user = take(white.to(self.filters.dtype), self.view.pilots.unsqueeze(-2))
-        along = torch.einsum("...nu,...unm->...mu", per_user, self.filters)
-        return (along * self.scale.unsqueeze(-2)).to(self.dtype).contiguous()
+        filtered = _solve_columns(self.roots.mH, white, upper=True) * self.scale.unsqueeze(-2)
+        along = torch.einsum("...umn,...nu->...mu", self.matrices, columns(filtered, self.view.pilots))
+        return along.to(self.dtype).contiguous()
 
     def errors(self) -> Tensor:
         """[..., J, U, M, M]: each error covariance, over d."""
-        return (self.matrices - self.snr[..., None, None] * (self.filters.mT @ self.filters.conj())).to(self.dtype)
+        half = torch.linalg.solve_triangular(_per_user(self.roots, self.view.pilots), self.matrices, upper=False)
+        return (self.matrices - self.snr[..., None, None] * (half.mH @ half)).to(self.dtype)
 
     def floor_root(self, payload_power: Tensor, single_cell: bool = False) -> Tensor:
         """The lower factor [..., J, M, M] of I + Σ τ·C/σ², or of the I + Z/σ² that S-MMSE assumes."""
-        snr = self.view.snr(payload_power).to(self.snr.dtype)
-        weights, filters = snr * self.snr, self.filters
+        view = self.view
+        snr = view.snr(payload_power).to(self.snr.dtype)
+        links = (snr * self.snr, self.matrices, view.pilots)
         if single_cell:
-            weights, filters = self.view.own(weights), _per_user(filters, self.view.served)
-        weighted = torch.view_as_complex(torch.view_as_real(filters) * weights[..., None, None, None])
-        known = weighted.flatten(-3, -2).mH @ filters.flatten(-3, -2)
+            links = (view.own(links[0]), _per_user(self.matrices, view.served), view.own(view.pilots))
+        known = _Known.apply(*links, self.received, self.roots.detach())
         total = _mix(snr.unsqueeze(-2), self.matrices).squeeze(-3)
-        return cholesky(add_to_diagonal(total - known.mT, 1.0), "The error covariance", _ADVICE).to(self.dtype)
+        return cholesky(add_to_diagonal(total - known, 1.0), "The error covariance", _ADVICE).to(self.dtype)
+
+
+class _Known(torch.autograd.Function):
+    """Σ_u w_u·R_u·Ψ⁻¹·R_u, for weights w ≥ 0. This is most of the cost under correlation.
+
+    It takes a few users at a time and keeps nothing for the backward pass: fresh memory for a matrix on every link
+    costs more time than the arithmetic does.
+    """
+
+    @staticmethod
+    def forward(weights: Tensor, matrices: Tensor, pilots: Tensor, received: Tensor, roots: Tensor) -> Tensor:
+        batch = torch.broadcast_shapes(weights.shape[:-1], roots.shape[:-3])
+        total = roots.new_zeros((*batch, *roots.shape[-2:]))
+        for weight, matrix, pilot in _few_users(weights, matrices, pilots):
+            scaled = matrix * weight.sqrt()[..., None, None]
+            half = torch.linalg.solve_triangular(_per_user(roots, pilot), scaled, upper=False).flatten(-3, -2)
+            total += half.mH @ half
+        return total
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None, Tensor, None]:
+        weights, matrices, pilots, received, roots = ctx.saved_tensors
+        gradient = ((gradient + gradient.mH) / 2).unsqueeze(-3)
+        by_weights, by_matrices = [], []
+        by_received = gradient.new_zeros((*gradient.shape[:-3], *received.shape[-3:]))
+        for weight, matrix, pilot in _few_users(weights, matrices, pilots):
+            filters = solve(_per_user(received, pilot), _per_user(roots, pilot), matrix)
+            pulled = filters @ gradient
+            by_weights.append(torch.linalg.vecdot(matrix.flatten(-2), pulled.flatten(-2)).real)
+            pulled = pulled * weight[..., None, None]
+            if ctx.needs_input_grad[1]:
+                by_matrices.append(pulled + pulled.mH)
+            rows = _rows(by_received.shape[:-3], received.shape[-3], pilot)
+            by_received.flatten(0, -3).index_add_(0, rows, (pulled @ filters.mH).flatten(0, -3))
+        return torch.cat(by_weights, -1), torch.cat(by_matrices, -3) if by_matrices else None, None, -by_received, None
+
+
+def _few_users(weights: Tensor, matrices: Tensor, pilots: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    count = max(1, work_size(weights) // max(1, 4 * weights.shape[:-1].numel() * matrices.shape[-1] ** 2))
+    return zip(weights.split(count, -1), matrices.split(count, -3), pilots.split(count, -1), strict=True)
+
+
+def _solve_columns(triangles: Tensor, vectors: Tensor, upper: bool) -> Tensor:
+    """Solve column b of vectors [..., M, B] by triangle b of [..., B, M, M]. Extra leading axes share one solve."""
+    vectors = vectors.to(triangles.dtype)
+    extra = max(0, vectors.ndim - triangles.ndim + 1)
+    stacked = vectors.mT.reshape(vectors.shape[:extra].numel(), *vectors.mT.shape[extra:]).movedim(0, -1)
+    solved = torch.linalg.solve_triangular(triangles, stacked, upper=upper).movedim(-1, 0)
+    return solved.reshape(*vectors.shape[:extra], *solved.shape[1:]).mT
 
 
 def _mix(weights: Tensor, matrices: Tensor) -> Tensor:
@@ -74,9 +127,15 @@ def _mix(weights: Tensor, matrices: Tensor) -> Tensor:
 def _per_user(matrices: Tensor, index: Tensor) -> Tensor:
     """matrices [..., N, M, M] at index [..., U], copied whole: an elementwise gather is several times slower."""
     batch = torch.broadcast_shapes(matrices.shape[:-3], index.shape[:-1])
+    if matrices.stride(-2) == 1 != matrices.stride(-1):  # Keep LAPACK's column order.
+        return _per_user(matrices.mT, index).mT
     flat = matrices.expand(*batch, -1, -1, -1).flatten(0, -3)
-    start = matrices.shape[-3] * torch.arange(batch.numel(), device=index.device).reshape(*batch, 1)
-    return flat.index_select(0, (start + index).flatten()).unflatten(0, (*batch, index.shape[-1]))
+    return flat.index_select(0, _rows(batch, matrices.shape[-3], index)).unflatten(0, (*batch, index.shape[-1]))
+
+
+def _rows(batch: torch.Size, count: int, index: Tensor) -> Tensor:
+    """Where index [..., U] points, once [*batch, count] is flattened."""
+    return (count * torch.arange(batch.numel(), device=index.device).reshape(*batch, 1) + index).flatten()
 
 
 def _resolved(matrices: Tensor, snr: Tensor, floor: float) -> Tensor:
@@ -84,7 +143,7 @@ def _resolved(matrices: Tensor, snr: Tensor, floor: float) -> Tensor:
     exposed = snr.detach() * floor > 0.1
     if holds(~exposed):
         return matrices
-    matrices = matrices.to(torch.complex128)
+    matrices = matrices.to(torch.complex128, copy=True)
     # Clear the eigenvalues that are only rounding. Some are negative, and would break the factorisation.
     exposed = exposed.expand(torch.broadcast_shapes(exposed.shape, matrices.shape[:-2]))
     exposed = exposed.sum_to_size(matrices.shape[:-2]) > 0
@@ -92,4 +151,4 @@ def _resolved(matrices: Tensor, snr: Tensor, floor: float) -> Tensor:
     values, vectors = torch.linalg.eigh(strong)
     values = values * (values > -2 * values[..., :1])
     correction = (vectors * values.unsqueeze(-2)) @ vectors.mH - strong
-    return matrices.index_put((exposed,), correction, accumulate=True)
+    return matrices.index_put_((exposed,), correction, accumulate=True)

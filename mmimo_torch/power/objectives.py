@@ -1,0 +1,85 @@
+"""What power control maximises, and the figures that describe an allocation."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._types import PerUser
+from mmimo_torch.network.network import Network
+from mmimo_torch.power.budget import block_energy
+
+OBJECTIVES = ("proportional-fair", "sum", "max-min")
+METRICS = ("sum_se_per_cell", "geometric_mean", "percentile_5", "minimum", "energy")
+CustomObjective: TypeAlias = Callable[[PerUser, Tensor], Tensor]
+
+
+def objective_value(objective: str | CustomObjective, se: PerUser, weights: PerUser) -> Tensor:
+    """The objective of each drop in its own unit: a geometric mean, a sum per cell or a minimum.
+
+    `weights` is 0 for an empty slot.
+    """
+    if callable(objective):
+        value = objective(se, weights > 0)
+        if not isinstance(value, Tensor) or value.shape != se.shape[:-2]:
+            raise ValueError(
+                f"objective(se, active) must return one value for each drop, shape {list(se.shape[:-2])}, "
+                f"got {list(value.shape) if isinstance(value, Tensor) else type(value).__name__}."
+            )
+        if se.requires_grad and not value.requires_grad:
+            raise ValueError("objective(se, active) must be differentiable in se. Use torch operations throughout.")
+        if value.isnan().any():
+            raise ValueError("objective(se, active) returned NaN. Empty slots have SE 0: leave them out with `active`.")
+        return value
+    if objective == "sum":
+        return (weights * se).sum(-1).mean(-1)
+    if objective == "max-min":
+        return se.masked_fill(weights == 0, math.inf).amin((-2, -1))
+    return ((weights * _log(se, weights)).sum((-2, -1)) / weights.sum((-2, -1))).exp()
+
+
+def smooth_value(objective: str | CustomObjective, se: PerUser, weights: PerUser, sharpness: float) -> Tensor:
+    """What is climbed: the logarithm of a named objective, with the minimum softened. A custom one is left as it is."""
+    if objective == "max-min":
+        return -(-sharpness * _log(se, weights)).masked_fill(weights == 0, -math.inf).logsumexp((-2, -1)) / sharpness
+    value = objective_value(objective, se, weights)
+    return value if callable(objective) else value.log()
+
+
+def _log(se: PerUser, weights: PerUser) -> PerUser:
+    return torch.where(weights > 0, se, 1).log()
+
+
+def checked_weights(objective: str | CustomObjective, weights: Tensor | None, net: Network) -> PerUser:
+    """Weights [..., L, K] in float64, which are 0 for empty slots."""
+    if not callable(objective):
+        checks.check_choice("objective", objective, OBJECTIVES)
+    if not checks.holds(net.active.flatten(-2).any(-1)):
+        raise ValueError("A drop has no user: all its serving gains are 0.")
+    if weights is None:
+        return net.active.double()
+    if objective not in ("sum", "proportional-fair"):
+        raise ValueError('weights apply only to the objectives "sum" and "proportional-fair".')
+    weights = torch.as_tensor(weights, dtype=torch.float64, device=net.device)
+    checks.check_tensor("weights", weights, net.active.shape[-2:], torch.float64, net.device)
+    if checks.broadcast_batch(weights=weights.shape[:-2], network=net.batch_shape) != net.batch_shape:
+        raise ValueError(f"weights has leading axes {list(weights.shape[:-2])}, more than {list(net.batch_shape)}.")
+    checks.check_non_negative("weights", weights)
+    if not checks.holds((weights * net.active).sum((-2, -1)) > 0):
+        raise ValueError("weights must be positive for at least one user in each drop.")
+    return weights * net.active
+
+
+def metrics(net: Network, present: Tensor, p: PerUser, tau: PerUser, se: PerUser) -> dict[str, Tensor]:
+    """METRICS for each drop, over the users that are present. The energy is that of the mean user in one block."""
+    active = present.to(se.dtype)
+    return {
+        "sum_se_per_cell": objective_value("sum", se, active),
+        "geometric_mean": objective_value("proportional-fair", se, active),
+        "percentile_5": se.masked_fill(~present, math.nan).flatten(-2).nanquantile(0.05, dim=-1),
+        "minimum": objective_value("max-min", se, active),
+        "energy": block_energy(net, p, tau).sum((-2, -1)) / active.sum((-2, -1)),
+    }
