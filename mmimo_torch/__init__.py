@@ -1,6 +1,6 @@
 """Differentiable layers and power control for the multi-cell massive MIMO uplink.
 
-The names below are the public interface. Everything else may change between releases.
+The names in `__all__` are the public interface. Everything else may change between releases.
 """
 
 from mmimo_torch._checks import ConvergenceError
@@ -20,11 +20,50 @@ from mmimo_torch.link.combining import (
     sinr,
 )
 from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator
+from mmimo_torch.link.learned import LearnedReceiver
+from mmimo_torch.link.modulation import Demapper, Mapper
+from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.correlation import exponential_correlation, local_scattering
 from mmimo_torch.network.layouts import hex_network, square_network
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
+from mmimo_torch.power.policy import PowerPolicy
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Budget",
+    "ChannelEstimate",
+    "ConvergenceError",
+    "Demapper",
+    "DeterministicSE",
+    "Equalizer",
+    "ExactSE",
+    "LearnedReceiver",
+    "LinkSimulator",
+    "MMSEEstimator",
+    "Mapper",
+    "MatchedFilter",
+    "MonteCarloSE",
+    "MultiCellMMSE",
+    "MultiCellZF",
+    "Network",
+    "PayloadSignal",
+    "PilotSignal",
+    "PowerPolicy",
+    "RayleighChannel",
+    "RegularizedZF",
+    "ResolventEquivalent",
+    "SingleCellMMSE",
+    "SingleCellZF",
+    "SquaredResolventEquivalent",
+    "channel_inversion",
+    "exponential_correlation",
+    "hex_network",
+    "local_scattering",
+    "optimize_power",
+    "sinr",
+    "square_network",
+]

@@ -31,7 +31,7 @@ def scene_of(estimate: ChannelEstimate, payload_power: Power) -> Scene:
     return Scene(estimate._directions, loads, coloured, estimate._despread, view.own(view.pilots))
 
 
-class _Combiner(nn.Module):
+class Combiner(nn.Module):
     _name: str
 
     def forward(self, estimate: ChannelEstimate, payload_power: Power) -> Vectors:
@@ -54,13 +54,13 @@ class _Combiner(nn.Module):
         return scene.vectors(self._name)
 
 
-class MultiCellMMSE(_Combiner):
+class MultiCellMMSE(Combiner):
     """M-MMSE, g = (Σ_{all users} τ·(ĥĥᴴ + C) + σ²I)⁻¹·ĥ: the paper's (16), which maximises the SINR."""
 
     _name = "m-mmse"
 
 
-class SingleCellMMSE(_Combiner):
+class SingleCellMMSE(Combiner):
     """S-MMSE, g = (Σ_{own users} τ·ĥĥᴴ + Z + σ²I)⁻¹·ĥ.
 
     Args:
@@ -77,7 +77,7 @@ class SingleCellMMSE(_Combiner):
         return f"interference={self.interference!r}"
 
 
-class MultiCellZF(_Combiner):
+class MultiCellZF(Combiner):
     """M-ZF: the shortest g with gᴴĥ = 1 that nulls the signal received on each of the other B − 1 pilots.
 
     Under i.i.d. fading that nulls the estimate of every user on another pilot. Needs M > B.
@@ -86,19 +86,19 @@ class MultiCellZF(_Combiner):
     _name = "m-zf"
 
 
-class MatchedFilter(_Combiner):
+class MatchedFilter(Combiner):
     """MF, or maximum ratio: g = ĥ."""
 
     _name = "mf"
 
 
-class SingleCellZF(_Combiner):
+class SingleCellZF(Combiner):
     """ZF, G = Ĥ·(ĤᴴĤ)⁻¹ over the own cell's estimates. Users with parallel estimates share one direction."""
 
     _name = "zf"
 
 
-class RegularizedZF(_Combiner):
+class RegularizedZF(Combiner):
     """RZF, G = Ĥ·(ĤᴴĤ + σ²·diag(τ)⁻¹)⁻¹ over the own cell's estimates: S-MMSE with Z = 0, times τ."""
 
     _name = "rzf"

@@ -105,7 +105,9 @@ def check_correlation(correlation: Tensor, gains: Tensor, num_antennas: int) -> 
         loose = rounding_floor(torch.float32, num_antennas)
         while not checks.holds(loaded_root(part, floor)[1] == 0):
             if floor >= loose:
-                raise ValueError("Each correlation matrix must be positive semidefinite; one has a negative eigenvalue.")
+                raise ValueError(
+                    "Each correlation matrix must be positive semidefinite; one has a negative eigenvalue."
+                )
             floor = loose
     return correlation.expand(*correlation.shape[:-5], *gains.shape[-3:], *square), floor
 

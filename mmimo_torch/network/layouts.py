@@ -202,7 +202,9 @@ def _lattice_vectors(name: str, size: int) -> list[tuple[int, int]]:
     reach = range(math.isqrt(checks.check_count(name, size, checks.MAX_CELLS)) + 1)
     vectors = [(i, j) for i in reversed(reach) for j in reach if i * i + i * j + j * j == size]
     if not vectors:
-        raise ValueError(f"{name} must be a hexagonal number i² + ij + j² (1, 3, 4, 7, 9, 12, 13, 19, ...), got {size}.")
+        raise ValueError(
+            f"{name} must be a hexagonal number i² + ij + j² (1, 3, 4, 7, 9, 12, 13, 19, ...), got {size}."
+        )
     return vectors
 
 

@@ -81,7 +81,11 @@ class Problem:
 
     def surrogate(self, net: Network, p: Tensor, tau: Tensor) -> Tensor:
         """The cheapest guide. For a correlated network it is the same gains under i.i.d. fading: only a first guess."""
-        layer = ExactSE("zf") if self.combiner == "zf" else DeterministicSE(self.combiner, short_form=self.combiner == "m-mmse")
+        layer = (
+            ExactSE("zf")
+            if self.combiner == "zf"
+            else DeterministicSE(self.combiner, short_form=self.combiner == "m-mmse")
+        )
         return layer(net._with(correlation=None), p, tau)
 
     def guide(self, net: Network) -> Rate:
@@ -121,7 +125,9 @@ def rate_of(rate: Rate, net: Network, p: Tensor, tau: Tensor) -> Tensor:
 
 def working_copy(net: Network) -> Network:
     """Drops to search on: float64, unless correlation makes the network's own precision worth keeping."""
-    detached = net._with(gains=net.gains.detach(), correlation=None if net.correlation is None else net.correlation.detach())
+    detached = net._with(
+        gains=net.gains.detach(), correlation=None if net.correlation is None else net.correlation.detach()
+    )
     return detached.to(torch.float64) if net.correlation is None else detached
 
 

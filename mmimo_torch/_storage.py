@@ -1,0 +1,67 @@
+"""Files that are whole or absent, and versioned torch files that load without unpickling code."""
+
+import io
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import torch
+
+FORMAT_VERSION = 1
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Collect bytes, write them beside `path`, and move them there only when they are all on the disk."""
+    path = Path(path)
+    buffer = io.BytesIO()
+    yield buffer
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with open(partial, "wb") as file:
+            file.write(buffer.getbuffer())
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write {path}: {error.strerror}") from None
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
+    with replacing(path) as file:
+        file.write(text.encode(encoding))
+
+
+def save_versioned(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> None:
+    with replacing(path) as file:
+        torch.save(content | {"kind": kind, "format_version": FORMAT_VERSION}, file)
+
+
+def load_versioned(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
+    with open(path, "rb") as file:
+        try:
+            # torch.load does not look at the archive's checksums.
+            if zipfile.ZipFile(file).testzip() is not None:
+                raise ValueError("bad checksum")
+            file.seek(0)
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:
+            raise ValueError(f"{path} is damaged, or is not a {kind} file.") from error
+    found = content.get("kind") if isinstance(content, dict) else None
+    if found != kind:
+        raise ValueError(f"{path} is not a {kind} file" + (f": it holds a {found}." if found else "."))
+    check_version(path, content.get("format_version"))
+    return content
+
+
+def check_version(path: str | os.PathLike[str], version: Any) -> None:
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade mmimo-torch."
+        )

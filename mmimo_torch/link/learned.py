@@ -1,0 +1,164 @@
+"""A receiver that learns to use its own soft decisions as pilots."""
+
+import math
+import os
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._linalg import add_to_diagonal, cholesky, diagonal
+from mmimo_torch._numerics import group_sum, safe_sqrt, squared
+from mmimo_torch._parameters import mlp
+from mmimo_torch._storage import load_versioned, save_versioned
+from mmimo_torch._types import Power, Samples, Symbols
+from mmimo_torch.link.combining import Equalizer, MultiCellMMSE, scene_of
+from mmimo_torch.link.estimation import ChannelEstimate
+from mmimo_torch.link.modulation import axis_labels, axis_scores, check_bits_per_symbol
+from mmimo_torch.network.network import check_power, require_uncorrelated
+
+_ADVICE = "Check the units of the payload signal and of the powers."
+_NOISIEST = 1e6
+
+
+class LearnedReceiver(nn.Module):
+    """An unfolded data-aided receiver for i.i.d. fading, used like an `Equalizer`.
+
+    It starts from M-MMSE. Each round turns the symbols into soft decisions, estimates the served channels again with
+    those as pilots, blends the covariance of the residual with the model's, and equalises again.
+
+    Untrained, it does this with fixed weights. Two small MLPs in each round learn what was fixed: how far to trust the
+    decisions and the measured covariance, how much of a decision's echo to take out of its own next estimate, and the
+    noise variance. `mmimo learned-receiver` trains one, and `LearnedReceiver.load` opens it.
+
+    Args:
+        bits_per_symbol: 2, 4, 6 or 8.
+        num_rounds: after the first M-MMSE pass.
+        width: of the hidden layers.
+        seed: of the initial weights.
+    """
+
+    def __init__(self, bits_per_symbol: int = 4, *, num_rounds: int = 4, width: int = 32, seed: int = 0) -> None:
+        super().__init__()
+        self.bits_per_symbol = check_bits_per_symbol(bits_per_symbol)
+        self.width = checks.check_count("width", width, 4096)
+        rounds = range(checks.check_count("num_rounds", num_rounds, 64))
+        self.first = Equalizer(MultiCellMMSE())
+        self.before = nn.ModuleList(mlp((6, width, width, 4), seed, "before", n) for n in rounds)
+        self.after = nn.ModuleList(mlp((10, width, width, 4), seed, "after", n) for n in rounds)
+
+    def forward(
+        self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
+    ) -> tuple[Symbols, Tensor]:
+        """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K]."""
+        symbols, noise = self.first(payload_signal, estimate, payload_power)
+        net, view = estimate.network, estimate._view
+        require_uncorrelated(net, "LearnedReceiver", "Equalizer(MultiCellMMSE())")
+        if (weight := next(self.parameters())).dtype != net.dtype or weight.device != net.device:
+            raise TypeError(f"The receiver is {weight.dtype} on {weight.device}; move it to the network's with .to().")
+
+        # From here on, the white floor of noise and estimation error is 1.
+        scene = scene_of(estimate, payload_power)
+        loads = scene.loads
+        received = payload_signal * (loads.floor.rsqrt() / math.sqrt(net.noise_power)).unsqueeze(-1)
+        prior = scene.served() * safe_sqrt(loads.signal).unsqueeze(-2)
+        snr = view.snr(check_power("payload_power", payload_power, net))
+        error = view.own(snr * estimate._knowledge.unknown) / loads.floor
+        outside = group_sum(
+            view.foreign(snr * estimate._knowledge.known), estimate._knowledge.direction, loads.weights.shape[-1]
+        )
+        foreign = (scene.directions * (outside / loads.floor).unsqueeze(-2)) @ scene.directions.mH
+        white = (1 + view.foreign(snr * estimate._knowledge.unknown).sum(-1, keepdim=True)) / loads.floor
+
+        heard = noise.isfinite()
+        noise = noise.clamp_max(_NOISIEST)
+        context = _level(torch.stack(torch.broadcast_tensors(noise, error, loads.signal, loads.contamination), -1))
+        model = _Model(received, prior, error, foreign, white, heard, context)
+        for before, after in zip(self.before, self.after, strict=True):
+            symbols, noise = self._round(model, symbols, noise, before, after)
+        return symbols * heard.unsqueeze(-1), noise.masked_fill(~heard, math.inf)
+
+    def _soft_decisions(self, symbols: Symbols, noise: Tensor) -> tuple[Symbols, Tensor]:
+        """The posterior mean of each symbol, and its variance averaged over the block."""
+        levels, _ = axis_labels(self.bits_per_symbol, symbols)
+        chances = axis_scores(symbols, noise.unsqueeze(-1), levels).softmax(0)
+        mean, square = torch.tensordot(torch.stack([levels, levels.square()]), chances, dims=1)
+        return torch.view_as_complex(mean), 2 * (square - mean.square()).mean((-2, -1)).clamp_min(0)
+
+    def _round(
+        self, model: "_Model", symbols: Symbols, noise: Tensor, before: nn.Module, after: nn.Module
+    ) -> tuple[Symbols, Tensor]:
+        size, length = model.received.shape[-2:]
+        features = torch.cat(
+            [model.context, _level(noise).unsqueeze(-1), _level(squared(symbols).mean(-1)).unsqueeze(-1)], -1
+        )
+        temper, trust, blend, loading = (3 * torch.tanh(before(features) / 3)).unbind(-1)
+        share = model.heard / model.heard.sum(-1, keepdim=True).clamp_min(1)
+        decisions, doubt = self._soft_decisions(symbols, noise * temper.exp())
+        decisions = decisions * model.heard.unsqueeze(-1)
+
+        # LMMSE of the estimation error, with everything else in the signal as white noise of its mean power.
+        disturbance = diagonal(model.foreign).real.mean(-1, keepdim=True) + model.white
+        disturbance = disturbance + (doubt * squared(model.prior).mean(-2)).sum(-1, keepdim=True)
+        gram = add_to_diagonal(decisions @ decisions.mH, disturbance * trust.exp() / (model.error + 1e-9 * disturbance))
+        spread = torch.cholesky_inverse(cholesky(gram, "The Gram matrix of the decisions", _ADVICE))
+        innovation = model.received - model.prior @ decisions
+        correction = (innovation @ decisions.mH) @ spread
+        channel, residual = model.prior + correction, innovation - correction @ decisions
+
+        # The covariance of the residual, as the model predicts it and as measured.
+        left = disturbance * diagonal(spread).real
+        predicted = model.foreign + (channel * doubt.unsqueeze(-2)) @ channel.mH
+        weight = torch.sigmoid((blend * share).sum(-1))[..., None, None]
+        covariance = (1 - weight) * predicted + weight / length * (residual @ residual.mH)
+        white = (
+            (model.white + left.sum(-1, keepdim=True))
+            * (1 - weight[..., 0])
+            * (loading * share).sum(-1, keepdim=True).exp()
+        )
+        white = white + size * torch.finfo(white.dtype).eps * diagonal(covariance.detach()).real.amax(-1, keepdim=True)
+        filters = torch.cholesky_solve(
+            channel, cholesky(add_to_diagonal(covariance, white), "The residual covariance", _ADVICE)
+        )
+        gain = (filters.conj() * channel).sum(-2).real.clamp_min(1 / _NOISIEST)
+        update = (filters / gain.unsqueeze(-2)).mH @ residual
+
+        # Each decision shaped the channel and the covariance that now judge it. The MLP takes that echo out.
+        measured = squared(update).mean(-1)
+        variance = torch.maximum(gain.reciprocal() - doubt, 0.1 / gain)
+        extra = torch.stack([_level(doubt), _level(gain), (measured * gain).clamp(0, 5), _level(variance / noise)], -1)
+        echo, stretch, damping, scale = (
+            (3 * torch.tanh(after(torch.cat([features, extra], -1)) / 3)).unsqueeze(-2).unbind(-1)
+        )
+        fresh = decisions * (1 + echo / 4) + update * stretch.exp() + damping * (symbols - decisions)
+        return fresh, (variance * scale.squeeze(-1).exp()).clamp(1e-12, _NOISIEST)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the settings and the weights to a file that loads with `weights_only=True`."""
+        settings = {"bits_per_symbol": self.bits_per_symbol, "num_rounds": len(self.before), "width": self.width}
+        save_versioned(path, "learned receiver", {"settings": settings, "weights": self.state_dict()})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "LearnedReceiver":
+        """A saved receiver, on the CPU."""
+        content = load_versioned(path, "learned receiver")
+        receiver = cls(**content["settings"])
+        receiver.load_state_dict(content["weights"], assign=True)
+        return receiver
+
+
+class _Model(NamedTuple):
+    """What stays the same through the rounds."""
+
+    received: Samples
+    prior: Tensor  # √τ·ĥ of the served users, [..., M, K]
+    error: Tensor  # τ·c of the served users, [..., K]
+    foreign: Tensor  # Σ τ·ĥĥᴴ of the other cells, [..., M, M]
+    white: Tensor  # noise and the other cells' estimation errors, [..., 1]
+    heard: Tensor  # [..., K]
+    context: Tensor  # features, [..., K, 4]
+
+
+def _level(power: Tensor) -> Tensor:
+    return power.clamp(1e-6, 1e6).log() / 3

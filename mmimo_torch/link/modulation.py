@@ -1,0 +1,100 @@
+"""Square QAM with unit energy and the Gray labels of 3GPP TS 38.211. An LLR is ln P(1)/P(0), as in Sionna."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from mmimo_torch import _checks as checks
+
+
+def check_bits_per_symbol(bits_per_symbol: int) -> int:
+    if checks.check_count("bits_per_symbol", bits_per_symbol, 1024) not in (2, 4, 6, 8):
+        raise ValueError(f"bits_per_symbol must be 2, 4, 6 or 8 (QPSK to 256-QAM), got {bits_per_symbol}.")
+    return int(bits_per_symbol)
+
+
+def _amplitude(bits: Tensor) -> Tensor:
+    """One axis of the constellation, from its bits [..., m] as reals."""
+    count = bits.shape[-1]
+    level: Tensor | float = 0.0
+    for n in reversed(range(count)):
+        level = (1 - 2 * bits[..., n]) * (2 ** (count - 1 - n) - level)
+    return torch.as_tensor(level) / math.sqrt(2 * (4**count - 1) / 3)
+
+
+def axis_labels(bits_per_symbol: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The amplitudes [n] on one axis, and their bits [n, m/2]."""
+    half = bits_per_symbol // 2
+    numbers = torch.arange(2**half, device=like.device).unsqueeze(-1)
+    bits = (numbers // 2 ** torch.arange(half, device=like.device) % 2).to(like.dtype.to_real())
+    return _amplitude(bits), bits
+
+
+def axis_scores(symbols: Tensor, noise: Tensor, levels: Tensor) -> Tensor:
+    """Log-likelihoods [n, ..., 2] of the levels, for the real and the imaginary part, up to a constant."""
+    parts = torch.view_as_real(symbols.resolve_conj())
+    levels = levels.reshape(-1, *[1] * parts.ndim)  # Levels lead, because a short last axis does not vectorise.
+    return (2 * parts - levels) * levels * noise.reciprocal().unsqueeze(-1)
+
+
+class Mapper(nn.Module):
+    """Bits [..., n·m] to symbols [..., n]. Even bits of a symbol set its real part; QPSK 00 is (1 + i)/√2.
+
+    Float64 bits give complex128 symbols, and all others complex64.
+
+    Args:
+        bits_per_symbol: m = 2, 4, 6 or 8.
+    """
+
+    def __init__(self, bits_per_symbol: int) -> None:
+        super().__init__()
+        self.bits_per_symbol = check_bits_per_symbol(bits_per_symbol)
+
+    def forward(self, bits: Tensor) -> Tensor:
+        if not isinstance(bits, Tensor) or bits.is_complex():
+            raise TypeError("bits must be a real, integer or boolean tensor.")
+        if bits.ndim == 0 or bits.shape[-1] % self.bits_per_symbol:
+            raise ValueError(f"The last axis of bits must be a multiple of {self.bits_per_symbol}: {list(bits.shape)}.")
+        if not checks.holds((bits == 0) | (bits == 1)):
+            raise ValueError("bits must all be 0 or 1.")
+        bits = bits if bits.dtype == torch.float64 else bits.float()
+        grouped = bits.unflatten(-1, (bits.shape[-1] // self.bits_per_symbol, self.bits_per_symbol))
+        return torch.complex(_amplitude(grouped[..., 0::2]), _amplitude(grouped[..., 1::2]))
+
+
+class Demapper(nn.Module):
+    """Symbols [..., n] in complex Gaussian noise to exact LLRs [..., n·m].
+
+    Args:
+        bits_per_symbol: m = 2, 4, 6 or 8.
+    """
+
+    def __init__(self, bits_per_symbol: int) -> None:
+        super().__init__()
+        self.bits_per_symbol = check_bits_per_symbol(bits_per_symbol)
+
+    def forward(self, symbols: Tensor, noise: Tensor | float) -> Tensor:
+        """`noise` is the variance: one number, [...] as `Equalizer` gives it, or [..., n]. Infinity gives LLR 0."""
+        if not isinstance(symbols, Tensor) or not symbols.is_complex() or symbols.ndim == 0:
+            raise TypeError("symbols must be a complex tensor [..., n].")
+        checks.check_finite("symbols", symbols)
+        if not isinstance(noise, Tensor):
+            noise = symbols.real.new_full((), checks.check_positive("noise", noise))
+        checks.check_tensor("noise", noise, (), symbols.dtype.to_real(), symbols.device)
+        if noise.ndim == symbols.ndim - 1:
+            noise = noise.unsqueeze(-1)
+        if noise.ndim not in (0, symbols.ndim):
+            raise ValueError(f"noise must have the axes of symbols {list(symbols.shape)}, or all but the last one.")
+        checks.broadcast_batch(symbols=symbols.shape, noise=noise.shape)
+        if not checks.holds(noise > 0):
+            raise ValueError("noise must be a positive variance, got 0, a negative value or NaN.")
+
+        levels, _ = axis_labels(self.bits_per_symbol, symbols)
+        half = self.bits_per_symbol // 2
+        scores = axis_scores(symbols, noise, levels)
+        ratios = []
+        for bit in range(half):
+            split = scores.unflatten(0, (2 ** (half - 1 - bit), 2, 2**bit)).logsumexp((0, 2))
+            ratios.append(split[1] - split[0])
+        return torch.stack(ratios, dim=-2).flatten(-3)

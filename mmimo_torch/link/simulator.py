@@ -1,0 +1,199 @@
+"""The whole link, from bits to LLRs."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._intervals import Interval, ratio_interval
+from mmimo_torch._numerics import work_size
+from mmimo_torch._random import Source, as_integer, derive_seed
+from mmimo_torch._types import Power, Samples, Seed, Symbols
+from mmimo_torch.link.channel import PayloadSignal, PilotSignal, RayleighChannel
+from mmimo_torch.link.coding import LDPC
+from mmimo_torch.link.combining import Combiner, Equalizer, MultiCellMMSE
+from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator
+from mmimo_torch.link.modulation import Demapper, Mapper
+from mmimo_torch.link.statistics import Stations, View
+from mmimo_torch.network.network import Network, check_powers
+
+Receiver: TypeAlias = Callable[[Samples, ChannelEstimate, Power], tuple[Symbols, Tensor]]
+
+
+class LinkOutput(NamedTuple):
+    """The bits sent and their LLRs, each [blocks, ..., J, K, bits], and which users exist, [..., J, K]."""
+
+    bits: Tensor
+    llr: Tensor
+    active: Tensor
+
+    def cross_entropy(self) -> Tensor:
+        """In bits per bit, for each block and user. Differentiable."""
+        nats = nn.functional.binary_cross_entropy_with_logits(self.llr, self.bits, reduction="none")
+        return nats.mean(-1) / math.log(2)
+
+    def errors(self) -> Tensor:
+        """The share of wrong hard decisions, for each block and user."""
+        return ((self.llr > 0) != (self.bits > 0)).to(self.llr.dtype).mean(-1)
+
+    def mean(self, per_user: Tensor) -> Tensor:
+        """The mean over blocks and over the users that exist."""
+        return (per_user * self.active).sum() / self.active.expand_as(per_user).sum().clamp_min(1)
+
+    def loss(self) -> Tensor:
+        """The mean cross-entropy. Lowering it raises the bit-metric rate."""
+        return self.mean(self.cross_entropy())
+
+
+class LinkReport(NamedTuple):
+    """Means over users, with 95% confidence intervals over drops, or over blocks if there is one drop.
+
+    Attributes:
+        ber: the bit error rate before decoding.
+        rate: the bit-metric rate (1 − B/S)·m·(1 − cross-entropy) of a user, in bit/s/Hz.
+        bler: the block error rate after decoding, or None for an uncoded link.
+        samples: the same figures for each drop or block, by name, for paired comparisons.
+    """
+
+    ber: Interval
+    rate: Interval
+    bler: Interval | None
+    samples: dict[str, Tensor]
+
+
+class LinkSimulator(nn.Module):
+    """Bits → QAM → fading, pilots and payload → estimate → receiver → LLRs. Differentiable in the powers.
+
+    Two simulators given one seed see the same bits, channels and noise.
+
+    Args:
+        receiver: from (payload_signal, estimate, payload_power) to (symbols, noise), as `Equalizer` is. M-MMSE by
+            default. The noise variance may be given for each user or for each symbol.
+        bits_per_symbol: 2, 4, 6 or 8.
+        pilot_book: as for `MMSEEstimator`.
+        perfect_csi: hand the receiver the true channel of every user instead of an estimate.
+    """
+
+    def __init__(
+        self,
+        receiver: Receiver | None = None,
+        bits_per_symbol: int = 4,
+        *,
+        pilot_book: str | Tensor = "dft",
+        perfect_csi: bool = False,
+    ) -> None:
+        super().__init__()
+        self.receiver = Equalizer(MultiCellMMSE()) if receiver is None else receiver
+        if isinstance(receiver, Combiner):
+            raise TypeError(f"receiver must return symbols, and a combiner does not. Pass Equalizer({receiver}).")
+        if getattr(receiver, "bits_per_symbol", bits_per_symbol) != bits_per_symbol:
+            raise ValueError(f"The receiver is built for another modulation than bits_per_symbol={bits_per_symbol}.")
+        self.mapper, self.demapper = Mapper(bits_per_symbol), Demapper(bits_per_symbol)
+        self.channel, self.pilots, self.payload = RayleighChannel(), PilotSignal(pilot_book), PayloadSignal()
+        self.estimator = MMSEEstimator(pilot_book)
+        self.bits_per_symbol, self.perfect_csi = bits_per_symbol, perfect_csi
+
+    def forward(
+        self,
+        net: Network,
+        pilot_power: Power,
+        payload_power: Power,
+        num_blocks: int = 1,
+        *,
+        seed: Seed,
+        stations: Stations = None,
+        bits: Tensor | None = None,
+    ) -> LinkOutput:
+        """Send `num_blocks` blocks to the listed base stations, or to all.
+
+        `bits` [num_blocks, ..., L, K, (S − B)·m] are what every user sends; random by default.
+        """
+        p, tau = check_powers(net, pilot_power, payload_power)
+        seed, view = as_integer(seed), View(net, stations)
+        shape = (checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS), *p.shape, self._num_bits(net))
+        checks.check_size("The bits", shape)
+        if bits is None:
+            bits = Source(seed, p, "bits").bits(*shape)
+        elif not isinstance(bits, Tensor) or bits.shape != shape:
+            raise ValueError(f"bits must be a tensor of shape {list(shape)}: blocks, users, and (S − B)·m bits.")
+        bits = bits.to(net.dtype)
+
+        channel = self.channel(net, num_blocks, seed=seed, stations=stations)
+        # Leading axes that only the powers have go after the blocks, and share their fading.
+        channel = channel.reshape(num_blocks, *[1] * (p.ndim - 2 - len(net.batch_shape)), *channel.shape[1:])
+        if self.perfect_csi:
+            estimate = ChannelEstimate.perfect(channel, net, stations=stations)
+        else:
+            estimate = self.estimator(self.pilots(channel, net, p, seed=seed), net, p, stations=stations)
+        received = self.payload(channel, self.mapper(bits), net, tau, seed=seed)
+        return LinkOutput(view.select(bits, -3), self.demapper(*self.receiver(received, estimate, tau)), view.active)
+
+    @torch.no_grad()
+    def evaluate(
+        self,
+        net: Network,
+        pilot_power: Power,
+        payload_power: Power,
+        num_blocks: int = 10,
+        *,
+        seed: Seed = 0,
+        stations: Stations = None,
+        code_rate: float | None = None,
+    ) -> LinkReport:
+        """Measure `num_blocks` blocks of each drop, in bounded memory.
+
+        With `code_rate`, each user sends one 5G LDPC codeword in each block. That needs the `sionna` extra.
+        """
+        p, tau = check_powers(net, pilot_power, payload_power)
+        checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS)
+        if p.shape[:-2] != net.batch_shape:
+            raise ValueError(f"evaluate takes one allocation for each drop, got powers of shape {list(p.shape)}.")
+        drops, seed = net.flatten(), as_integer(seed)
+        p, tau = p.reshape(drops.active.shape), tau.reshape(drops.active.shape)
+        view = View(drops, stations)
+        if not view.active.any():
+            raise ValueError("These base stations serve no user, so there is nothing to measure.")
+        code = None if code_rate is None else LDPC(self._num_bits(net), code_rate, self.bits_per_symbol, p)
+        users, symbols = net.num_cells * net.users_per_cell, net.coherence_symbols
+        at_once = max(
+            1, 4 * work_size(p) // (view.num_stations * net.num_antennas * (users + symbols) + users * symbols)
+        )
+        blocks = min(num_blocks, at_once)
+        group = max(1, at_once // num_blocks)
+
+        def measure(first: int, start: int) -> Tensor:
+            part, count = slice(first, first + group), min(blocks, num_blocks - start)
+            return self._measure(
+                drops[part], p[part], tau[part], count, derive_seed(seed, first, start), stations, code
+            )
+
+        rows = [
+            torch.cat([measure(n, start) for start in range(0, num_blocks, blocks)], 1) for n in range(0, len(p), group)
+        ]
+        counts, *totals = torch.cat(rows, dim=2).sum(2 if len(p) == 1 else 1)
+        names = ("ber", "rate", "bler")
+        ber, rate, *bler = (ratio_interval(total, counts) for total in totals)
+        samples = {name: (total / counts)[counts > 0] for name, total in zip(names, totals, strict=False)}
+        return LinkReport(ber, rate, bler[0] if bler else None, samples)
+
+    def _measure(
+        self, net: Network, p: Tensor, tau: Tensor, blocks: int, seed: int, stations: Stations, code: LDPC | None
+    ) -> Tensor:
+        """[figures, blocks, drops]: the number of users, then their summed BER, rate and block errors."""
+        bits = None
+        if code is not None:
+            information = Source(seed, p, "information").bits(blocks, *p.shape, code.num_information_bits).to(p.dtype)
+            bits = code.encode(information)
+        output = self(net, p, tau, blocks, seed=seed, stations=stations, bits=bits)
+        errors = output.errors()
+        figures = [torch.ones_like(errors), errors, net.prelog * self.bits_per_symbol * (1 - output.cross_entropy())]
+        if code is not None:
+            wrong = code.decode(output.llr) != View(net, stations).select(information, -3)
+            figures.append(wrong.any(-1).to(errors.dtype))
+        return (torch.stack(figures).double() * output.active).sum((-2, -1))
+
+    def _num_bits(self, net: Network) -> int:
+        return (net.coherence_symbols - net.num_pilots) * self.bits_per_symbol

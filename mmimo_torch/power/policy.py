@@ -1,0 +1,151 @@
+"""A learned map from gains and pilots to powers."""
+
+import os
+from dataclasses import asdict
+
+import torch
+from torch import Tensor, nn
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._numerics import group_sum, safe_divide, take
+from mmimo_torch._parameters import mlp
+from mmimo_torch._storage import load_versioned, save_versioned
+from mmimo_torch._types import PerUser
+from mmimo_torch.efficiency.fixed_point import effective_antennas
+from mmimo_torch.link.statistics import View, payload_loads, pilot_knowledge
+from mmimo_torch.network.network import Network, check_network, require_uncorrelated
+from mmimo_torch.power.budget import LOWEST, Budget, Limits, rounded_down
+from mmimo_torch.power.problem import Problem
+
+_NUM_FEATURES = 14
+_MEMORY = 8
+
+
+class PowerPolicy(nn.Module):
+    """Pilot and payload powers in one pass, for any L and K, equivariant to the order of cells and users.
+
+    Each round evaluates the deterministic equivalent at the present powers. A small MLP, shared by all users, reads a
+    user's SINR terms and the interference prices that it pays, and moves its two powers. The result is always feasible.
+    `mmimo train-policy` trains one, and `PowerPolicy.load` opens it.
+
+    Args:
+        objective: "proportional-fair" or "sum".
+        combiner: the combiner that it is trained for.
+        budget: as in `optimize_power`.
+        control: as in `optimize_power`.
+        num_rounds: each has its own MLP.
+        width: of the hidden layers.
+        seed: of the initial weights.
+    """
+
+    def __init__(
+        self,
+        objective: str = "proportional-fair",
+        *,
+        combiner: str = "m-mmse",
+        budget: Budget | None = None,
+        control: str = "joint",
+        num_rounds: int = 4,
+        width: int = 32,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.objective = checks.check_choice("A policy's objective", objective, ("proportional-fair", "sum"))
+        self.combiner, self.budget, self.control = combiner, Budget() if budget is None else budget, control
+        Problem(objective, combiner, self.budget, control)
+        self.width = checks.check_count("width", width, 4096)
+        sizes = (_NUM_FEATURES + _MEMORY, width, width, 2 + _MEMORY)
+        self.rounds = nn.ModuleList(
+            mlp(sizes, seed, n) for n in range(checks.check_count("num_rounds", num_rounds, 64))
+        )
+
+    def forward(self, net: Network) -> tuple[PerUser, PerUser]:
+        """Returns p and τ, each [..., L, K], in the network's precision."""
+        check_network(net)
+        require_uncorrelated(net, "PowerPolicy", "optimize_power")
+        weight = next(self.parameters())
+        if weight.device != net.device:
+            raise ValueError(f"The policy is on {weight.device}, but the network is on {net.device}. Use .to().")
+        limits = Limits(net, self.budget, self.control)
+        controls = limits.controls(limits.reference, limits.reference)
+        memory = weight.new_zeros(*controls.shape[:-1], _MEMORY)
+        for layers in self.rounds:
+            # The features have no unit, so the MLP's own precision serves any network.
+            features = self._features(net, limits, controls.detach()).to(weight.dtype)
+            output = layers(torch.cat([features, memory], dim=-1))
+            memory = output[..., 2:].tanh()
+            controls = _capped(controls + output[..., :2].to(net.dtype))
+        p, tau = limits.powers(controls)
+        return rounded_down(p, net.dtype), rounded_down(tau, net.dtype)
+
+    @torch.no_grad()
+    def _features(self, net: Network, limits: Limits, controls: Tensor) -> Tensor:
+        """The terms of η̄ = s·t/(1 + i·t), and the slopes of the objective in ln p and ln τ, split by cause."""
+        p, tau = limits.powers(controls)
+        view = View(net)
+        knowledge = pilot_knowledge(view, p)
+        loads = payload_loads(view, knowledge, tau)
+        t = effective_antennas(loads.weights, net.num_antennas)
+        free, clean = (1 + loads.weights * t).reciprocal(), (1 + loads.contamination * t).reciprocal()
+        ratio = loads.signal * t * clean
+        rate = ratio.log1p()
+        benefit = ratio / (1 + ratio)  # The objective's slope in ln η̄.
+        if self.objective == "proportional-fair":
+            benefit = safe_divide(benefit, rate)
+
+        # What a unit of load costs at each base station: as white noise, and along each pilot.
+        white_price = (benefit * clean).sum(-1, keepdim=True) / (
+            1 + (loads.weights * free * free).sum(-1, keepdim=True)
+        )
+        own_price = benefit * clean * t
+        price = take(white_price * free * free + group_sum(own_price, loads.index, net.num_pilots), view.pilots)
+        price = price - group_sum(own_price, view.served, price.shape[-1])
+        load = view.snr(tau) / loads.floor
+        along = load * knowledge.known
+        coherent, incoherent = (along * price).sum(-2), (load * knowledge.unknown * white_price).sum(-2)
+        # A stronger pilot makes the user better known, and those who share it less so.
+        worth = along * (white_price - price) + group_sum(benefit, view.served, price.shape[-1])
+        pilot_slope = (worth - knowledge.known * take(group_sum(worth, view.pilots, net.num_pilots), view.pilots)).sum(
+            -2
+        )
+
+        def relative(term: Tensor) -> Tensor:
+            return safe_divide(term.reshape(benefit.shape), benefit + 1e-12)
+
+        def level(term: Tensor) -> Tensor:
+            return (term.clamp(1e-6, 1e12).log() / 3).expand_as(ratio)
+
+        pilot_share = safe_divide(net.num_pilots * p, (net.coherence_symbols - net.num_pilots) * tau)
+        payload_slope = 1 - relative(coherent + incoherent)
+        return torch.stack(
+            [
+                *(controls.clamp_min(-12) / 3).unbind(-1),
+                *map(level, (ratio, 1 - clean, view.own(knowledge.unknown), benefit, pilot_share)),
+                *map(level, (relative(coherent), relative(incoherent), relative(coherent + incoherent))),
+                torch.asinh(3 * payload_slope),
+                torch.asinh(10 * relative(pilot_slope)),
+                torch.asinh(10 * (relative(pilot_slope) - pilot_share * payload_slope)),
+                level(t / net.num_antennas),
+            ],
+            dim=-1,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the settings and the weights to a file that loads with `weights_only=True`."""
+        settings = {"objective": self.objective, "combiner": self.combiner, "control": self.control}
+        sizes = {"num_rounds": len(self.rounds), "width": self.width}
+        content = {"settings": settings | sizes, "budget": asdict(self.budget), "weights": self.state_dict()}
+        save_versioned(path, "power policy", content)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "PowerPolicy":
+        """A saved policy, on the CPU."""
+        content = load_versioned(path, "power policy")
+        policy = cls(**content["settings"], budget=Budget(**content["budget"]))
+        policy.load_state_dict(content["weights"], assign=True)
+        return policy
+
+
+def _capped(controls: Tensor) -> Tensor:
+    """A soft minimum with 0: a hard one would stop the gradient of every user at its limit."""
+    return (-nn.functional.softplus(-controls, beta=20)).clamp_min(LOWEST)
