@@ -24,6 +24,7 @@ from mmimo_torch.link.learned import LearnedReceiver
 from mmimo_torch.link.modulation import Demapper, Mapper
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.correlation import exponential_correlation, local_scattering
+from mmimo_torch.network.files.load import load_network, save_network
 from mmimo_torch.network.layouts import hex_network, square_network
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import Budget
@@ -62,8 +63,10 @@ __all__ = [
     "channel_inversion",
     "exponential_correlation",
     "hex_network",
+    "load_network",
     "local_scattering",
     "optimize_power",
+    "save_network",
     "sinr",
     "square_network",
 ]

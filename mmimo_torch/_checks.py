@@ -113,7 +113,7 @@ def check_tensor(name: str, value: Any, tail: Sequence[int | str], dtype: torch.
         raise ValueError(f"{name} must have shape [..., {', '.join(map(str, tail))}], got {list(value.shape)}.")
     if value.dtype != dtype:
         raise TypeError(
-            f"{name} has dtype {value.dtype}, but the network's precision needs {dtype}. Convert one of them with .to()."
+            f"{name} has dtype {value.dtype}, but the network's precision needs {dtype}. Convert one with .to()."
         )
     if value.device != device:
         raise ValueError(f"{name} is on device {value.device}, but the network is on {device}. Move one with .to().")

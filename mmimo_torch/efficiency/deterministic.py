@@ -49,6 +49,7 @@ class DeterministicSE(nn.Module):
         view = View(net)
         knowledge = pilot_knowledge(view, p)
         loads = payload_loads(view, knowledge, tau)
+        rest: Tensor | float
         if self.combiner == "m-mmse" and not self.short_form:
             # Theorem 3 leaves out the estimation errors on the user's own pilot.
             errors = group_sum(view.snr(tau) * knowledge.unknown, view.pilots, net.num_pilots)

@@ -5,7 +5,7 @@ Users lie on one axis of length U = L·K. All quantities are ratios to the noise
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -25,8 +25,8 @@ class View:
         self.stations: tuple[int, ...] | None = None
         cells = torch.arange(net.num_cells, device=net.device)
         if stations is not None:
-            listed = stations if isinstance(stations, Sequence) or getattr(stations, "ndim", 0) else [stations]
-            self.stations = tuple(check_count("A station", j, net.num_cells - 1, least=0) for j in listed)  # type: ignore[union-attr]
+            listed: Any = stations if isinstance(stations, Sequence) or getattr(stations, "ndim", False) else [stations]
+            self.stations = tuple(check_count("A station", j, net.num_cells - 1, least=0) for j in listed)
             if not self.stations:
                 raise ValueError("stations is empty. List at least one base station, or pass None for all.")
             cells = self.select(cells, -1)

@@ -88,6 +88,8 @@ class Network:
             shapes["correlation"] = correlation.shape[:-5]
         batch_shape = checks.broadcast_batch(**shapes)
         users = (*batch_shape, *pilots.shape[-2:])
+        if labels is not None and (labels.users.shape != users[-labels.users.ndim :] or len(labels.cells) != users[-2]):
+            raise ValueError(f"The labels do not fit users of shape {list(users)}. Pass labels=None to drop them.")
         self.__dict__.update(
             gains=gains,
             pilots=pilots,

@@ -1,0 +1,30 @@
+"""One SE method by name, for sweeps over many drops."""
+
+import torch
+
+from mmimo_torch._random import derive_seed
+from mmimo_torch._types import PerUser, Power
+from mmimo_torch.efficiency.deterministic import DeterministicSE
+from mmimo_torch.efficiency.exact import EXACT_COMBINERS, ExactSE
+from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
+from mmimo_torch.network.network import Network, check_power
+
+METHODS = ("auto", "exact", "deterministic", "monte-carlo")
+
+
+def chosen_method(method: str, combiner: str, net: Network) -> str:
+    if method != "auto":
+        return method
+    return "exact" if net.correlation is None and combiner in EXACT_COMBINERS else "monte-carlo"
+
+
+@torch.no_grad()
+def se_of_drops(net: Network, power: Power, combiner: str, method: str, num_blocks: int, seed: int) -> PerUser:
+    """The SE [drops, L, K] with p = τ. Each drop has its own blocks, so an interval over drops covers their noise."""
+    powers = check_power("power", power, net)
+    if method == "monte-carlo":
+        layers = (MonteCarloSE(combiner, num_blocks, derive_seed(seed, "sweep", n)) for n in range(len(powers)))
+        return torch.stack([layer(net[n], powers[n], powers[n]) for n, layer in enumerate(layers)])
+    layer = ExactSE(combiner) if method == "exact" else DeterministicSE(combiner)
+    parts = (slice(start, start + 32) for start in range(0, len(powers), 32))
+    return torch.cat([layer(net[part], powers[part], powers[part]) for part in parts])

@@ -1,0 +1,121 @@
+"""Named arrays out of .npz, .npy and .mat files. Sizes are checked before reading, and nothing is unpickled."""
+
+import io
+import json
+import math
+import subprocess
+import sys
+import warnings
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from mmimo_torch import _checks as checks
+from mmimo_torch.network.files.draft import listed
+
+
+@dataclass
+class Arrays:
+    """The shape of every variable, and the values of those that were asked for or that stand alone."""
+
+    kind: str  # "npz", "npy" or "mat"
+    shapes: dict[str, tuple[int, ...]]
+    values: dict[str, np.ndarray]
+
+    def find(self, *names: str) -> str | None:
+        """The first of these names that the file has, in any case, unless the name is a single letter."""
+        for name in names:
+            matches = [key for key in self.shapes if len(name) > 1 and key.lower() == name.lower()]
+            if name in self.shapes or matches:
+                return name if name in self.shapes else matches[0]
+        return None
+
+    def get(self, name: str, kinds: str = "iuf") -> np.ndarray:
+        checks.check_size(name, self.shapes[name])
+        if name not in self.values:
+            raise ValueError(
+                f"{name} is not a plain array. Objects are never unpickled, and cell arrays are not read. "
+                "For a field of a struct, set variable to struct.field."
+            )
+        if self.values[name].dtype.kind not in kinds:
+            raise ValueError(f"{name} has the wrong type for what it stands for: {self.values[name].dtype}.")
+        return self.values[name]
+
+    def describe(self) -> str:
+        return listed([f"{name} {list(shape)}" for name, shape in self.shapes.items()], 20) or "nothing"
+
+
+def read_npy(path: Path) -> Arrays:
+    with open(path, "rb") as file:
+        shape, value = _member(file, path.stat().st_size, True)
+    return Arrays("npy", {"The array": shape}, {} if value is None else {"The array": value})
+
+
+def read_npz(path: Path, wanted: set[str]) -> Arrays:
+    arrays = Arrays("npz", {}, {})
+    with open(path, "rb") as stream:
+        try:
+            archive = zipfile.ZipFile(stream)
+            members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+            for name, info in members.items():
+                with archive.open(info) as file:
+                    arrays.shapes[name] = _member(file, info.file_size, False)[0]
+            alone = [name for name, shape in arrays.shapes.items() if math.prod(shape) > 1]
+            for name, info in members.items():
+                with archive.open(info) as file:
+                    value = _member(file, info.file_size, name.lower() in wanted or alone == [name])[1]
+                if value is not None:
+                    arrays.values[name] = value
+        except Exception as error:  # zipfile and zlib raise many kinds.
+            raise ValueError(f"The file is damaged, or is not an .npz archive ({error}).") from error
+    return arrays
+
+
+def _member(file: IO[bytes], size: int, read: bool) -> tuple[tuple[int, ...], np.ndarray | None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Damaged headers make Python's parser warn.
+            old = np.lib.format.read_magic(file) == (1, 0)
+            shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
+                file
+            )
+            count = math.prod(shape)
+            if not read or dtype.hasobject or max(count, count * dtype.itemsize // 16) > checks.MAX_ENTRIES:
+                return shape, None
+            if file.tell() + count * dtype.itemsize != size:
+                raise ValueError("its length does not fit its header")
+            file.seek(0)
+            return shape, np.lib.format.read_array(file, allow_pickle=False)
+    except Exception as error:
+        raise ValueError(f"An array is damaged, or is not in NumPy's format: {str(error)[:100]}") from error
+
+
+def read_mat(path: Path, wanted: set[str]) -> Arrays:
+    with open(path, "rb") as file:
+        start = file.read(520)
+    if start.startswith((b"\x89HDF", b"# Created by Octave")):
+        raise ValueError("This is not in MATLAB's format, so its axis order is unknown. Save it with -v7 or -v7.3.")
+    request = {"path": str(path), "wanted": sorted(wanted), "most": checks.MAX_ENTRIES}
+    request["hierarchical"] = start[512:516] == b"\x89HDF"
+    try:
+        answer = subprocess.run(
+            [sys.executable, "-P", str(Path(__file__).with_name("_read_mat.py"))],
+            input=json.dumps(request).encode(),
+            capture_output=True,
+            timeout=20 + path.stat().st_size / 2e6,
+        )
+    except subprocess.TimeoutExpired as error:
+        raise ValueError(f"The file seems damaged: reading it did not end in {error.timeout:.0f} s.") from None
+    if answer.returncode:
+        cause = answer.stderr.decode(errors="replace").strip().rpartition("\n")[2][:150] or "the reader crashed"
+        raise ValueError(f"The file is damaged, or is not a MATLAB file ({cause}).")
+    try:
+        with np.load(io.BytesIO(answer.stdout), allow_pickle=False) as archive:
+            shapes = {name: tuple(shape) for name, shape in json.loads(archive["shapes"].item()).items()}
+            return Arrays(
+                "mat", shapes, {name: archive[f"value {name}"] for name in shapes if f"value {name}" in archive}
+            )
+    except ValueError:
+        raise ValueError("The file is damaged: a variable is not of the type that it declares.") from None

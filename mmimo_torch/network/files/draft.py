@@ -1,0 +1,133 @@
+"""What every reader builds: gains in linear units, arranged by cell, and whatever else the file gave."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mmimo_torch import _checks as checks
+from mmimo_torch.network.network import Labels
+
+_LEVEL_LIMIT_DB = 600
+
+
+@dataclass
+class Remarks:
+    """What was understood or assumed, and what looks implausible."""
+
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Draft:
+    gains: np.ndarray  # [..., L, L, K]
+    pilots: np.ndarray | None = None  # [..., L, K] as the file numbers them, −1 where it gives none
+    first_pilot: int | None = None  # None where the format leaves it open
+    correlation: np.ndarray | None = None
+    user_positions: np.ndarray | None = None
+    station_positions: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    labels: Labels | None = None
+    constants: dict[str, Any] = field(default_factory=dict)  # Arguments of Network
+    over_noise: bool = False  # The gains are already divided by the noise power.
+
+
+def to_linear(values: np.ndarray, unit: str | None, remarks: Remarks, blank: np.ndarray | None = None) -> np.ndarray:
+    """Linear gains in float64, which are 0 where there is no link."""
+    values = values.astype(np.float64)
+    blank = np.zeros(values.shape, bool) if blank is None else blank
+    if (wrong := np.isnan(values) & ~blank).any():
+        where = np.argwhere(wrong)[0].tolist()
+        raise ValueError(f"The gain at index {where} is NaN. For no link write 0, or −Inf in dB.")
+    given = values[~blank & np.isfinite(values)]
+    span = f"from {given.min():.4g} to {given.max():.4g}" if given.size else "with no finite value"
+    if unit is None:
+        raise ValueError(
+            f"The file does not give the unit of its gains, which run {span}. Set unit to linear, db or pathloss-db."
+        )
+    remarks.notes.append(f"Gains read as {unit}, {span}.")
+    if unit == "linear":
+        if (values[~blank] < 0).any():
+            raise ValueError(
+                f"A linear gain cannot be negative, and these run {span}. If they are in dB, set unit to db."
+            )
+        if given.any() and given[given > 0].min() > 20 and given.max() < 300:
+            remarks.doubts.append(f"The gains run {span}, like path losses in dB. Check unit.")
+        linear = values
+    else:
+        if given.size and np.abs(given).max() > _LEVEL_LIMIT_DB:
+            raise ValueError(f"The gains run {span}, which is not a level in dB. Check unit. For no link write −Inf.")
+        if unit == "pathloss-db" and (given < 0).any():
+            raise ValueError(
+                f"A path loss cannot be negative, and these run {span}. If they are gains, set unit to db."
+            )
+        if given.any() and given.min() >= 0 and np.median(given) < 0.1:
+            remarks.doubts.append(f"The gains run {span} dB, like linear gains. Check unit.")
+        elif unit == "db" and given.size and given.min() > 30 and np.median(given) > 70:
+            remarks.doubts.append(f"The gains run {span} dB, like path losses. Check unit.")
+        elif given.size > 4 and (given == 0).any() and (np.abs(given[given != 0]) > 30).all():
+            remarks.doubts.append("Some links are at exactly 0 dB, far from all others. If 0 means no link, remove it.")
+        linear = 10 ** ((values if unit == "db" else -values) / 10)
+    linear = np.where(blank, 0.0, linear)
+    if np.isinf(linear).any():
+        raise ValueError("A gain is infinite. No link is 0 in linear units, −Inf in dB, and +Inf as a path loss.")
+    return linear
+
+
+def whole_numbers(name: str, values: np.ndarray) -> np.ndarray:
+    """MATLAB and spreadsheets hold integers as doubles."""
+    if values.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must hold whole numbers, got {values.dtype}.")
+    good = (values >= 0) & (values < 2**31) & (values == np.round(values))
+    if not good.all():
+        raise ValueError(f"{name} must hold whole numbers that are not negative, got {values[~good].flat[0]}.")
+    return values.astype(np.int64)
+
+
+class Seating:
+    """Moves users from a plain list into the slots of their cells. A user without a cell takes its strongest one."""
+
+    def __init__(self, gains: np.ndarray, cells: np.ndarray | None, names: list[str], remarks: Remarks) -> None:
+        """Takes linear gains [..., L, U], and cells [..., U] that are −1 where not given."""
+        *batch, num_cells, num_users = gains.shape
+        checks.check_count("The number of base stations", num_cells, checks.MAX_CELLS)
+        cells = np.broadcast_to(-1 if cells is None else cells, (*batch, num_users))
+        if (cells < 0).any():
+            remarks.notes.append("Users without a cell go to their strongest base station.")
+        cells = np.where(cells < 0, gains.argmax(-2), cells).reshape(-1, num_users)
+        self._batch, self._num_cells = tuple(batch), num_cells
+        heard = np.take_along_axis(gains.reshape(-1, num_cells, num_users), cells[:, None], 1)[:, 0] > 0
+        if not heard.all():
+            lost = [names[n] for n in np.flatnonzero(~heard.all(0))]
+            remarks.doubts.append(f"Left out, with no link to a serving base station: {listed(lost)}.")
+        self._drop, self._user = np.nonzero(heard)
+        self._cell = cells[heard]
+        group = self._drop * num_cells + self._cell
+        order = np.argsort(group, kind="stable")
+        self._slot = np.empty_like(order)
+        self._slot[order] = np.arange(order.size) - np.searchsorted(group[order], group[order])
+        self._size = checks.check_count(
+            "The largest load of a cell", int(self._slot.max(initial=0)) + 1, checks.MAX_USERS_PER_CELL
+        )
+
+    def per_user(self, values: np.ndarray, empty: Any, tail: int = 0) -> np.ndarray:
+        """[..., U, *tail] to [..., L, K, *tail]."""
+        rest = values.shape[values.ndim - 1 - tail :]
+        flat = np.broadcast_to(values, (*self._batch, *rest)).reshape(-1, *rest)
+        shape = (len(flat), self._num_cells, self._size, *rest[1:])
+        checks.check_size("The network", shape)
+        seated = np.full(shape, empty, dtype=values.dtype)
+        seated[self._drop, self._cell, self._slot] = flat[self._drop, self._user]
+        return seated.reshape(*self._batch, *shape[1:])
+
+    def per_link(self, values: np.ndarray, empty: Any, tail: int = 0) -> np.ndarray:
+        """[..., L, U, *tail] to [..., L, L, K, *tail]."""
+        seated = self.per_user(np.moveaxis(values, -2 - tail, -1 - tail), empty, tail + 1)
+        return np.moveaxis(seated, -1 - tail, -3 - tail)
+
+
+def listed(names: list[str], most: int = 8) -> str:
+    return ", ".join(name[:60] for name in names[:most]) + (
+        f" and {len(names) - most} more" if len(names) > most else ""
+    )

@@ -1,0 +1,204 @@
+"""Opening and saving networks."""
+
+import os
+import warnings
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._storage import FORMAT_VERSION, replacing
+from mmimo_torch.network.files.arrays import read_mat, read_npy, read_npz
+from mmimo_torch.network.files.draft import Draft, Remarks
+from mmimo_torch.network.files.grid import read_text, text_rows, workbook_rows
+from mmimo_torch.network.files.options import FileOptions
+from mmimo_torch.network.files.tables import from_rows
+from mmimo_torch.network.files.variables import from_arrays, wanted_names
+from mmimo_torch.network.network import Network, check_network
+from mmimo_torch.network.pilots import greedy_pilots
+
+_TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
+_WORKBOOKS = (".xlsx", ".xlsm")
+
+
+@dataclass(frozen=True)
+class Loaded:
+    net: Network
+    remarks: Remarks
+    noise_known: bool  # If not, powers have no physical unit.
+    weights: np.ndarray | None  # A table's column of that name, [L, K]
+
+    def require_noise(self) -> None:
+        if not self.noise_known:
+            raise ValueError(
+                "A power in watts needs the noise power, which the file does not give. Set noise_dbm or noise_power. "
+                "If the gains are already over the noise, noise_power is 1 for powers in watts, and 1e-3 for mW."
+            )
+
+
+def load_network(path: str | os.PathLike[str], *, dtype: torch.dtype | None = None, **options: Any) -> Network:
+    """Open a network from .npz, .npy, .mat, .csv, .tsv or .xlsx. docs/files.md describes the formats.
+
+    A file that is damaged or ambiguous raises ValueError, and implausible numbers give a UserWarning.
+
+    Args:
+        path: the file.
+        dtype: float64 by default, or float32 if our own layout was saved so.
+        **options: what the file lacks. They win over what it says.
+            unit ("linear", "db" or "pathloss-db"), num_antennas, num_pilots, coherence_symbols;
+            noise_power, noise_dbm, or bandwidth_hz with noise_figure_db;
+            for arrays variable, axes, correlation_variable and index_base;
+            for tables axes, index_base, sheet, encoding, decimal, header and ignore_columns.
+    """
+    known = [field.name for field in fields(FileOptions)]
+    for name in options.keys() - known:
+        raise TypeError(f"load_network has no option {name!r}.{checks.suggestion(name, known)}")
+    loaded = read_network(path, FileOptions(**options))
+    for doubt in loaded.remarks.doubts:
+        warnings.warn(f"{path}: {doubt}", UserWarning, stacklevel=2)
+    return loaded.net if dtype is None else loaded.net.to(dtype)
+
+
+def read_network(path: str | os.PathLike[str], options: FileOptions, with_pilots: bool = True) -> Loaded:
+    """Without pilots, all users share one, for a caller that allocates its own."""
+    path, remarks = Path(path), Remarks()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no network file {path}.")
+    try:
+        with np.errstate(all="ignore"):  # What overflows is refused by name further on.
+            draft = _read(path, options, remarks)
+            if not with_pilots:
+                draft.pilots, draft.first_pilot = np.zeros(draft.gains.shape[-2:], int), 0
+                options = replace(options, num_pilots=1, index_base=None)
+            noise = options.noise() or draft.constants.get("noise_power")
+            net = _finish(draft, options, noise, remarks)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from error
+    _check_plausible(net, noise is not None or draft.over_noise, remarks)
+    return Loaded(net, remarks, noise is not None, draft.weights)
+
+
+def _read(path: Path, options: FileOptions, remarks: Remarks) -> Draft:
+    suffix = path.suffix.lower()
+    if suffix in _TEXT + _WORKBOOKS:
+        options.refuse("a table", "variable", "correlation_variable")
+        options.refuse(f"a {suffix} file", "sheet" if suffix in _TEXT else "encoding")
+        if suffix in _TEXT:
+            return from_rows(text_rows(read_text(path, options.encoding, remarks)), options, remarks)
+        return from_rows(workbook_rows(path, options.sheet), options, remarks)
+    if suffix not in (".npz", ".npy", ".mat"):
+        raise ValueError("The name must end in .npz, .npy, .mat, .csv, .tsv, .txt or .xlsx.")
+    options.refuse(f"a {suffix} file", "sheet", "encoding", "decimal", "header", "ignore_columns")
+    if suffix == ".npy":
+        options.refuse("a .npy file", "variable", "correlation_variable", "index_base")
+        return from_arrays(read_npy(path), options, remarks)
+    return from_arrays((read_npz if suffix == ".npz" else read_mat)(path, wanted_names(options)), options, remarks)
+
+
+def _finish(draft: Draft, options: FileOptions, noise: float | None, remarks: Remarks) -> Network:
+    def constant(name: str) -> Any:
+        return draft.constants.get(name) if getattr(options, name) is None else getattr(options, name)
+
+    active = np.diagonal(draft.gains, axis1=-3, axis2=-2).swapaxes(-1, -2) > 0
+    if not active.any():
+        raise ValueError("No user has a link to its base station.")
+    pilots = np.full(active.shape, -1) if draft.pilots is None else draft.pilots
+    checks.broadcast_batch(gains=active.shape[:-2], pilots=pilots.shape[:-2])
+    free = (pilots < 0) & active
+    missing = ["num_antennas"] * (constant("num_antennas") is None)
+    missing += ["num_pilots"] * (constant("num_pilots") is None and bool(free.any()))
+    if missing:
+        raise ValueError(f"The file does not give {' or '.join(missing)}. Set {' and '.join(missing)}.")
+    pilots, num_pilots, base = _numbered(pilots, active, constant("num_pilots"), draft.first_pilot, options, remarks)
+    if free.any():
+        remarks.notes.append("Users without a pilot get one from the greedy allocation.")
+        pilots = np.broadcast_to(pilots, free.shape).copy()
+        for drop in np.ndindex(free.shape[:-2]):
+            pilots[drop] = greedy_pilots(draft.gains[drop], num_pilots, pilots[drop])
+
+    if constant("coherence_symbols") is None:
+        remarks.notes.append("The coherence block is taken as 300 symbols. Set coherence_symbols to change that.")
+    if noise is None:
+        remarks.notes.append("The noise power is taken as 1, so powers are in the unit that the gains imply.")
+    elif draft.over_noise and not any(np.isclose(noise, unit, atol=0) for unit in (1, 1e-3)):
+        raise ValueError(
+            "gainOverNoisedB is already divided by the noise. Leave the noise out, or say what it is relative to: "
+            "noise_dbm 0 for powers in mW, or noise_power 1 for powers in watts."
+        )
+    labels = draft.labels
+    if labels is not None and base is not None:
+        labels = replace(labels, first_pilot=base)
+    correlation = draft.correlation
+    if correlation is not None and draft.gains.dtype == np.float32:
+        correlation = correlation.astype(np.complex64)
+    return Network(
+        draft.gains,
+        np.maximum(pilots, 0),
+        num_pilots,
+        constant("num_antennas"),
+        300 if constant("coherence_symbols") is None else constant("coherence_symbols"),
+        1.0 if noise is None else noise,
+        correlation=correlation,
+        user_positions=draft.user_positions,
+        station_positions=draft.station_positions,
+        labels=labels,
+    )
+
+
+def _numbered(
+    pilots: np.ndarray, active: np.ndarray, count: int | None, first: int | None, options: FileOptions, remarks: Remarks
+) -> tuple[np.ndarray, int, int | None]:
+    """Pilots from 0, their count, and the file's first number unless that is our own 0."""
+    given = np.broadcast_to(pilots, np.broadcast_shapes(pilots.shape, active.shape))[(pilots >= 0) & active]
+    base = first if options.index_base is None else options.index_base
+    if base is None:  # Which pilot is called what changes no SE.
+        base = int(0 not in given)
+    if count is None:
+        count = int(given.max()) + 1 - base
+        remarks.notes.append(
+            f"There are taken to be {count} pilots, counting from {base}. Set num_pilots to change that."
+        )
+    checks.check_count("num_pilots", count, checks.MAX_PILOTS)
+    if (wrong := given[(given < base) | (given >= count + base)]).size:
+        raise ValueError(
+            f"Pilot {wrong[0]} is out of range for {count} pilots counted from {base}. Check num_pilots and index_base."
+        )
+    unused = (pilots < base) | (pilots >= count + base)  # Whatever an empty slot holds.
+    return np.where(unused, -1, pilots - base), count, base if given.size and (base or first is None) else None
+
+
+def _check_plausible(net: Network, noise_known: bool, remarks: Remarks) -> None:
+    serving = net.serving_gains[net.active]
+    outshone = (net.gains.amax(-3) > 2 * net.serving_gains)[net.active].double().mean()
+    if outshone > 0.5:
+        remarks.doubts.append(
+            f"{outshone:.0%} of the users are over 3 dB stronger at another base station than at their own. "
+            "Check axes, unit and index_base."
+        )
+    if not noise_known and serving.median() < 1e-4:
+        remarks.doubts.append(
+            "The file gives no noise power, so powers will not be in watts. The SE under channel inversion is not "
+            "affected. Set noise_dbm, noise_power, or bandwidth_hz with noise_figure_db."
+        )
+    if serving.median() > 1e12 * net.noise_power:
+        remarks.doubts.append("A power of 1 gives the median user an SNR above 120 dB. Check unit and the noise power.")
+
+
+def save_network(net: Network, path: str | os.PathLike[str]) -> None:
+    """Write a network, with its correlation, positions and labels, to an .npz file that `load_network` opens."""
+    check_network(net)
+    if Path(path).suffix != ".npz":
+        raise ValueError(f"A network is saved as .npz, got {path}.")
+    content: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    for name in ("num_pilots", "num_antennas", "coherence_symbols", "noise_power"):
+        content[name] = getattr(net, name)
+    for name in ("gains", "pilots", "correlation", "user_positions", "station_positions"):
+        if (tensor := getattr(net, name)) is not None:
+            content[name] = tensor.numpy(force=True)
+    if (labels := net.labels) is not None:
+        content |= {"user_labels": labels.users, "cell_labels": labels.cells, "first_pilot": labels.first_pilot}
+    with replacing(path) as file:
+        np.savez(file, **content)

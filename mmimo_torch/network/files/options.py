@@ -1,0 +1,109 @@
+"""What a user can say about a network file."""
+
+import math
+from dataclasses import dataclass
+
+from mmimo_torch import _checks as checks
+
+UNITS = ("linear", "db", "pathloss-db")
+_THERMAL_NOISE_DBM_PER_HZ = -174.0
+_AXES = {"station": "station", "bs": "station", "basestation": "station", "cell": "cell", "user": "user", "ue": "user"}
+_AXES |= {"drop": "drop", "setup": "drop"}
+_AXES |= {f"{word}s": axis for word, axis in _AXES.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """How to read a network file. What is given here wins over what the file says.
+
+    Args:
+        unit: of the gains: linear, db or pathloss-db. Needed unless the file states it.
+        num_antennas: M, at each base station.
+        num_pilots: B. By default the highest pilot in the file.
+        coherence_symbols: S, pilots included; 300 by default.
+        noise_power: in watts, or in any unit that the powers then share.
+        noise_dbm: the noise power in dBm.
+        bandwidth_hz: with noise_figure_db, sets the noise power from −174 dBm/Hz.
+        noise_figure_db: see bandwidth_hz.
+        variable: the name of the gains in a .mat or .npz file, or struct.field.
+        axes: their order, such as "user,cell,station,drop" or "station,user".
+        correlation_variable: the name of the correlation matrices, or "none" to leave them out.
+        index_base: 0 or 1, the number of the first cell and the first pilot.
+        sheet: the name of the worksheet in an .xlsx file.
+        encoding: of a text file, such as cp1250.
+        decimal: the decimal mark of a table, "." or ",".
+        header: whether a table has a row of column names.
+        ignore_columns: the names of table columns that hold no gains.
+    """
+
+    unit: str | None = None
+    num_antennas: int | None = None
+    num_pilots: int | None = None
+    coherence_symbols: int | None = None
+    noise_power: float | None = None
+    noise_dbm: float | None = None
+    bandwidth_hz: float | None = None
+    noise_figure_db: float | None = None
+    variable: str | None = None
+    axes: str | None = None
+    correlation_variable: str | None = None
+    index_base: int | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    ignore_columns: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.unit is not None:
+            object.__setattr__(self, "unit", checks.check_choice("unit", str(self.unit).lower(), UNITS))
+        limits = {"num_antennas": checks.MAX_ANTENNAS, "num_pilots": checks.MAX_PILOTS}
+        for name, most in (limits | {"coherence_symbols": checks.MAX_SYMBOLS}).items():
+            if getattr(self, name) is not None:
+                checks.check_count(name, getattr(self, name), most)
+        if self.index_base is not None:
+            checks.check_count("index_base", self.index_base, 1, least=0)
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f'decimal must be "." or ",", got {self.decimal!r}.')
+        if isinstance(self.ignore_columns, str):
+            object.__setattr__(self, "ignore_columns", [self.ignore_columns])
+        if self.encoding is not None:
+            try:
+                "".encode(self.encoding)
+            except LookupError:
+                raise ValueError(f"encoding {self.encoding!r} is unknown. Use a name such as cp1252.") from None
+        self.noise()
+        self.axis_names()
+
+    def noise(self) -> float | None:
+        """The noise power that the options give, if any."""
+        if (self.bandwidth_hz is None) != (self.noise_figure_db is None):
+            raise ValueError("bandwidth_hz and noise_figure_db go together. Give both.")
+        if sum(value is not None for value in (self.noise_power, self.noise_dbm, self.bandwidth_hz)) > 1:
+            raise ValueError("Give the noise once: as noise_power, as noise_dbm, or as bandwidth_hz.")
+        if self.noise_power is not None:
+            return checks.check_positive("noise_power", self.noise_power)
+        level = self.noise_dbm
+        if self.bandwidth_hz is not None:
+            level = _THERMAL_NOISE_DBM_PER_HZ + 10 * math.log10(
+                checks.check_positive("bandwidth_hz", self.bandwidth_hz)
+            )
+            level += checks.check_number("noise_figure_db", self.noise_figure_db, 0, 100)
+        return None if level is None else checks.check_decibels("noise_dbm", level) / 1000
+
+    def axis_names(self) -> tuple[str, ...] | None:
+        if self.axes is None:
+            return None
+        words = self.axes.split(",") if isinstance(self.axes, str) else self.axes
+        names = tuple(_AXES.get("".join(filter(str.isalpha, word.lower())), "") for word in words)
+        if "" in names or len(set(names)) < len(names) or not {"station", "user"} <= set(names):
+            raise ValueError(
+                f"axes must list station and user, and may list cell and drop, each once, got {self.axes!r}. "
+                'An example is "user,cell,station".'
+            )
+        return names
+
+    def refuse(self, kind: str, *names: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ValueError(f"{name} does not apply to {kind}. Leave it out.")
