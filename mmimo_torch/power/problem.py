@@ -14,8 +14,8 @@ from mmimo_torch.efficiency.exact import EXACT_COMBINERS, ExactSE
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.link.scene import COMBINERS, check_combiner
 from mmimo_torch.network.network import Network, require_uncorrelated
-from mmimo_torch.power.budget import CONTROLS, Budget
-from mmimo_torch.power.objectives import OBJECTIVES, CustomObjective
+from mmimo_torch.power.budget import CONTROLS, Budget, Limits
+from mmimo_torch.power.objectives import OBJECTIVES, CustomObjective, smooth_value
 
 TRAINING_METHODS = ("auto", "deterministic", "exact", "monte-carlo")
 Rate: TypeAlias = Callable[[Network, Tensor, Tensor], Tensor]
@@ -121,6 +121,16 @@ class Problem:
 def rate_of(rate: Rate, net: Network, p: Tensor, tau: Tensor) -> Tensor:
     """An SE layer on float64 powers, whatever the network's precision."""
     return rate(net, p.to(net.dtype), tau.to(net.dtype)).double()
+
+
+def slope(
+    problem: Problem, stage: Stage, net: Network, limits: Limits, weights: Tensor, point: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What a stage climbs, its gradient and the SE, at controls [n, 2·L·K]."""
+    controls = point.detach().requires_grad_()
+    se = rate_of(stage.rate, net, *limits.powers(controls.reshape(*weights.shape, 2)))
+    value = smooth_value(problem.objective, se, weights, stage.sharpness)
+    return value.detach(), torch.autograd.grad(value.sum(), controls)[0], se.detach()
 
 
 def working_copy(net: Network) -> Network:

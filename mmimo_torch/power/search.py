@@ -1,6 +1,7 @@
 """The search for the best powers of many drops, a bounded number at a time."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,9 +11,10 @@ from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.power import lbfgs
 from mmimo_torch.power.baselines import BASELINES, baseline_powers
 from mmimo_torch.power.budget import LOWEST, Limits, rounded_down
-from mmimo_torch.power.objectives import checked_weights, metrics, objective_value, smooth_value
-from mmimo_torch.power.problem import Problem, gains_only, rate_of, working_copy
+from mmimo_torch.power.objectives import checked_weights, metrics, objective_value
+from mmimo_torch.power.problem import Problem, gains_only, rate_of, slope, working_copy
 from mmimo_torch.power.result import Allocation, PowerResult
+from mmimo_torch.power.starts import best_start
 
 WAITING, RUNNING, DONE = 0, 1, 2
 
@@ -47,23 +49,30 @@ class PowerSearch:
     def finished(self) -> bool:
         return bool((self.record["status"] == DONE).all())
 
+    def waiting(self, rank: int, world_size: int) -> Tensor:
+        mine = torch.arange(len(self.weights))[rank::world_size]
+        return mine[self.record["status"][mine] == WAITING]
+
     def advance(self, rank: int = 0, world_size: int = 1) -> None:
         """Fill the pool from this rank's share of the drops, iterate, and retire the drops that are done."""
         # Leaving inference mode also turns gradients on, whatever the caller's mode is.
         with torch.inference_mode(False):
-            mine = torch.arange(len(self.weights))[rank::world_size]
             room = self.chunk_size - len(self.pool.get("drop", ()))
-            waiting = mine[self.record["status"][mine] == WAITING]
+            waiting = self.waiting(rank, world_size)
             # Tuning baselines has a fixed cost, so wait until a good part of the pool is free.
             if len(waiting) and 2 * room >= self.chunk_size:
                 self._admit(waiting[:room])
             if self.pool:
                 self._climb()
 
-    def assign(self, powers: Tensor, drops: Tensor) -> None:
-        """Score these drops' baselines, and powers [n, 2, L, K] that were found some other way."""
+    @torch.no_grad()
+    def apply(self, policy: Callable[[Network], tuple[Tensor, Tensor]], rank: int = 0, world_size: int = 1) -> None:
+        """In place of `advance`: score a policy's powers, and the baselines, on the next drops."""
+        drops = self.waiting(rank, world_size)[: self.chunk_size]
+        if not len(drops):
+            return
         self._score_baselines(drops)
-        self._score(drops, powers, -1)
+        self._score(drops, torch.stack(policy(self._drops(drops)[0]), dim=1), -1)
         self.record["converged"][drops] = 1
         self.record["status"][drops] = DONE
 
@@ -72,19 +81,22 @@ class PowerSearch:
         winner = torch.full((len(values),), len(BASELINES))
         if keep_better_baseline:
             winner = torch.where(values[:, -1] >= values.amax(-1), winner, values.argmax(-1))
-        powers = self.record["powers"]
-        distinct = [
-            n
-            for n in range(len(BASELINES))
-            if not any(torch.allclose(powers[:, n], powers[:, m], rtol=1e-6, atol=0) for m in range(n))
-        ]
         return PowerResult(
             **vars(self._shaped(self.allocation(winner))),
-            baselines={BASELINES[n]: self._shaped(self.allocation(n)) for n in distinct},
+            baselines={BASELINES[n]: self._shaped(self.allocation(n)) for n in self.distinct_baselines()},
             converged=self._unflatten(self.record["converged"].bool()),
             iterations=self._unflatten(self.record["iterations"].clone()),
             kept_baseline=self._unflatten(winner < len(BASELINES)),
         )
+
+    def distinct_baselines(self, drops: Tensor | slice = slice(None)) -> list[int]:
+        """The columns of the baselines that equal no earlier one."""
+        powers = self.record["powers"][drops]
+        return [
+            n
+            for n in range(len(BASELINES))
+            if not any(torch.allclose(powers[:, n], powers[:, m], rtol=1e-6, atol=0) for m in range(n))
+        ]
 
     def allocation(self, column: int | Tensor, drops: Tensor | None = None) -> Allocation:
         """One column of the record, in float64 on the CPU."""
@@ -130,8 +142,11 @@ class PowerSearch:
         return powers[:, -1]  # Fractional control contains the other rules.
 
     def _admit(self, drops: Tensor) -> None:
-        start = self._score_baselines(drops)
-        rows = lbfgs.start(self._drops(drops)[1].controls(*start.unbind(1)).flatten(1))
+        net, limits, weights = self._drops(drops)
+        start = limits.controls(*self._score_baselines(drops).unbind(1))
+        if self.problem.objective == "sum" and net.correlation is None:
+            start = best_start(self.problem, net, limits, weights, start)
+        rows = lbfgs.start(start.flatten(1))
         rows |= {"drop": drops.to(self.device), "stage": torch.zeros_like(drops, device=self.device)}
         self.pool = {name: torch.cat([self.pool[name], row]) for name, row in rows.items()} if self.pool else rows
         for name in ("powers", "se"):
@@ -147,12 +162,9 @@ class PowerSearch:
         net, limits, weights = self._drops(drops)
         custom = callable(self.problem.objective)
         for _ in range(stage.round_length):
-            controls = lbfgs.proposal(state, LOWEST).requires_grad_()
-            se = rate_of(stage.rate, net, *limits.powers(controls.reshape(*weights.shape, 2)))
-            value = smooth_value(self.problem.objective, se, weights, stage.sharpness)
-            (gradient,) = torch.autograd.grad(value.sum(), controls)
-            accepted = lbfgs.advance(state, value.detach(), gradient, LOWEST).cpu()
-            self.record["se"][drops[accepted], -1] = se.detach().cpu()[accepted]
+            value, gradient, se = slope(self.problem, stage, net, limits, weights, lbfgs.proposal(state, LOWEST))
+            accepted = lbfgs.advance(state, value, gradient, LOWEST).cpu()
+            self.record["se"][drops[accepted], -1] = se.cpu()[accepted]
             self.record["iterations"][drops] += 1
             if not checks.holds(state["values"][:, -1] > -math.inf):
                 raise ValueError("The objective or its gradient is not finite at the best baseline's powers.")

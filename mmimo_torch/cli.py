@@ -1,0 +1,56 @@
+"""The `mmimo` command."""
+
+import errno
+import importlib
+import sys
+import threading
+from collections.abc import Sequence
+
+from mmimo_torch import __version__
+from mmimo_torch._checks import ConvergenceError, suggestion
+
+_COMMANDS = {
+    "power-opt": "optimise pilot and payload powers, against channel inversion and other baselines",
+    "train-policy": "train a network that gives those powers in one pass",
+    "evaluate": "sweep the SE over antennas, users, reuse, SNR and combiners",
+    "reproduce": "draw the paper's figures, and check its claims",
+    "learned-receiver": "train a receiver, and measure its BER beside the linear ones",
+    "inspect": "show how a network file is understood",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 0, or 2 after one line that says what is wrong."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        listing = "\n".join(f"  {name:<18}{text}" for name, text in _COMMANDS.items())
+        usage = f"usage: mmimo COMMAND [options]\n\n{listing}\n\nFor a command's options: mmimo COMMAND --help"
+        print(__version__ if command == "--version" else usage)
+        return 0
+    previous = threading.excepthook
+    # TensorBoard's writer thread prints a full disk as a traceback, and then raises it here as well.
+    threading.excepthook = lambda event: None if isinstance(event.exc_value, OSError) else previous(event)
+    try:
+        if command not in _COMMANDS:
+            raise ValueError(f"There is no command {command!r}.{suggestion(command, _COMMANDS) or ' See --help.'}")
+        importlib.import_module(f"mmimo_torch.commands.{command.replace('-', '_')}").main(rest)
+    except KeyboardInterrupt:
+        return 130
+    except OSError as error:
+        advice = " Free some space, and then use --resume." if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
+        where = f": {error.filename}" if error.filename else ""
+        return _fail(f"{error.strerror}{where}.{advice}" if error.strerror else str(error))
+    except (ValueError, ImportError, ConvergenceError) as error:
+        return _fail(str(error))
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "memory" not in str(error):
+            raise
+        return _fail("There is not enough memory. Use fewer drops at once, or a smaller network.")
+    finally:
+        threading.excepthook = previous
+    return 0
+
+
+def _fail(message: str) -> int:
+    print(f"mmimo: error: {' '.join(message.splitlines())}", file=sys.stderr)
+    return 2

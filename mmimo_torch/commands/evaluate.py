@@ -1,0 +1,175 @@
+"""Sweep the ergodic SE over antennas, users, reuse, SNR and combiners, into a table and a plot."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._intervals import mean_interval
+from mmimo_torch.commands.networks import Layout, Source, open_network, resolve
+from mmimo_torch.commands.parsing import Options, build
+from mmimo_torch.commands.runs import RESULTS, Output, Run, say, tell, warn
+from mmimo_torch.efficiency.exact import ExactSE
+from mmimo_torch.efficiency.methods import METHODS, chosen_method, se_of_drops
+from mmimo_torch.link.scene import COMBINERS, check_combiner
+from mmimo_torch.network.files.load import read_network
+from mmimo_torch.network.files.options import FileOptions
+from mmimo_torch.network.network import Network, require_uncorrelated
+from mmimo_torch.network.pilots import greedy_pilots
+from mmimo_torch.power.inversion import channel_inversion
+from mmimo_torch.power.objectives import metrics
+from mmimo_torch.reports.figures import save
+from mmimo_torch.reports.sweep import sweep_figure, sweep_table
+from mmimo_torch.reports.tables import write_json, write_records
+
+_SIZES = ("num_antennas", "users_per_cell", "pilot_reuse")
+_MAX_POINTS = 10_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep:
+    """What to sweep. Each of the first five takes a list.
+
+    Args:
+        num_antennas: M; by default the network's.
+        users_per_cell: K. Of a file, this keeps the first K users of each cell.
+        pilot_reuse: β. For a file, this allocates β·K pilots greedily.
+        snr_db: the target of channel inversion; 0 by default.
+        combiner: of m-mmse, s-mmse, m-zf, mf, zf and rzf.
+        power_watts: every user's pilot and payload power, in place of channel inversion.
+        method: exact, deterministic, monte-carlo, or auto for exact where it exists and else monte-carlo.
+        num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation.
+    """
+
+    num_antennas: Sequence[int] | None = None
+    users_per_cell: Sequence[int] | None = None
+    pilot_reuse: Sequence[int] | None = None
+    snr_db: Sequence[float] | None = None
+    combiner: Sequence[str] = ("m-mmse", "s-mmse", "m-zf", "mf")
+    power_watts: float | None = None
+    method: str = "auto"
+    num_blocks: int | None = None
+
+    def __post_init__(self) -> None:
+        checks.check_choice("method", self.method, METHODS)
+        for name in self.combiner:
+            checks.check_choice("combiner", name, COMBINERS)
+        for name, most in zip(_SIZES, (checks.MAX_ANTENNAS, checks.MAX_USERS_PER_CELL, checks.MAX_PILOTS), strict=True):
+            for value in getattr(self, name) or ():
+                checks.check_count(name, value, most)
+        for level in self.snr_db or ():
+            checks.check_number("snr_db", level, -150, 150)
+        if self.power_watts is not None and checks.check_positive("power_watts", self.power_watts) and self.snr_db:
+            raise ValueError("Give the powers once: as snr_db or as power_watts.")
+        lists = [getattr(self, name) or [0] for name in (*_SIZES, "snr_db", "combiner")]
+        checks.check_count("The number of points", math.prod(map(len, lists)), _MAX_POINTS)
+
+
+class _Networks:
+    """The network at each point of the sweep."""
+
+    def __init__(self, sweep: Sweep, values: dict[str, Any]) -> None:
+        fixed = {name: value for name, value in values.items() if name not in _SIZES}
+        self.source, self.layout, self.file = resolve(fixed)
+        self.from_file = None
+        if self.source.network is not None:
+            file = replace(self.file, num_antennas=sweep.num_antennas[0] if sweep.num_antennas else None)
+            if sweep.pilot_reuse:
+                if file.num_pilots:
+                    raise ValueError("Give the number of pilots once: as num_pilots or as pilot_reuse.")
+                loaded = read_network(self.source.network, file, with_pilots=False)
+            else:
+                loaded = read_network(self.source.network, file)
+            if sweep.power_watts is not None:
+                loaded.require_noise()
+            tell(loaded.remarks)
+            self.from_file = loaded.net.to(self.source.dtype).flatten()
+
+    def at(self, sizes: dict[str, Any], first_only: bool = False) -> Network:
+        given: dict[str, Any] = {name: size for name, size in sizes.items() if size is not None}
+        if self.from_file is None:
+            source = replace(self.source, num_drops=1) if first_only else self.source
+            return open_network(source, replace(self.layout, **given), self.file).net
+        net = self.from_file[:1] if first_only else self.from_file
+        users = given.get("users_per_cell", net.users_per_cell)
+        if users > net.users_per_cell:
+            raise ValueError(f"users_per_cell is {users}, and no cell of the file has more than {net.users_per_cell}.")
+        changes: dict[str, Any] = {"gains": net.gains[..., :users], "pilots": net.pilots[..., :users]}
+        if net.correlation is not None:
+            changes["correlation"] = net.correlation[..., :users, :, :]
+        if "pilot_reuse" in given:
+            count = changes["num_pilots"] = checks.check_count(
+                "num_pilots", given["pilot_reuse"] * users, checks.MAX_PILOTS
+            )
+            changes["pilots"] = np.stack([greedy_pilots(gains, count) for gains in changes["gains"].numpy()])
+        antennas = given.get("num_antennas", net.num_antennas)
+        return net.replace(**changes, num_antennas=antennas, labels=None, user_positions=None)
+
+
+def main(arguments: Sequence[str]) -> None:
+    options = Options("evaluate", __doc__, Sweep, Source, Layout, Output, FileOptions)
+    run = Run(options, options.parse(arguments))
+    sweep = build(Sweep, run.values)
+    networks = _Networks(sweep, run.values)
+    sizes = [dict(zip(_SIZES, point, strict=True)) for point in product(*(getattr(sweep, n) or [None] for n in _SIZES))]
+    for size in sizes:  # A network that cannot exist should fail now, and not after an hour.
+        _check_methods(sweep, networks.at(size, first_only=True))
+    run.start(networks.source, networks.layout, networks.file, sweep)
+
+    records: list[dict[str, Any]] = []
+    for size in tqdm(sizes, unit="network", disable=run.output.quiet):
+        net = networks.at(size).to(run.device)
+        records += _points(net, size["pilot_reuse"] or networks.layout.pilot_reuse, sweep, networks.source.seed)
+    if not records:
+        raise ValueError("No point of the sweep exists.")
+    say(f"\n{sweep_table(records)}")
+    write_records(run.folder / "sweep.csv", records)
+    save(sweep_figure(records), run.folder / "sweep")
+    write_json(run.folder / RESULTS, {"points": records})
+    run.farewell(tensorboard=False)
+
+
+def _check_methods(sweep: Sweep, net: Network) -> None:
+    methods = {name: chosen_method(sweep.method, name, net) for name in sweep.combiner}
+    if sweep.num_blocks is not None:
+        checks.check_count("num_blocks", sweep.num_blocks, checks.MAX_BLOCKS)
+        if "monte-carlo" not in methods.values():
+            raise ValueError("num_blocks has no effect, since nothing is sampled. Set method to monte-carlo.")
+    for name, method in methods.items():
+        if method != "monte-carlo":
+            require_uncorrelated(net, f"The method {method}", "monte-carlo")
+        if method == "exact":
+            ExactSE(name)
+
+
+def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[dict[str, Any]]:
+    blocks = sweep.num_blocks or max(10, (2000 if net.correlation is None else 200) // len(net.active))
+    records = []
+    for name in sweep.combiner:
+        try:
+            check_combiner(name, net.num_antennas, net.num_pilots, net.active)
+        except ValueError as error:
+            warn(f"Left out: {error}")
+            continue
+        method = chosen_method(sweep.method, name, net)
+        for level in [None] if sweep.power_watts else sweep.snr_db or [0.0]:
+            power = (
+                net.active.to(net.dtype) * (sweep.power_watts or 0) if level is None else channel_inversion(net, level)
+            )
+            se = se_of_drops(net, power, name, method, blocks, seed)
+            record = {"num_antennas": net.num_antennas, "users_per_cell": net.users_per_cell, "pilot_reuse": reuse}
+            point: dict[str, Any] = record | {
+                "num_pilots": net.num_pilots,
+                "snr_db": level,
+                "combiner": name,
+                "method": method,
+            }
+            for key, values in metrics(net, net.active, power, power, se).items():
+                point[key], point[f"{key}_half_width"] = mean_interval(values)
+            records.append(point)
+    return records

@@ -1,0 +1,131 @@
+"""Train the unfolded data-aided receiver, and measure its BER and rate beside the linear receivers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import nn
+from tqdm import tqdm
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._random import derive_seed
+from mmimo_torch.commands.networks import Layout, describe
+from mmimo_torch.commands.parsing import Options, build
+from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, is_first_process, say
+from mmimo_torch.link.coding import LDPC
+from mmimo_torch.link.combining import LAYERS, Equalizer
+from mmimo_torch.link.learned import LearnedReceiver
+from mmimo_torch.link.scene import COMBINERS
+from mmimo_torch.link.simulator import LinkReport, LinkSimulator
+from mmimo_torch.network.network import Network, require_uncorrelated
+from mmimo_torch.power.inversion import channel_inversion
+from mmimo_torch.reports.board import Board
+from mmimo_torch.reports.figures import save
+from mmimo_torch.reports.link import LinkCurves
+from mmimo_torch.reports.tables import write_json, write_records
+from mmimo_torch.training.data import FreshDrops
+from mmimo_torch.training.fitting import fit
+from mmimo_torch.training.learning import ReceiverTraining, Schedule
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    """Training.
+
+    Args:
+        bits_per_symbol: 2, 4, 6 or 8, for QPSK to 256-QAM.
+        num_steps: of Adam.
+        batch_size: fresh drops in each step, on each rank.
+        learning_rate: at its peak.
+        num_rounds: of the receiver.
+        width: of its hidden layers.
+        snr_db: the targets of channel inversion to measure at. Training draws from their range.
+        seed: of the weights and of all drops.
+    """
+
+    bits_per_symbol: int = 4
+    num_steps: int = 2500
+    batch_size: int = 8
+    learning_rate: float = 0.01
+    num_rounds: int = 4
+    width: int = 32
+    snr_db: Sequence[float] = (-10.0, -5.0, 0.0, 5.0, 10.0)
+    seed: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Testing:
+    """Measurement.
+
+    Args:
+        test_drops: unseen drops, with one block at every base station.
+        code_rate: also measure the block error rate of a 5G LDPC code at the middle SNR. Needs the sionna extra.
+    """
+
+    test_drops: int = 40
+    code_rate: float | None = None
+
+
+def main(arguments: Sequence[str]) -> None:
+    description = f"{__doc__} Here pilot_reuse is 3 and num_antennas is 64 by default."
+    options = Options("learned-receiver", description, Training, Testing, Layout, Output, Processes)
+    run = Run(options, options.parse(arguments), free=("test_drops", "code_rate"))
+    defaults = {"num_antennas": 64} | ({} if run.values.get("layout") == "square" else {"pilot_reuse": 3})
+    how, testing = build(Training, run.values), build(Testing, run.values)
+    layout = build(Layout, defaults | run.values).resolved()
+    for level in how.snr_db:
+        checks.check_number("snr_db", level, -60, 60)
+
+    def untrained() -> LearnedReceiver:
+        return LearnedReceiver(how.bits_per_symbol, num_rounds=how.num_rounds, width=how.width, seed=how.seed)
+
+    receiver, drops = untrained(), FreshDrops(layout.draw, how.batch_size, how.seed)
+    job = ReceiverTraining(
+        receiver, drops, Schedule(how.num_steps, how.learning_rate), (min(how.snr_db), max(how.snr_db))
+    )
+    require_uncorrelated(drops.held_out("test", 1), "The learned receiver", "correlated: false")
+    test = drops.held_out("test", checks.check_count("test_drops", testing.test_drops, checks.MAX_DROPS, least=2))
+    if testing.code_rate is not None:  # Fail before the training, not after it.
+        length = (test.coherence_symbols - test.num_pilots) * how.bits_per_symbol
+        LDPC(length, testing.code_rate, how.bits_per_symbol, test.gains)
+    run.start(how, testing, layout)
+
+    say(f"Training on {run.device}. The test has {describe(test)}.")
+    fit(job, run.folder, "learned", **run.fit_arguments(), max_steps=how.num_steps)
+    if not is_first_process():
+        return
+    receiver.cpu().save(run.folder / "receiver.pt")
+    say(f"Saved {run.folder / 'receiver.pt'}. Measuring.")
+    receivers: dict[str, nn.Module] = {"learned": receiver, "untrained": untrained()}
+    for name in ("m-mmse", "s-mmse", "m-zf", "mf"):
+        if name != "m-zf" or test.num_antennas > test.num_pilots:
+            receivers[COMBINERS[name]] = Equalizer(LAYERS[name]())
+        else:
+            say("M-ZF is left out: it needs more antennas than pilots.")
+    links = {name: LinkSimulator(layer, how.bits_per_symbol) for name, layer in receivers.items()}
+    links["M-MMSE, perfect CSI"] = LinkSimulator(None, how.bits_per_symbol, perfect_csi=True)
+    curves = _measure(
+        {name: link.to(run.device) for name, link in links.items()}, test.to(run.device), how, testing, run
+    )
+
+    say(f"\n{curves.text()}")
+    figure = curves.figure()
+    with Board(run.folder / "tensorboard") as board:
+        middle = curves.reports["learned"][curves.middle]
+        scores = {"ber": middle.ber.mean, "rate": middle.rate.mean}
+        board.summarise("learned", how.num_steps, {"ber_and_rate": figure}, curves.rows("ber"), run.settings, scores)
+    save(figure, run.folder / "ber_and_rate")
+    write_records(run.folder / "link.csv", curves.records())
+    write_json(run.folder / RESULTS, {"points": curves.records(), "ber_change": curves.changes()})
+    run.farewell()
+
+
+def _measure(links: dict[str, LinkSimulator], net: Network, how: Training, testing: Testing, run: Run) -> LinkCurves:
+    levels = sorted(set(how.snr_db))
+    middle = levels[len(levels) // 2]
+    reports: dict[str, dict[float, LinkReport]] = {name: {} for name in links}
+    for name, level in tqdm([(n, level) for level in levels for n in links], unit="point", disable=run.output.quiet):
+        power = channel_inversion(net, level)
+        code_rate = testing.code_rate if level == middle else None
+        seed = derive_seed(how.seed, "measurement")  # The same for all, so that comparisons are paired.
+        reports[name][level] = links[name].evaluate(net, power, power, 1, seed=seed, code_rate=code_rate)
+    return LinkCurves(reports, levels, middle)

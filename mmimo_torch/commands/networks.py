@@ -1,0 +1,139 @@
+"""The network of a job: a file, or random drops of a layout."""
+
+import inspect
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import torch
+
+from mmimo_torch import _checks as checks
+from mmimo_torch.commands.parsing import Values, build
+from mmimo_torch.network.files.draft import Remarks
+from mmimo_torch.network.files.load import Loaded, read_network
+from mmimo_torch.network.files.options import FileOptions
+from mmimo_torch.network.layouts import hex_network, square_network
+from mmimo_torch.network.network import Network
+
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_SHARED = ("num_antennas", "coherence_symbols", "noise_power", "noise_dbm", "bandwidth_hz", "noise_figure_db")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """Random drops.
+
+    Args:
+        layout: hex, the paper's 19 cells (the default), or square, the 16 cells of Massive MIMO Networks.
+        users_per_cell: K; 10 by default.
+        pilot_reuse: β, so that there are β·K pilots; 4 by default.
+        num_antennas: M; 100 by default for a layout.
+        coherence_symbols: S, pilots included; 300 by default, or 200 for square.
+        num_cells: for hex: 7, 12, 19, 21, 28, 37, ...
+        shadowing_db: the standard deviation of shadowing; 2.24 by default, or 10 for square.
+        pathloss_exponent: for hex; 3.7 by default.
+        gain_at_1m_db: for hex; 0 by default. Set it and the noise to get powers in watts.
+        correlated: for square, whether the fading is; true by default.
+        spread_deg: for square, the angular spread; 10 by default.
+        noise_power: σ², in watts or in any unit that the powers then share.
+        noise_dbm: the same in dBm.
+    """
+
+    layout: str | None = None
+    users_per_cell: int | None = None
+    pilot_reuse: int | None = None
+    num_antennas: int | None = None
+    coherence_symbols: int | None = None
+    num_cells: int | None = None
+    shadowing_db: float | None = None
+    pathloss_exponent: float | None = None
+    gain_at_1m_db: float | None = None
+    correlated: bool | None = None
+    spread_deg: float | None = None
+    noise_power: float | None = None
+    noise_dbm: float | None = None
+
+    def resolved(self) -> "Layout":
+        """The same, with the layout's defaults written out."""
+        name = checks.check_choice("layout", self.layout or "hex", ("hex", "square"))
+        defaults = {key: item.default for key, item in inspect.signature(self._function).parameters.items()}
+        if name == "square":
+            defaults["correlated"] = True
+        if self.correlated is False:
+            defaults.pop("spread_deg", None)
+        values = {
+            "layout": name,
+            "noise_power": FileOptions(noise_power=self.noise_power, noise_dbm=self.noise_dbm).noise(),
+        }
+        for key, value in vars(self).items():
+            if key in defaults and values.get(key) is None:
+                values[key] = defaults[key] if value is None else value
+            elif value is not None and key not in (*values, "noise_dbm"):
+                raise ValueError(f"{key} does not apply to this {name} layout. Leave it out.")
+        return Layout(**values)  # type: ignore[arg-type]
+
+    def draw(self, num_drops: int, seed: int, dtype: torch.dtype = torch.float32) -> Network:
+        values = {key: value for key, value in vars(self.resolved()).items() if value is not None}
+        if values.pop("correlated", True) is False:
+            values["spread_deg"] = None
+        del values["layout"]
+        return self._function(num_drops=num_drops, seed=seed, dtype=dtype, **values)
+
+    @property
+    def _function(self) -> Any:
+        return square_network if self.layout == "square" else hex_network
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """The network.
+
+    Args:
+        network: a .npz, .npy, .mat, .csv, .tsv or .xlsx file, in place of random drops.
+        num_drops: how many to draw; 32 by default, or 1 under correlation.
+        precision: float64 by default, or float32 for drawn correlated networks.
+        seed: of the drops and of all sampling.
+    """
+
+    network: str | None = None
+    num_drops: int | None = None
+    precision: str | None = None
+    seed: int = 0
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return _DTYPES[self.precision or "float64"]
+
+
+def resolve(values: Values) -> tuple[Source, Layout, FileOptions]:
+    """Write out the defaults, and refuse the options that this kind of network would ignore."""
+    source, layout, file = build(Source, values), build(Layout, values), build(FileOptions, values)
+    if source.precision is not None:
+        checks.check_choice("precision", source.precision, _DTYPES)
+    if source.network is not None:
+        for name, value in (vars(layout) | {"num_drops": source.num_drops}).items():
+            if value is not None and name not in _SHARED:
+                raise ValueError(f"{name} applies to random drops, and a network file is given. Leave one out.")
+        return source, Layout(), file
+    file.refuse("random drops", *(field.name for field in fields(file) if field.name not in _SHARED))
+    layout = replace(layout, noise_power=file.noise(), noise_dbm=None).resolved()
+    drops = (1 if layout.correlated else 32) if source.num_drops is None else source.num_drops
+    checks.check_count("num_drops", drops, checks.MAX_DROPS)
+    precision = source.precision or ("float32" if layout.correlated else "float64")
+    return replace(source, num_drops=drops, precision=precision), layout, FileOptions()
+
+
+def open_network(source: Source, layout: Layout, file: FileOptions) -> Loaded:
+    """The network of resolved options, with one leading axis."""
+    if source.network is None:
+        return Loaded(layout.draw(source.num_drops or 1, source.seed, source.dtype), Remarks(), True, None)
+    loaded = read_network(source.network, file)
+    return replace(loaded, net=loaded.net.to(source.dtype).flatten())
+
+
+def describe(net: Network) -> str:
+    drops = net.batch_shape.numel()
+    return (
+        f"{drops:,} drop{'s' * (drops != 1)} of {net.num_cells} cells and {int(net.active.sum()) / drops:.6g} users, "
+        f"M = {net.num_antennas}, B = {net.num_pilots}, S = {net.coherence_symbols}, "
+        f"{'i.i.d.' if net.correlation is None else 'correlated'} fading"
+    )

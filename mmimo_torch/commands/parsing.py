@@ -1,0 +1,193 @@
+"""Options from flags and YAML files. Each group of options is a dataclass, whose docstring is its help."""
+
+import argparse
+import re
+import typing
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import yaml
+from jsonargparse import ArgumentError, ArgumentParser
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._storage import FORMAT_VERSION, check_version
+from mmimo_torch.network.files.draft import Remarks
+from mmimo_torch.network.files.grid import read_text
+
+Group = TypeVar("Group")
+Values = dict[str, Any]
+
+_PATHS = ("network", "policy", "weights")
+_MAX_CONFIG_BYTES = 2**20
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'", "\xa0": " "})
+
+
+def _whole(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        if not float(text).is_integer():  # As in 1e4.
+            raise
+        return int(float(text))
+
+
+_KINDS: dict[type, tuple[Callable[[str], Any], str]] = {
+    int: (_whole, "a whole number"),
+    float: (float, "a number"),
+    bool: (lambda text: _TRUTH[text.lower()], "true or false"),
+    str: (str, "text"),
+}
+
+
+class Options:
+    """The options of one command. Flags win over files, and later files over earlier ones."""
+
+    def __init__(self, command: str, description: str, *groups: type) -> None:
+        self.command = command
+        self.parser = ArgumentParser(
+            prog=f"mmimo {command}",
+            usage="%(prog)s [--config FILE] [--OPTION VALUE ...]",
+            description=description,
+            exit_on_error=False,
+            allow_abbrev=False,
+        )
+        self.parser.add_argument("--config", nargs="+", metavar="FILE", help="YAML files of these options.")
+        self.kinds: dict[str, tuple[type, bool]] = {}
+        for group in groups:
+            title, _, described = (group.__doc__ or "").partition("Args:")
+            helps = dict(re.findall(r"(\w+): (.*?)(?=\n\s*\w+: |\Z)", described, re.DOTALL))
+            section = self.parser.add_argument_group(title.strip().split(".")[0])
+            hints = typing.get_type_hints(group)
+            for field in fields(group):
+                if field.name not in self.kinds:
+                    self._add(section, field.name, hints[field.name], helps[field.name], field.default)
+
+    def _add(self, section: Any, name: str, hint: Any, text: str, default: Any) -> None:
+        hint = typing.get_args(hint)[0] if type(None) in typing.get_args(hint) else hint
+        many = typing.get_origin(hint) in (list, Sequence)
+        self.kinds[name] = (kind := typing.get_args(hint)[0] if many else hint), many
+        text = " ".join(text.split()).replace("%", "%%")
+        if default is not None and default is not False:
+            text += f" Default: {' '.join(map(str, default)) if many else default}."
+        count: dict[str, Any] = {"nargs": "+"} if many else {"nargs": "?", "const": "true"} if kind is bool else {}
+        metavar = {int: "N", float: "X", bool: "true|false", str: "TEXT"}[kind]
+        section.add_argument(f"--{name}", metavar=metavar, help=text, default=argparse.SUPPRESS, **count)
+
+    def parse(self, arguments: Sequence[str]) -> Values:
+        """The options that were given, and no defaults."""
+        flags = []
+        for argument in arguments:
+            name, equals, value = argument.partition("=")
+            if name.startswith("--") and name not in ("--help", "--config"):
+                argument = f"--{self._known(name[2:])}{equals}{value}"
+            # argparse would take -1e1 for a flag.
+            flags.append(f" {argument}" if re.match(r"-\.?\d", argument) else argument)
+        try:
+            given = self.parser.parse_args(flags, defaults=False).as_dict()
+        except ArgumentError as error:
+            raise ValueError(f"{str(error).splitlines()[0]}. See --help.") from None
+        configs = [word for start, flag in enumerate(flags) for word in _config_files(flag, flags[start + 1 :])]
+        values: Values = {}
+        for path in configs:
+            values |= self.read(Path(path))
+        return values | {name: self._convert(name, text) for name, text in given.items() if name in self.kinds}
+
+    def read(self, path: Path) -> Values:
+        if not path.is_file():
+            raise FileNotFoundError(f"There is no config file {path}.")
+        try:
+            values = {}
+            for key, text in _mapping(path):
+                if key == "format_version":
+                    check_version("The file", int(text) if str(text).isdecimal() else text)
+                elif (name := self._known(key)) in values:
+                    raise ValueError(f"{name} is given twice.")
+                else:
+                    values[name] = self._convert(name, text)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        for name in _PATHS:
+            if values.get(name) and (path.parent / values[name]).exists():
+                values[name] = str(path.parent / values[name])
+        return values
+
+    def dump(self, *groups: Any) -> str:
+        """A config file that runs the same job again."""
+        values = {key: value for group in groups for key, value in vars(group).items() if value is not None}
+        values = {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
+        values |= {
+            key: str(Path(values[key]).resolve()) for key in _PATHS if key in values and Path(values[key]).exists()
+        }
+        text = yaml.safe_dump(values | {"format_version": FORMAT_VERSION}, sort_keys=False, allow_unicode=True)
+        return f"# mmimo {self.command} --config config.yaml\n{text}"
+
+    def _known(self, key: str) -> str:
+        name = re.sub(r"[-\s]+", "_", key.strip().lower())
+        if name not in self.kinds:
+            raise ValueError(f"There is no option {key[:60]!r}.{checks.suggestion(name, self.kinds) or ' See --help.'}")
+        return name
+
+    def _convert(self, name: str, given: str | list[str]) -> Any:
+        kind, many = self.kinds[name]
+        convert, wanted = _KINDS[kind]
+        if isinstance(given, list) and not many:
+            raise ValueError(f"{name} takes one value, got a list.")
+        texts = [text.strip() for text in ([given] if isinstance(given, str) else given)]
+        if len(texts) < 2 and "".join(texts).lower() in ("null", "~", ""):
+            return None
+        if many and name != "ignore_columns":
+            separators = r"[\s\[\]]+|,(?!\d)" if kind is float else r"[\s\[\],]+"  # 2,5 could be one number.
+            texts = [word for text in texts for word in re.split(separators, text) if word]
+        values = []
+        for text in texts:
+            try:
+                values.append(
+                    convert(text if kind is str else unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY))
+                )
+            except (ValueError, KeyError):
+                raise ValueError(f"{name} must be {wanted}, got {text[:60]!r}.") from None
+        if not values:
+            raise ValueError(f"{name} needs at least one value.")
+        return values if many else values[0]
+
+
+def build(group: type[Group], values: Values) -> Group:
+    """One group, from the given values and its defaults."""
+    names = {field.name for field in fields(group)}  # type: ignore[arg-type]
+    return group(**{name: value for name, value in values.items() if name in names and value is not None})
+
+
+def _config_files(flag: str, rest: list[str]) -> list[str]:
+    """argparse keeps only the last of several --config flags."""
+    if flag.startswith("--config="):
+        return [flag.partition("=")[2]]
+    end = next((n for n, word in enumerate(rest) if word.startswith("--")), len(rest))
+    return rest[:end] if flag == "--config" else []
+
+
+def _mapping(path: Path) -> list[tuple[str, Any]]:
+    """Keys and values as text. YAML's own types would read 1e-3 as a word, and 010 as 8."""
+    if path.stat().st_size > _MAX_CONFIG_BYTES:
+        raise ValueError("The file is over 1 MB, so it is no config.")
+    text = read_text(path, None, Remarks()).translate(_TYPOGRAPHY | {ord("–"): "–", ord("’"): "’", ord("‘"): "‘"})
+    try:
+        root = yaml.compose(text.replace("\t", " "), yaml.BaseLoader)
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f" at line {mark.line + 1}" if mark else ""
+        raise ValueError(f"This is not valid YAML{where}: {getattr(error, 'problem', 'a stray character')}.") from None
+    if root is None:
+        return []
+    if not isinstance(root, yaml.MappingNode):
+        raise ValueError('A config holds lines of "option: value", with a space after the colon.')
+    pairs = []
+    for key, node in root.value:
+        items = node.value if isinstance(node, yaml.SequenceNode) else [node]
+        if not all(isinstance(item, yaml.ScalarNode) for item in (key, *items)):
+            raise ValueError(f"Line {key.start_mark.line + 1} opens a section, and options have none. Unindent them.")
+        pairs.append((key.value, node.value if items == [node] else [item.value for item in items]))
+    return pairs

@@ -1,0 +1,150 @@
+"""Optimise pilot and payload powers, and compare them with channel inversion and other baselines."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import torch
+
+from mmimo_torch.commands.networks import Layout, Source, describe, open_network, resolve
+from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.commands.runs import Output, Processes, Run, is_first_process, say, tell, warn
+from mmimo_torch.link.scene import COMBINERS
+from mmimo_torch.network.files.arrays import read_npy
+from mmimo_torch.network.files.load import Loaded
+from mmimo_torch.network.files.options import FileOptions
+from mmimo_torch.network.network import Network, require_uncorrelated
+from mmimo_torch.power.budget import Budget, Limits
+from mmimo_torch.power.optimize import convergence_warning
+from mmimo_torch.power.policy import PowerPolicy
+from mmimo_torch.power.problem import Problem, gains_only
+from mmimo_torch.power.search import PowerSearch
+from mmimo_torch.reports.board import PowerBoard
+from mmimo_torch.reports.power import PowerReport
+from mmimo_torch.training.fitting import fit
+from mmimo_torch.training.power import PowerOptimization
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """Objective and budget.
+
+    Args:
+        objective: proportional-fair, sum or max-min.
+        combiner: m-mmse, s-mmse, m-zf, mf, zf or rzf.
+        control: which powers are free: joint, pilot, payload, or equal for p = τ.
+        snr_db: the target of channel inversion. With no other limit, each user may spend what it would spend there.
+        energy: a common limit on a user's energy in a block, B·p + (S − B)·τ.
+        peak_watts: a common limit on p and τ.
+        peak_dbm: the same in dBm.
+    """
+
+    objective: str = "proportional-fair"
+    combiner: str = "m-mmse"
+    control: str = "joint"
+    snr_db: float = 0.0
+    energy: float | None = None
+    peak_watts: float | None = None
+    peak_dbm: float | None = None
+
+    def budget(self) -> Budget:
+        return Budget(snr_db=self.snr_db, energy=self.energy, peak_watts=self.peak_watts, peak_dbm=self.peak_dbm)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """The search.
+
+    Args:
+        weights: of the users: a .npy file of shape [L, K], or "column" for a table's column named weight.
+        policy: a file from train-policy, to apply in place of the search.
+        train_on: the SE to climb: deterministic, exact, monte-carlo, or auto for the first and then the best.
+        training_blocks: for training on Monte Carlo; 200 by default, or 16 under correlation.
+        scoring_blocks: for scoring where there is no exact SE; 2000 by default, or 200 under correlation.
+        max_iterations: gradients for each drop.
+        chunk_size: drops in memory at once.
+        mat: also write the results as results.mat.
+    """
+
+    weights: str | None = None
+    policy: str | None = None
+    train_on: str = "auto"
+    training_blocks: int | None = None
+    scoring_blocks: int | None = None
+    max_iterations: int = 5000
+    chunk_size: int = 32
+    mat: bool = False
+
+
+def main(arguments: Sequence[str]) -> None:
+    options = Options("power-opt", __doc__, Goal, Source, Layout, Search, Output, Processes, FileOptions)
+    run = Run(options, options.parse(arguments), free=("chunk_size", "mat"))
+    how = build(Search, run.values)
+    policy = None if how.policy is None else PowerPolicy.load(how.policy)
+    goal = build(Goal, run.values) if policy is None else _goal_of(policy, run.values, how)
+    source, layout, file = resolve(run.values)
+    effort = (how.train_on, how.training_blocks, how.scoring_blocks, how.max_iterations)
+    problem = Problem(goal.objective, goal.combiner, goal.budget(), goal.control, *effort, source.seed)
+    loaded = open_network(source, layout, file)
+    net = loaded.net
+    if policy is not None:
+        require_uncorrelated(net, "A policy", "the search")
+    search = PowerSearch(problem, net, _weights(how.weights, loaded), how.chunk_size)
+    if problem.budget.energy or problem.budget.peak:
+        loaded.require_noise()
+    loaded.remarks.doubts += budget_doubts(problem.budget, net)
+    run.start(goal, source, layout, file, how)
+
+    tell(loaded.remarks)
+    say(f"{describe(net)}, on {run.device}")
+    say(f"{COMBINERS[goal.combiner]}, objective {goal.objective}, within {problem.budget}")
+    name = "optimised" if policy is None else "policy"
+    with PowerBoard(run.folder / "tensorboard", search, name) as board:
+        fit(PowerOptimization(search, policy, board.observe), run.folder, name, **run.fit_arguments())
+        if not is_first_process():
+            return
+        result = search.result(keep_better_baseline=policy is None)
+        report = PowerReport(net, problem, result, name)
+        board.conclude(report, run.settings)
+    say(f"\n{report.table()}")
+    report.write(run.folder, how.mat)
+    if not result.converged.all():
+        warn(convergence_warning(result))
+    run.farewell()
+
+
+def _goal_of(policy: PowerPolicy, given: Values, how: Search) -> Goal:
+    for name in ("weights", "train_on", "training_blocks", "max_iterations"):
+        if getattr(how, name) != getattr(Search(), name):
+            raise ValueError(f"{name} does not apply to a policy. Leave it out.")
+    goal = Goal(objective=policy.objective, combiner=policy.combiner, control=policy.control, **asdict(policy.budget))
+    for name, value in vars(goal).items():
+        if given.get(name) not in (None, value):
+            raise ValueError(f"{name} is {given[name]}, but the policy was trained for {value}. Train another.")
+    return goal
+
+
+def _weights(name: str | None, loaded: Loaded) -> torch.Tensor | None:
+    if name is None:
+        if loaded.weights is not None:
+            loaded.remarks.doubts.append("The weight column is not used. To use it, set weights to column.")
+        return None
+    if name == "column":
+        if loaded.weights is None:
+            raise ValueError('weights is "column", but the network is no table with a column named weight.')
+        return torch.from_numpy(loaded.weights)
+    try:
+        arrays = read_npy(Path(name))
+        return torch.from_numpy(arrays.get(*arrays.shapes).astype(float))
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+def budget_doubts(budget: Budget, net: Network) -> list[str]:
+    plain = gains_only(net)
+    snr = (Limits(plain, budget, "joint").full * plain.serving_gains / net.noise_power)[net.active]
+    level = 10 * snr.median().log10().item()
+    doubt = f"At full power the median user has an SNR of {level:.0f} dB. Check the limit, the gains and the noise."
+    if not -150 < level < 150:
+        raise ValueError(doubt)
+    return [] if -30 < level < 80 else [doubt]

@@ -1,0 +1,172 @@
+"""The folder of a run: new, writable and never an earlier run's, or else an interrupted one to resume."""
+
+import os
+import shlex
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._storage import write_text
+from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.network.files.draft import Remarks
+
+CONFIG, RESULTS = "config.yaml", "results.json"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """Output and hardware.
+
+    Args:
+        out: a new or empty folder; by default a dated one under runs/.
+        device: cpu or cuda; by default CUDA where there is one.
+        quiet: show no progress bar.
+    """
+
+    out: str | None = None
+    device: str | None = None
+    quiet: bool = False
+
+    def accelerator(self) -> str:
+        # MPS is not offered: it has no float64, and its complex solves are unreliable.
+        if self.device is None:
+            return "cuda" if torch.cuda.is_available() else "cpu"
+        if checks.check_choice("device", self.device, ("cpu", "cuda")) == "cuda" and not torch.cuda.is_available():
+            raise ValueError("device is cuda, but torch finds no CUDA device. Use cpu.")
+        return self.device
+
+
+@dataclass(frozen=True, kw_only=True)
+class Processes:
+    """Long runs.
+
+    Args:
+        resume: the folder of an interrupted run. Only the options of this group and of the output may then change.
+        devices: GPUs or CPU processes on each node. More than one in all uses DDP.
+        num_nodes: machines.
+        checkpoint_seconds: between two checkpoints.
+    """
+
+    resume: str | None = None
+    devices: int = 1
+    num_nodes: int = 1
+    checkpoint_seconds: float = 10.0
+
+    def __post_init__(self) -> None:
+        checks.check_count("devices", self.devices, 256)
+        checks.check_count("num_nodes", self.num_nodes, 4096)
+        checks.check_number("checkpoint_seconds", self.checkpoint_seconds, 0)
+
+
+def is_first_process() -> bool:
+    """Under DDP every rank runs the whole command, and only the first one prints and writes."""
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+
+
+def say(text: str) -> None:
+    if is_first_process():
+        print(text, flush=True)
+
+
+def warn(text: str) -> None:
+    if is_first_process():
+        print(f"warning: {text}", file=sys.stderr, flush=True)
+
+
+def tell(remarks: Remarks) -> None:
+    for note in remarks.notes:
+        say(f"note: {note}")
+    for doubt in remarks.doubts:
+        warn(doubt)
+
+
+class Run:
+    """The options in force, and where the results go. Nothing is written before `start`."""
+
+    def __init__(self, options: Options, given: Values, free: tuple[str, ...] = ()) -> None:
+        self.options, self.values = options, given
+        self.output, self.processes = build(Output, given), build(Processes, given)
+        self.device = self.output.accelerator()
+        if self.device == "cuda" and self.processes.devices > torch.cuda.device_count():
+            raise ValueError(f"devices is {self.processes.devices}, and there are {torch.cuda.device_count()} GPUs.")
+        self._free = {*free, *vars(self.output), *vars(self.processes)}
+        self._saved: Values | None = None
+        self.folder = Path(self.output.out or Path("runs", f"{options.command}-{time.strftime('%Y%m%d-%H%M%S')}"))
+        if self.processes.resume is not None:
+            self._saved = self._interrupted(Path(self.processes.resume))
+            self.values = self._saved | given
+
+    def _interrupted(self, path: Path) -> Values:
+        self.folder = path.parent if path.is_file() else path
+        config = self.folder / CONFIG
+        if not config.is_file() or f"mmimo {self.options.command} " not in config.read_text("utf-8", "replace"):
+            raise ValueError(f"resume needs the folder of a {self.options.command} run, and {path} is none.")
+        if (self.folder / RESULTS).exists():
+            raise ValueError(f"The run in {self.folder} is finished. To run it anew, use --config {config}.")
+        if self.output.out is not None and Path(self.output.out).resolve() != self.folder.resolve():
+            raise ValueError("A resumed run goes on in its own folder. Leave out --out.")
+        return self.options.read(config)
+
+    def start(self, *groups: Any) -> None:
+        """Claim the folder and write the resolved options, which also proves that it can be written."""
+        config = self.options.dump(*groups)
+        self.settings: Values = yaml.safe_load(config)
+        del self.settings["format_version"]
+        if self._saved is not None:
+            self._check_unchanged(self.settings, self._saved)
+        if is_first_process():
+            if self._saved is None:
+                self._claim()
+            write_text(self.folder / CONFIG, config)
+
+    def _check_unchanged(self, now: Values, saved: Values) -> None:
+        for name in sorted((now.keys() | saved.keys()) - self._free):
+            if now.get(name) != saved.get(name):
+                raise ValueError(
+                    f"{name} is {now.get(name)}, but the interrupted run has {saved.get(name)}. "
+                    "Leave it out, or start a new run."
+                )
+
+    def _claim(self) -> None:
+        stem, attempt = self.folder, 1
+        try:
+            while True:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                if not any(self.folder.iterdir()) and _created(self.folder / CONFIG):
+                    return
+                if self.output.out is not None:
+                    raise ValueError(
+                        f"{self.folder} is not empty, and a run never overwrites another. Choose a new --out."
+                    )
+                attempt += 1
+                self.folder = stem.with_name(f"{stem.name}-{attempt}")
+        except OSError as error:
+            raise OSError(error.errno, f"Cannot write to the output folder {self.folder}: {error.strerror}") from None
+
+    def fit_arguments(self) -> dict[str, Any]:
+        settings = {name: value for name, value in vars(self.processes).items() if name != "resume"}
+        return settings | {"device": self.device, "quiet": self.output.quiet}
+
+    def farewell(self, tensorboard: bool = True) -> None:
+        say(f"\nResults are in {self.folder}")
+        if tensorboard:
+            # The environment need not be active, as under `make run`.
+            beside = Path(sys.executable).with_name("tensorboard")
+            program = os.path.relpath(beside) if beside.exists() and beside.is_relative_to(Path.cwd()) else beside
+            command = [str(program) if beside.exists() else "tensorboard", "--logdir", str(self.folder)]
+            say(f"Open them with: {shlex.join(command)}")
+
+
+def _created(path: Path) -> bool:
+    """Atomic, so that two runs started at once cannot share a folder."""
+    try:
+        path.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True

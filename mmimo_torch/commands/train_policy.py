@@ -1,0 +1,116 @@
+"""Train a network that gives pilot and payload powers in one pass, and test it against the per-drop optimum."""
+
+import random
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+
+from mmimo_torch import _checks as checks
+from mmimo_torch._intervals import mean_interval
+from mmimo_torch.commands.networks import Layout
+from mmimo_torch.commands.parsing import Options, build
+from mmimo_torch.commands.power_opt import Goal, budget_doubts
+from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, is_first_process, say, warn
+from mmimo_torch.network.network import Network, require_uncorrelated
+from mmimo_torch.power.objectives import objective_value
+from mmimo_torch.power.optimize import optimize_power
+from mmimo_torch.power.policy import PowerPolicy
+from mmimo_torch.power.problem import Problem
+from mmimo_torch.reports.board import Board
+from mmimo_torch.reports.tables import aligned, write_json
+from mmimo_torch.training.data import FreshDrops
+from mmimo_torch.training.fitting import fit
+from mmimo_torch.training.learning import PolicyTraining, Schedule
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    """Training.
+
+    Args:
+        num_steps: of Adam.
+        batch_size: fresh drops in each step, on each rank.
+        learning_rate: at its peak.
+        variety: the share of steps that draw a hex layout with other K, reuse, M and shadowing.
+        num_rounds: of the policy.
+        width: of its hidden layers.
+        test_drops: unseen drops for the final comparison.
+        seed: of the weights and of all drops.
+    """
+
+    num_steps: int = 5000
+    batch_size: int = 8
+    learning_rate: float = 0.01
+    variety: float = 0.3
+    num_rounds: int = 4
+    width: int = 32
+    test_drops: int = 64
+    seed: int = 0
+
+
+def main(arguments: Sequence[str]) -> None:
+    options = Options("train-policy", __doc__, Goal, Layout, Training, Output, Processes)
+    run = Run(options, options.parse(arguments), free=("test_drops",))
+    goal, layout, how = build(Goal, run.values), build(Layout, run.values).resolved(), build(Training, run.values)
+    checks.check_number("variety", how.variety, 0, 1)
+    if layout.layout != "hex":
+        if run.values.get("variety"):
+            raise ValueError("variety applies only to the hex layout. Leave it out.")
+        how = replace(how, variety=0.0)
+    settings = {"combiner": goal.combiner, "budget": goal.budget(), "control": goal.control}
+    policy = PowerPolicy(goal.objective, **settings, num_rounds=how.num_rounds, width=how.width, seed=how.seed)  # type: ignore[arg-type]
+    drops = FreshDrops(
+        layout.draw, how.batch_size, how.seed, lambda count, seed: _varied(layout, how.variety, count, seed)
+    )
+    job = PolicyTraining(policy, drops, Schedule(how.num_steps, how.learning_rate))
+    test = drops.held_out("test", checks.check_count("test_drops", how.test_drops, checks.MAX_DROPS))
+    require_uncorrelated(test, "A policy", "power-opt, or set correlated to false")
+    job.problem.check(test)
+    for doubt in budget_doubts(policy.budget, test):
+        warn(doubt)
+    run.start(goal, layout, how)
+
+    fit(job, run.folder, "policy", **run.fit_arguments(), max_steps=how.num_steps)
+    if not is_first_process():
+        return
+    policy.cpu().save(run.folder / "policy.pt")
+    say(f"Saved {run.folder / 'policy.pt'}. Testing it on {how.test_drops} unseen drops.")
+    shares, speedup = compare(policy, test.to(torch.float64))
+    means = {name: mean_interval(share) for name, share in shares.items()}
+    rows = [["share of the per-drop optimum", "mean", "worst drop"]]
+    rows += [[name, f"{means[name]:.2%}", f"{share.min():.2%}"] for name, share in shares.items()]
+    say(f"\n{aligned(rows)}\n\nThe policy was {speedup:.0f} times as fast as the search with its baselines.")
+    with Board(run.folder / "tensorboard") as board:
+        board.summarise("policy", how.num_steps, {}, rows, run.settings, {"share_of_optimum": means["policy"].mean})
+    write_json(run.folder / RESULTS, {"objective": goal.objective, "share_of_optimum": means, "speedup": speedup})
+    run.farewell()
+
+
+def compare(policy: PowerPolicy, net: Network) -> tuple[dict[str, torch.Tensor], float]:
+    """Each drop's share of the optimum for the policy and the baselines, and how much faster the policy is."""
+    start = time.perf_counter()
+    best = optimize_power(net, policy.objective, combiner=policy.combiner, budget=policy.budget, control=policy.control)
+    middle = time.perf_counter()
+    with torch.no_grad():
+        powers = policy(net)
+    speedup = (middle - start) / (time.perf_counter() - middle)
+    se = Problem(combiner=policy.combiner).scorer(net)(net, *powers)
+    values = {"policy": objective_value(policy.objective, se, net.active.to(se.dtype))}
+    values |= {name: baseline.objective for name, baseline in best.baselines.items()}
+    return {name: value / best.objective for name, value in values.items()}, speedup
+
+
+def _varied(layout: Layout, share: float, num_drops: int, seed: int) -> Network:
+    draw = random.Random(seed)
+    if draw.random() < share:
+        assert layout.users_per_cell and layout.num_antennas and layout.coherence_symbols
+        users = max(1, round(layout.users_per_cell * 2 ** draw.uniform(-1.5, 1)))
+        reuse = draw.choice((1, 3, 4, 7))
+        antennas = round(layout.num_antennas * 2 ** draw.uniform(-1, 1))
+        # Every combiner must still exist, and most of the block must stay payload.
+        if users * reuse < min(antennas, layout.coherence_symbols / 2):
+            changes = {"users_per_cell": users, "pilot_reuse": reuse, "num_antennas": antennas}
+            layout = replace(layout, **changes, num_cells=draw.choice((7, 12)), shadowing_db=draw.uniform(2, 8))  # type: ignore[arg-type]
+    return layout.draw(num_drops, seed)

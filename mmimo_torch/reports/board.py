@@ -1,0 +1,103 @@
+"""TensorBoard pages. Each baseline is a run of its own with the same tags, so that the curves share a chart."""
+
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
+
+from mmimo_torch.power.baselines import BASELINES
+from mmimo_torch.power.result import Allocation
+from mmimo_torch.power.search import WAITING, PowerSearch
+from mmimo_torch.reports.power import PowerReport, figures_of
+from mmimo_torch.reports.power_figures import decibels
+
+
+class Board:
+    """Writers by run name, each opened on first use."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._writers: dict[str, SummaryWriter] = {}
+
+    def __getitem__(self, name: str) -> SummaryWriter:
+        if name not in self._writers:
+            self._writers[name] = SummaryWriter(str(self.folder / name), filename_suffix=".report", flush_secs=5)
+        return self._writers[name]
+
+    def summarise(
+        self,
+        name: str,
+        step: int,
+        figures: dict[str, Figure],
+        rows: list[list[str]],
+        settings: dict[str, Any],
+        scores: dict[str, float],
+    ) -> None:
+        """The figures, the table and the hyperparameters of a finished run."""
+        writer = self[name]
+        for tag, figure in figures.items():
+            canvas = FigureCanvasAgg(figure)
+            canvas.draw()
+            writer.add_image(f"figures/{tag}", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
+        lines = [f"| {' | '.join(row)} |" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:])]
+        writer.add_text("results", "\n".join(lines), step)
+        settings = {key: str(value) if isinstance(value, list) else value for key, value in settings.items()}
+        writer.add_hparams(
+            settings, {f"result/{key}": value for key, value in scores.items()}, run_name=".", global_step=step
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        for writer in self._writers.values():
+            writer.close()
+
+
+class PowerBoard(Board):
+    """Means over the drops that have started. The search's own are on the SE that it climbs, until it scores them."""
+
+    def __init__(self, folder: Path, search: PowerSearch, name: str) -> None:
+        super().__init__(folder)
+        self.search, self.name, self.step = search, name, 0
+
+    def observe(self, step: int) -> None:
+        search, self.step = self.search, step
+        drops = (search.record["status"] != WAITING).nonzero()[:, 0]
+        # Large runs are drawn from their first drops, so that a step does not grow slower as they go.
+        drops = drops[:256]
+        active = search.net.active.cpu()[drops]
+        for column in search.distinct_baselines(drops):
+            allocation = search.allocation(column, drops)
+            for at in (0, 1) if step == 1 else (step,):
+                self._scalars(BASELINES[column], allocation, at)
+        for at, column in ((0, -2), (1, -1)) if step == 1 else ((step, -1),):  # It starts from the best baseline.
+            allocation = search.allocation(column, drops)
+            self._scalars(self.name, allocation, at)
+            self._histograms(self.name, allocation, active, at)
+
+    def conclude(self, report: PowerReport, settings: dict[str, Any]) -> None:
+        step = self.step + 1
+        for name, allocation in report.allocations.items():
+            self._scalars(name, allocation, step)
+        self._histograms(self.name, report.result, report.net.active, step)
+        scores = {key: figure.mean for key, figure in report.means[self.name].items()}
+        self.summarise(self.name, step, report.figures, report.rows(), settings, scores)
+
+    def _scalars(self, name: str, allocation: Allocation, step: int) -> None:
+        for key, values in figures_of(allocation).items():
+            self[name].add_scalar(f"comparison/{key}", values.mean().item(), step)
+
+    def _histograms(self, name: str, allocation: Allocation, active: torch.Tensor, step: int) -> None:
+        values = {
+            "pilot_power_db": decibels(allocation.pilot_power[active]),
+            "payload_power_db": decibels(allocation.payload_power[active]),
+            "se": allocation.se[active].numpy(force=True),
+        }
+        for key, samples in values.items():
+            edges: Any = np.linspace(samples.min() - 0.01, samples.max() + 0.01, 61)
+            self[name].add_histogram(f"users/{key}", samples, step, bins=edges)

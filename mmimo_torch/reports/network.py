@@ -1,0 +1,62 @@
+"""A description of a network with one leading axis. The table and the picture show its first drop."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mmimo_torch.efficiency.exact import ExactSE
+from mmimo_torch.network.network import Network
+from mmimo_torch.power.inversion import channel_inversion
+from mmimo_torch.reports.figures import panels, style
+from mmimo_torch.reports.tables import aligned
+
+_MOST_ROWS = 40
+
+
+def _levels(net: Network) -> np.ndarray:
+    """The SNR [L, L, K] in dB at power 1, and NaN for no link."""
+    snr = (net.gains[0].double() / net.noise_power).numpy(force=True)
+    return 10 * np.log10(np.where(snr > 0, snr, np.nan))
+
+
+def _cell_names(net: Network) -> list[str]:
+    return list(net.labels.cells) if net.labels else [str(n) for n in range(net.num_cells)]
+
+
+def network_text(net: Network, noise_known: bool) -> str:
+    active, pilots = net.active[0].numpy(force=True), net.pilots.expand(net.active.shape)[0].numpy(force=True)
+    serving = np.diagonal(_levels(net)).T
+    rows = [["cell", "users", "pilots used", "lowest SNR", "highest SNR"]]
+    for name, present, own, snr in zip(_cell_names(net)[:_MOST_ROWS], active, pilots, serving, strict=False):
+        span = [f"{extreme(snr[present]):.1f}" if present.any() else "" for extreme in (np.min, np.max)]
+        rows.append([name, str(present.sum()), str(len(set(own[present]))), *span])
+    everyone = 10 * (net.serving_gains[net.active].double() / net.noise_power).log10()
+    sharing = np.bincount(pilots[active], minlength=net.num_pilots)
+    noise = f"{net.noise_power:.4g}" + ("" if noise_known else " (assumed)")
+    lines = [
+        aligned(rows) + (f"\n... and {net.num_cells - _MOST_ROWS} more cells" if net.num_cells > _MOST_ROWS else ""),
+        f"\nSNR per antenna at the serving base station, for power 1 and noise power {noise}:",
+        f"from {everyone.min():.1f} to {everyone.max():.1f} dB, median {everyone.median():.1f} dB.",
+        f"A pilot has from {sharing.min()} to {sharing.max()} users.",
+    ]
+    if net.correlation is None:
+        power = channel_inversion(net[0])
+        se = ExactSE()(net[0], power, power).sum(-1).mean()
+        lines.append(f"M-MMSE under channel inversion at 0 dB has a sum SE per cell of {se:.4f} bit/s/Hz.")
+    return "\n".join(lines)
+
+
+def network_figure(net: Network) -> Figure:
+    figure, (links, loads) = panels(2, width=5.6, height=4.2, width_ratios=(2.4, 1), sharey=True)
+    active = net.active[0].numpy(force=True)
+    links.grid(False)
+    if active.any():
+        image = links.imshow(_levels(net)[:, active], aspect="auto", interpolation="nearest")
+        figure.colorbar(image, ax=links, label="SNR at power 1 (dB)")
+    links.set(xlabel="User, in the order of the cells", ylabel="Base station", title="Links; white is none")
+    if net.num_cells <= _MOST_ROWS:
+        links.set_yticks(range(net.num_cells), [name[:28] for name in _cell_names(net)], fontsize=8, parse_math=False)
+    loads.barh(range(net.num_cells), active.sum(-1), color=style(0)["color"])
+    loads.set(xlabel="Users", title="Load", ylim=(net.num_cells - 0.5, -0.5))
+    loads.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return figure

@@ -1,0 +1,157 @@
+"""The table and the files of one power control run."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from scipy.io import savemat
+from torch import Tensor
+
+from mmimo_torch._intervals import Interval, gain_interval, mean_interval
+from mmimo_torch._storage import FORMAT_VERSION, replacing
+from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
+from mmimo_torch.network.network import Labels, Network
+from mmimo_torch.power.problem import Problem
+from mmimo_torch.power.result import Allocation, PowerResult
+from mmimo_torch.reports import power_figures
+from mmimo_torch.reports.figures import save
+from mmimo_torch.reports.tables import aligned, write_csv, write_json
+
+INVERSION = "channel inversion"
+HEADINGS = {
+    "sum_se_per_cell": "sum SE per cell",
+    "geometric_mean": "geometric mean",
+    "percentile_5": "5th percentile",
+    "minimum": "minimum",
+    "energy": "energy",
+}
+
+
+def figures_of(allocation: Allocation) -> dict[str, Tensor]:
+    return {"objective": allocation.objective} | allocation.metrics
+
+
+class PowerReport:
+    """A result for a network with one leading axis. `name` says how it was found."""
+
+    def __init__(self, net: Network, problem: Problem, result: PowerResult, name: str) -> None:
+        self.net, self.problem, self.result, self.name = net, problem, result, name
+        self.allocations: dict[str, Allocation] = {name: result, **result.baselines}
+        scorer = problem.scorer(net)
+        self.scoring = (
+            f"{scorer.num_blocks} fresh Monte Carlo blocks" if isinstance(scorer, MonteCarloSE) else "the exact SE"
+        )
+        self.means = {
+            label: {key: mean_interval(values) for key, values in figures_of(allocation).items()}
+            for label, allocation in self.allocations.items()
+        }
+        self.gains = {
+            label: {key: gain_interval(figures_of(result)[key], values) for key, values in figures_of(other).items()}
+            for label, other in result.baselines.items()
+        }
+
+    def rows(self) -> list[list[str]]:
+        headings = dict(HEADINGS)
+        if not any(torch.equal(self.result.objective, values) for values in self.result.metrics.values()):
+            headings = {"objective": "weighted objective"} | headings
+        unit = self.means[INVERSION]["energy"].mean
+
+        def cell(key: str, figure: Interval) -> str:
+            if key == "energy":
+                figure = Interval(figure.mean / unit, figure.half_width and figure.half_width / unit)
+            return format(figure, ".3f" if 0.1 <= figure.mean < 1e4 else ".3g")
+
+        rows = [["", *headings.values()]]
+        rows += [[label, *(cell(key, means[key]) for key in headings)] for label, means in self.means.items()]
+        rows += [
+            [f"gain over {label}", *(f"{gains[key]:+.1%}" for key in headings)] for label, gains in self.gains.items()
+        ]
+        return rows
+
+    def caption(self) -> str:
+        text = f"In bit/s/Hz, scored on {self.scoring}. Energy is relative to channel inversion."
+        if len(self.result.objective) > 1:
+            text += "\n± is a 95% confidence interval over drops, paired for the gains."
+        best = torch.stack([baseline.objective for baseline in self.result.baselines.values()]).amax(0)
+        if count := int(self.result.kept_baseline.sum()):
+            text += f"\nOn {count} of {len(best)} drops a baseline beat the search, and is the result."
+        if count := int((self.result.objective < best * (1 - 1e-6)).sum()):
+            text += f"\nOn {count} of {len(best)} drops the {self.name} is below the best baseline."
+        return text
+
+    def table(self) -> str:
+        return f"{aligned(self.rows())}\n\n{self.caption()}"
+
+    @cached_property
+    def figures(self) -> dict[str, Figure]:
+        figures = {
+            "se_distribution": power_figures.se_distribution(self.net, self.allocations),
+            "powers": power_figures.powers_against_gain(self.net, self.result, self.allocations[INVERSION]),
+            "power_map": power_figures.power_map(self.net, self.result),
+        }
+        return {name: figure for name, figure in figures.items() if figure is not None}
+
+    def write(self, folder: Path, mat: bool) -> None:
+        """results.json comes last, so that it marks a finished run."""
+        net, result = self.net, self.result
+        tensors = {"pilot_power": result.pilot_power, "payload_power": result.payload_power, "se": result.se}
+        arrays: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+        arrays |= {"active": net.active.numpy(force=True), "format_version": FORMAT_VERSION}
+        pilots = net.pilots.expand(net.active.shape).numpy(force=True)
+        with replacing(folder / "powers.npz") as file:
+            np.savez(file, **arrays, pilots=pilots)
+        slots = np.arange(net.users_per_cell).astype(str)
+        labels = net.labels or Labels(slots, tuple(map(str, range(net.num_cells))))
+        users = np.broadcast_to(labels.users, pilots.shape)
+        if mat:
+            names = {"user_labels": users.astype(object), "cell_labels": np.array(labels.cells, dtype=object)}
+            with replacing(folder / "results.mat") as file:
+                savemat(file, arrays | names | {"pilotIndex": pilots + 1.0}, do_compression=True)
+        header = [
+            "drop",
+            "user",
+            "cell",
+            "pilot",
+            "pilot_power",
+            "payload_power",
+            "se",
+            "inversion_power",
+            "inversion_se",
+        ]
+        write_csv(folder / "users.csv", header, self._users(users, labels.cells, pilots + labels.first_pilot))
+        for name, figure in self.figures.items():
+            save(figure, folder / name)
+        write_json(folder / "results.json", self._summary())
+
+    def _users(self, users: np.ndarray, cells: tuple[str, ...], pilots: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        found, inversion = self.result, self.allocations[INVERSION]
+        values = torch.stack(
+            [found.pilot_power, found.payload_power, found.se, inversion.payload_power, inversion.se], -1
+        )
+        numbers = values.numpy(force=True)
+        for drop, cell, slot in np.argwhere(self.net.active.numpy(force=True)).tolist():
+            where = drop, cell, slot
+            yield drop, str(users[where]), cells[cell], pilots[where], *numbers[where].tolist()
+
+    def _summary(self) -> dict[str, Any]:
+        net, result = self.net, self.result
+        sizes = ("num_cells", "users_per_cell", "num_pilots", "num_antennas", "coherence_symbols", "noise_power")
+        return {
+            "objective": self.problem.objective,
+            "combiner": self.problem.combiner,
+            "budget": vars(self.problem.budget),
+            "scored_on": self.scoring,
+            "network": {"num_drops": len(result.objective)} | {name: getattr(net, name) for name in sizes},
+            "converged": bool(result.converged.all()),
+            "means": self.means,
+            "gains": self.gains,
+            "per_drop": {
+                label: {key: values.tolist() for key, values in figures_of(allocation).items()}
+                for label, allocation in self.allocations.items()
+            },
+            "search": {key: getattr(result, key).tolist() for key in ("converged", "iterations", "kept_baseline")},
+        }

@@ -1,0 +1,62 @@
+"""The table and the plot of a sweep. A record holds one point's settings, then its metrics."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from mmimo_torch._intervals import Interval
+from mmimo_torch.link.scene import COMBINERS
+from mmimo_torch.reports.figures import SUM_SE, panels, style
+from mmimo_torch.reports.power import HEADINGS
+from mmimo_torch.reports.tables import aligned
+
+Record = dict[str, Any]
+_AXES = {
+    "num_antennas": ("M", "Number of antennas, M"),
+    "snr_db": ("SNR", "SNR per antenna (dB)"),
+    "users_per_cell": ("K", "Users per cell, K"),
+    "pilot_reuse": ("β", "Pilot reuse, β"),
+}
+
+
+def sweep_table(records: list[Record]) -> str:
+    settings = [key for key in _AXES if records[0][key] is not None]
+    figures = [key for key in HEADINGS if key != "energy"]
+    rows = [["combiner", "method", *(_AXES[key][0] for key in settings), "B", *(HEADINGS[key] for key in figures)]]
+    for record in records:
+        rows.append(
+            [
+                COMBINERS[record["combiner"]],
+                record["method"],
+                *(f"{record[key]:g}" for key in (*settings, "num_pilots")),
+            ]
+        )
+        rows[-1] += [f"{Interval(record[key], record[f'{key}_half_width']):.3f}" for key in figures]
+    interval = " ± is a 95% confidence interval over drops." if records[0]["minimum_half_width"] is not None else ""
+    return f"{aligned(rows, left=2)}\n\nIn bit/s/Hz.{interval}"
+
+
+def sweep_figure(records: list[Record]) -> Figure:
+    """The setting with the most values is the x axis. With none, each combiner gets a bar."""
+    counts = {key: len({record[key] for record in records}) for key in _AXES}
+    along = max(counts, key=lambda key: counts[key])
+    figure, (panel,) = panels(width=7.2 if counts[along] > 1 else 4.8, height=4.2)
+    panel.set_ylabel(SUM_SE)
+    if counts[along] == 1:
+        means, widths = _sums(records)
+        panel.bar([COMBINERS[record["combiner"]] for record in records], means, yerr=widths, color=style(0)["color"])
+        return figure
+    curves: dict[str, list[Record]] = {}
+    for record in sorted(records, key=lambda record: (list(COMBINERS).index(record["combiner"]), record[along])):
+        others = [f"{_AXES[key][0]} = {record[key]:g}" for key in _AXES if key != along and counts[key] > 1]
+        curves.setdefault(", ".join([COMBINERS[record["combiner"]], *others]), []).append(record)
+    for n, (label, points) in enumerate(curves.items()):
+        panel.errorbar([point[along] for point in points], *_sums(points), label=label, capsize=2, **style(n))
+    panel.set_xlabel(_AXES[along][1])
+    panel.set_ylim(bottom=0)
+    figure.legend(loc="outside right upper", fontsize=9 if len(curves) < 20 else 5, frameon=False)
+    return figure
+
+
+def _sums(records: list[Record]) -> tuple[list[float], list[float]]:
+    return [r["sum_se_per_cell"] for r in records], [r["sum_se_per_cell_half_width"] or 0 for r in records]

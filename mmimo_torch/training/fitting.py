@@ -1,0 +1,117 @@
+"""The Lightning trainer as every job sets it up, and checkpoints that are whole and hold no code."""
+
+import logging
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import CheckpointIO
+from tqdm import tqdm
+
+from mmimo_torch._storage import load_versioned, save_versioned
+from mmimo_torch.training.data import Steps
+
+CHECKPOINT = "checkpoint.ckpt"
+
+
+class Job(lightning.LightningModule):
+    """A module that draws its own data, and can say how far it is."""
+
+    unit: str
+
+    def progress(self) -> tuple[int, int, str]:
+        """Units done, units in all, and a remark."""
+        raise NotImplementedError
+
+    def train_dataloader(self) -> Steps:
+        return Steps()
+
+
+class VersionedCheckpoints(CheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        save_versioned(path, "checkpoint", checkpoint)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return load_versioned(path, "checkpoint")
+
+    def remove_checkpoint(self, path: Any) -> None:
+        os.remove(path)
+
+
+class _Keeper(lightning.Callback):
+    """Saves between steps. An interruption saves nothing, since it can come in the middle of one."""
+
+    def __init__(self, path: Path, seconds: float) -> None:
+        self.path, self.seconds, self.last = path, seconds, time.monotonic()
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
+        done, total, _remark = module.progress()
+        if trainer.strategy.broadcast(done == total or time.monotonic() - self.last >= self.seconds):
+            trainer.save_checkpoint(self.path, weights_only=False)
+            self.last = time.monotonic()
+
+
+class _Bar(lightning.Callback):
+    """Counts the job's own units, where Lightning's bar would count the batches of an endless epoch."""
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        done, total, _ = module.progress()
+        self.bar = tqdm(
+            total=total, initial=done, unit=module.unit, disable=not trainer.is_global_zero, mininterval=0.5
+        )
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
+        self.bar.n, _total, remark = module.progress()
+        self.bar.set_postfix_str(remark, refresh=False)
+        self.bar.update(0)
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()
+
+    on_exception = teardown
+
+
+def fit(
+    job: Job,
+    folder: Path,
+    name: str,
+    *,
+    device: str,
+    devices: int,
+    num_nodes: int,
+    checkpoint_seconds: float,
+    quiet: bool,
+    max_steps: int = -1,
+) -> None:
+    """Run a job, from the folder's checkpoint if there is one. It logs to the TensorBoard run `name`."""
+    for logger in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(logger).setLevel(logging.WARNING)
+    checkpoint = folder / CHECKPOINT
+    with warnings.catch_warnings():
+        # Advice on loaders and logged values, which does not fit jobs that draw their own data.
+        for advice in ("You're resuming from a checkpoint", ".*LeafSpec", "GPU available but not used"):
+            warnings.filterwarnings("ignore", advice)
+        trainer = lightning.Trainer(
+            accelerator=device,
+            devices=devices,
+            num_nodes=num_nodes,
+            strategy="ddp" if devices * num_nodes > 1 else "auto",
+            logger=TensorBoardLogger(folder / "tensorboard", name="", version=name, default_hp_metric=False),
+            callbacks=[_Keeper(checkpoint, checkpoint_seconds), *([] if quiet else [_Bar()])],
+            plugins=[VersionedCheckpoints()],
+            max_steps=max_steps,
+            max_epochs=-1,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            enable_autolog_hparams=False,
+        )
+        trainer.fit(job, ckpt_path=checkpoint if checkpoint.exists() else None)
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
