@@ -98,6 +98,29 @@ def solve(matrix: Tensor, lower: Tensor, rhs: Tensor) -> Tensor:
     return _Solve.apply(matrix, lower, rhs.to(lower.dtype))
 
 
+class _PseudoInverse(torch.autograd.Function):
+    """torch's own backward pass builds an M × M matrix for an input [M, K]."""
+
+    @staticmethod
+    def forward(matrix: Tensor, rtol: float) -> Tensor:
+        return torch.linalg.pinv(matrix, rtol=rtol)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        matrix, inverse = ctx.saved_tensors
+        inner, outward = inverse @ gradient.mH, gradient.mH @ (inverse @ inverse.mH)
+        within = inner - inner.mH - inner @ (inverse @ matrix)
+        return inverse.mH @ within + outward - matrix @ (inverse @ outward), None
+
+
+def pseudo_inverse(matrix: Tensor, rtol: float) -> Tensor:
+    return _PseudoInverse.apply(matrix, rtol)
+
+
 def columns(matrix: Tensor, index: Tensor) -> Tensor:
     return take(matrix, index.unsqueeze(-2))
 
@@ -127,7 +150,7 @@ def regularized_columns(directions: Tensor, weights: Tensor, index: Tensor) -> T
     # With H = UᴴU + W⁻¹ the answer is U·H⁻¹·e/w, and also U·(e − H⁻¹·UᴴU·e).
     # The first keeps its digits for a strong user, the second its gradient for a weak one.
     weak = 2 * own_ridge > take(diagonal(matrix).real, index).unsqueeze(-2)
-    if not weights.requires_grad or holds(~weak):
+    if not weights.requires_grad or holds(weak.logical_not()):
         return (wide @ solve(matrix, lower, unit * own_ridge)).to(directions.dtype)
-    rhs = torch.where(weak, -wide.mH @ columns(wide, index), unit * own_ridge)
+    rhs = torch.where(weak, -wide.mH @ columns(wide, index), (unit * own_ridge).to(wide.dtype))
     return (wide @ (solve(matrix, lower, rhs) + (unit & weak))).to(directions.dtype)

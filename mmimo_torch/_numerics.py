@@ -1,11 +1,46 @@
-"""Small tensor operations that keep their digits and their gradients."""
+"""Small tensor operations that keep their digits and their gradients.
 
+Forward passes avoid tensor[...], ~, copy_ and contiguous(): a torch built without CUDA cannot run those on fake CUDA
+tensors, which are how the device logic is tested without a GPU.
+"""
+
+import sys
 from collections.abc import Callable
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep a function out of torch.compile, which makes no code for complex tensors and mistraces their views."""
+    untraced = torch._disable_dynamo(function)
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        # The compiler takes seconds to import, and nothing is being compiled unless it is loaded.
+        return (untraced if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+
+    return call
+
+
+def as_matrix(x: Tensor) -> Tensor:
+    """[...] to [..., 1, 1]."""
+    return x.unsqueeze(-1).unsqueeze(-1)
+
+
+def dense(x: Tensor) -> Tensor:
+    return x if x.is_contiguous() else x.clone(memory_format=torch.contiguous_format)
+
+
+def tail(x: Tensor, start: int, dim: int = -1) -> Tensor:
+    """The entries from `start` on."""
+    return x.narrow(dim, start, x.shape[dim] - start)
 
 
 def squared(z: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ class Study:
 
     shadowing_db: float = 5**0.5
     num_antennas: Sequence[int] = (10, 25, 50, 75, 100, 150, 200, 250, 300, 400, 500)
-    num_drops: int = 200
+    num_drops: int = 100
     num_blocks: int = 4
     seed: int = 0
 

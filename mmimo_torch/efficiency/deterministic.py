@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import group_sum, sum_of_others, take
+from mmimo_torch._numerics import eager, group_sum, sum_of_others, take
 from mmimo_torch._types import PerUser, Power
 from mmimo_torch.efficiency.fixed_point import effective_antennas
 from mmimo_torch.link.scene import COMBINERS, check_combiner
@@ -41,6 +41,7 @@ class DeterministicSE(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.combiner!r}, short_form={self.short_form}"
 
+    @eager
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         p, tau = check_powers(net, pilot_power, payload_power)
@@ -73,7 +74,7 @@ class DeterministicSE(nn.Module):
             spare = size - own.sum(-1, keepdim=True)
             if not checks.holds(spare > 0):
                 raise ValueError("The equivalent of ZF needs more antennas than users in a cell. Use ExactSE.")
-            return (1 + (weights * ~own).sum(-1, keepdim=True)) / spare
+            return (1 + (weights * own.logical_not()).sum(-1, keepdim=True)) / spare
         assumed_floor = loads.cell_floor if self.combiner == "s-mmse" else loads.floor.reciprocal()
         return self._after_mmse(loads, group_sum(loads.signal, loads.index, net.num_pilots) / assumed_floor, size, 1.0)
 

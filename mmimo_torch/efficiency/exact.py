@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import needs_gradient, recomputed
+from mmimo_torch._numerics import eager, needs_gradient, recomputed
 from mmimo_torch._types import PerUser, Power
 from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.mmse_law import CountLaw, nodes, num_nodes
@@ -37,6 +37,7 @@ class ExactSE(nn.Module):
     def extra_repr(self) -> str:
         return repr(self.combiner)
 
+    @eager
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         loads, size = self._loads(net, pilot_power, payload_power), net.num_antennas
@@ -50,9 +51,10 @@ class ExactSE(nn.Module):
         else:
             own = loads.own_directions()
             nulled = (own.sum(-1, keepdim=True) - 1).clamp_min(0)
-            nats = _by_station(_laplace_rate, size, loads.weights * ~own, loads.index, nulled, *shares)
+            nats = _by_station(_laplace_rate, size, loads.weights * own.logical_not(), loads.index, nulled, *shares)
         return to_bits(nats, net)
 
+    @eager
     def outage(self, net: Network, pilot_power: Power, payload_power: Power, threshold: Tensor | float) -> PerUser:
         """P(SINR < threshold) [..., L, K] for M-MMSE and M-ZF. An empty slot gets 0.
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from mmimo_torch import _checks as checks
 from mmimo_torch._linalg import add_to_diagonal, cholesky, diagonal
-from mmimo_torch._numerics import needs_gradient
+from mmimo_torch._numerics import as_matrix, eager, needs_gradient
 
 _ADVICE = "Raise rho, which is too small beside the covariances."
 
@@ -24,8 +24,8 @@ def _newton(step: Callable[[Tensor], Tensor], start: Tensor, tolerance: float, m
         for iteration in range(1, max_iterations + 1):
             change = step(point) * moving.any(-1, keepdim=True)  # A solved problem stays put, whatever its batch does.
             point = point + change
-            moving = ~(change.abs() <= tolerance * point)
-            if (iteration % interval == 0 or iteration == max_iterations) and checks.holds(~moving):
+            moving = (change.abs() <= tolerance * point).logical_not()
+            if (iteration % interval == 0 or iteration == max_iterations) and checks.holds(moving.logical_not()):
                 return point
     raise checks.ConvergenceError(
         f"The fixed point did not converge in {max_iterations} iterations: its last relative step was "
@@ -74,7 +74,7 @@ class _System:
 
     def mix(self, weights: Tensor) -> Tensor:
         """Σ_b weights_b·R_b / M."""
-        return (weights[..., None, None] * self.covariances).sum(-3) / self.size
+        return (as_matrix(weights) * self.covariances).sum(-3) / self.size
 
     def traces(self, matrix: Tensor) -> Tensor:
         """tr(R_b·matrix) / M."""
@@ -82,7 +82,7 @@ class _System:
 
     def solve(self, rhs: Tensor) -> Tensor:
         """(I − J)⁻¹·rhs. Scaled by 1/(1 + δ) on both sides, I − J is symmetric and positive definite."""
-        products = self.covariances @ self.resolvent.unsqueeze(-3) * (self.shrink / self.size)[..., None, None]
+        products = self.covariances @ self.resolvent.unsqueeze(-3) * as_matrix(self.shrink / self.size)
         coupling = (products.flatten(-2) @ products.mT.flatten(-2).mT).real
         lower = cholesky(add_to_diagonal(-coupling, 1.0), "I − J", _ADVICE)
         return torch.cholesky_solve((rhs * self.shrink).unsqueeze(-1), lower).squeeze(-1) / self.shrink
@@ -126,6 +126,7 @@ class ResolventEquivalent(_Theorem):
         max_iterations: after these it raises `ConvergenceError`.
     """
 
+    @eager
     def forward(self, covariances: Tensor, rho: Tensor | float) -> tuple[Tensor, Tensor]:
         """Takes R_b [..., B, M, M] and ρ [...]. Returns T [..., M, M] and δ [..., B]."""
         system, delta = self._solve(covariances, rho)
@@ -138,6 +139,7 @@ class SquaredResolventEquivalent(_Theorem):
     T′ = T·(Θ + Σ_b R_b·δ′_b / (M·(1 + δ_b)²))·T and δ′ = (I − J)⁻¹·v. The arguments are `ResolventEquivalent`'s.
     """
 
+    @eager
     def forward(self, covariances: Tensor, rho: Tensor | float, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Takes R_b [..., B, M, M], ρ [...] and Θ [..., M, M]. Returns T′ [..., M, M] and δ′ [..., B]."""
         system, _ = self._solve(covariances, rho)

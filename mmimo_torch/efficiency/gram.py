@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch._linalg import add_to_diagonal, diagonal, inverse_weights, try_cholesky
-from mmimo_torch._numerics import needs_gradient, squared, take, with_gradient_of
+from mmimo_torch._numerics import needs_gradient, squared, tail, take, with_gradient_of
 from mmimo_torch._random import Source
 from mmimo_torch.link.scene import Scene, rescaled
 from mmimo_torch.link.statistics import Loads
@@ -22,11 +22,11 @@ def bartlett(source: Source, batch: tuple[int, ...], num_antennas: int, size: in
     if rank == size:
         # Normal draws are the main cost, and each square of them fills two triangles.
         square = source.normal((count + 1) // 2, size, size)
-        factor = torch.cat([square, square[: count // 2].mT]).triu_(1)
+        factor = torch.cat([square, square.narrow(0, 0, count // 2).mT]).triu_(1)
     else:
         factor = source.normal(count, rank, size).triu_(1)
     freedom = num_antennas - torch.arange(rank, device=source.device)
-    diagonal(factor).copy_(source.gamma(freedom.expand(count, rank)).sqrt())
+    diagonal(factor).add_(source.gamma(freedom.expand(count, rank)).sqrt())
     return factor.unflatten(0, batch)
 
 
@@ -39,13 +39,13 @@ def block_rates(combiner: str, loads: Loads, num_antennas: int, num_blocks: int,
 
     # These combiners need the Gram matrix of the served directions alone.
     foreign = max(0, num_pilots - loads.index.shape[-1])
-    near = replace(loads, weights=loads.weights[..., foreign:], index=loads.index - foreign)
+    near = replace(loads, weights=tail(loads.weights, foreign), index=loads.index - foreign)
     floor: Tensor | float = 1.0
     if combiner == "m-zf":
         num_antennas -= foreign  # Nulling a direction costs one antenna.
     else:
         # Each other direction is independent of g, and adds its load times ‖g‖² times Exp(1).
-        floor = 1 + (loads.weights[..., :foreign] * source.exponential(*batch, foreign)).sum(-1, keepdim=True)
+        floor = 1 + (loads.weights.narrow(-1, 0, foreign) * source.exponential(*batch, foreign)).sum(-1, keepdim=True)
     scene = Scene(bartlett(source, batch, num_antennas, num_pilots - foreign), near)
     return torch.log1p(scene.sinr(rescaled(scene.vectors(combiner)), floor)[0])
 
@@ -80,14 +80,14 @@ def _output_from_pivots(factor: Tensor, loads: Loads) -> Tensor | None:
         return None
     first = max(0, size - loads.index.shape[-1])
     gram = factor.mH @ factor
-    norms = diagonal(gram).real[..., first:].clone()
+    norms = tail(diagonal(gram).real, first).clone()
     ridge = inverse_weights(loads.weights)
     lower = try_cholesky(add_to_diagonal(gram, ridge))
     if lower is None:
         return None
-    rows = torch.view_as_real(lower[..., first:, :].tril(first - 1))
+    rows = torch.view_as_real(tail(lower, first, -2).tril(first - 1))
     pivots = norms - rows.flatten(-2).square().sum(-1)  # The squared pivots less 1/a, which would swamp a weak user.
-    corner = lower[..., first:, first:]
+    corner = tail(tail(lower, first, -2), first)
     inverse = torch.linalg.solve_triangular(corner, torch.diag_embed(diagonal(corner)), upper=False)
     later = squared(inverse.tril(-1)).sum(-2)
-    return take(((pivots - later * ridge[..., first:]) / (1 + later)).clamp_min(0), loads.index - first)
+    return take(((pivots - later * tail(ridge, first)) / (1 + later)).clamp_min(0), loads.index - first)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch._checks import has_values
+from mmimo_torch._numerics import dense
 from mmimo_torch.efficiency.fixed_point import effective_antennas
 
 _TAIL = 21.0  # Tails of probability below exp(−21) are left out.
@@ -23,9 +24,9 @@ class CountLaw:
     def __init__(self, weights: Tensor, index: Tensor) -> None:
         weights = weights + _SILENT
         self.own = weights.gather(-1, index)  # [n, K]
-        ratios = _symmetric_ratios(weights.T.contiguous())
+        ratios = _symmetric_ratios(dense(weights.T))
         self.log_terms = torch.nn.functional.pad(ratios.log().cumsum(0).T, (1, 0))  # ln e_k, [n, B + 1]
-        self.absent = _absence(ratios, self.own.T.contiguous()).permute(2, 0, 1).contiguous()  # [n, B + 1, K]
+        self.absent = dense(_absence(ratios, dense(self.own.T)).permute(2, 0, 1))  # [n, B + 1, K]
         self.counts = torch.arange(weights.shape[-1] + 1, dtype=weights.dtype, device=weights.device)
 
     def pmf(self, log_z: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import needs_gradient, recomputed, work_size
+from mmimo_torch._numerics import eager, needs_gradient, recomputed, work_size
 from mmimo_torch._random import Source, as_integer
 from mmimo_torch._types import PerUser, Power, Seed
 from mmimo_torch.efficiency.deterministic import to_bits
@@ -55,10 +55,12 @@ class MonteCarloSE(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.combiner!r}, num_blocks={self.num_blocks}"
 
+    @eager
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
-        return to_bits(self._moments(net, pilot_power, payload_power)[0], net)
+        return to_bits(self._moments(net, pilot_power, payload_power).select(0, 0), net)
 
+    @eager
     def estimate(self, net: Network, pilot_power: Power, payload_power: Power) -> MonteCarloEstimate:
         """The same SE, with its standard errors."""
         if self.num_blocks < 2:
@@ -68,7 +70,9 @@ class MonteCarloSE(nn.Module):
         def error(first: Tensor, second: Tensor) -> Tensor:
             return to_bits(((second - first.square()).detach().clamp_min(0) / (self.num_blocks - 1)).sqrt(), net)
 
-        return MonteCarloEstimate(to_bits(mean, net), error(mean, square), error(mean.sum(-1), cell_square[..., 0]))
+        return MonteCarloEstimate(
+            to_bits(mean, net), error(mean, square), error(mean.sum(-1), cell_square.select(-1, 0))
+        )
 
     def _moments(self, net: Network, pilot_power: Power, payload_power: Power) -> Tensor:
         """Means over blocks, stacked: ln(1 + SINR), its square, and the square of its sum over the cell."""

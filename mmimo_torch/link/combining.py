@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import safe_divide, safe_sqrt
+from mmimo_torch._numerics import eager, safe_divide, safe_sqrt
 from mmimo_torch._types import PerServedUser, Power, Samples, Symbols, Vectors
 from mmimo_torch.link.estimation import ChannelEstimate
 from mmimo_torch.link.scene import ColouredFloor, Scene, check_combiner, rescaled
@@ -34,6 +34,7 @@ def scene_of(estimate: ChannelEstimate, payload_power: Power) -> Scene:
 class Combiner(nn.Module):
     _name: str
 
+    @eager
     def forward(self, estimate: ChannelEstimate, payload_power: Power) -> Vectors:
         scene = scene_of(estimate, payload_power)
         vectors = self._vectors(scene, estimate)
@@ -103,6 +104,7 @@ class RegularizedZF(Combiner):
 
     _name = "rzf"
 
+    @eager
     def forward(self, estimate: ChannelEstimate, payload_power: Power) -> Vectors:
         vectors = super().forward(estimate, payload_power)
         tau = check_power("payload_power", payload_power, estimate.network)
@@ -119,6 +121,7 @@ LAYERS: dict[str, Callable[[], nn.Module]] = {
 }
 
 
+@eager
 def sinr(vectors: Vectors, estimate: ChannelEstimate, payload_power: Power) -> PerServedUser:
     """The paper's (15) for any vectors g [..., J, M, K]. Returns [..., J, K], linear, and 0 where g = 0.
 
@@ -143,6 +146,7 @@ class Equalizer(nn.Module):
             raise TypeError(f"combiner must be a layer such as MultiCellMMSE(), got {combiner!r}.")
         self.combiner = combiner
 
+    @eager
     def forward(
         self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
     ) -> tuple[Symbols, PerServedUser]:
@@ -157,7 +161,7 @@ class Equalizer(nn.Module):
         ratio, response = scene.sinr(vectors)
         heard = ratio > torch.finfo(ratio.dtype).tiny ** 0.5  # Below this, the gradient of 1/SINR overflows.
         amplitude = safe_sqrt(loads.signal * loads.floor) * response * heard
-        unbiased = safe_divide(heard / math.sqrt(estimate.network.noise_power), amplitude)
+        unbiased = safe_divide(heard.to(ratio.dtype) / math.sqrt(estimate.network.noise_power), amplitude)
         symbols = (vectors * unbiased.unsqueeze(-2)).mH @ payload_signal
         checks.check_finite("payload_signal", symbols)  # The output is far smaller, and any NaN reaches it.
         return symbols, torch.where(heard, torch.where(heard, ratio, 1).reciprocal(), math.inf)

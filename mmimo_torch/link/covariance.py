@@ -8,8 +8,9 @@ from torch import Tensor
 
 from mmimo_torch._checks import holds
 from mmimo_torch._linalg import add_to_diagonal, cholesky, columns, solve, unit_columns
-from mmimo_torch._numerics import group_sum, work_size
+from mmimo_torch._numerics import as_matrix, dense, group_sum, work_size
 from mmimo_torch.link.statistics import View
+from mmimo_torch.network.network import Network
 
 _ADVICE = "The SNR is too high for these correlation matrices: check the units of the powers, gains and noise."
 
@@ -21,12 +22,14 @@ class Covariances:
     error covariance is d·(R − x·R·Ψ_b⁻¹·R).
     """
 
-    def __init__(self, view: View, pilot_power: Tensor) -> None:
+    def __init__(self, view: View, pilot_power: Tensor, loudest: Tensor | None = None) -> None:
+        """`loudest` is the SNR of each link that the matrices must bear; by default that of its pilot."""
         net = view.net
         assert net.correlation is not None
-        self.view, self.dtype = view, net.dtype.to_complex()
+        self.view, self.dtype, self._pilot_power = view, net.dtype.to_complex(), pilot_power
         snr = view.snr(pilot_power * net.num_pilots)
-        self.matrices = _resolved(view.select(net.correlation, -5).flatten(-4, -3), snr, net._correlation_floor)
+        self._exposed = _exposed(snr if loudest is None else torch.maximum(snr, loudest), net)
+        self.matrices = _resolved(view.select(net.correlation, -5).flatten(-4, -3), self._exposed)
         self.snr = snr.to(self.matrices.real.dtype)
         on_pilot = unit_columns(view.pilots, net.num_pilots) * self.snr.unsqueeze(-2)
         self.received = add_to_diagonal(_mix(on_pilot, self.matrices), 1.0)
@@ -46,17 +49,20 @@ class Covariances:
         """[..., J, M, U]: one direction for each user."""
         filtered = _solve_columns(self.roots.mH, white, upper=True) * self.scale.unsqueeze(-2)
         along = torch.einsum("...umn,...nu->...mu", self.matrices, columns(filtered, self.view.pilots))
-        return along.to(self.dtype).contiguous()
+        return dense(along.to(self.dtype))
 
     def errors(self) -> Tensor:
         """[..., J, U, M, M]: each error covariance, over d."""
         half = torch.linalg.solve_triangular(_per_user(self.roots, self.view.pilots), self.matrices, upper=False)
-        return (self.matrices - self.snr[..., None, None] * (half.mH @ half)).to(self.dtype)
+        return (self.matrices - as_matrix(self.snr) * (half.mH @ half)).to(self.dtype)
 
     def floor_root(self, payload_power: Tensor, single_cell: bool = False) -> Tensor:
         """The lower factor [..., J, M, M] of I + Σ τ·C/σ², or of the I + Z/σ² that S-MMSE assumes."""
         view = self.view
-        snr = view.snr(payload_power).to(self.snr.dtype)
+        snr = view.snr(payload_power)
+        if not holds(self._exposed >= _exposed(snr, view.net)):
+            return Covariances(view, self._pilot_power, snr).floor_root(payload_power, single_cell)
+        snr = snr.to(self.snr.dtype)
         links = (snr * self.snr, self.matrices, view.pilots)
         if single_cell:
             links = (view.own(links[0]), _per_user(self.matrices, view.served), view.own(view.pilots))
@@ -77,7 +83,7 @@ class _Known(torch.autograd.Function):
         batch = torch.broadcast_shapes(weights.shape[:-1], roots.shape[:-3])
         total = roots.new_zeros((*batch, *roots.shape[-2:]))
         for weight, matrix, pilot in _few_users(weights, matrices, pilots):
-            scaled = matrix * weight.sqrt()[..., None, None]
+            scaled = matrix * as_matrix(weight.sqrt())
             half = torch.linalg.solve_triangular(_per_user(roots, pilot), scaled, upper=False).flatten(-3, -2)
             total += half.mH @ half
         return total
@@ -96,7 +102,7 @@ class _Known(torch.autograd.Function):
             filters = solve(_per_user(received, pilot), _per_user(roots, pilot), matrix)
             pulled = filters @ gradient
             by_weights.append(torch.linalg.vecdot(matrix.flatten(-2), pulled.flatten(-2)).real)
-            pulled = pulled * weight[..., None, None]
+            pulled = pulled * as_matrix(weight)
             if ctx.needs_input_grad[1]:
                 by_matrices.append(pulled + pulled.mH)
             rows = _rows(by_received.shape[:-3], received.shape[-3], pilot)
@@ -138,10 +144,14 @@ def _rows(batch: torch.Size, count: int, index: Tensor) -> Tensor:
     return (count * torch.arange(batch.numel(), device=index.device).reshape(*batch, 1) + index).flatten()
 
 
-def _resolved(matrices: Tensor, snr: Tensor, floor: float) -> Tensor:
-    """The matrices in a form whose rounding stays below the noise, even times the strongest pilot."""
-    exposed = snr.detach() * floor > 0.1
-    if holds(~exposed):
+def _exposed(snr: Tensor, net: Network) -> Tensor:
+    """The links that lift the rounding of their matrix near the noise."""
+    return snr.detach() * net._correlation_floor > 0.1
+
+
+def _resolved(matrices: Tensor, exposed: Tensor) -> Tensor:
+    """The matrices in a form whose rounding stays below the noise."""
+    if holds(exposed.logical_not()):
         return matrices
     matrices = matrices.to(torch.complex128, copy=True)
     # Clear the eigenvalues that are only rounding. Some are negative, and would break the factorisation.

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from mmimo_torch import _checks as checks
 from mmimo_torch._linalg import columns, diagonal
-from mmimo_torch._numerics import group_sum, safe_divide, safe_sqrt
+from mmimo_torch._numerics import as_matrix, eager, group_sum, safe_divide, safe_sqrt
 from mmimo_torch._types import Channel, PerLink, Power, Samples, Vectors
 from mmimo_torch.link.channel import check_channel
 from mmimo_torch.link.covariance import Covariances
@@ -37,6 +37,7 @@ class ChannelEstimate:
         self._covariances = covariances
 
     @classmethod
+    @eager
     def perfect(cls, channel: Channel, net: Network, *, stations: Stations = None) -> "ChannelEstimate":
         """Takes a channel [..., J, L, K, M] as known without error."""
         check_network(net)
@@ -51,12 +52,14 @@ class ChannelEstimate:
         return self._view.net
 
     @property
+    @eager
     def channels(self) -> Channel:
         """ĥ_jlk for every link, [..., J, L, K, M]."""
         along = columns(self._directions, self._knowledge.direction).mT
         return (along * self._amplitudes().unsqueeze(-1)).unflatten(-2, self._users)
 
     @property
+    @eager
     def served_channels(self) -> Vectors:
         """ĥ_jjk, [..., J, M, K]."""
         along = columns(self._directions, self._view.own(self._knowledge.direction))
@@ -70,14 +73,15 @@ class ChannelEstimate:
         return (self._view.gains * self._knowledge.unknown).unflatten(-1, self._users)
 
     @property
+    @eager
     def error_covariance(self) -> Tensor:
         """C_jlk, [..., J, L, K, M, M]."""
         size = self.network.num_antennas
         checks.check_size("The error covariance", (*self._knowledge.unknown.shape, size, size))
         if self._covariances is None:
             identity = torch.eye(size, dtype=self._directions.dtype, device=self._directions.device)
-            return self.error_variance[..., None, None] * identity
-        return (self._view.gains[..., None, None] * self._covariances.errors()).unflatten(-3, self._users)
+            return as_matrix(self.error_variance) * identity
+        return (as_matrix(self._view.gains) * self._covariances.errors()).unflatten(-3, self._users)
 
     @property
     def _users(self) -> tuple[int, int]:
@@ -100,6 +104,7 @@ class MMSEEstimator(nn.Module):
         super().__init__()
         self.pilot_book = PilotBook(pilot_book)
 
+    @eager
     def forward(
         self, pilot_signal: Samples, net: Network, pilot_power: Power, *, stations: Stations = None
     ) -> ChannelEstimate:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from mmimo_torch import _checks as checks
 from mmimo_torch._linalg import add_to_diagonal, cholesky, diagonal
-from mmimo_torch._numerics import group_sum, safe_sqrt, squared
+from mmimo_torch._numerics import as_matrix, eager, group_sum, safe_sqrt, squared
 from mmimo_torch._parameters import mlp
 from mmimo_torch._storage import load_versioned, save_versioned
 from mmimo_torch._types import Power, Samples, Symbols
@@ -48,6 +48,7 @@ class LearnedReceiver(nn.Module):
         self.before = nn.ModuleList(mlp((6, width, width, 4), seed, "before", n) for n in rounds)
         self.after = nn.ModuleList(mlp((10, width, width, 4), seed, "after", n) for n in rounds)
 
+    @eager
     def forward(
         self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
     ) -> tuple[Symbols, Tensor]:
@@ -77,7 +78,7 @@ class LearnedReceiver(nn.Module):
         model = _Model(received, prior, error, foreign, white, heard, context)
         for before, after in zip(self.before, self.after, strict=True):
             symbols, noise = self._round(model, symbols, noise, before, after)
-        return symbols * heard.unsqueeze(-1), noise.masked_fill(~heard, math.inf)
+        return symbols * heard.unsqueeze(-1), noise.masked_fill(heard.logical_not(), math.inf)
 
     def _soft_decisions(self, symbols: Symbols, noise: Tensor) -> tuple[Symbols, Tensor]:
         """The posterior mean of each symbol, and its variance averaged over the block."""
@@ -94,7 +95,7 @@ class LearnedReceiver(nn.Module):
             [model.context, _level(noise).unsqueeze(-1), _level(squared(symbols).mean(-1)).unsqueeze(-1)], -1
         )
         temper, trust, blend, loading = (3 * torch.tanh(before(features) / 3)).unbind(-1)
-        share = model.heard / model.heard.sum(-1, keepdim=True).clamp_min(1)
+        share = model.heard.to(noise.dtype) / model.heard.sum(-1, keepdim=True).clamp_min(1)
         decisions, doubt = self._soft_decisions(symbols, noise * temper.exp())
         decisions = decisions * model.heard.unsqueeze(-1)
 
@@ -110,11 +111,11 @@ class LearnedReceiver(nn.Module):
         # The covariance of the residual, as the model predicts it and as measured.
         left = disturbance * diagonal(spread).real
         predicted = model.foreign + (channel * doubt.unsqueeze(-2)) @ channel.mH
-        weight = torch.sigmoid((blend * share).sum(-1))[..., None, None]
+        weight = as_matrix(torch.sigmoid((blend * share).sum(-1)))
         covariance = (1 - weight) * predicted + weight / length * (residual @ residual.mH)
         white = (
             (model.white + left.sum(-1, keepdim=True))
-            * (1 - weight[..., 0])
+            * (1 - weight.squeeze(-1))
             * (loading * share).sum(-1, keepdim=True).exp()
         )
         white = white + size * torch.finfo(white.dtype).eps * diagonal(covariance.detach()).real.amax(-1, keepdim=True)

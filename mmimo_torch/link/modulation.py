@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch import _checks as checks
+from mmimo_torch._numerics import eager
 
 
 def check_bits_per_symbol(bits_per_symbol: int) -> int:
@@ -19,7 +20,7 @@ def _amplitude(bits: Tensor) -> Tensor:
     count = bits.shape[-1]
     level: Tensor | float = 0.0
     for n in reversed(range(count)):
-        level = (1 - 2 * bits[..., n]) * (2 ** (count - 1 - n) - level)
+        level = (1 - 2 * bits.select(-1, n)) * (2 ** (count - 1 - n) - level)
     return torch.as_tensor(level) / math.sqrt(2 * (4**count - 1) / 3)
 
 
@@ -51,6 +52,7 @@ class Mapper(nn.Module):
         super().__init__()
         self.bits_per_symbol = check_bits_per_symbol(bits_per_symbol)
 
+    @eager
     def forward(self, bits: Tensor) -> Tensor:
         if not isinstance(bits, Tensor) or bits.is_complex():
             raise TypeError("bits must be a real, integer or boolean tensor.")
@@ -59,8 +61,8 @@ class Mapper(nn.Module):
         if not checks.holds((bits == 0) | (bits == 1)):
             raise ValueError("bits must all be 0 or 1.")
         bits = bits if bits.dtype == torch.float64 else bits.float()
-        grouped = bits.unflatten(-1, (bits.shape[-1] // self.bits_per_symbol, self.bits_per_symbol))
-        return torch.complex(_amplitude(grouped[..., 0::2]), _amplitude(grouped[..., 1::2]))
+        pairs = bits.unflatten(-1, (bits.shape[-1] // self.bits_per_symbol, self.bits_per_symbol // 2, 2))
+        return torch.complex(*map(_amplitude, pairs.unbind(-1)))
 
 
 class Demapper(nn.Module):
@@ -74,6 +76,7 @@ class Demapper(nn.Module):
         super().__init__()
         self.bits_per_symbol = check_bits_per_symbol(bits_per_symbol)
 
+    @eager
     def forward(self, symbols: Tensor, noise: Tensor | float) -> Tensor:
         """`noise` is the variance: one number, [...] as `Equalizer` gives it, or [..., n]. Infinity gives LLR 0."""
         if not isinstance(symbols, Tensor) or not symbols.is_complex() or symbols.ndim == 0:
@@ -95,6 +98,6 @@ class Demapper(nn.Module):
         scores = axis_scores(symbols, noise, levels)
         ratios = []
         for bit in range(half):
-            split = scores.unflatten(0, (2 ** (half - 1 - bit), 2, 2**bit)).logsumexp((0, 2))
-            ratios.append(split[1] - split[0])
+            zero, one = scores.unflatten(0, (2 ** (half - 1 - bit), 2, 2**bit)).logsumexp((0, 2))
+            ratios.append(one - zero)
         return torch.stack(ratios, dim=-2).flatten(-3)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch import _checks as checks
-from mmimo_torch._linalg import columns, factor_gram, regularized_columns, solve, unit_columns
+from mmimo_torch._linalg import columns, factor_gram, pseudo_inverse, regularized_columns, solve, unit_columns
 from mmimo_torch._numerics import group_sum, safe_divide, safe_sqrt, squared, take
 from mmimo_torch.link.covariance import Covariances
 from mmimo_torch.link.statistics import Loads
@@ -146,7 +146,7 @@ def _single_cell_zf(scene: Scene) -> Tensor:
     # The pseudo-inverse also covers empty slots and users who share a direction.
     served = scene.served().to(torch.complex128) * scene.loads.active.unsqueeze(-2)
     unit = safe_divide(served, safe_sqrt(_column_powers(served)).unsqueeze(-2))
-    dual = torch.linalg.pinv(unit, rtol=max(1e-11, 8 * torch.finfo(scene.directions.dtype).eps)).mH
+    dual = pseudo_inverse(unit, rtol=max(1e-11, 8 * torch.finfo(scene.directions.dtype).eps)).mH
     return safe_divide(dual, (dual.conj() * served).sum(-2, keepdim=True).real).to(scene.directions.dtype)
 
 

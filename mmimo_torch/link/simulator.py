@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from mmimo_torch import _checks as checks
 from mmimo_torch._intervals import Interval, ratio_interval
-from mmimo_torch._numerics import work_size
+from mmimo_torch._numerics import eager, work_size
 from mmimo_torch._random import Source, as_integer, derive_seed
 from mmimo_torch._types import Power, Samples, Seed, Symbols
 from mmimo_torch.link.channel import PayloadSignal, PilotSignal, RayleighChannel
@@ -96,6 +96,7 @@ class LinkSimulator(nn.Module):
         self.estimator = MMSEEstimator(pilot_book)
         self.bits_per_symbol, self.perfect_csi = bits_per_symbol, perfect_csi
 
+    @eager
     def forward(
         self,
         net: Network,

@@ -102,7 +102,7 @@ def payload_loads(view: View, knowledge: Knowledge, payload_power: Tensor, white
     """The loads for these payload powers. Unless `white`, the errors are held apart in a covariance, and n = σ²."""
     snr = view.snr(payload_power)
     along = snr * knowledge.known
-    floor = 1 + (snr * knowledge.unknown).sum(-1, keepdim=True) if white else torch.ones_like(along[..., :1])
+    floor = 1 + (snr * knowledge.unknown).sum(-1, keepdim=True) if white else torch.ones_like(along.narrow(-1, 0, 1))
     index = view.own(knowledge.direction)
     own = view.own(along)
     outside = group_sum(view.foreign(along), knowledge.direction, knowledge.num_directions)

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from mmimo_torch import _checks as checks
 from mmimo_torch._linalg import diagonal
+from mmimo_torch._numerics import dense, eager, tail
 
 
+@eager
 def local_scattering(angles: Tensor, num_antennas: int, spread_deg: float = 10.0, approximate: bool = False) -> Tensor:
     """Gaussian local scattering (Björnson, Hoydis and Sanguinetti, Massive MIMO Networks).
 
@@ -42,6 +44,7 @@ def local_scattering(angles: Tensor, num_antennas: int, spread_deg: float = 10.0
     return _toeplitz(row, angles.dtype)
 
 
+@eager
 def exponential_correlation(angles: Tensor, num_antennas: int, coefficient: float = 0.5) -> Tensor:
     """The exponential model, R[m, m'] = r^|δ|·exp(iπ·δ·sin θ), with δ = m' − m.
 
@@ -70,8 +73,8 @@ def _angles_and_lags(angles: Tensor, num_antennas: int) -> tuple[Tensor, Tensor]
 def _toeplitz(first_row: Tensor, dtype: torch.dtype) -> Tensor:
     # Far lags decay to denormal numbers, which are slow and far below rounding.
     first_row = (first_row * (first_row.abs() > torch.finfo(dtype).eps ** 2)).to(dtype.to_complex())
-    lags = torch.cat([first_row[..., 1:].flip(-1).conj(), first_row], dim=-1)
-    return lags.unfold(-1, first_row.shape[-1], 1).flip(-2).contiguous()
+    lags = torch.cat([tail(first_row, 1).flip(-1).conj(), first_row], dim=-1)
+    return dense(lags.unfold(-1, first_row.shape[-1], 1).flip(-2))
 
 
 def rounding_floor(dtype: torch.dtype, num_antennas: int) -> float:

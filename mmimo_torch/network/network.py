@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch import _checks as checks
+from mmimo_torch._numerics import eager
 from mmimo_torch._types import PerUser, Power
 from mmimo_torch.network.correlation import check_correlation, rounding_floor
 
@@ -56,6 +57,7 @@ class Network:
     batch_shape: torch.Size
     _correlation_floor: float
 
+    @eager
     def __init__(
         self,
         gains: Tensor | np.ndarray,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import group_sum, safe_divide, take
+from mmimo_torch._numerics import eager, group_sum, safe_divide, take
 from mmimo_torch._parameters import mlp
 from mmimo_torch._storage import load_versioned, save_versioned
 from mmimo_torch._types import PerUser
@@ -59,6 +59,7 @@ class PowerPolicy(nn.Module):
             mlp(sizes, seed, n) for n in range(checks.check_count("num_rounds", num_rounds, 64))
         )
 
+    @eager
     def forward(self, net: Network) -> tuple[PerUser, PerUser]:
         """Returns p and τ, each [..., L, K], in the network's precision."""
         check_network(net)

@@ -1,0 +1,70 @@
+"""Networks and assertions that many tests share."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import mmimo_torch as mm
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+LAYERS = {
+    "m-mmse": mm.MultiCellMMSE,
+    "s-mmse": mm.SingleCellMMSE,
+    "m-zf": mm.MultiCellZF,
+    "mf": mm.MatchedFilter,
+    "zf": mm.SingleCellZF,
+    "rzf": mm.RegularizedZF,
+}
+EXACT = ["m-mmse", "m-zf", "mf", "zf"]
+SIGMAS = 4.5  # Two-sided, this is passed by chance once in 150,000 comparisons.
+
+
+def reference(name):
+    with np.load(DATA / f"{name}.npz") as file:
+        return {key: torch.from_numpy(file[key]) for key in file}
+
+
+def small(seed=0, cells=3, users=2, pilots=4, antennas=6, correlated=False, drops=(), symbols=20):
+    """A network with random pilots, so some are shared inside a cell, and unrelated powers p and τ."""
+    rng = np.random.default_rng(seed)
+    gains = 10 ** rng.uniform(-1.5, 0, (*drops, cells, cells, users)) * (1 + 4 * np.eye(cells)[..., None])
+    correlation = None
+    if correlated:
+        correlation = mm.local_scattering(torch.from_numpy(rng.uniform(-3, 3, gains.shape)), antennas, 25.0)
+    allocation = rng.integers(pilots, size=(*drops, cells, users))
+    net = mm.Network(gains, allocation, pilots, antennas, symbols, 0.7, correlation=correlation)
+    p, tau = torch.from_numpy(10 ** rng.uniform(-0.5, 0.5, (2, *drops, cells, users)))
+    return net, p, tau
+
+
+def observed(net, p, num_blocks=None, seed=0, book="dft", stations=None):
+    """A channel, its pilot signal and the estimate."""
+    channel = mm.RayleighChannel()(net, num_blocks, seed=seed, stations=stations)
+    signal = mm.PilotSignal(book)(channel, net, p, seed=seed)
+    return channel, signal, mm.MMSEEstimator(book)(signal, net, p, stations=stations)
+
+
+def block_se(name, estimate, tau):
+    return estimate.network.prelog * torch.log1p(mm.sinr(LAYERS[name]()(estimate, tau), estimate, tau)) / np.log(2)
+
+
+def se_layers(correlated=False, num_blocks=4):
+    layers = [mm.MonteCarloSE(name, num_blocks) for name in LAYERS]
+    if not correlated:
+        layers += [mm.DeterministicSE(name) for name in LAYERS] + [mm.ExactSE(name) for name in EXACT]
+    return layers
+
+
+def close(actual, expected, rtol=1e-9, atol=0.0):
+    actual, expected = (x if isinstance(x, torch.Tensor) else np.array(x) for x in (actual, expected))
+    torch.testing.assert_close(
+        torch.as_tensor(actual), torch.as_tensor(expected), rtol=rtol, atol=atol, check_dtype=False
+    )
+
+
+def mean_is(samples, expected, other_error=0.0):
+    """The mean over the first axis is within SIGMAS standard errors of what is expected."""
+    error = (samples.var(0) / len(samples) + other_error**2).sqrt()
+    assert ((samples.mean(0) - expected).abs() <= SIGMAS * error + 1e-12).all()

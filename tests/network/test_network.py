@@ -1,0 +1,132 @@
+import numpy as np
+import pytest
+import torch
+
+import mmimo_torch as mm
+from tests.helpers import close, observed, small
+
+NET, P, TAU = small()
+
+
+def changed(tensor, value):
+    copy = tensor.clone()
+    copy.view(-1)[1] = value
+    return copy
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"gains": changed(NET.gains, -1)}, r"gains must be finite and not negative, got -1 at index \[0, 0, 1\]"),
+        ({"gains": changed(NET.gains, float("nan"))}, "got NaN"),
+        ({"gains": NET.gains[:2]}, r"shape \[..., L, L, K\]"),
+        ({"gains": NET.gains.half()}, "float32 or float64"),
+        ({"pilots": changed(NET.pilots, 4)}, "pilots must be from 0 to"),
+        ({"pilots": changed(NET.pilots, -1)}, "pilots must be from 0 to"),
+        ({"pilots": NET.pilots.double()}, "pilots must be integers"),
+        ({"pilots": NET.pilots.T}, "pilots must have shape"),
+        ({"num_pilots": 20}, "below coherence_symbols"),
+        ({"num_antennas": 0}, "num_antennas must be from 1"),
+        ({"num_antennas": 10**9}, "num_antennas must be from 1"),
+        ({"noise_power": 0.0}, "noise_power must be positive"),
+        ({"correlation": 2 * torch.eye(6, dtype=torch.complex128)}, "trace M"),
+        ({"correlation": torch.eye(5, dtype=torch.complex128)}, "correlation must have shape"),
+        ({"correlation": torch.ones(6, 6, dtype=torch.complex128).triu()}, "Hermitian"),
+        ({"correlation": 2 * torch.eye(6, dtype=torch.complex128) - 1}, "semidefinite"),
+    ],
+)
+def test_a_bad_network_is_named(changes, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        NET.replace(**changes)
+
+
+@pytest.mark.parametrize(
+    ("power", "message"),
+    [
+        (changed(TAU, -1), "payload_power must be finite and not negative"),
+        (changed(TAU, float("nan")), "payload_power must be finite and not negative"),
+        (TAU.float(), "payload_power has dtype torch.float32"),
+        (TAU.T, "payload_power must have shape"),
+        (TAU.numpy(), "payload_power must be a torch.Tensor"),
+        (TAU * 1e40, "SNR above 200 dB"),
+    ],
+)
+def test_a_bad_power_is_named_by_every_layer(power, message):
+    estimate = observed(NET, P)[2]
+    calls = [
+        lambda layer=layer: layer(NET, P, power) for layer in (mm.ExactSE(), mm.DeterministicSE(), mm.MonteCarloSE())
+    ]
+    calls += [lambda: mm.MultiCellMMSE()(estimate, power), lambda: mm.LinkSimulator()(NET, P, power, seed=0)]
+    for call in calls:
+        with pytest.raises((ValueError, TypeError), match=message):
+            call()
+
+
+def test_bad_samples_are_named():
+    signal = observed(NET, P)[1]
+    for bad, message in [
+        (signal.mT, "shape"),
+        (signal.to(torch.complex64), "dtype"),
+        (changed(signal, torch.nan), "NaN"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=f"pilot_signal .*{message}"):
+            mm.MMSEEstimator()(bad, NET, P)
+
+
+def test_channel_inversion_equalises_the_snr():
+    close(
+        mm.channel_inversion(NET, 3.0) * NET.gains.diagonal().T / 0.7, torch.full((3, 2), 10**0.3, dtype=torch.float64)
+    )
+
+
+@pytest.mark.parametrize(("cells", "reuse"), [(19, 1), (21, 3), (21, 7), (28, 4), (28, 7), (81, 9)])
+def test_hex_layout_wraps_and_keeps_the_reuse_distance(cells, reuse):
+    net = mm.hex_network(3, reuse, num_drops=4, num_cells=cells, shadowing_db=0, coherence_symbols=100)
+    distance = net.gains ** (-1 / 3.7)
+    own = distance.diagonal(dim1=1, dim2=2).mT
+    close(distance.amin(1), own)
+    close((net.user_positions - net.station_positions[:, None]).norm(dim=-1), own)
+    assert own.min() >= 70 and own.max() <= 500 and distance.max() <= 500 * cells**0.5
+    colour = net.pilots[:, 0]
+    assert len(colour.unique()) == reuse
+    sharing = (colour[:, None] == colour) & ~torch.eye(cells, dtype=torch.bool)
+    assert distance[:, sharing].min() >= 500 * ((3 * reuse) ** 0.5 - 1)
+
+
+def test_hex_drops_are_uniform_shadowed_and_stable():
+    plain, shadowed = (mm.hex_network(num_drops=40, shadowing_db=level) for level in (0, 5**0.5))
+    shadowing = 10 * (shadowed.gains / plain.gains).log10()
+    assert abs(shadowing.var() - 5) < 4.5 * 5 * (2 / shadowing.numel()) ** 0.5
+    inside = (plain.serving_gains ** (-1 / 3.7) < 300).double()
+    share = (0.6**2 - 0.14**2) / (1.5 * 3**0.5 / np.pi - 0.14**2)
+    assert abs(inside.mean() - share) < 4.5 * inside.std() / inside.numel() ** 0.5
+    assert torch.equal(mm.hex_network(num_drops=2).gains, shadowed.gains[:2])
+    with pytest.raises(ValueError, match="pilot_reuse"):
+        mm.hex_network(pilot_reuse=5)
+    with pytest.raises(ValueError, match="over the limit"):
+        mm.hex_network(num_drops=10**6)
+
+
+def test_square_layout_is_the_textbook_example():
+    net = mm.square_network(num_antennas=4)
+    assert (net.num_pilots, net.coherence_symbols, net.correlation.shape) == (40, 200, (16, 16, 10, 4, 4))
+    assert torch.equal(net.gains.amax(0), net.serving_gains)
+    plain = mm.square_network(shadowing_db=0, spread_deg=None)
+    distance = (plain.user_positions - plain.station_positions[:, None]).norm(dim=-1)
+    close(10 * plain.serving_gains.log10(), -35.3 - 37.6 * distance.log10())
+    assert distance.min() >= 35 and plain.gains.min() >= 10**-3.53 * 708**-3.76
+
+
+@pytest.mark.parametrize("spread_deg", [1.0, 10.0, 60.0])
+def test_local_scattering_is_its_integral(spread_deg):
+    offsets = np.linspace(-10, 10, 200_001)
+    phases = np.pi * np.arange(24)[:, None] * np.sin(0.7 + np.radians(spread_deg) * offsets)
+    first_row = np.trapezoid(np.exp(1j * phases - offsets**2 / 2), offsets) / (2 * np.pi) ** 0.5
+    matrix = mm.local_scattering(torch.tensor(0.7, dtype=torch.float64), 24, spread_deg)
+    close(matrix[0], first_row, atol=1e-10)
+    close(matrix[5:, 5], first_row[:19].conj(), atol=1e-10)
+
+
+def test_exponential_correlation():
+    matrix = mm.exponential_correlation(torch.tensor(np.pi / 6, dtype=torch.float64), 3, 0.5)
+    close(matrix, [[1, 0.5j, -0.25], [-0.5j, 1, 0.5j], [-0.25, -0.5j, 1]], atol=1e-12)
