@@ -30,10 +30,9 @@ def cholesky(matrix: Tensor, what: str, advice: str) -> Tensor:
 def try_cholesky(matrix: Tensor) -> Tensor | None:
     """The lower factor without a graph, or None if cancellation has made it unreliable."""
     matrix = matrix.detach()
-    # LAPACK wants columns. The transpose is the conjugate and is laid out that way, which saves a strided copy.
-    upper, info = torch.linalg.cholesky_ex(matrix.mT, upper=True)
-    kept = diagonal(upper).real.square() * _PIVOT_LOSS[matrix.dtype] >= diagonal(matrix).real
-    return upper.mT if holds(kept & (info == 0).unsqueeze(-1)) else None
+    lower, info = torch.linalg.cholesky_ex(matrix)
+    kept = diagonal(lower).real.square() * _PIVOT_LOSS[matrix.dtype] >= diagonal(matrix).real
+    return lower if holds(kept & (info == 0).unsqueeze(-1)) else None
 
 
 def add_to_diagonal(matrix: Tensor, ridge: Tensor | float) -> Tensor:
@@ -46,6 +45,17 @@ def add_to_diagonal(matrix: Tensor, ridge: Tensor | float) -> Tensor:
     return matrix
 
 
+def gram(rows: Tensor, weights: Tensor | None = None) -> Tensor:
+    """rowsᴴ·diag(weights)·rows, laid out by columns. LAPACK wants that, and it saves strided copies."""
+    left = rows.mH if weights is None else rows.mH * weights.unsqueeze(-2)
+    return (rows.mT @ left.mT).mT
+
+
+def triangular_inverse(lower: Tensor) -> Tensor:
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    return torch.linalg.solve_triangular(lower, identity, upper=False)
+
+
 def factor_gram(rows: Tensor, ridge: Tensor | float, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """H = rowsᴴ·diag(weights)·rows + diag(ridge) and its lower factor, in as much precision as they need.
 
@@ -53,8 +63,7 @@ def factor_gram(rows: Tensor, ridge: Tensor | float, weights: Tensor | None = No
     """
     for dtype in dict.fromkeys([rows.dtype, torch.complex128]):
         rows = rows.to(dtype)
-        weighted = rows if weights is None else rows * weights.unsqueeze(-1)
-        matrix = add_to_diagonal(weighted.mH @ rows, ridge)
+        matrix = add_to_diagonal(gram(rows, weights), ridge)
         lower = try_cholesky(matrix)
         if lower is not None:
             return matrix, lower

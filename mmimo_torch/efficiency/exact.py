@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import eager, needs_gradient, recomputed
+from mmimo_torch._numerics import eager, needs_gradient, recomputed, work_size
 from mmimo_torch._types import PerUser, Power
 from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.mmse_law import CountLaw, nodes, num_nodes
@@ -91,9 +91,10 @@ def _by_station(function: Callable[..., Tensor], size: int, *tensors: Tensor) ->
     """Apply a function of float64 tensors [stations, ...] in chunks of bounded memory. The loads come first."""
     flat = [tensor.flatten(0, -2) for tensor in tensors]
     flat = [tensor.double() if tensor.is_floating_point() else tensor for tensor in flat]
-    num_pilots = tensors[0].shape[-1]
-    chunks = list(zip(*(part.split(max(1, 2**25 // (num_pilots + 64) ** 2)) for part in flat), strict=True))
-    forget = len(chunks) > 2 and needs_gradient(*flat)
+    fitting = max(1, 2**25 // (tensors[0].shape[-1] + 64) ** 2)
+    at_once = min(fitting, work_size(flat[0]) // 800)  # More would fit, but would leave the cache.
+    chunks = list(zip(*(part.split(at_once) for part in flat), strict=True))
+    forget = len(flat[0]) > 2 * fitting and needs_gradient(*flat)
     return torch.cat([recomputed(function, size, *chunk, when=forget) for chunk in chunks]).reshape(tensors[-1].shape)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch import _checks as checks
-from mmimo_torch._linalg import add_to_diagonal, cholesky, diagonal
+from mmimo_torch._linalg import add_to_diagonal, cholesky, diagonal, triangular_inverse
 from mmimo_torch._numerics import as_matrix, eager, needs_gradient
 
 _ADVICE = "Raise rho, which is too small beside the covariances."
@@ -68,8 +68,7 @@ class _System:
         self.size = covariances.shape[-1]
         self.covariances, self.shrink = covariances, (1 + delta).reciprocal()
         lower = cholesky(add_to_diagonal(self.mix(self.shrink), rho.unsqueeze(-1)), "T⁻¹", _ADVICE)
-        identity = torch.eye(self.size, dtype=lower.dtype, device=lower.device)
-        half = torch.linalg.solve_triangular(lower, identity, upper=False)
+        half = triangular_inverse(lower)
         self.resolvent = half.mH @ half
 
     def mix(self, weights: Tensor) -> Tensor:

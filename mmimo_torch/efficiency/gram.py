@@ -1,16 +1,25 @@
 """Blocks of i.i.d. fading without antennas: the SINR depends only on the Gram matrix of the pilot directions.
 
 The loads here have their served directions last (`Loads.own_last`), and shape [drops, L, ...]. Draws have shape
-[blocks, 1, L, ...]: independent across blocks and base stations, and common to the drops.
+[samples, 1, L, ...]: independent across samples and base stations, and common to the drops.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from mmimo_torch._linalg import add_to_diagonal, diagonal, inverse_weights, try_cholesky
-from mmimo_torch._numerics import needs_gradient, squared, tail, take, with_gradient_of
+from mmimo_torch._linalg import (
+    add_to_diagonal,
+    diagonal,
+    factor_gram,
+    gram,
+    inverse_weights,
+    triangular_inverse,
+    try_cholesky,
+)
+from mmimo_torch._numerics import dense, needs_gradient, squared, tail, take, with_gradient_of
 from mmimo_torch._random import Source
 from mmimo_torch.link.scene import Scene, rescaled
 from mmimo_torch.link.statistics import Loads
@@ -30,64 +39,114 @@ def bartlett(source: Source, batch: tuple[int, ...], num_antennas: int, size: in
     return factor.unflatten(0, batch)
 
 
-def block_rates(combiner: str, loads: Loads, num_antennas: int, num_blocks: int, source: Source) -> Tensor:
-    """ln(1 + SINR) [blocks, drops, L, K]. For M-MMSE only the sum over blocks has the right gradient."""
-    num_pilots = loads.weights.shape[-1]
-    batch = (num_blocks, 1, loads.weights.shape[-2])
-    if combiner == "m-mmse":
-        return _mmse_rates(bartlett(source, batch, num_antennas, num_pilots), loads)
+def blocks_per_sample(combiner: str, num_antennas: int, num_pilots: int, users: int, num_blocks: int) -> int:
+    """How many M-MMSE blocks share one draw of the other cells' directions, which is most of the work.
 
-    # These combiners need the Gram matrix of the served directions alone.
-    foreign = max(0, num_pilots - loads.index.shape[-1])
-    near = replace(loads, weights=tail(loads.weights, foreign), index=loads.index - foreign)
-    floor: Tensor | float = 1.0
-    if combiner == "m-zf":
-        num_antennas -= foreign  # Nulling a direction costs one antenna.
-    else:
-        # Each other direction is independent of g, and adds its load times ‖g‖² times Exp(1).
-        floor = 1 + (loads.weights.narrow(-1, 0, foreign) * source.exponential(*batch, foreign)).sum(-1, keepdim=True)
-    scene = Scene(bartlett(source, batch, num_antennas, num_pilots - foreign), near)
-    return torch.log1p(scene.sinr(rescaled(scene.vectors(combiner)), floor)[0])
+    Each block keeps its exact law. With M ≥ B and many such directions, their draw explains little of the variance.
+    At least 32 independent samples are left for the standard error.
+    """
+    if combiner != "m-mmse" or num_antennas < num_pilots:
+        return 1
+    most = min(16, (num_pilots - users) // 3, num_blocks // 32)
+    return max(count for count in range(1, max(1, most) + 1) if num_blocks % count == 0)
 
 
-def _mmse_rates(factor: Tensor, loads: Loads) -> Tensor:
-    signal, contamination = loads.signal.detach(), loads.contamination.detach()
-    differentiate = needs_gradient(loads.weights)
-    with torch.no_grad():
-        if not differentiate and (output := _output_from_pivots(factor, loads)) is not None:
-            return torch.log1p(signal * output / (1 + contamination * output))
-        scene = Scene(factor, replace(loads, weights=loads.weights.detach()))
-        own, leaks, noise = scene.powers(rescaled(scene.vectors("m-mmse")))
+class GramSampler:
+    """Draws ln(1 + SINR) [samples, drops, L, K], each sample being the mean of `blocks` blocks.
+
+    M-MMSE keeps no graph of them. It sums their slopes instead, and `attach` gives those to the mean.
+    """
+
+    def __init__(self, combiner: str, loads: Loads, num_antennas: int, blocks: int, seed: int) -> None:
+        self.combiner, self.num_antennas, self.blocks, self.seed = combiner, num_antennas, blocks, seed
+        foreign = max(0, loads.weights.shape[-1] - loads.index.shape[-1])
+        self.far = loads.weights.narrow(-1, 0, foreign)
+        self.near = replace(loads, weights=tail(loads.weights, foreign), index=loads.index - foreign)
+        self.slopes: Tensor | None = None  # in s, i, the far loads and the near ones, [drops, L, K, 2 + B]
+
+    def __call__(self, start: int, count: int) -> Tensor:
+        source = Source(self.seed, self.far, "blocks", start)
+        batch, size, foreign = (count, 1, self.far.shape[-2]), self.near.weights.shape[-1], self.far.shape[-1]
+        if self.combiner == "m-mmse":
+            differentiate = needs_gradient(self.near.weights)
+            with torch.no_grad():
+                return self._mmse(
+                    *_whitened(source, batch, self.blocks, self.num_antennas, self.far, size), differentiate
+                )
+
+        # These combiners need the Gram matrix of the served directions alone.
+        floor: Tensor | float = 1.0
+        antennas = self.num_antennas
+        if self.combiner == "m-zf":
+            antennas -= foreign  # Nulling a direction costs one antenna.
+        else:
+            # Each other direction is independent of g, and adds its load times ‖g‖² times Exp(1).
+            floor = 1 + (self.far * source.exponential(*batch, foreign)).sum(-1, keepdim=True)
+        scene = Scene(bartlett(source, batch, antennas, size), self.near)
+        return torch.log1p(scene.sinr(rescaled(scene.vectors(self.combiner)), floor)[0])
+
+    def attach(self, mean: Tensor, num_samples: int) -> Tensor:
+        if self.slopes is None:
+            return mean
+        own = torch.stack([self.near.signal, self.near.contamination], dim=-1)
+        loads = torch.cat([self.far, self.near.weights], dim=-1).unsqueeze(-2).expand(*own.shape[:-1], -1)
+        return with_gradient_of(mean, (self.slopes * torch.cat([own, loads], dim=-1)).sum(-1) / num_samples)
+
+    def _mmse(self, served: Tensor, others: Callable[[], Tensor], differentiate: bool) -> Tensor:
+        loads = Loads(**{name: value.detach().unsqueeze(-2) for name, value in vars(self.near).items()})
+        signal, contamination = loads.signal, loads.contamination
+        if not differentiate and (output := _output_from_pivots(served, loads)) is not None:
+            return torch.log1p(signal * output / (1 + contamination * output)).mean(-2)
+        scene = Scene(served, loads)
+        vectors = rescaled(scene.vectors("m-mmse"))
+        own, leaks, noise = scene.powers(vectors)
         gain = squared(own)
         rest = ((leaks * loads.weights.unsqueeze(-1)).sum(-2) + noise) / gain + contamination
-        rates = torch.log1p(signal / rest)
-    if not differentiate:
-        return rates
+        if differentiate:
+            # The combiner maximises the SINR, so its own change has no first-order effect.
+            by_signal = (rest + signal).reciprocal().unsqueeze(-1)
+            by_rest = -(signal / rest).unsqueeze(-1) * by_signal
+            directions = others()
+            shared = vectors.narrow(-2, 0, directions.shape[-2]).mT.flatten(-3, -2)
+            far_leaks = squared(shared @ directions.conj()).unflatten(-2, gain.shape[-2:])
+            by_leak = by_rest / gain.unsqueeze(-1)
+            parts = (by_signal, by_rest, far_leaks * by_leak, leaks.mT * by_leak)
+            slopes = torch.cat([part.sum((0, -3)) for part in parts], dim=-1) / self.blocks
+            self.slopes = slopes if self.slopes is None else self.slopes.add_(slopes)
+        return torch.log1p(signal / rest).mean(-2)
 
-    # The combiner maximises the SINR, so its own change has no first-order effect. Summing the slopes over the
-    # blocks right here leaves nothing of a block to keep for the backward pass.
-    by_signal = (rest + signal).reciprocal()
-    by_rest = -signal / rest * by_signal
-    by_weights = (leaks * (by_rest / gain).unsqueeze(-2)).mean(0)
-    tangent = by_signal.mean(0) * loads.signal + by_rest.mean(0) * loads.contamination
-    return with_gradient_of(rates, tangent + (by_weights * loads.weights.unsqueeze(-1)).sum(-2))
+
+def _whitened(
+    source: Source, batch: tuple[int, ...], blocks: int, num_antennas: int, far: Tensor, size: int
+) -> tuple[Tensor, Callable[[], Tensor]]:
+    """The served directions [samples, drops, L, blocks, rows, size], whitened against noise and the far directions.
+
+    In the Bartlett factor [[F, X], [0, R]] that takes X to C⁻¹X, where CCᴴ = I + F·diag(a)·Fᴴ. The function that is
+    returned gives the far directions C⁻¹F in the same frame.
+    """
+    rank = min(num_antennas, far.shape[-1])
+    outside = bartlett(source, (*batch, blocks), num_antennas - rank, size)
+    factor = bartlett(source, batch, num_antennas, far.shape[-1])
+    if rank == 0:
+        return outside, lambda: factor
+    whitener = triangular_inverse(factor_gram(factor.mH, 1.0, far)[1])
+    inside = source.normal(*batch, blocks * size, rank) @ whitener.to(factor.dtype).mT
+    inside = inside.unflatten(-2, (blocks, size))
+    served = torch.cat([inside, dense(outside.mT).expand(*inside.shape[:-1], -1)], dim=-1).mT
+    return served, lambda: (whitener @ factor.to(whitener.dtype)).to(factor.dtype)
 
 
-def _output_from_pivots(factor: Tensor, loads: Loads) -> Tensor | None:
-    """Z = 1/[H⁻¹]_bb − 1/a_b for H = UᴴU + A⁻¹, from the last rows of H's factor. None if that is not reliable."""
-    rank, size = factor.shape[-2:]
-    if rank < size:
+def _output_from_pivots(served: Tensor, loads: Loads) -> Tensor | None:
+    """Z = 1/[H⁻¹]_bb − 1/a_b for H = UᴴU + A⁻¹, from H's factor. None if that is not reliable."""
+    if served.shape[-2] < served.shape[-1]:
         return None
-    first = max(0, size - loads.index.shape[-1])
-    gram = factor.mH @ factor
-    norms = tail(diagonal(gram).real, first).clone()
+    matrix = gram(served)
+    norms = diagonal(matrix).real.clone()
     ridge = inverse_weights(loads.weights)
-    lower = try_cholesky(add_to_diagonal(gram, ridge))
+    lower = try_cholesky(add_to_diagonal(matrix, ridge))
     if lower is None:
         return None
-    rows = torch.view_as_real(tail(lower, first, -2).tril(first - 1))
-    pivots = norms - rows.flatten(-2).square().sum(-1)  # The squared pivots less 1/a, which would swamp a weak user.
-    corner = tail(tail(lower, first, -2), first)
-    inverse = torch.linalg.solve_triangular(corner, torch.diag_embed(diagonal(corner)), upper=False)
+    pivots = norms - squared(lower.tril(-1)).sum(-1)  # The squared pivots less 1/a, which would swamp a weak user.
+    inverse = torch.linalg.solve_triangular(lower, torch.diag_embed(diagonal(lower)), upper=False)
     later = squared(inverse.tril(-1)).sum(-2)
-    return take(((pivots - later * tail(ridge, first)) / (1 + later)).clamp_min(0), loads.index - first)
+    return take(((pivots - later * ridge) / (1 + later)).clamp_min(0), loads.index)

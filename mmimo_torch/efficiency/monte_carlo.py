@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,7 +12,7 @@ from mmimo_torch._numerics import eager, needs_gradient, recomputed, work_size
 from mmimo_torch._random import Source, as_integer
 from mmimo_torch._types import PerUser, Power, Seed
 from mmimo_torch.efficiency.deterministic import to_bits
-from mmimo_torch.efficiency.gram import block_rates
+from mmimo_torch.efficiency.gram import GramSampler, blocks_per_sample
 from mmimo_torch.link.combining import scene_of
 from mmimo_torch.link.covariance import Covariances
 from mmimo_torch.link.estimation import correlated_estimate
@@ -65,17 +64,12 @@ class MonteCarloSE(nn.Module):
         """The same SE, with its standard errors."""
         if self.num_blocks < 2:
             raise ValueError("A standard error needs at least 2 blocks. Raise num_blocks.")
-        mean, square, cell_square = self._moments(net, pilot_power, payload_power)
-
-        def error(first: Tensor, second: Tensor) -> Tensor:
-            return to_bits(((second - first.square()).detach().clamp_min(0) / (self.num_blocks - 1)).sqrt(), net)
-
-        return MonteCarloEstimate(
-            to_bits(mean, net), error(mean, square), error(mean.sum(-1), cell_square.select(-1, 0))
-        )
+        mean, variance, cell_variance = self._moments(net, pilot_power, payload_power)
+        errors = (to_bits(part.detach().clamp_min(0).sqrt(), net) for part in (variance, cell_variance.select(-1, 0)))
+        return MonteCarloEstimate(to_bits(mean, net), *errors)
 
     def _moments(self, net: Network, pilot_power: Power, payload_power: Power) -> Tensor:
-        """Means over blocks, stacked: ln(1 + SINR), its square, and the square of its sum over the cell."""
+        """Stacked: the mean of ln(1 + SINR), the variance of that mean, and that of its sum over the cell."""
         p, tau = check_powers(net, pilot_power, payload_power)
         for name in self._names:
             check_combiner(name, net.num_antennas, net.num_pilots, net.active)
@@ -87,23 +81,26 @@ class MonteCarloSE(nn.Module):
             sums = torch.stack([self._uncorrelated(name, loads, net, seed) for name in self._names], dim=1)
         else:
             sums = self._correlated(net, p, tau, seed)
-        means = sums.reshape(3, len(self._names), *p.shape) / self.num_blocks
+        means = sums.reshape(3, len(self._names), *p.shape)
         return means.squeeze(1) if isinstance(self.combiner, str) else means
 
     def _uncorrelated(self, name: str, loads: Loads, net: Network, seed: int) -> Tensor:
-        side = net.num_pilots if name == "m-mmse" else net.users_per_cell + 4
-        per_block = net.num_cells * side * max(side, net.users_per_cell)
-        blocks = min(self.num_blocks, max(1, work_size(net.gains) // per_block))
-        drops = max(1, 4 * work_size(net.gains) // (blocks * per_block))
+        users = net.users_per_cell
+        shared = blocks_per_sample(name, net.num_antennas, net.num_pilots, users, self.num_blocks)
+        size = net.num_pilots * max(net.num_pilots, shared * users) if name == "m-mmse" else (users + 4) ** 2
+        per_sample, total = net.num_cells * max(size, shared * users**2), self.num_blocks // shared
+        samples = min(total, max(1, work_size(net.gains) // per_sample))
+        drops = max(1, 4 * work_size(net.gains) // (samples * per_sample))
         fields = {key: value.reshape(-1, *value.shape[-2:]).split(drops) for key, value in vars(loads).items()}
         groups = [Loads(**dict(zip(fields, parts, strict=True))) for parts in zip(*fields.values(), strict=True)]
         # M-MMSE keeps no graph of its blocks.
-        forget = name != "m-mmse" and needs_gradient(loads.weights) and (blocks < self.num_blocks or len(groups) > 1)
-
-        def rates(group: Loads, start: int, count: int) -> Tensor:
-            return block_rates(name, group, net.num_antennas, count, Source(seed, net.gains, "blocks", start))
-
-        return torch.cat([self._sum(partial(rates, group), blocks, forget) for group in groups], dim=1)
+        forget = name != "m-mmse" and needs_gradient(loads.weights) and (samples < total or len(groups) > 1)
+        moments = []
+        for group in groups:
+            sampler = GramSampler(name, group, net.num_antennas, shared, seed)
+            mean, *variances = _average(sampler, total, samples, forget)
+            moments.append(torch.stack([sampler.attach(mean, total), *variances]))
+        return torch.cat(moments, dim=1)
 
     def _correlated(self, net: Network, p: Tensor, tau: Tensor, seed: int) -> Tensor:
         # Keep the graph while it is small: running the estimation again would cost a third more.
@@ -136,16 +133,21 @@ class MonteCarloSE(nn.Module):
             scene = replace(scene_of(correlated_estimate(covariances, p, white, despread), tau), coloured=floor)
             return torch.stack([scene.sinr(rescaled(scene.vectors(name)))[0] for name in self._names], dim=1).log1p()
 
-        return self._sum(rates, blocks, forget)
+        return _average(rates, self.num_blocks, blocks, forget)
 
-    def _sum(self, rates: Callable[[int, int], Tensor], blocks: int, forget: bool) -> Tensor:
-        def chunk(start: int) -> Tensor:
-            values = rates(start, min(blocks, self.num_blocks - start)).double()
-            plain = values.detach()
-            cell = plain.sum(-1, keepdim=True).square().sum(0).expand(values.shape[1:])
-            return torch.stack([values.sum(0), plain.square().sum(0), cell])
 
-        total = recomputed(chunk, 0, when=forget)
-        for start in range(blocks, self.num_blocks, blocks):
-            total = total + recomputed(chunk, start, when=forget)
-        return total
+def _average(rates: Callable[[int, int], Tensor], total: int, at_once: int, forget: bool) -> Tensor:
+    """The moments of `total` independent samples, of which `rates(start, count)` gives a few."""
+
+    def chunk(start: int) -> Tensor:
+        values = rates(start, min(at_once, total - start)).double()
+        plain = values.detach()
+        cell = plain.sum(-1, keepdim=True).square().sum(0).expand(values.shape[1:])
+        return torch.stack([values.sum(0), plain.square().sum(0), cell])
+
+    sums = recomputed(chunk, 0, when=forget)
+    for start in range(at_once, total, at_once):
+        sums = sums + recomputed(chunk, start, when=forget)
+    mean, square, cell_square = sums / total
+    spreads = (square - mean.square(), cell_square - mean.sum(-1, keepdim=True).square())
+    return torch.stack([mean, *(spread.detach() / max(1, total - 1) for spread in spreads)])

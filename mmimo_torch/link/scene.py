@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 
 from mmimo_torch import _checks as checks
-from mmimo_torch._linalg import columns, factor_gram, pseudo_inverse, regularized_columns, solve, unit_columns
+from mmimo_torch._linalg import (
+    columns,
+    factor_gram,
+    pseudo_inverse,
+    regularized_columns,
+    solve,
+    triangular_inverse,
+    unit_columns,
+)
 from mmimo_torch._numerics import group_sum, safe_divide, safe_sqrt, squared, take
 from mmimo_torch.link.covariance import Covariances
 from mmimo_torch.link.statistics import Loads
@@ -61,7 +69,7 @@ class Scene:
 
     def powers(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """uᴴg for the user's own direction, |uᴴg|² [..., D, K] for the others, and gᴴNg."""
-        response = self.directions.mH @ vectors
+        response = (vectors.mH @ self.directions).mH  # Conjugating copies, and the vectors are the smaller.
         own = take(response.mT, self.loads.index.unsqueeze(-1)).squeeze(-1)
         leaks = squared(response).masked_fill(unit_columns(self.loads.index, response.shape[-2]), 0)
         if self.coloured is not None:
@@ -96,8 +104,7 @@ def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
 def _mmse(directions: Tensor, weights: Tensor, index: Tensor, root: Tensor | None) -> Tensor:
     if root is None:
         return regularized_columns(directions, weights, index)
-    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    whitener = torch.linalg.solve_triangular(root, identity, upper=False)
+    whitener = triangular_inverse(root)
     return _apply(whitener.mH, regularized_columns(_apply(whitener, directions), weights, index))
 
 

@@ -60,3 +60,16 @@ def test_gradients_through_many_chunks(monkeypatch, name, correlated):
     net, p, tau = small(cells=2, antennas=3, correlated=correlated, drops=(2,))
     inputs = (p.requires_grad_(), tau.requires_grad_())
     assert torch.autograd.gradcheck(lambda p, tau: mm.MonteCarloSE(name, 7)(net, p, tau), inputs, fast_mode=True)
+
+
+def test_blocks_that_share_far_directions_keep_the_mean_the_error_and_the_gradient():
+    net, p, tau = small(3, cells=8, users=1, pilots=13, antennas=13)
+    p, tau = 30 * p, 30 * tau
+    assert monte_carlo.blocks_per_sample("m-mmse", 13, 13, 1, 128) == 4
+    runs = [mm.MonteCarloSE("m-mmse", 128, seed).estimate(net, p, tau) for seed in range(200)]
+    errors = torch.stack([run.se for run in runs]) - mm.ExactSE()(net, p, tau)
+    mean_is(errors, 0.0)
+    mean_is(errors.square() - torch.stack([run.standard_error for run in runs]).square(), 0.0)
+    layer, inputs = mm.MonteCarloSE("m-mmse", 128), (p.clone().requires_grad_(), tau.clone().requires_grad_())
+    close(layer(net, *inputs), runs[0].se)
+    assert torch.autograd.gradcheck(lambda p, tau: layer(net, p, tau), inputs)

@@ -1,0 +1,157 @@
+"""Our kernels against Sionna 2.2, in one run, at one precision and thread count: python -m benchmarks.against_sionna
+
+Sionna makes one batched `lmmse_matrix` call for all base stations and symbols, at its best batch size, with the other
+cells' estimates folded into the covariance. docs/benchmarks.md explains the three ways in which it is timed.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from sionna.phy.mimo import lmmse_matrix
+from torch import Tensor
+
+import mmimo_torch as mm
+from benchmarks.timing import machine, matmul_rate, seconds
+from mmimo_torch._linalg import columns
+from mmimo_torch.link.statistics import View, payload_loads, pilot_knowledge
+from mmimo_torch.reports.tables import aligned
+
+PAPER_BLOCKS = 10_000
+SYMBOLS = 260
+Work = Callable[[], Any]
+Result = tuple[str, list[float], float]
+
+
+class Sionna:
+    """M-MMSE from unit-variance pilot directions U [blocks, L, M, B], scaled so that the white floor is 1.
+
+    If `helped`, it folds in the B directions instead of each foreign user's estimate, which is our own shortcut.
+    """
+
+    def __init__(self, net: mm.Network, power: Tensor, helped: bool) -> None:
+        view = View(net)
+        knowledge = pilot_knowledge(view, power)
+        self.net, self.loads, self.helped = net, payload_loads(view, knowledge, power), helped
+        self.precision = "single" if net.dtype == torch.float32 else "double"
+        loads = view.foreign(view.snr(power) * knowledge.known) / self.loads.floor
+        pilots = view.pilots.expand_as(loads)
+        self.by_direction = torch.zeros_like(self.loads.weights).scatter_add(-1, pilots, loads)
+        self.by_user, self.pilots = (values[loads > 0].reshape(net.num_cells, -1) for values in (loads, pilots))
+
+    def estimates(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """√τ·ĥ of the served users, and of the rest."""
+        served = columns(directions, self.loads.index) * self.loads.signal.sqrt().unsqueeze(-2)
+        if self.helped:
+            return served, directions * self.by_direction.sqrt().unsqueeze(-2)
+        return served, columns(directions, self.pilots) * self.by_user.sqrt().unsqueeze(-2)
+
+    def fold(self, others: Tensor) -> Tensor:
+        covariance = others @ others.mH
+        covariance.diagonal(dim1=-2, dim2=-1).add_(1)
+        return covariance
+
+    def equalize(self, served: Tensor, others: Tensor, received: Tensor | None = None) -> tuple[Tensor | None, Tensor]:
+        """Unbiased symbols and the SINR."""
+        matrix = lmmse_matrix(served, self.fold(others), precision=self.precision)
+        gain = (matrix * served.mT).sum(-1).real
+        scale = gain * (self.loads.floor * self.net.noise_power).sqrt()
+        return None if received is None else (matrix / scale.unsqueeze(-1)) @ received, gain / (1 - gain)
+
+    def draw(self, blocks: int) -> tuple[Tensor, Tensor]:
+        shape = (blocks, self.net.num_cells, self.net.num_antennas, self.net.num_pilots)
+        return self.estimates(torch.randn(shape, dtype=torch.complex64).to(self.net.dtype.to_complex()))
+
+    def se(self, blocks: int) -> Tensor:
+        return self.net.prelog * torch.log1p(self.equalize(*self.draw(blocks))[1]) / math.log(2)
+
+    def call_alone(self, blocks: int) -> Work:
+        served, others = self.draw(blocks)
+        return partial(lmmse_matrix, served, self.fold(others), precision=self.precision)
+
+
+def best_batch(make: Callable[[int], Work]) -> tuple[Work, int]:
+    works = {blocks: make(blocks) for blocks in (1, 2, 4, 8)}
+    times = dict(zip(works, seconds(*works.values(), rounds=3), strict=True))
+    blocks = min(works, key=lambda count: times[count] / count)
+    return works[blocks], blocks
+
+
+def per_block(*timed: tuple[Work, int]) -> list[float]:
+    works, counts = zip(*timed, strict=True)
+    return [time / count for time, count in zip(seconds(*works, rounds=21), counts, strict=True)]
+
+
+def ergodic(dtype: torch.dtype) -> list[Result]:
+    drops = mm.hex_network(10, 4, 200, 32, dtype=dtype)
+    powers = mm.channel_inversion(drops)
+    net, power = drops[0], powers[0]
+    exact, sampled = mm.ExactSE(), mm.MonteCarloSE(num_blocks=1000)
+    rivals = [Sionna(net, power, helped) for helped in (False, True)]
+    truth, ours = exact(net, power, power), sampled.estimate(net, power, power)
+    assert ((ours.se - truth).abs() < 5 * ours.standard_error).all()
+    for rival in rivals:
+        theirs = torch.cat([rival.se(4) for _ in range(25)])
+        assert ((theirs.mean(0) - truth).abs() < 5 * theirs.std(0) / 10).all()
+    needed = (ours.standard_error / truth / 1e-3).square() * 1000
+    print(f"Blocks for a standard error of 0.1%: median user {needed.median():.0f}, worst {needed.max():.0f}")
+
+    theirs_timed = [best_batch(lambda blocks, rival=rival: partial(rival.se, blocks)) for rival in rivals]
+    ours_timed = [(partial(exact, drops, powers, powers), 32), (partial(sampled, net, power, power), 1000)]
+    drop, block, *others = per_block(*ours_timed, *theirs_timed, best_batch(rivals[1].call_alone))
+    # The exact SE: two real products [25 nodes, B + 1] × [B + 1, K]. A block: whitening, then a 40 × 10 Gram matrix.
+    return [
+        ("exact SE, per drop", [drop, *(time * PAPER_BLOCKS for time in others)], 19 * 4 * 25 * 41 * 10),
+        ("Monte Carlo, per block", [block, *others], 19 * 8 * (30 * 30 * 10 + 40 * 10 * 10 + 30**3 / 10)),
+    ]
+
+
+def combiner(label: str, users: int, reuse: int, dtype: torch.dtype) -> Result:
+    net = mm.hex_network(users, reuse, 200, dtype=dtype)
+    power = mm.channel_inversion(net)
+    rivals = [Sionna(net, power, helped) for helped in (False, True)]
+
+    def work(rival: Sionna | None, blocks: int) -> Work:
+        channel = mm.RayleighChannel()(net, blocks, seed=0)
+        bits = torch.randint(2, (blocks, 19, users, 2 * SYMBOLS), generator=torch.Generator().manual_seed(0))
+        estimate = mm.MMSEEstimator()(mm.PilotSignal()(channel, net, power, seed=0), net, power)
+        received = mm.PayloadSignal()(channel, mm.Mapper(2)(bits.to(dtype)), net, power, seed=0)
+        if rival is None:
+            return partial(mm.Equalizer(mm.MultiCellMMSE()), received, estimate, power)
+        return partial(rival.equalize, *rival.estimates(estimate._directions), received)
+
+    symbols, noise = work(None, 1)()
+    tolerance = 2e-3 if dtype == torch.float32 else 1e-9
+    for rival in rivals:
+        torch.testing.assert_close((symbols, 1 / noise), work(rival, 1)(), rtol=tolerance, atol=tolerance)
+    times = per_block(
+        *(best_batch(partial(work, rival)) for rival in (None, *rivals)), best_batch(rivals[1].call_alone)
+    )
+    small, large = sorted((net.num_pilots, 200))
+    products = small**2 * large + small**3 / 6 + users * (small**2 + small * large + 200 * SYMBOLS)
+    return label, times, 19 * 8 * products
+
+
+@torch.no_grad()
+def main() -> None:
+    torch.manual_seed(0)
+    print(machine())
+    for dtype in (torch.float32, torch.float64):
+        rate = matmul_rate(dtype)
+        print(f"\n{dtype}: complex matrix products run at {rate / 1e9:.0f} GFLOP/s")
+        results = [
+            *ergodic(dtype),
+            combiner("combiner, per block", 10, 4, dtype),
+            combiner("the same, B = 210", 30, 7, dtype),
+        ]
+        rows = [["work", "ours (ms)", "Sionna", "Sionna, helped", "its call alone", "share of the product rate"]]
+        for label, (ours, *theirs), operations in results:
+            ratios = (f"{time / ours:,.{0 if time > 20 * ours else 1}f}×" for time in theirs)
+            rows.append([label, f"{ours * 1e3:.3g}", *ratios, f"{operations / ours / rate:.1%}"])
+        print(aligned(rows))
+
+
+if __name__ == "__main__":
+    main()
