@@ -174,7 +174,9 @@ def _split_header(rows: list[Row], header: bool | None, remarks: Remarks) -> tup
         cells = rows[n].cells
         roles = {role_of(cell) for cell in cells} & {"user", "cell", "pilot", "station"}
         units = n + 1 < len(rows) and all(key(cell) in ("", "db", "dbm", "linear", "m") for cell in rows[n + 1].cells)
-        if is_names(n) and header is not False and (roles or units or not is_names(n + 1)):
+        # One row that is too long must not hide a header that names its columns.
+        evident = count == 0 and bool(roles) and 2 * filled[n] > width
+        if header is not False and (evident or is_names(n) and (roles or units or not is_names(n + 1))):
             if units:
                 cells = [f"{a} ({b})" if key(b) else a for a, b in zip_longest(cells, rows[n + 1].cells, fillvalue="")]
             return _after_titles(rows, n, remarks, [cells[0].removeprefix("# "), *cells[1:]], n + 1 + units)
