@@ -21,6 +21,7 @@ Group = TypeVar("Group")
 Values = dict[str, Any]
 
 _PATHS = ("network", "policy", "weights")
+_KEYWORDS = ("objective", "combiner", "control", "layout", "train_on", "method", "precision", "device")
 _MAX_CONFIG_BYTES = 2**20
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'", "\xa0": " "})
@@ -137,6 +138,8 @@ class Options:
         if isinstance(given, list) and not many:
             raise ValueError(f"{name} takes one value, got a list.")
         texts = [text.strip() for text in ([given] if isinstance(given, str) else given)]
+        if name in _KEYWORDS:
+            texts = [unicodedata.normalize("NFKC", text).lower() for text in texts]
         if len(texts) < 2 and "".join(texts).lower() in ("null", "~", ""):
             return None
         if many and name != "ignore_columns":
@@ -173,7 +176,8 @@ def _mapping(path: Path) -> list[tuple[str, Any]]:
     """Keys and values as text. YAML's own types would read 1e-3 as a word, and 010 as 8."""
     if path.stat().st_size > _MAX_CONFIG_BYTES:
         raise ValueError("The file is over 1 MB, so it is no config.")
-    text = read_text(path, None, Remarks()).translate(_TYPOGRAPHY | {ord("–"): "–", ord("’"): "’", ord("‘"): "‘"})
+    remarks = Remarks()
+    text = read_text(path, None, remarks).translate(_TYPOGRAPHY | {ord("–"): "–", ord("’"): "’", ord("‘"): "‘"})
     try:
         root = yaml.compose(text.replace("\t", " "), yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError) as error:
@@ -189,5 +193,7 @@ def _mapping(path: Path) -> list[tuple[str, Any]]:
         items = node.value if isinstance(node, yaml.SequenceNode) else [node]
         if not all(isinstance(item, yaml.ScalarNode) for item in (key, *items)):
             raise ValueError(f"Line {key.start_mark.line + 1} opens a section, and options have none. Unindent them.")
+        if remarks.doubts and not all(item.value.isascii() for item in items):
+            raise ValueError(f"Line {key.start_mark.line + 1} is in an unknown code page. Save the file as UTF-8.")
         pairs.append((key.value, node.value if items == [node] else [item.value for item in items]))
     return pairs

@@ -40,11 +40,11 @@ class Training:
         seed: of the weights and of all drops.
     """
 
-    num_steps: int = 5000
-    batch_size: int = 8
+    num_steps: int = 4000
+    batch_size: int = 4
     learning_rate: float = 0.01
-    variety: float = 0.3
-    num_rounds: int = 4
+    variety: float = 0.15
+    num_rounds: int = 8
     width: int = 32
     test_drops: int = 64
     seed: int = 0

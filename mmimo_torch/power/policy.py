@@ -45,7 +45,7 @@ class PowerPolicy(nn.Module):
         combiner: str = "m-mmse",
         budget: Budget | None = None,
         control: str = "joint",
-        num_rounds: int = 4,
+        num_rounds: int = 8,
         width: int = 32,
         seed: int = 0,
     ) -> None:

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from pathlib import Path
@@ -126,7 +127,7 @@ def _sheets(file: Any, only: str | None) -> dict[str, list[Row]] | None:
 def _trimmed(records: list[tuple[int, list[str]]]) -> list[Row]:
     rows = []
     for line, cells in records:
-        cells = [cell.strip() for cell in cells]
+        cells = [unicodedata.normalize("NFC", cell.strip()) for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
         if cells:

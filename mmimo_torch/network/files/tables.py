@@ -61,7 +61,7 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> Draft:
     about: dict[str, Column] = {
         role: _per_user(roles[role], user_of, users) for role in ("cell", "pilot", "x", "y", "weight") if role in roles
     }
-    cells = _cells(about["cell"], stations, options.index_base, decimal) if "cell" in about else None
+    cells = _cells(about["cell"], stations, options.index_base, decimal, long) if "cell" in about else None
     seating = Seating(gains, cells, users, remarks)
     draft = Draft(seating.per_link(gains, 0), labels=Labels(seating.per_user(np.array(users), ""), tuple(stations)))
     if "pilot" in about:
@@ -189,8 +189,8 @@ def _indices(column: Column, decimal: str) -> np.ndarray:
     return whole_numbers(f"The column {column.name!r}", np.where(blank, 0, values)) - blank
 
 
-def _cells(column: Column, stations: list[str], base: int | None, decimal: str) -> np.ndarray:
-    """A cell is the name of a base station, the number in that name, or its position."""
+def _cells(column: Column, stations: list[str], base: int | None, decimal: str, long: bool) -> np.ndarray:
+    """A cell is the name of a base station, the number in that name, or the position of its column."""
     position = {name.casefold(): n for n, name in enumerate(stations)} | {"": -1}
     if not all(is_number(cell) for cell in column.cells if cell):
         for cell, line in zip(column.cells, column.lines, strict=True):
@@ -201,6 +201,11 @@ def _cells(column: Column, stations: list[str], base: int | None, decimal: str) 
     by_number = {number: n for n, number in enumerate(_name_numbers(stations) or ())} | {-1: -1}
     if (base is None or all(map(is_number, stations))) and set(numbers.tolist()) <= set(by_number):
         return np.array([by_number[number] for number in numbers])
+    if long and _name_numbers(stations) is None:  # Their order would be that of the rows.
+        raise ValueError(
+            f"The column {column.name!r} holds numbers, but the base stations are not numbered: {listed(stations)}. "
+            "Write their names in it."
+        )
     return cell_positions(numbers, len(stations), base)
 
 

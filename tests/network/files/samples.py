@@ -125,6 +125,7 @@ FORMS = {
     "unicode.tsv": _table(text(wide(), "\t"), "utf-16"),
     "german.csv": _table(text(wide(), ";").replace(".", ","), "cp1252", encoding="cp1252"),
     "quoted.csv": _table(text(wide(lambda x: f'"{x}"'.replace(".", ",")))),
+    "decomposed.csv": _table(text(wide()).replace("ö", "o\u0308", 2)),
     "minus.csv": _table(text(wide()).replace("-", "−")),
     "titled.csv": _table("Campus survey 2026,,,,,\n\n" + text(wide(), end="\n,,,,,\n")),
     "indexed.csv": _table(text([[str(n - 1) if n else "", *row] for n, row in enumerate(wide())])),

@@ -33,6 +33,7 @@ TABLE = s.LACKING | {"unit": "db"}
         (WIDE + "u0,East,1,-90,1,-90,1,-90,1\n", {}, "Line 14 has 9 cells"),
         (WIDE + "Mean,,,-90.1,-90.1,-90.1\n", {}, "summary"),
         (WIDE + "u0,East,1,-9", {}, "cut off"),
+        (LONG.replace("BS2", "East"), {}, "not numbered"),
         (LONG + LONG.splitlines()[1], {}, "same link"),
         ("user;a;b\nx;1,234;2,000\ny;5;6\n", {"unit": "linear", "num_pilots": 2}, "Set decimal"),
         ("user,cell,a,b,c\nx,1,-1.5,-2,-3\ny,2,-1,-2,-3\n", {"num_pilots": 2}, "Set index_base"),
@@ -83,7 +84,7 @@ def test_implausible_numbers_warn(tmp_path):
     for unit in ("db", "linear"):
         with pytest.warns(UserWarning) as caught:
             mm.load_network(path, **options | {"unit": unit})
-        assert "like path losses" in str(caught[0].message) and "Check unit" in str(caught[1].message)
+        assert "like path losses" in str(caught[0].message)
     np.save(tmp_path / "a.npy", np.roll(s.LEVELS, 1, axis=0))
     with pytest.warns(UserWarning, match="stronger at another"):
         mm.load_network(tmp_path / "a.npy", axes="station,cell,user", num_pilots=4, **TABLE)

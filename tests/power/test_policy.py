@@ -1,0 +1,56 @@
+import pytest
+import torch
+
+import mmimo_torch as mm
+from tests.helpers import close, small
+
+
+def scrambled(*arguments, **settings):
+    """An untrained policy hardly moves, so give it large random weights."""
+    policy, generator = mm.PowerPolicy(*arguments, **settings).double(), torch.Generator().manual_seed(0)
+    for weight in policy.parameters():
+        torch.nn.init.normal_(weight, std=0.2, generator=generator)
+    return policy
+
+
+@pytest.mark.parametrize(("cells", "users"), [(1, 1), (3, 4), (5, 2)])
+def test_equivariant_feasible_and_free_of_units(cells, users):
+    net, policy = small(cells=cells, users=users, drops=(2,))[0], scrambled()
+    p, tau = policy(net)
+    assert (4 * p + 16 * tau <= 20 * mm.channel_inversion(net)).all() and (p != tau).all()
+    generator = torch.Generator().manual_seed(1)
+    order = torch.randperm(cells, generator=generator)[:, None]
+    slots = torch.rand(cells, users, generator=generator).argsort(-1)
+    shuffled = net.replace(gains=net.gains[:, order[:, 0]][:, :, order, slots], pilots=3 - net.pilots[:, order, slots])
+    close(torch.stack(policy(shuffled)), torch.stack([p, tau])[:, :, order, slots])
+    close(policy(net.replace(gains=net.gains * 1e-12, noise_power=0.7e-12))[1], tau)
+    close(policy(net[1])[1], tau[1])
+
+
+def test_empty_slots_get_nothing_and_leave_gradients_finite():
+    net, policy = small()[0], scrambled("sum", budget=mm.Budget(peak_watts=2))
+    net = net.replace(gains=net.gains * torch.tensor([[1, 1], [1, 0], [0, 0]]))
+    p, tau = policy(net)
+    mm.ExactSE()(net, p, tau).sum().backward()
+    assert not (p + tau)[~net.active].any() and max(p.max(), tau.max()) <= 2
+    assert all(weight.grad.isfinite().all() for weight in policy.parameters())
+
+
+def test_a_saved_policy_keeps_its_settings_and_damage_is_named(tmp_path):
+    net, path = small()[0], tmp_path / "policy.pt"
+    policy = scrambled("sum", budget=mm.Budget(energy=9), control="equal", num_rounds=2, width=5)
+    policy.save(path)
+    close(torch.stack(mm.PowerPolicy.load(path)(net)), torch.stack(policy(net)), rtol=0)
+    with pytest.raises(ValueError, match="holds a power policy"):
+        mm.LearnedReceiver.load(path)
+    torch.save(torch.load(path, weights_only=True) | {"format_version": 2}, tmp_path / "later.pt")
+    with pytest.raises(ValueError, match="format version 2"):
+        mm.PowerPolicy.load(tmp_path / "later.pt")
+    path.write_bytes(path.read_bytes()[:-50])
+    with pytest.raises(ValueError, match="damaged"):
+        mm.PowerPolicy.load(path)
+
+
+def test_correlation_is_refused():
+    with pytest.raises(ValueError, match="optimize_power"):
+        mm.PowerPolicy()(small(correlated=True)[0])
