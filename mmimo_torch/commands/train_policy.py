@@ -34,17 +34,17 @@ class Training:
         batch_size: fresh drops in each step, on each rank.
         learning_rate: at its peak.
         variety: the share of steps that draw a hex layout with other K, reuse, M and shadowing.
-        num_rounds: of the policy.
+        num_rounds: of the policy; 4 by default, or 8 for sum.
         width: of its hidden layers.
         test_drops: unseen drops for the final comparison.
         seed: of the weights and of all drops.
     """
 
-    num_steps: int = 4000
+    num_steps: int = 5500
     batch_size: int = 4
     learning_rate: float = 0.01
     variety: float = 0.15
-    num_rounds: int = 8
+    num_rounds: int | None = None
     width: int = 32
     test_drops: int = 64
     seed: int = 0
@@ -70,7 +70,7 @@ def main(arguments: Sequence[str]) -> None:
     job.problem.check(test)
     for doubt in budget_doubts(policy.budget, test):
         warn(doubt)
-    run.start(goal, layout, how)
+    run.start(goal, layout, replace(how, num_rounds=len(policy.rounds)))
 
     fit(job, run.folder, "policy", **run.fit_arguments(), max_steps=how.num_steps)
     if not is_first_process():

@@ -33,7 +33,7 @@ class PowerPolicy(nn.Module):
         combiner: the combiner that it is trained for.
         budget: as in `optimize_power`.
         control: as in `optimize_power`.
-        num_rounds: each has its own MLP.
+        num_rounds: each has its own MLP. 4 by default, or 8 for "sum", which must learn whom to switch off.
         width: of the hidden layers.
         seed: of the initial weights.
     """
@@ -45,7 +45,7 @@ class PowerPolicy(nn.Module):
         combiner: str = "m-mmse",
         budget: Budget | None = None,
         control: str = "joint",
-        num_rounds: int = 8,
+        num_rounds: int | None = None,
         width: int = 32,
         seed: int = 0,
     ) -> None:
@@ -54,6 +54,8 @@ class PowerPolicy(nn.Module):
         self.combiner, self.budget, self.control = combiner, Budget() if budget is None else budget, control
         Problem(objective, combiner, self.budget, control)
         self.width = checks.check_count("width", width, 4096)
+        if num_rounds is None:
+            num_rounds = 8 if objective == "sum" else 4
         sizes = (_NUM_FEATURES + _MEMORY, width, width, 2 + _MEMORY)
         self.rounds = nn.ModuleList(
             mlp(sizes, seed, n) for n in range(checks.check_count("num_rounds", num_rounds, 64))

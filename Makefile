@@ -1,0 +1,26 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint notebooks
+
+# Pass options as: make run ARGS="--objective sum"
+run: .venv/ready
+	$(BIN)/python trainers/power_opt.py $(ARGS)
+
+test: .venv/ready
+	$(BIN)/python -m pytest --numprocesses 2 $(ARGS)
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# ARGS=--inplace also stores the new outputs.
+notebooks: .venv/ready
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute notebooks/*.ipynb $(ARGS)
+
+.venv/ready: requirements.txt pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --requirement requirements.txt
+	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	touch $@

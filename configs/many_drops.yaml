@@ -1,0 +1,5 @@
+# A large study on two GPUs or two CPU processes, under DDP. Each holds chunk_size drops at a time.
+# mmimo power-opt --config configs/many_drops.yaml
+num_drops: 1000
+chunk_size: 32
+devices: 2
