@@ -13,6 +13,7 @@ from mmimo_torch.power.objectives import objective_value
 from mmimo_torch.power.problem import Problem, Rate, gains_only, rate_of
 
 BASELINES = ("channel inversion", "inversion, best target", "full power", "fractional, best exponent")
+PLAINEST_FIRST = (0, 2, 1, 3)  # A tuned rule that ends at full power is reported as full power.
 _EXPONENTS = (0.0, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)  # The values of α in 3GPP uplink power control.
 
 

@@ -26,7 +26,7 @@ class PowerResult(Allocation):
     """The optimised allocation, and how it came about.
 
     Attributes:
-        baselines: allocations by name, under the same budget. One that equals an earlier one is left out.
+        baselines: allocations by name, under the same budget. One that equals a plainer one is left out.
         converged: for each drop, whether the search met its tolerance.
         iterations: for each drop, how often the SE and its gradient were evaluated.
         kept_baseline: for each drop, whether a baseline scored higher than the search, and so is the result.

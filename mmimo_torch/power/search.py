@@ -9,7 +9,7 @@ from torch import Tensor
 from mmimo_torch import _checks as checks
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.power import lbfgs
-from mmimo_torch.power.baselines import BASELINES, baseline_powers
+from mmimo_torch.power.baselines import BASELINES, PLAINEST_FIRST, baseline_powers
 from mmimo_torch.power.budget import LOWEST, Limits, rounded_down
 from mmimo_torch.power.objectives import checked_weights, metrics, objective_value
 from mmimo_torch.power.problem import Problem, gains_only, rate_of, slope, working_copy
@@ -90,13 +90,13 @@ class PowerSearch:
         )
 
     def distinct_baselines(self, drops: Tensor | slice = slice(None)) -> list[int]:
-        """The columns of the baselines that equal no earlier one."""
+        """The columns of the baselines that equal no plainer one."""
         powers = self.record["powers"][drops]
-        return [
+        return sorted(
             n
-            for n in range(len(BASELINES))
-            if not any(torch.allclose(powers[:, n], powers[:, m], rtol=1e-6, atol=0) for m in range(n))
-        ]
+            for rank, n in enumerate(PLAINEST_FIRST)
+            if not any(torch.allclose(powers[:, n], powers[:, m], rtol=1e-6, atol=0) for m in PLAINEST_FIRST[:rank])
+        )
 
     def allocation(self, column: int | Tensor, drops: Tensor | None = None) -> Allocation:
         """One column of the record, in float64 on the CPU."""
