@@ -159,7 +159,7 @@ class Run:
             # The environment need not be active, as under `make run`.
             beside = Path(sys.executable).with_name("tensorboard")
             program = os.path.relpath(beside) if beside.exists() and beside.is_relative_to(Path.cwd()) else beside
-            command = [str(program) if beside.exists() else "tensorboard", "--logdir", str(self.folder)]
+            command = [str(program) if beside.exists() else "tensorboard", "--logdir", str(self.folder / "tensorboard")]
             say(f"Open them with: {shlex.join(command)}")
 
 

@@ -12,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from mmimo_torch.power.baselines import BASELINES
 from mmimo_torch.power.result import Allocation
 from mmimo_torch.power.search import WAITING, PowerSearch
-from mmimo_torch.reports.power import PowerReport, figures_of
+from mmimo_torch.reports.power import INVERSION, PowerReport, figures_of
 from mmimo_torch.reports.power_figures import decibels
 
 
@@ -64,6 +64,7 @@ class PowerBoard(Board):
     def __init__(self, folder: Path, search: PowerSearch, name: str) -> None:
         super().__init__(folder)
         self.search, self.name, self.step = search, name, 0
+        self.unit = 1.0  # Channel inversion's energy. The energy itself is often in no physical unit.
 
     def observe(self, step: int) -> None:
         search, self.step = self.search, step
@@ -71,6 +72,7 @@ class PowerBoard(Board):
         # Large runs are drawn from their first drops, so that a step does not grow slower as they go.
         drops = drops[:256]
         active = search.net.active.cpu()[drops]
+        self.unit = search.allocation(0, drops).metrics["energy"].mean().item()
         for column in search.distinct_baselines(drops):
             allocation = search.allocation(column, drops)
             for at in (0, 1) if step == 1 else (step,):
@@ -81,16 +83,20 @@ class PowerBoard(Board):
             self._histograms(self.name, allocation, active, at)
 
     def conclude(self, report: PowerReport, settings: dict[str, Any]) -> None:
-        step = self.step + 1
+        step, self.unit = self.step + 1, report.means[INVERSION]["energy"].mean
         for name, allocation in report.allocations.items():
             self._scalars(name, allocation, step)
         self._histograms(self.name, report.result, report.net.active, step)
-        scores = {key: figure.mean for key, figure in report.means[self.name].items()}
-        self.summarise(self.name, step, report.figures, report.rows(), settings, scores)
+        self.summarise(self.name, step, report.figures, report.rows(), settings, self._means(report.result))
+
+    def _means(self, allocation: Allocation) -> dict[str, float]:
+        means = {key: values.mean().item() for key, values in figures_of(allocation).items()}
+        means["relative_energy"] = means.pop("energy") / self.unit
+        return means
 
     def _scalars(self, name: str, allocation: Allocation, step: int) -> None:
-        for key, values in figures_of(allocation).items():
-            self[name].add_scalar(f"comparison/{key}", values.mean().item(), step)
+        for key, mean in self._means(allocation).items():
+            self[name].add_scalar(f"comparison/{key}", mean, step)
 
     def _histograms(self, name: str, allocation: Allocation, active: torch.Tensor, step: int) -> None:
         values = {

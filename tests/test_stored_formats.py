@@ -1,0 +1,39 @@
+"""What an earlier release stored must open, and mean the same."""
+
+import shutil
+
+import numpy as np
+import torch
+
+import mmimo_torch as mm
+from tests.commands.jobs import mmimo, results
+from tests.helpers import DATA, close, reference
+from tests.network.files import samples
+
+STORED = DATA / "format1"
+
+
+def test_a_network_a_policy_and_a_receiver():
+    net, known = mm.load_network(STORED / "interrupted" / "network.npz"), reference("format1/outputs")
+    close(samples.se(net), samples.se(samples.NET))
+    assert net.labels.cells == tuple(samples.STATIONS)
+    close(torch.stack(mm.PowerPolicy.load(STORED / "policy.pt")(net)), known["powers"], rtol=1e-4)
+    estimate = mm.MMSEEstimator()(known["pilot_signal"], net.to(torch.float32), 0.1)
+    symbols, noise = mm.LearnedReceiver.load(STORED / "receiver.pt")(known["payload_signal"], estimate, 0.1)
+    close(symbols, known["symbols"], rtol=1e-3, atol=1e-3)
+    close(noise, known["noise"], rtol=1e-3)
+
+
+def keys(value, above=()):
+    inner = value.items() if isinstance(value, dict) else ()
+    return {above}.union(*(keys(item, (*above, key)) for key, item in inner))
+
+
+def test_a_config_and_a_checkpoint_resume_to_results_of_the_same_form(tmp_path):
+    shutil.copytree(STORED / "interrupted", tmp_path, dirs_exist_ok=True)
+    assert mmimo("power-opt", "--resume", tmp_path, "--quiet") == 0
+    now, then = results(tmp_path), results(STORED)
+    assert keys(now) >= keys(then)
+    close(*(summary["per_drop"]["optimised"]["objective"] for summary in (now, then)), rtol=1e-5)
+    with np.load(tmp_path / "powers.npz") as now, np.load(STORED / "powers.npz") as then:
+        assert all(now[name].shape == then[name].shape for name in then)
