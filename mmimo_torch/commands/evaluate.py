@@ -79,12 +79,9 @@ class _Networks:
         self.from_file = None
         if self.source.network is not None:
             file = replace(self.file, num_antennas=sweep.num_antennas[0] if sweep.num_antennas else None)
-            if sweep.pilot_reuse:
-                if file.num_pilots:
-                    raise ValueError("Give the number of pilots once: as num_pilots or as pilot_reuse.")
-                loaded = read_network(self.source.network, file, with_pilots=False)
-            else:
-                loaded = read_network(self.source.network, file)
+            if sweep.pilot_reuse and file.num_pilots:
+                raise ValueError("Give the number of pilots once: as num_pilots or as pilot_reuse.")
+            loaded = read_network(self.source.network, file, with_pilots=not sweep.pilot_reuse)
             if sweep.power_watts is not None:
                 loaded.require_noise()
             tell(loaded.remarks)

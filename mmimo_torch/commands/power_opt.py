@@ -8,7 +8,7 @@ import torch
 
 from mmimo_torch.commands.networks import Layout, Source, describe, open_network, resolve
 from mmimo_torch.commands.parsing import Options, Values, build
-from mmimo_torch.commands.runs import Output, Processes, Run, is_first_process, say, tell, warn
+from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, is_first_process, say, tell, warn
 from mmimo_torch.link.scene import COMBINERS
 from mmimo_torch.network.files.arrays import read_npy
 from mmimo_torch.network.files.load import Loaded
@@ -21,6 +21,7 @@ from mmimo_torch.power.problem import Problem, gains_only
 from mmimo_torch.power.search import PowerSearch
 from mmimo_torch.reports.board import PowerBoard
 from mmimo_torch.reports.power import PowerReport
+from mmimo_torch.reports.tables import write_json
 from mmimo_torch.training.fitting import fit
 from mmimo_torch.training.power import PowerOptimization
 
@@ -108,6 +109,7 @@ def main(arguments: Sequence[str]) -> None:
         board.conclude(report, run.settings)
     say(f"\n{report.table()}")
     report.write(run.folder, how.mat)
+    write_json(run.folder / RESULTS, report.summary())  # Last, since it marks a finished run.
     if not result.converged.all():
         warn(convergence_warning(result))
     run.farewell()

@@ -18,6 +18,10 @@ from mmimo_torch.network.network import Network, check_powers, require_uncorrela
 EXACT_COMBINERS = ("m-mmse", "m-zf", "mf", "zf")
 
 
+def has_exact_se(combiner: str, net: Network) -> bool:
+    return net.correlation is None and combiner in EXACT_COMBINERS
+
+
 class ExactSE(nn.Module):
     """SE = (1 − B/S)·E[log₂(1 + SINR)] under i.i.d. fading, by integrating over the law of the SINR.
 

@@ -5,7 +5,7 @@ import torch
 from mmimo_torch._random import derive_seed
 from mmimo_torch._types import PerUser, Power
 from mmimo_torch.efficiency.deterministic import DeterministicSE
-from mmimo_torch.efficiency.exact import EXACT_COMBINERS, ExactSE
+from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.network.network import Network, check_power
 
@@ -15,7 +15,7 @@ METHODS = ("auto", "exact", "deterministic", "monte-carlo")
 def chosen_method(method: str, combiner: str, net: Network) -> str:
     if method != "auto":
         return method
-    return "exact" if net.correlation is None and combiner in EXACT_COMBINERS else "monte-carlo"
+    return "exact" if has_exact_se(combiner, net) else "monte-carlo"
 
 
 @torch.no_grad()

@@ -13,7 +13,6 @@ from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import block_energy
 
 OBJECTIVES = ("proportional-fair", "sum", "max-min")
-METRICS = ("sum_se_per_cell", "geometric_mean", "percentile_5", "minimum", "energy")
 CustomObjective: TypeAlias = Callable[[PerUser, Tensor], Tensor]
 
 
@@ -74,7 +73,7 @@ def checked_weights(objective: str | CustomObjective, weights: Tensor | None, ne
 
 
 def metrics(net: Network, present: Tensor, p: PerUser, tau: PerUser, se: PerUser) -> dict[str, Tensor]:
-    """METRICS for each drop, over the users that are present. The energy is that of the mean user in one block."""
+    """Figures for each drop, over the users that are present. The energy is that of the mean user in one block."""
     active = present.to(se.dtype)
     return {
         "sum_se_per_cell": objective_value("sum", se, active),

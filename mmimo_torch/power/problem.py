@@ -10,7 +10,7 @@ from torch import Tensor
 from mmimo_torch import _checks as checks
 from mmimo_torch._random import derive_seed
 from mmimo_torch.efficiency.deterministic import DeterministicSE
-from mmimo_torch.efficiency.exact import EXACT_COMBINERS, ExactSE
+from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.link.scene import COMBINERS, check_combiner
 from mmimo_torch.network.network import Network, require_uncorrelated
@@ -69,7 +69,7 @@ class Problem:
         self.scorer(net)
 
     def is_exact(self, net: Network) -> bool:
-        return net.correlation is None and self.combiner in EXACT_COMBINERS
+        return has_exact_se(self.combiner, net)
 
     def scorer(self, net: Network) -> ExactSE | MonteCarloSE:
         """The SE that is reported: exact, or from blocks that no search has seen."""

@@ -64,7 +64,6 @@ class PowerBoard(Board):
     def __init__(self, folder: Path, search: PowerSearch, name: str) -> None:
         super().__init__(folder)
         self.search, self.name, self.step = search, name, 0
-        self.unit = 1.0  # Channel inversion's energy. The energy itself is often in no physical unit.
 
     def observe(self, step: int) -> None:
         search, self.step = self.search, step
@@ -72,30 +71,25 @@ class PowerBoard(Board):
         # Large runs are drawn from their first drops, so that a step does not grow slower as they go.
         drops = drops[:256]
         active = search.net.active.cpu()[drops]
-        self.unit = search.allocation(0, drops).metrics["energy"].mean().item()
+        inversion = search.allocation(0, drops)
         for column in search.distinct_baselines(drops):
             allocation = search.allocation(column, drops)
             for at in (0, 1) if step == 1 else (step,):
-                self._scalars(BASELINES[column], allocation, at)
+                self._scalars(BASELINES[column], _means(allocation, inversion), at)
         for at, column in ((0, -2), (1, -1)) if step == 1 else ((step, -1),):  # It starts from the best baseline.
             allocation = search.allocation(column, drops)
-            self._scalars(self.name, allocation, at)
+            self._scalars(self.name, _means(allocation, inversion), at)
             self._histograms(self.name, allocation, active, at)
 
     def conclude(self, report: PowerReport, settings: dict[str, Any]) -> None:
-        step, self.unit = self.step + 1, report.means[INVERSION]["energy"].mean
+        step, inversion = self.step + 1, report.allocations[INVERSION]
         for name, allocation in report.allocations.items():
-            self._scalars(name, allocation, step)
+            self._scalars(name, _means(allocation, inversion), step)
         self._histograms(self.name, report.result, report.net.active, step)
-        self.summarise(self.name, step, report.figures, report.rows(), settings, self._means(report.result))
+        self.summarise(self.name, step, report.figures, report.rows(), settings, _means(report.result, inversion))
 
-    def _means(self, allocation: Allocation) -> dict[str, float]:
-        means = {key: values.mean().item() for key, values in figures_of(allocation).items()}
-        means["relative_energy"] = means.pop("energy") / self.unit
-        return means
-
-    def _scalars(self, name: str, allocation: Allocation, step: int) -> None:
-        for key, mean in self._means(allocation).items():
+    def _scalars(self, name: str, means: dict[str, float], step: int) -> None:
+        for key, mean in means.items():
             self[name].add_scalar(f"comparison/{key}", mean, step)
 
     def _histograms(self, name: str, allocation: Allocation, active: torch.Tensor, step: int) -> None:
@@ -107,3 +101,10 @@ class PowerBoard(Board):
         for key, samples in values.items():
             edges: Any = np.linspace(samples.min() - 0.01, samples.max() + 0.01, 61)
             self[name].add_histogram(f"users/{key}", samples, step, bins=edges)
+
+
+def _means(allocation: Allocation, inversion: Allocation) -> dict[str, float]:
+    means = {key: values.mean().item() for key, values in figures_of(allocation).items()}
+    # The energy itself is often in no physical unit.
+    means["relative_energy"] = means.pop("energy") / inversion.metrics["energy"].mean().item()
+    return means

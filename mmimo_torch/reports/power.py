@@ -15,13 +15,14 @@ from mmimo_torch._intervals import Interval, gain_interval, mean_interval
 from mmimo_torch._storage import FORMAT_VERSION, replacing
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.network.network import Labels, Network
+from mmimo_torch.power.baselines import BASELINES
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import Allocation, PowerResult
 from mmimo_torch.reports import power_figures
 from mmimo_torch.reports.figures import save
-from mmimo_torch.reports.tables import aligned, write_csv, write_json
+from mmimo_torch.reports.tables import aligned, write_csv
 
-INVERSION = "channel inversion"
+INVERSION = BASELINES[0]
 HEADINGS = {
     "sum_se_per_cell": "sum SE per cell",
     "geometric_mean": "geometric mean",
@@ -96,7 +97,6 @@ class PowerReport:
         return {name: figure for name, figure in figures.items() if figure is not None}
 
     def write(self, folder: Path, mat: bool) -> None:
-        """results.json comes last, so that it marks a finished run."""
         net, result = self.net, self.result
         tensors = {"pilot_power": result.pilot_power, "payload_power": result.payload_power, "se": result.se}
         arrays: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
@@ -125,7 +125,6 @@ class PowerReport:
         write_csv(folder / "users.csv", header, self._users(users, labels.cells, pilots + labels.first_pilot))
         for name, figure in self.figures.items():
             save(figure, folder / name)
-        write_json(folder / "results.json", self._summary())
 
     def _users(self, users: np.ndarray, cells: tuple[str, ...], pilots: np.ndarray) -> Iterator[tuple[Any, ...]]:
         found, inversion = self.result, self.allocations[INVERSION]
@@ -137,7 +136,7 @@ class PowerReport:
             where = drop, cell, slot
             yield drop, str(users[where]), cells[cell], pilots[where], *numbers[where].tolist()
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         net, result = self.net, self.result
         sizes = ("num_cells", "users_per_cell", "num_pilots", "num_antennas", "coherence_symbols", "noise_power")
         return {
