@@ -1,7 +1,7 @@
 """The error of each approximation against the exact SE: python -m benchmarks.accuracy"""
 
 import mmimo_torch as mm
-from mmimo_torch.reports.tables import aligned
+from benchmarks.tables import aligned
 
 CASES = [(4, 200), (4, 50), (4, 10), (1, 10)]
 LAYERS = {

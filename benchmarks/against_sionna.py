@@ -14,10 +14,8 @@ from sionna.phy.mimo import lmmse_matrix
 from torch import Tensor
 
 import mmimo_torch as mm
+from benchmarks.tables import aligned
 from benchmarks.timing import machine, matmul_rate, seconds
-from mmimo_torch._linalg import columns
-from mmimo_torch.link.statistics import View, payload_loads, pilot_knowledge
-from mmimo_torch.reports.tables import aligned
 
 PAPER_BLOCKS = 10_000
 SYMBOLS = 260
@@ -32,21 +30,38 @@ class Sionna:
     """
 
     def __init__(self, net: mm.Network, power: Tensor, helped: bool) -> None:
-        view = View(net)
-        knowledge = pilot_knowledge(view, power)
-        self.net, self.loads, self.helped = net, payload_loads(view, knowledge, power), helped
+        self.net, self.helped = net, helped
         self.precision = "single" if net.dtype == torch.float32 else "double"
-        loads = view.foreign(view.snr(power) * knowledge.known) / self.loads.floor
-        pilots = view.pilots.expand_as(loads)
-        self.by_direction = torch.zeros_like(self.loads.weights).scatter_add(-1, pilots, loads)
-        self.by_user, self.pilots = (values[loads > 0].reshape(net.num_cells, -1) for values in (loads, pilots))
+        pilots = net.pilots.flatten().expand(net.num_cells, -1)
+
+        def by_pilot(per_user: Tensor) -> Tensor:
+            return per_user.new_zeros(net.num_cells, net.num_pilots).scatter_add(-1, pilots, per_user)
+
+        snr = (power * net.gains / net.noise_power).flatten(1)
+        self.received = 1 + net.num_pilots * by_pilot(snr)
+        known = net.num_pilots * snr / self.received.gather(-1, pilots)
+        self.floor = 1 + (snr * (1 - known)).sum(-1, keepdim=True)
+        loads = snr * known / self.floor
+        own = torch.eye(net.num_cells, dtype=torch.bool).repeat_interleave(net.users_per_cell, 1)
+        self.signal, self.by_direction = loads[own].reshape(net.pilots.shape), by_pilot(loads * ~own)
+        self.by_user, self.pilots = (values[~own].reshape(net.num_cells, -1) for values in (loads, pilots))
+
+    def directions(self, pilot_signal: Tensor) -> Tensor:
+        """From a signal that was sent with the identity pilot book."""
+        return pilot_signal / (self.received * self.net.noise_power).sqrt().unsqueeze(-2)
 
     def estimates(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         """√τ·ĥ of the served users, and of the rest."""
-        served = columns(directions, self.loads.index) * self.loads.signal.sqrt().unsqueeze(-2)
-        if self.helped:
-            return served, directions * self.by_direction.sqrt().unsqueeze(-2)
-        return served, columns(directions, self.pilots) * self.by_user.sqrt().unsqueeze(-2)
+
+        def along(pilots: Tensor, loads: Tensor) -> Tensor:
+            return directions.gather(
+                -1, pilots.unsqueeze(-2).expand(*directions.shape[:-1], -1)
+            ) * loads.sqrt().unsqueeze(-2)
+
+        others = (
+            directions * self.by_direction.sqrt().unsqueeze(-2) if self.helped else along(self.pilots, self.by_user)
+        )
+        return along(self.net.pilots, self.signal), others
 
     def fold(self, others: Tensor) -> Tensor:
         covariance = others @ others.mH
@@ -57,7 +72,7 @@ class Sionna:
         """Unbiased symbols and the SINR."""
         matrix = lmmse_matrix(served, self.fold(others), precision=self.precision)
         gain = (matrix * served.mT).sum(-1).real
-        scale = gain * (self.loads.floor * self.net.noise_power).sqrt()
+        scale = gain * (self.floor * self.net.noise_power).sqrt()
         return None if received is None else (matrix / scale.unsqueeze(-1)) @ received, gain / (1 - gain)
 
     def draw(self, blocks: int) -> tuple[Tensor, Tensor]:
@@ -116,11 +131,12 @@ def combiner(label: str, users: int, reuse: int, dtype: torch.dtype) -> Result:
     def work(rival: Sionna | None, blocks: int) -> Work:
         channel = mm.RayleighChannel()(net, blocks, seed=0)
         bits = torch.randint(2, (blocks, 19, users, 2 * SYMBOLS), generator=torch.Generator().manual_seed(0))
-        estimate = mm.MMSEEstimator()(mm.PilotSignal()(channel, net, power, seed=0), net, power)
+        pilot_signal = mm.PilotSignal("identity")(channel, net, power, seed=0)
+        estimate = mm.MMSEEstimator("identity")(pilot_signal, net, power)
         received = mm.PayloadSignal()(channel, mm.Mapper(2)(bits.to(dtype)), net, power, seed=0)
         if rival is None:
             return partial(mm.Equalizer(mm.MultiCellMMSE()), received, estimate, power)
-        return partial(rival.equalize, *rival.estimates(estimate._directions), received)
+        return partial(rival.equalize, *rival.estimates(rival.directions(pilot_signal)), received)
 
     symbols, noise = work(None, 1)()
     tolerance = 2e-3 if dtype == torch.float32 else 1e-9

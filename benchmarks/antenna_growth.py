@@ -5,11 +5,10 @@ python -m benchmarks.antenna_growth
 
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import torch
 
 import mmimo_torch as mm
-from mmimo_torch.link.scene import COMBINERS
-from mmimo_torch.reports.figures import panels, save, style
 
 ANTENNAS = [2**n for n in range(2, 12)]
 NAMES = ["m-mmse", "s-mmse", "mf"]
@@ -25,15 +24,16 @@ def se(antennas: int, correlated: bool) -> torch.Tensor:
 
 
 def main() -> None:
-    figure, axes = panels(2, width=4.2, sharey=True)
+    figure, axes = plt.subplots(1, 2, figsize=(8.4, 3.7), sharey=True, layout="constrained")
     for panel, title, correlated in zip(axes, ("i.i.d. fading", "Correlated fading"), (False, True), strict=True):
         curves = torch.stack([se(antennas, correlated) for antennas in ANTENNAS], dim=1)
-        for n, (name, curve) in enumerate(zip(NAMES, curves, strict=True)):
-            panel.plot(ANTENNAS, curve, label=COMBINERS[name], **style(n))
+        for name, curve, marker in zip(NAMES, curves, "osD", strict=True):
+            panel.plot(ANTENNAS, curve, label=name.upper(), marker=marker, markersize=4)
+        panel.grid(alpha=0.3)
         panel.set(xscale="log", xlabel="Number of antennas, M", title=title)
     axes[0].set(ylabel="SE of a user (bit/s/Hz)", ylim=(0, None))
     axes[0].legend(loc="upper left")
-    save(figure, Path(__file__).parent.parent / "docs" / "images" / "antenna_growth", ["png"])
+    figure.savefig(Path(__file__).parent.parent / "docs" / "images" / "antenna_growth.png", dpi=160)
 
 
 if __name__ == "__main__":

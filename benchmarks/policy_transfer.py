@@ -2,10 +2,11 @@
 
 import sys
 
+import scipy.stats
+import torch
+
 import mmimo_torch as mm
-from mmimo_torch._intervals import mean_interval
-from mmimo_torch.commands.train_policy import compare
-from mmimo_torch.reports.tables import aligned
+from benchmarks.tables import aligned
 
 CHANGES = {
     "K = 5": {"users_per_cell": 5},
@@ -16,6 +17,24 @@ CHANGES = {
 }
 
 
+@torch.no_grad()
+def shares(policy: mm.PowerPolicy, net: mm.Network) -> str:
+    best = mm.optimize_power(
+        net, policy.objective, combiner=policy.combiner, budget=policy.budget, control=policy.control
+    )
+    exact = policy.combiner not in ("s-mmse", "rzf")
+    se = (mm.ExactSE if exact else mm.MonteCarloSE)(policy.combiner)(net, *policy(net))
+    if policy.objective == "sum":
+        value = se.sum(-1).mean(-1)
+    else:
+        value = (torch.where(net.active, se, 1).log().sum((-2, -1)) / net.active.sum((-2, -1))).exp()
+    ours = (value / best.objective).flatten()
+    width = f" ± {scipy.stats.t.ppf(0.975, len(ours) - 1) * scipy.stats.sem(ours):.2%}" if len(ours) > 1 else ""
+    return (
+        f"{ours.mean():.2%}{width} ({max((b.objective / best.objective).mean() for b in best.baselines.values()):.1%})"
+    )
+
+
 def main(paths: list[str]) -> None:
     policies = [mm.PowerPolicy.load(path) for path in paths if path.endswith(".pt")]
     nets = {name: mm.hex_network(num_drops=16, seed=1, **change) for name, change in CHANGES.items()}
@@ -24,9 +43,7 @@ def main(paths: list[str]) -> None:
     for name, net in nets.items():
         rows.append([name])
         for policy in policies:
-            shares = compare(policy, net)[0]
-            ours = mean_interval(shares.pop("policy"))
-            rows[-1].append(f"{ours:.2%} ({max(share.mean() for share in shares.values()):.1%})")
+            rows[-1].append(shares(policy, net))
     print(aligned(rows))
 
 

@@ -10,8 +10,8 @@ from functools import partial
 import torch
 
 import mmimo_torch as mm
+from benchmarks.tables import aligned
 from benchmarks.timing import machine, seconds
-from mmimo_torch.reports.tables import aligned
 
 
 def run(layer: torch.nn.Module, net: mm.Network, backward: bool = False) -> None:

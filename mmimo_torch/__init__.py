@@ -3,28 +3,22 @@
 The names in `__all__` are the public interface. Everything else may change between releases.
 """
 
-from mmimo_torch._checks import ConvergenceError
+from mmimo_torch.base.checks import ConvergenceError
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.fixed_point import ResolventEquivalent, SquaredResolventEquivalent
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
+from mmimo_torch.files.load import load_network, save_network
 from mmimo_torch.link.channel import PayloadSignal, PilotSignal, RayleighChannel
-from mmimo_torch.link.combining import (
-    Equalizer,
-    MatchedFilter,
-    MultiCellMMSE,
-    MultiCellZF,
-    RegularizedZF,
-    SingleCellMMSE,
-    SingleCellZF,
-    sinr,
-)
-from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator
+from mmimo_torch.link.combiners.mmse import MultiCellMMSE, RegularizedZF, SingleCellMMSE
+from mmimo_torch.link.combiners.zero_forcing import MatchedFilter, MultiCellZF, SingleCellZF
+from mmimo_torch.link.equalizer import Equalizer, sinr
+from mmimo_torch.link.estimate import ChannelEstimate
+from mmimo_torch.link.estimators import MMSEEstimator
 from mmimo_torch.link.learned import LearnedReceiver
 from mmimo_torch.link.modulation import Demapper, Mapper
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.correlation import exponential_correlation, local_scattering
-from mmimo_torch.network.files.load import load_network, save_network
 from mmimo_torch.network.layouts import hex_network, square_network
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import Budget

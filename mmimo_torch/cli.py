@@ -7,7 +7,7 @@ import threading
 from collections.abc import Sequence
 
 from mmimo_torch import __version__
-from mmimo_torch._checks import ConvergenceError, suggestion
+from mmimo_torch.base.checks import ConvergenceError, suggestion
 
 _COMMANDS = {
     "power-opt": "optimise pilot and payload powers, against channel inversion and other baselines",

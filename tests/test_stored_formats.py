@@ -7,8 +7,8 @@ import torch
 
 import mmimo_torch as mm
 from tests.commands.jobs import mmimo, results
+from tests.files import samples
 from tests.helpers import DATA, close, reference
-from tests.network.files import samples
 
 STORED = DATA / "format1"
 

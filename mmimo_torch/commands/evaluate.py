@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._intervals import mean_interval
-from mmimo_torch.commands.networks import Layout, Source, open_network, resolve
+from mmimo_torch.base import checks
+from mmimo_torch.base.intervals import mean_interval
+from mmimo_torch.commands.networks import Layout, NetworkOptions, open_network, resolve
 from mmimo_torch.commands.parsing import Options, build
 from mmimo_torch.commands.runs import RESULTS, Output, Run, say, tell, warn
 from mmimo_torch.efficiency.exact import ExactSE
-from mmimo_torch.efficiency.methods import METHODS, chosen_method, se_of_drops
-from mmimo_torch.link.scene import COMBINERS, check_combiner
-from mmimo_torch.network.files.load import read_network
-from mmimo_torch.network.files.options import FileOptions
-from mmimo_torch.network.network import Network, require_uncorrelated
+from mmimo_torch.efficiency.methods import METHODS, chosen_method, default_blocks, se_of_drops
+from mmimo_torch.files.load import read_network
+from mmimo_torch.files.options import FileOptions
+from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
+from mmimo_torch.network.network import Network, require_iid
 from mmimo_torch.network.pilots import greedy_pilots
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
@@ -109,7 +109,7 @@ class _Networks:
 
 
 def main(arguments: Sequence[str]) -> None:
-    options = Options("evaluate", __doc__, Sweep, Source, Layout, Output, FileOptions)
+    options = Options("evaluate", __doc__, Sweep, NetworkOptions, Layout, Output, FileOptions)
     run = Run(options, options.parse(arguments))
     sweep = build(Sweep, run.values)
     networks = _Networks(sweep, run.values)
@@ -139,17 +139,17 @@ def _check_methods(sweep: Sweep, net: Network) -> None:
             raise ValueError("num_blocks has no effect, since nothing is sampled. Set method to monte-carlo.")
     for name, method in methods.items():
         if method != "monte-carlo":
-            require_uncorrelated(net, f"The method {method}", "monte-carlo")
+            require_iid(net, f"The method {method}", "monte-carlo")
         if method == "exact":
             ExactSE(name)
 
 
 def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[dict[str, Any]]:
-    blocks = sweep.num_blocks or max(10, (2000 if net.correlation is None else 200) // len(net.active))
+    blocks = sweep.num_blocks or max(10, default_blocks(net) // len(net.active))
     records = []
     for name in sweep.combiner:
         try:
-            check_combiner(name, net.num_antennas, net.num_pilots, net.active)
+            named_combiner(name).check(net)
         except ValueError as error:
             warn(f"Left out: {error}")
             continue

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from mmimo_torch.commands.networks import describe
 from mmimo_torch.commands.parsing import Options, build
 from mmimo_torch.commands.runs import Run, say, tell
-from mmimo_torch.network.files.load import read_network
-from mmimo_torch.network.files.options import FileOptions
+from mmimo_torch.files.load import read_network
+from mmimo_torch.files.options import FileOptions
 from mmimo_torch.reports.figures import save
 from mmimo_torch.reports.network import network_figure, network_text
 

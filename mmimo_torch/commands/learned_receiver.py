@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from torch import nn
 from tqdm import tqdm
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._random import derive_seed
+from mmimo_torch.base import checks
+from mmimo_torch.base.random import derive_seed
 from mmimo_torch.commands.networks import Layout, describe
 from mmimo_torch.commands.parsing import Options, build
 from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, is_first_process, say
 from mmimo_torch.link.coding import LDPC
-from mmimo_torch.link.combining import LAYERS, Equalizer
+from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
+from mmimo_torch.link.equalizer import Equalizer
 from mmimo_torch.link.learned import LearnedReceiver
-from mmimo_torch.link.scene import COMBINERS
 from mmimo_torch.link.simulator import LinkReport, LinkSimulator
-from mmimo_torch.network.network import Network, require_uncorrelated
+from mmimo_torch.network.network import Network, require_iid
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.figures import save
@@ -82,7 +82,7 @@ def main(arguments: Sequence[str]) -> None:
     job = ReceiverTraining(
         receiver, drops, Schedule(how.num_steps, how.learning_rate), (min(how.snr_db), max(how.snr_db))
     )
-    require_uncorrelated(drops.held_out("test", 1), "The learned receiver", "correlated: false")
+    require_iid(drops.held_out("test", 1), "The learned receiver", "correlated: false")
     test = drops.held_out("test", checks.check_count("test_drops", testing.test_drops, checks.MAX_DROPS, least=2))
     if testing.code_rate is not None:  # Fail before the training, not after it.
         length = (test.coherence_symbols - test.num_pilots) * how.bits_per_symbol
@@ -98,7 +98,7 @@ def main(arguments: Sequence[str]) -> None:
     receivers: dict[str, nn.Module] = {"learned": receiver, "untrained": untrained()}
     for name in ("m-mmse", "s-mmse", "m-zf", "mf"):
         if name != "m-zf" or test.num_antennas > test.num_pilots:
-            receivers[COMBINERS[name]] = Equalizer(LAYERS[name]())
+            receivers[COMBINERS[name].title] = Equalizer(named_combiner(name))
         else:
             say("M-ZF is left out: it needs more antennas than pilots.")
     links = {name: LinkSimulator(layer, how.bits_per_symbol) for name, layer in receivers.items()}

@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from mmimo_torch import _checks as checks
+from mmimo_torch.base import checks
 from mmimo_torch.commands.parsing import Values, build
-from mmimo_torch.network.files.draft import Remarks
-from mmimo_torch.network.files.load import Loaded, read_network
-from mmimo_torch.network.files.options import FileOptions
+from mmimo_torch.files.contents import Remarks
+from mmimo_torch.files.load import Loaded, read_network
+from mmimo_torch.files.options import FileOptions
 from mmimo_torch.network.layouts import hex_network, square_network
-from mmimo_torch.network.network import Network
+from mmimo_torch.network.network import Network, fading_of
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _SHARED = ("num_antennas", "coherence_symbols", "noise_power", "noise_dbm", "bandwidth_hz", "noise_figure_db")
@@ -84,7 +84,7 @@ class Layout:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source:
+class NetworkOptions:
     """The network.
 
     Args:
@@ -104,9 +104,9 @@ class Source:
         return _DTYPES[self.precision or "float64"]
 
 
-def resolve(values: Values) -> tuple[Source, Layout, FileOptions]:
+def resolve(values: Values) -> tuple[NetworkOptions, Layout, FileOptions]:
     """Write out the defaults, and refuse the options that this kind of network would ignore."""
-    source, layout, file = build(Source, values), build(Layout, values), build(FileOptions, values)
+    source, layout, file = build(NetworkOptions, values), build(Layout, values), build(FileOptions, values)
     if source.precision is not None:
         checks.check_choice("precision", source.precision, _DTYPES)
     if source.network is not None:
@@ -122,7 +122,7 @@ def resolve(values: Values) -> tuple[Source, Layout, FileOptions]:
     return replace(source, num_drops=drops, precision=precision), layout, FileOptions()
 
 
-def open_network(source: Source, layout: Layout, file: FileOptions) -> Loaded:
+def open_network(source: NetworkOptions, layout: Layout, file: FileOptions) -> Loaded:
     """The network of resolved options, with one leading axis."""
     if source.network is None:
         return Loaded(layout.draw(source.num_drops or 1, source.seed, source.dtype), Remarks(), True, None)
@@ -135,5 +135,5 @@ def describe(net: Network) -> str:
     return (
         f"{drops:,} drop{'s' * (drops != 1)} of {net.num_cells} cells and {int(net.active.sum()) / drops:.6g} users, "
         f"M = {net.num_antennas}, B = {net.num_pilots}, S = {net.coherence_symbols}, "
-        f"{'i.i.d.' if net.correlation is None else 'correlated'} fading"
+        f"{fading_of(net).name} fading"
     )

@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 import yaml
 from jsonargparse import ArgumentError, ArgumentParser
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._storage import FORMAT_VERSION, check_version
-from mmimo_torch.network.files.draft import Remarks
-from mmimo_torch.network.files.grid import read_text
+from mmimo_torch.base import checks
+from mmimo_torch.base.storage import FORMAT_VERSION, check_version
+from mmimo_torch.files.contents import Remarks
+from mmimo_torch.files.grid import read_text
 
 Group = TypeVar("Group")
 Values = dict[str, Any]

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import torch
 
-from mmimo_torch.commands.networks import Layout, Source, describe, open_network, resolve
+from mmimo_torch.commands.networks import Layout, NetworkOptions, describe, open_network, resolve
 from mmimo_torch.commands.parsing import Options, Values, build
 from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, is_first_process, say, tell, warn
-from mmimo_torch.link.scene import COMBINERS
-from mmimo_torch.network.files.arrays import read_npy
-from mmimo_torch.network.files.load import Loaded
-from mmimo_torch.network.files.options import FileOptions
-from mmimo_torch.network.network import Network, require_uncorrelated
+from mmimo_torch.files.arrays import read_npy
+from mmimo_torch.files.load import Loaded
+from mmimo_torch.files.options import FileOptions
+from mmimo_torch.link.combiners.combiner import COMBINERS
+from mmimo_torch.network.network import Network, require_iid
 from mmimo_torch.power.budget import Budget, Limits
 from mmimo_torch.power.optimize import convergence_warning
 from mmimo_torch.power.policy import PowerPolicy
@@ -78,7 +78,7 @@ class Search:
 
 
 def main(arguments: Sequence[str]) -> None:
-    options = Options("power-opt", __doc__, Goal, Source, Layout, Search, Output, Processes, FileOptions)
+    options = Options("power-opt", __doc__, Goal, NetworkOptions, Layout, Search, Output, Processes, FileOptions)
     run = Run(options, options.parse(arguments), free=("chunk_size", "mat"))
     how = build(Search, run.values)
     policy = None if how.policy is None else PowerPolicy.load(how.policy)
@@ -89,7 +89,7 @@ def main(arguments: Sequence[str]) -> None:
     loaded = open_network(source, layout, file)
     net = loaded.net
     if policy is not None:
-        require_uncorrelated(net, "A policy", "the search")
+        require_iid(net, "A policy", "the search")
     search = PowerSearch(problem, net, _weights(how.weights, loaded), how.chunk_size)
     if problem.budget.energy or problem.budget.peak:
         loaded.require_noise()
@@ -98,7 +98,7 @@ def main(arguments: Sequence[str]) -> None:
 
     tell(loaded.remarks)
     say(f"{describe(net)}, on {run.device}")
-    say(f"{COMBINERS[goal.combiner]}, objective {goal.objective}, within {problem.budget}")
+    say(f"{COMBINERS[goal.combiner].title}, objective {goal.objective}, within {problem.budget}")
     name = "optimised" if policy is None else "policy"
     with PowerBoard(run.folder / "tensorboard", search, name) as board:
         fit(PowerOptimization(search, policy, board.observe), run.folder, name, **run.fit_arguments())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from tqdm import tqdm
 
-from mmimo_torch import _checks as checks
+from mmimo_torch.base import checks
 from mmimo_torch.commands.parsing import Options, build
 from mmimo_torch.commands.runs import RESULTS, Output, Run, say
 from mmimo_torch.efficiency.methods import se_of_drops

@@ -11,10 +11,10 @@ from typing import Any
 import torch
 import yaml
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._storage import write_text
+from mmimo_torch.base import checks
+from mmimo_torch.base.storage import write_text
 from mmimo_torch.commands.parsing import Options, Values, build
-from mmimo_torch.network.files.draft import Remarks
+from mmimo_torch.files.contents import Remarks
 
 CONFIG, RESULTS = "config.yaml", "results.json"
 

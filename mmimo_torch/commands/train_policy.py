@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._intervals import mean_interval
+from mmimo_torch.base import checks
+from mmimo_torch.base.intervals import mean_interval
 from mmimo_torch.commands.networks import Layout
 from mmimo_torch.commands.parsing import Options, build
 from mmimo_torch.commands.power_opt import Goal, budget_doubts
 from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, is_first_process, say, warn
-from mmimo_torch.network.network import Network, require_uncorrelated
+from mmimo_torch.network.network import Network, require_iid
 from mmimo_torch.power.objectives import objective_value
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy
@@ -66,7 +66,7 @@ def main(arguments: Sequence[str]) -> None:
     )
     job = PolicyTraining(policy, drops, Schedule(how.num_steps, how.learning_rate))
     test = drops.held_out("test", checks.check_count("test_drops", how.test_drops, checks.MAX_DROPS))
-    require_uncorrelated(test, "A policy", "power-opt, or set correlated to false")
+    require_iid(test, "A policy", "power-opt, or set correlated to false")
     job.problem.check(test)
     for doubt in budget_doubts(policy.budget, test):
         warn(doubt)

@@ -5,13 +5,15 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import eager, group_sum, sum_of_others, take
-from mmimo_torch._types import PerUser, Power
+from mmimo_torch.base import checks
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.base.tensors import group_sum, sum_of_others, take
 from mmimo_torch.efficiency.fixed_point import effective_antennas
-from mmimo_torch.link.scene import COMBINERS, check_combiner
-from mmimo_torch.link.statistics import Loads, View, payload_loads, pilot_knowledge
-from mmimo_torch.network.network import Network, check_powers, require_uncorrelated
+from mmimo_torch.link.combiners.combiner import Combiner, is_optimal, named_combiner
+from mmimo_torch.link.links import Links
+from mmimo_torch.link.loads import Loads, payload_loads, pilot_variances
+from mmimo_torch.network.network import Network, check_powers, require_iid
 
 
 def to_bits(nats: Tensor, net: Network) -> Tensor:
@@ -32,11 +34,17 @@ class DeterministicSE(nn.Module):
 
     def __init__(self, combiner: str = "m-mmse", *, short_form: bool = False, max_iterations: int = 200) -> None:
         super().__init__()
-        self.combiner = checks.check_choice("combiner", combiner, COMBINERS)
-        if short_form and combiner != "m-mmse":
+        self.combiner = combiner
+        if self._layer.suppresses is None:
+            raise ValueError(f'{self._layer.title} has no deterministic equivalent. Use MonteCarloSE("{combiner}").')
+        if short_form and not is_optimal(self._layer):
             raise ValueError(f'short_form exists only for "m-mmse", got {combiner!r}.')
         self.short_form = short_form
         self.max_iterations = checks.check_count("max_iterations", max_iterations, 1_000_000)
+
+    @property
+    def _layer(self) -> Combiner:
+        return named_combiner(self.combiner)
 
     def extra_repr(self) -> str:
         return f"{self.combiner!r}, short_form={self.short_form}"
@@ -45,15 +53,15 @@ class DeterministicSE(nn.Module):
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         p, tau = check_powers(net, pilot_power, payload_power)
-        require_uncorrelated(net, "DeterministicSE", "MonteCarloSE")
-        check_combiner(self.combiner, net.num_antennas, net.num_pilots, net.active)
-        view = View(net)
-        knowledge = pilot_knowledge(view, p)
-        loads = payload_loads(view, knowledge, tau)
+        require_iid(net, "DeterministicSE", "MonteCarloSE")
+        self._layer.check(net)
+        links = Links(net)
+        variances = pilot_variances(links, p)
+        loads = payload_loads(links, variances, tau)
         rest: Tensor | float
-        if self.combiner == "m-mmse" and not self.short_form:
+        if is_optimal(self._layer) and not self.short_form:
             # Theorem 3 leaves out the estimation errors on the user's own pilot.
-            errors = group_sum(view.snr(tau) * knowledge.unknown, view.pilots, net.num_pilots)
+            errors = group_sum(links.snr(tau) * variances.unknown, links.pilots, net.num_pilots)
             white = (1 + take(sum_of_others(errors), loads.index)) / loads.floor
             rest = self._after_mmse(loads, loads.weights, net.num_antennas, white)
         else:
@@ -62,21 +70,21 @@ class DeterministicSE(nn.Module):
 
     def _rest(self, loads: Loads, net: Network) -> Tensor | float:
         """Noise and incoherent interference after combining, so that η̄ = s/(i + rest)."""
-        size, weights = net.num_antennas, loads.weights
-        if self.combiner == "m-mmse":
+        size, weights, layer = net.num_antennas, loads.weights, self._layer
+        if is_optimal(layer):
             return effective_antennas(weights, size, self.max_iterations).reciprocal()
-        if self.combiner == "m-zf":
+        if not layer.zero_forcing:
+            assumed = group_sum(loads.signal, loads.index, net.num_pilots) / layer.assumed_floor(loads)
+            return self._after_mmse(loads, assumed, size, 1.0)
+        if layer.suppresses == "all":
             return 1 / (size - net.num_pilots)
-        if self.combiner == "mf":
+        if layer.suppresses == "none":
             return (1 + take(sum_of_others(weights), loads.index)) / size
-        if self.combiner == "zf":
-            own = loads.own_directions()
-            spare = size - own.sum(-1, keepdim=True)
-            if not checks.holds(spare > 0):
-                raise ValueError("The equivalent of ZF needs more antennas than users in a cell. Use ExactSE.")
-            return (1 + (weights * own.logical_not()).sum(-1, keepdim=True)) / spare
-        assumed_floor = loads.cell_floor if self.combiner == "s-mmse" else loads.floor.reciprocal()
-        return self._after_mmse(loads, group_sum(loads.signal, loads.index, net.num_pilots) / assumed_floor, size, 1.0)
+        own = loads.own_directions()
+        spare = size - own.sum(-1, keepdim=True)
+        if not checks.holds(spare > 0):
+            raise ValueError("The equivalent of ZF needs more antennas than users in a cell. Use ExactSE.")
+        return (1 + (weights * own.logical_not()).sum(-1, keepdim=True)) / spare
 
     def _after_mmse(self, loads: Loads, assumed: Tensor, size: int, white: Tensor | float) -> Tensor:
         """The rest for a combiner that suppresses each direction as if it had the `assumed` load."""

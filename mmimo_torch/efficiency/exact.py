@@ -6,20 +6,24 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import eager, needs_gradient, recomputed, work_size
-from mmimo_torch._types import PerUser, Power
+from mmimo_torch.base import checks
+from mmimo_torch.base.gradients import needs_gradient, recomputed
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.base.tensors import work_size
 from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.mmse_law import CountLaw, nodes, num_nodes
-from mmimo_torch.link.scene import COMBINERS, check_combiner
-from mmimo_torch.link.statistics import Loads, network_loads
-from mmimo_torch.network.network import Network, check_powers, require_uncorrelated
-
-EXACT_COMBINERS = ("m-mmse", "m-zf", "mf", "zf")
+from mmimo_torch.link.combiners.combiner import Combiner, is_optimal, named_combiner
+from mmimo_torch.link.loads import Loads, network_loads
+from mmimo_torch.network.network import Network, check_powers, fading_of, require_iid
 
 
 def has_exact_se(combiner: str, net: Network) -> bool:
-    return net.correlation is None and combiner in EXACT_COMBINERS
+    return fading_of(net).isotropic and _has_law(named_combiner(combiner))
+
+
+def _has_law(combiner: Combiner) -> bool:
+    return combiner.suppresses is not None and (combiner.zero_forcing or is_optimal(combiner))
 
 
 class ExactSE(nn.Module):
@@ -34,9 +38,13 @@ class ExactSE(nn.Module):
 
     def __init__(self, combiner: str = "m-mmse") -> None:
         super().__init__()
-        self.combiner = checks.check_choice("combiner", combiner, COMBINERS)
-        if combiner not in EXACT_COMBINERS:
-            raise ValueError(f'{COMBINERS[combiner]} has no exact SE. Use Monte Carlo: MonteCarloSE("{combiner}").')
+        self.combiner = combiner
+        if not _has_law(self._layer):
+            raise ValueError(f'{self._layer.title} has no exact SE. Use Monte Carlo: MonteCarloSE("{combiner}").')
+
+    @property
+    def _layer(self) -> Combiner:
+        return named_combiner(self.combiner)
 
     def extra_repr(self) -> str:
         return repr(self.combiner)
@@ -46,11 +54,11 @@ class ExactSE(nn.Module):
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         loads, size = self._loads(net, pilot_power, payload_power), net.num_antennas
         shares = (loads.signal, loads.contamination)
-        if self.combiner == "m-mmse":
+        if is_optimal(self._layer):
             nats = _by_station(_mmse_rate, size, loads.weights, loads.index, *shares)
-        elif self.combiner == "m-zf":
+        elif self._layer.suppresses == "all":
             nats = _by_station(_nulling_rate, size - net.num_pilots + 1, loads.weights, *shares)
-        elif self.combiner == "mf":
+        elif self._layer.suppresses == "none":
             nats = _by_station(_laplace_rate, size, loads.weights, loads.index, torch.zeros_like(loads.floor), *shares)
         else:
             own = loads.own_directions()
@@ -64,7 +72,7 @@ class ExactSE(nn.Module):
 
         The threshold is linear, not dB: a number, or a tensor that broadcasts with [..., L, K].
         """
-        if self.combiner not in ("m-mmse", "m-zf"):
+        if self._layer.suppresses != "all":
             raise ValueError(f'The exact outage exists for "m-mmse" and "m-zf", got {self.combiner!r}. Sample `sinr`.')
         loads = self._loads(net, pilot_power, payload_power)
         if not isinstance(threshold, Tensor):
@@ -77,7 +85,7 @@ class ExactSE(nn.Module):
         margin = loads.signal.double() - threshold.double() * loads.contamination
         reachable = (margin > threshold.double() * 1e-9) & (threshold > 0)
         z = torch.where(reachable, threshold / torch.where(reachable, margin, 1), 1)
-        if self.combiner == "m-zf":
+        if self._layer.zero_forcing:
             below = torch.special.gammainc(z.new_full((), net.num_antennas - net.num_pilots + 1), z)
         else:
             weights = loads.weights.expand(*z.shape[:-1], -1)
@@ -86,8 +94,8 @@ class ExactSE(nn.Module):
 
     def _loads(self, net: Network, pilot_power: Power, payload_power: Power) -> Loads:
         p, tau = check_powers(net, pilot_power, payload_power)
-        require_uncorrelated(net, "ExactSE", "MonteCarloSE")
-        check_combiner(self.combiner, net.num_antennas, net.num_pilots, net.active)
+        require_iid(net, "ExactSE", "MonteCarloSE")
+        self._layer.check(net)
         return network_loads(net, p, tau)
 
 

@@ -9,9 +9,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._linalg import add_to_diagonal, cholesky, diagonal, triangular_inverse
-from mmimo_torch._numerics import as_matrix, eager, needs_gradient
+from mmimo_torch.base import checks
+from mmimo_torch.base.gradients import needs_gradient
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, triangular_inverse
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.tensors import as_matrix
 
 _ADVICE = "Raise rho, which is too small beside the covariances."
 

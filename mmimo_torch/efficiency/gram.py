@@ -10,42 +10,45 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mmimo_torch._linalg import (
+from mmimo_torch.base.gradients import needs_gradient, with_gradient_of
+from mmimo_torch.base.linalg import (
     add_to_diagonal,
     diagonal,
     factor_gram,
     gram,
     inverse_weights,
+    rescaled,
     triangular_inverse,
     try_cholesky,
 )
-from mmimo_torch._numerics import dense, needs_gradient, squared, tail, take, with_gradient_of
-from mmimo_torch._random import Source
-from mmimo_torch.link.scene import Scene, rescaled
-from mmimo_torch.link.statistics import Loads
+from mmimo_torch.base.random import RandomStream
+from mmimo_torch.base.tensors import dense, squared, tail, take
+from mmimo_torch.link.combiners.combiner import Combiner, is_optimal
+from mmimo_torch.link.loads import Loads
+from mmimo_torch.link.received import Received
 
 
-def bartlett(source: Source, batch: tuple[int, ...], num_antennas: int, size: int) -> Tensor:
+def bartlett(stream: RandomStream, batch: tuple[int, ...], num_antennas: int, size: int) -> Tensor:
     """R [*batch, min(M, size), size], upper triangular, with RᴴR distributed as UᴴU for U ~ CN(0, 1) [M, size]."""
     count, rank = torch.Size(batch).numel(), min(num_antennas, size)
     if rank == size:
         # Normal draws are the main cost, and each square of them fills two triangles.
-        square = source.normal((count + 1) // 2, size, size)
+        square = stream.normal((count + 1) // 2, size, size)
         factor = torch.cat([square, square.narrow(0, 0, count // 2).mT]).triu_(1)
     else:
-        factor = source.normal(count, rank, size).triu_(1)
-    freedom = num_antennas - torch.arange(rank, device=source.device)
-    diagonal(factor).add_(source.gamma(freedom.expand(count, rank)).sqrt())
+        factor = stream.normal(count, rank, size).triu_(1)
+    freedom = num_antennas - torch.arange(rank, device=stream.device)
+    diagonal(factor).add_(stream.gamma(freedom.expand(count, rank)).sqrt())
     return factor.unflatten(0, batch)
 
 
-def blocks_per_sample(combiner: str, num_antennas: int, num_pilots: int, users: int, num_blocks: int) -> int:
+def blocks_per_sample(combiner: Combiner, num_antennas: int, num_pilots: int, users: int, num_blocks: int) -> int:
     """How many M-MMSE blocks share one draw of the other cells' directions, which is most of the work.
 
     Each block keeps its exact law. With M ≥ B and many such directions, their draw explains little of the variance.
     At least 32 independent samples are left for the standard error.
     """
-    if combiner != "m-mmse" or num_antennas < num_pilots:
+    if not is_optimal(combiner) or num_antennas < num_pilots:
         return 1
     most = min(16, (num_pilots - users) // 3, num_blocks // 32)
     return max(count for count in range(1, max(1, most) + 1) if num_blocks % count == 0)
@@ -57,7 +60,7 @@ class GramSampler:
     M-MMSE keeps no graph of them. It sums their slopes instead, and `attach` gives those to the mean.
     """
 
-    def __init__(self, combiner: str, loads: Loads, num_antennas: int, blocks: int, seed: int) -> None:
+    def __init__(self, combiner: Combiner, loads: Loads, num_antennas: int, blocks: int, seed: int) -> None:
         self.combiner, self.num_antennas, self.blocks, self.seed = combiner, num_antennas, blocks, seed
         foreign = max(0, loads.weights.shape[-1] - loads.index.shape[-1])
         self.far = loads.weights.narrow(-1, 0, foreign)
@@ -65,25 +68,25 @@ class GramSampler:
         self.slopes: Tensor | None = None  # in s, i, the far loads and the near ones, [drops, L, K, 2 + B]
 
     def __call__(self, start: int, count: int) -> Tensor:
-        source = Source(self.seed, self.far, "blocks", start)
+        stream = RandomStream(self.seed, self.far, "blocks", start)
         batch, size, foreign = (count, 1, self.far.shape[-2]), self.near.weights.shape[-1], self.far.shape[-1]
-        if self.combiner == "m-mmse":
+        if is_optimal(self.combiner):
             differentiate = needs_gradient(self.near.weights)
             with torch.no_grad():
                 return self._mmse(
-                    *_whitened(source, batch, self.blocks, self.num_antennas, self.far, size), differentiate
+                    *_whitened(stream, batch, self.blocks, self.num_antennas, self.far, size), differentiate
                 )
 
         # These combiners need the Gram matrix of the served directions alone.
         floor: Tensor | float = 1.0
         antennas = self.num_antennas
-        if self.combiner == "m-zf":
+        if self.combiner.suppresses == "all":
             antennas -= foreign  # Nulling a direction costs one antenna.
         else:
             # Each other direction is independent of g, and adds its load times ‖g‖² times Exp(1).
-            floor = 1 + (self.far * source.exponential(*batch, foreign)).sum(-1, keepdim=True)
-        scene = Scene(bartlett(source, batch, antennas, size), self.near)
-        return torch.log1p(scene.sinr(rescaled(scene.vectors(self.combiner)), floor)[0])
+            floor = 1 + (self.far * stream.exponential(*batch, foreign)).sum(-1, keepdim=True)
+        received = Received(bartlett(stream, batch, antennas, size), self.near)
+        return torch.log1p(received.sinr(rescaled(self.combiner.solve(received)), floor)[0])
 
     def attach(self, mean: Tensor, num_samples: int) -> Tensor:
         if self.slopes is None:
@@ -97,9 +100,9 @@ class GramSampler:
         signal, contamination = loads.signal, loads.contamination
         if not differentiate and (output := _output_from_pivots(served, loads)) is not None:
             return torch.log1p(signal * output / (1 + contamination * output)).mean(-2)
-        scene = Scene(served, loads)
-        vectors = rescaled(scene.vectors("m-mmse"))
-        own, leaks, noise = scene.powers(vectors)
+        received = Received(served, loads)
+        vectors = rescaled(self.combiner.solve(received))
+        own, leaks, noise = received.powers(vectors)
         gain = squared(own)
         rest = ((leaks * loads.weights.unsqueeze(-1)).sum(-2) + noise) / gain + contamination
         if differentiate:
@@ -117,7 +120,7 @@ class GramSampler:
 
 
 def _whitened(
-    source: Source, batch: tuple[int, ...], blocks: int, num_antennas: int, far: Tensor, size: int
+    stream: RandomStream, batch: tuple[int, ...], blocks: int, num_antennas: int, far: Tensor, size: int
 ) -> tuple[Tensor, Callable[[], Tensor]]:
     """The served directions [samples, drops, L, blocks, rows, size], whitened against noise and the far directions.
 
@@ -125,12 +128,12 @@ def _whitened(
     returned gives the far directions C⁻¹F in the same frame.
     """
     rank = min(num_antennas, far.shape[-1])
-    outside = bartlett(source, (*batch, blocks), num_antennas - rank, size)
-    factor = bartlett(source, batch, num_antennas, far.shape[-1])
+    outside = bartlett(stream, (*batch, blocks), num_antennas - rank, size)
+    factor = bartlett(stream, batch, num_antennas, far.shape[-1])
     if rank == 0:
         return outside, lambda: factor
     whitener = triangular_inverse(factor_gram(factor.mH, 1.0, far)[1])
-    inside = source.normal(*batch, blocks * size, rank) @ whitener.to(factor.dtype).mT
+    inside = stream.normal(*batch, blocks * size, rank) @ whitener.to(factor.dtype).mT
     inside = inside.unflatten(-2, (blocks, size))
     served = torch.cat([inside, dense(outside.mT).expand(*inside.shape[:-1], -1)], dim=-1).mT
     return served, lambda: (whitener @ factor.to(whitener.dtype)).to(factor.dtype)

@@ -2,14 +2,19 @@
 
 import torch
 
-from mmimo_torch._random import derive_seed
-from mmimo_torch._types import PerUser, Power
+from mmimo_torch.base.random import derive_seed
+from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
-from mmimo_torch.network.network import Network, check_power
+from mmimo_torch.network.network import Network, check_power, fading_of
 
 METHODS = ("auto", "exact", "deterministic", "monte-carlo")
+
+
+def default_blocks(net: Network) -> int:
+    """Enough for a figure to report. A block costs far more where it needs matrices."""
+    return 2000 if fading_of(net).isotropic else 200
 
 
 def chosen_method(method: str, combiner: str, net: Network) -> str:

@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from mmimo_torch._checks import has_values
-from mmimo_torch._numerics import dense
+from mmimo_torch.base.checks import has_values
+from mmimo_torch.base.tensors import dense
 from mmimo_torch.efficiency.fixed_point import effective_antennas
 
 _TAIL = 21.0  # Tails of probability below exp(−21) are left out.

@@ -1,24 +1,24 @@
 """The ergodic SE as a mean over random blocks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import eager, needs_gradient, recomputed, work_size
-from mmimo_torch._random import Source, as_integer
-from mmimo_torch._types import PerUser, Power, Seed
+from mmimo_torch.base import checks
+from mmimo_torch.base.gradients import needs_gradient, recomputed
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.random import as_integer
+from mmimo_torch.base.shapes import PerUser, Power, Seed
+from mmimo_torch.base.tensors import work_size
+from mmimo_torch.efficiency.blocks import EstimateSampler, each_drop
 from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.gram import GramSampler, blocks_per_sample
-from mmimo_torch.link.combining import scene_of
-from mmimo_torch.link.covariance import Covariances
-from mmimo_torch.link.estimation import correlated_estimate
-from mmimo_torch.link.scene import COMBINERS, ColouredFloor, check_combiner, rescaled
-from mmimo_torch.link.statistics import Loads, View, network_loads
-from mmimo_torch.network.network import Network, check_powers
+from mmimo_torch.link.combiners.combiner import Combiner, combine, is_optimal, named_combiner
+from mmimo_torch.link.links import Links
+from mmimo_torch.link.loads import Loads, network_loads
+from mmimo_torch.network.network import Network, check_powers, fading_of
 
 
 class MonteCarloEstimate(NamedTuple):
@@ -46,8 +46,8 @@ class MonteCarloSE(nn.Module):
     def __init__(self, combiner: str | Sequence[str] = "m-mmse", num_blocks: int = 1000, seed: Seed = 0) -> None:
         super().__init__()
         self.combiner = combiner
-        names = combiner if isinstance(combiner, list | tuple) and combiner else [combiner]
-        self._names = [checks.check_choice("combiner", name, COMBINERS) for name in names]
+        names: Any = combiner if isinstance(combiner, list | tuple) and combiner else [combiner]
+        self._layers = [named_combiner(name) for name in names]
         self.num_blocks = checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS)
         self.seed = seed if isinstance(seed, torch.Generator) else as_integer(seed)
 
@@ -71,73 +71,67 @@ class MonteCarloSE(nn.Module):
     def _moments(self, net: Network, pilot_power: Power, payload_power: Power) -> Tensor:
         """Stacked: the mean of ln(1 + SINR), the variance of that mean, and that of its sum over the cell."""
         p, tau = check_powers(net, pilot_power, payload_power)
-        for name in self._names:
-            check_combiner(name, net.num_antennas, net.num_pilots, net.active)
-        seed = as_integer(self.seed)
+        for layer in self._layers:
+            layer.check(net)
+        seed, count = as_integer(self.seed), len(self._layers)
         if p.numel() == 0:
-            sums = (p + tau).expand(3, len(self._names), *p.shape)
-        elif net.correlation is None:
+            sums = (p + tau).expand(3, count, *p.shape)
+        elif fading_of(net).isotropic and all(layer.suppresses for layer in self._layers):
             loads = network_loads(net, p, tau).own_last()
-            sums = torch.stack([self._uncorrelated(name, loads, net, seed) for name in self._names], dim=1)
+            sums = torch.stack([self._from_gram_factors(layer, loads, net, seed) for layer in self._layers], dim=1)
         else:
-            sums = self._correlated(net, p, tau, seed)
-        means = sums.reshape(3, len(self._names), *p.shape)
-        return means.squeeze(1) if isinstance(self.combiner, str) else means
+            sums = self._from_estimates(net, p, tau, seed)
+        means = sums.reshape(3, count, *p.shape)
+        return means if isinstance(self.combiner, list | tuple) else means.squeeze(1)
 
-    def _uncorrelated(self, name: str, loads: Loads, net: Network, seed: int) -> Tensor:
+    def _from_gram_factors(self, layer: Combiner, loads: Loads, net: Network, seed: int) -> Tensor:
         users = net.users_per_cell
-        shared = blocks_per_sample(name, net.num_antennas, net.num_pilots, users, self.num_blocks)
-        size = net.num_pilots * max(net.num_pilots, shared * users) if name == "m-mmse" else (users + 4) ** 2
+        shared = blocks_per_sample(layer, net.num_antennas, net.num_pilots, users, self.num_blocks)
+        size = net.num_pilots * max(net.num_pilots, shared * users) if is_optimal(layer) else (users + 4) ** 2
         per_sample, total = net.num_cells * max(size, shared * users**2), self.num_blocks // shared
         samples = min(total, max(1, work_size(net.gains) // per_sample))
         drops = max(1, 4 * work_size(net.gains) // (samples * per_sample))
         fields = {key: value.reshape(-1, *value.shape[-2:]).split(drops) for key, value in vars(loads).items()}
         groups = [Loads(**dict(zip(fields, parts, strict=True))) for parts in zip(*fields.values(), strict=True)]
         # M-MMSE keeps no graph of its blocks.
-        forget = name != "m-mmse" and needs_gradient(loads.weights) and (samples < total or len(groups) > 1)
+        forget = not is_optimal(layer) and needs_gradient(loads.weights) and (samples < total or len(groups) > 1)
         moments = []
         for group in groups:
-            sampler = GramSampler(name, group, net.num_antennas, shared, seed)
-            mean, *variances = _average(sampler, total, samples, forget)
+            sampler = GramSampler(layer, group, net.num_antennas, shared, seed)
+            mean, *variances = _average(sampler, total, samples, 0 if forget else total)
             moments.append(torch.stack([sampler.attach(mean, total), *variances]))
         return torch.cat(moments, dim=1)
 
-    def _correlated(self, net: Network, p: Tensor, tau: Tensor, seed: int) -> Tensor:
+    def _from_estimates(self, net: Network, p: Tensor, tau: Tensor, seed: int) -> Tensor:
         # Keep the graph while it is small: running the estimation again would cost a third more.
         kept = p.shape[:-1].numel() * net.num_antennas * (net.num_antennas + self.num_blocks) * p.shape[-2:].numel()
-        forget = kept > 2**25 and needs_gradient(p, tau, net.gains, net.correlation)
-        drops = net.flatten()
-        drop_of = torch.arange(net.batch_shape.numel()).reshape(net.batch_shape).expand(p.shape[:-2]).flatten()
-        powers = zip(p.reshape(-1, *p.shape[-2:]), tau.reshape(-1, *p.shape[-2:]), strict=True)
-        sums = []
-        for n, (one_p, one_tau) in enumerate(powers):
-            drop = drops[int(drop_of[n])] if net.batch_shape else net
-            for station in range(net.num_cells):
-                sums.append(recomputed(self._station, View(drop, station), one_p, one_tau, seed, when=forget))
+        differentiate = needs_gradient(p, tau, net.gains, fading_of(net).values)
+        sums = [
+            recomputed(
+                self._stations, Links(drop, j), *powers, seed, differentiate, when=differentiate and kept > 2**25
+            )
+            for drop, *powers in each_drop(net, p, tau)
+            for j in range(net.num_cells)
+        ]
         return torch.cat(sums, dim=-2)
 
-    def _station(self, view: View, p: Tensor, tau: Tensor, seed: int) -> Tensor:
-        """One base station of one correlated drop. Drawing the whitened pilot signal needs no root of any R."""
-        net = view.net
-        covariances = Covariances(view, p)
-        floor = ColouredFloor(covariances, tau)
-        blocks = max(1, 2 * work_size(p) // (net.num_antennas * max(p.numel(), net.num_pilots)))
-        forget = blocks < self.num_blocks and needs_gradient(covariances.roots, tau)
-        if forget:  # Cached values must not first appear inside a part that is run again.
-            for single_cell in {False, "s-mmse" in self._names}:
-                floor.root(single_cell)
+    def _stations(self, links: Links, p: Tensor, tau: Tensor, seed: int, differentiate: bool) -> Tensor:
+        sampler = EstimateSampler(links, p, tau, seed)
 
         def rates(start: int, count: int) -> Tensor:
-            white = Source(seed, p, "blocks", view.stations, start).normal(count, 1, net.num_antennas, net.num_pilots)
-            despread = covariances.colour(white) if "m-zf" in self._names else None
-            scene = replace(scene_of(correlated_estimate(covariances, p, white, despread), tau), coloured=floor)
-            return torch.stack([scene.sinr(rescaled(scene.vectors(name)))[0] for name in self._names], dim=1).log1p()
+            estimate, y = sampler(start, count)
+            return torch.stack([y.sinr(combine(layer, estimate, tau, y))[0] for layer in self._layers], dim=1).log1p()
 
-        return _average(rates, self.num_blocks, blocks, forget)
+        # The first chunk makes the noise that all share, so it must not be run again.
+        at_once = max(1, 2 * work_size(p) // sampler.block_size)
+        return _average(rates, self.num_blocks, at_once, 1 if differentiate else self.num_blocks)
 
 
-def _average(rates: Callable[[int, int], Tensor], total: int, at_once: int, forget: bool) -> Tensor:
-    """The moments of `total` independent samples, of which `rates(start, count)` gives a few."""
+def _average(rates: Callable[[int, int], Tensor], total: int, at_once: int, kept: int) -> Tensor:
+    """The moments of `total` independent samples, of which `rates(start, count)` gives a few.
+
+    Only the chunks that start among the first `kept` samples keep their graph.
+    """
 
     def chunk(start: int) -> Tensor:
         values = rates(start, min(at_once, total - start)).double()
@@ -145,9 +139,9 @@ def _average(rates: Callable[[int, int], Tensor], total: int, at_once: int, forg
         cell = plain.sum(-1, keepdim=True).square().sum(0).expand(values.shape[1:])
         return torch.stack([values.sum(0), plain.square().sum(0), cell])
 
-    sums = recomputed(chunk, 0, when=forget)
+    sums = recomputed(chunk, 0, when=kept == 0)
     for start in range(at_once, total, at_once):
-        sums = sums + recomputed(chunk, start, when=forget)
+        sums = sums + recomputed(chunk, start, when=start >= kept)
     mean, square, cell_square = sums / total
     spreads = (square - mean.square(), cell_square - mean.sum(-1, keepdim=True).square())
     return torch.stack([mean, *(spread.detach() / max(1, total - 1) for spread in spreads)])

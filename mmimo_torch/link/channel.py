@@ -9,13 +9,13 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import eager, safe_sqrt
-from mmimo_torch._random import Source
-from mmimo_torch._types import Channel, Power, Samples, Seed
+from mmimo_torch.base import checks
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.random import RandomStream
+from mmimo_torch.base.shapes import Channel, Power, Samples, Seed
+from mmimo_torch.base.tensors import safe_sqrt
+from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.pilot_book import PilotBook
-from mmimo_torch.link.statistics import Stations, View
-from mmimo_torch.network.correlation import loaded_root
 from mmimo_torch.network.network import Network, check_network, check_power
 
 
@@ -29,15 +29,13 @@ class RayleighChannel(nn.Module):
         `stations` lists the J base stations that listen; all L by default.
         """
         check_network(net)
-        view = View(net, stations)
+        links = Links(net, stations)
         blocks = () if num_blocks is None else (checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS, 0),)
-        gains = view.select(net.gains, -3)
+        gains = links.select(net.gains, -3)
         shape = (*blocks, *net.batch_shape, *gains.shape[-3:], net.num_antennas)
         checks.check_size("The channel", shape)
-        fading = Source(seed, net.gains, "channel").normal(*shape)
-        if net.correlation is not None:
-            root, _ = loaded_root(view.select(net.correlation, -5), net._correlation_floor)  # Network checked this.
-            fading = torch.einsum("...mn,...n->...m", root.to(fading.dtype), fading)
+        white = RandomStream(seed, net.gains, "channel").normal(*shape)
+        fading = links.fading.colour(white, net.gains.shape[-3:], links.select)
         return fading * safe_sqrt(gains).unsqueeze(-1)
 
 
@@ -57,7 +55,7 @@ class PilotSignal(nn.Module):
         """Takes any channel [..., J, L, K, M]. Returns [..., J, M, B]."""
         power = check_power("pilot_power", pilot_power, net)
         sequences = torch.nn.functional.embedding(net.pilots, self.pilot_book(net).mT)
-        return _receive(channel, sequences, power, net, Source(seed, net.gains, "pilot noise"))
+        return _receive(channel, sequences, power, net, RandomStream(seed, net.gains, "pilot noise"))
 
 
 class PayloadSignal(nn.Module):
@@ -69,7 +67,7 @@ class PayloadSignal(nn.Module):
         power = check_power("payload_power", payload_power, net)
         checks.check_tensor("symbols", symbols, (*power.shape[-2:], "T"), net.dtype.to_complex(), net.device)
         checks.check_finite("symbols", symbols)
-        return _receive(channel, symbols, power, net, Source(seed, net.gains, "payload noise"))
+        return _receive(channel, symbols, power, net, RandomStream(seed, net.gains, "payload noise"))
 
 
 def check_channel(channel: Channel, net: Network, num_stations: int | str = "J") -> None:
@@ -79,9 +77,9 @@ def check_channel(channel: Channel, net: Network, num_stations: int | str = "J")
     checks.check_finite("channel", channel)
 
 
-def _receive(channel: Channel, sent: Tensor, power: Tensor, net: Network, source: Source) -> Samples:
+def _receive(channel: Channel, sent: Tensor, power: Tensor, net: Network, stream: RandomStream) -> Samples:
     check_channel(channel, net)
     batch = checks.broadcast_batch(channel=channel.shape[:-4], symbols=sent.shape[:-3], power=power.shape[:-2])
     checks.check_size("The received signal", (*batch, channel.shape[-4], net.num_antennas, sent.shape[-1]))
     clean = torch.einsum("...jlkm,...lkt->...jmt", channel, sent * safe_sqrt(power).unsqueeze(-1))
-    return torch.add(clean, source.normal(*clean.shape), alpha=math.sqrt(net.noise_power))
+    return torch.add(clean, stream.normal(*clean.shape), alpha=math.sqrt(net.noise_power))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mmimo_torch._checks import check_number
+from mmimo_torch.base.checks import check_number
 
 
 class LDPC:

@@ -7,16 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._linalg import add_to_diagonal, cholesky, diagonal
-from mmimo_torch._numerics import as_matrix, eager, group_sum, safe_sqrt, squared
-from mmimo_torch._parameters import mlp
-from mmimo_torch._storage import load_versioned, save_versioned
-from mmimo_torch._types import Power, Samples, Symbols
-from mmimo_torch.link.combining import Equalizer, MultiCellMMSE, scene_of
-from mmimo_torch.link.estimation import ChannelEstimate
+from mmimo_torch.base import checks
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal
+from mmimo_torch.base.mlp import mlp
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.shapes import Power, Samples, Symbols
+from mmimo_torch.base.storage import load_versioned, save_versioned
+from mmimo_torch.base.tensors import as_matrix, safe_sqrt, squared, sum_of_others
+from mmimo_torch.link.combiners.mmse import MultiCellMMSE
+from mmimo_torch.link.equalizer import Equalizer
+from mmimo_torch.link.estimate import ChannelEstimate
 from mmimo_torch.link.modulation import axis_labels, axis_scores, check_bits_per_symbol
-from mmimo_torch.network.network import check_power, require_uncorrelated
+from mmimo_torch.network.network import require_iid
 
 _ADVICE = "Check the units of the payload signal and of the powers."
 _NOISIEST = 1e6
@@ -54,28 +56,14 @@ class LearnedReceiver(nn.Module):
     ) -> tuple[Symbols, Tensor]:
         """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K]."""
         symbols, noise = self.first(payload_signal, estimate, payload_power)
-        net, view = estimate.network, estimate._view
-        require_uncorrelated(net, "LearnedReceiver", "Equalizer(MultiCellMMSE())")
+        net = estimate.network
+        require_iid(net, "LearnedReceiver", "Equalizer(MultiCellMMSE())")
         if (weight := next(self.parameters())).dtype != net.dtype or weight.device != net.device:
             raise TypeError(f"The receiver is {weight.dtype} on {weight.device}; move it to the network's with .to().")
 
-        # From here on, the white floor of noise and estimation error is 1.
-        scene = scene_of(estimate, payload_power)
-        loads = scene.loads
-        received = payload_signal * (loads.floor.rsqrt() / math.sqrt(net.noise_power)).unsqueeze(-1)
-        prior = scene.served() * safe_sqrt(loads.signal).unsqueeze(-2)
-        snr = view.snr(check_power("payload_power", payload_power, net))
-        error = view.own(snr * estimate._knowledge.unknown) / loads.floor
-        outside = group_sum(
-            view.foreign(snr * estimate._knowledge.known), estimate._knowledge.direction, loads.weights.shape[-1]
-        )
-        foreign = (scene.directions * (outside / loads.floor).unsqueeze(-2)) @ scene.directions.mH
-        white = (1 + view.foreign(snr * estimate._knowledge.unknown).sum(-1, keepdim=True)) / loads.floor
-
         heard = noise.isfinite()
         noise = noise.clamp_max(_NOISIEST)
-        context = _level(torch.stack(torch.broadcast_tensors(noise, error, loads.signal, loads.contamination), -1))
-        model = _Model(received, prior, error, foreign, white, heard, context)
+        model = _model(payload_signal, estimate, payload_power, noise, heard)
         for before, after in zip(self.before, self.after, strict=True):
             symbols, noise = self._round(model, symbols, noise, before, after)
         return symbols * heard.unsqueeze(-1), noise.masked_fill(heard.logical_not(), math.inf)
@@ -159,6 +147,29 @@ class _Model(NamedTuple):
     white: Tensor  # noise and the other cells' estimation errors, [..., 1]
     heard: Tensor  # [..., K]
     context: Tensor  # features, [..., K, 4]
+
+
+def _model(signal: Samples, estimate: ChannelEstimate, payload_power: Power, noise: Tensor, heard: Tensor) -> _Model:
+    """In units where the white floor of noise and estimation error is 1."""
+    net, stations = estimate.network, list(estimate.stations)
+    cells = torch.arange(net.num_cells, device=net.device)
+    own = (cells[stations].unsqueeze(-1) == cells).unsqueeze(-1)  # [J, L, 1]
+    power = (payload_power * net.active.to(net.dtype)).unsqueeze(-3) / net.noise_power
+    variance = estimate.error_variance
+    floor = 1 + (power * variance).sum((-2, -1), keepdim=True)
+    power = power / floor
+    errors, known = power * variance, power * (net.gains[..., stations, :, :] - variance).clamp_min(0)
+
+    served = (power * own).sum(-2)
+    prior = estimate.served_channels * safe_sqrt(served).unsqueeze(-2)
+    error, useful = (errors * own).sum(-2), (known * own).sum(-2)
+    pilots = net.pilots.flatten(-2).unsqueeze(-2)
+    sharing = sum_of_others(known.flatten(-2), pilots, net.num_pilots).reshape(known.shape)
+    contamination = (sharing * (own & (variance > 0))).sum(-2)  # A perfect estimate has none.
+    context = _level(torch.stack(torch.broadcast_tensors(noise, error, useful, contamination), -1))
+    white = floor.squeeze(-1).reciprocal() + (errors * ~own).sum((-2, -1)).unsqueeze(-1)
+    received = signal * (floor.rsqrt() / math.sqrt(net.noise_power))
+    return _Model(received, prior, error, estimate.outer_sum(power * ~own), white, heard, context)
 
 
 def _level(power: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import eager
+from mmimo_torch.base import checks
+from mmimo_torch.base.modes import eager
 
 
 def check_bits_per_symbol(bits_per_symbol: int) -> int:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch._checks import check_choice, holds
+from mmimo_torch.base.checks import check_choice, holds
 from mmimo_torch.network.network import Network
 
 

@@ -7,17 +7,21 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._intervals import Interval, ratio_interval
-from mmimo_torch._numerics import eager, work_size
-from mmimo_torch._random import Source, as_integer, derive_seed
-from mmimo_torch._types import Power, Samples, Seed, Symbols
+from mmimo_torch.base import checks
+from mmimo_torch.base.intervals import Interval, ratio_interval
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.random import RandomStream, as_integer, derive_seed
+from mmimo_torch.base.shapes import Power, Samples, Seed, Symbols
+from mmimo_torch.base.tensors import work_size
 from mmimo_torch.link.channel import PayloadSignal, PilotSignal, RayleighChannel
 from mmimo_torch.link.coding import LDPC
-from mmimo_torch.link.combining import Combiner, Equalizer, MultiCellMMSE
-from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator
+from mmimo_torch.link.combiners.combiner import Combiner
+from mmimo_torch.link.combiners.mmse import MultiCellMMSE
+from mmimo_torch.link.equalizer import Equalizer
+from mmimo_torch.link.estimate import ChannelEstimate
+from mmimo_torch.link.estimators import MMSEEstimator
+from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.modulation import Demapper, Mapper
-from mmimo_torch.link.statistics import Stations, View
 from mmimo_torch.network.network import Network, check_powers
 
 Receiver: TypeAlias = Callable[[Samples, ChannelEstimate, Power], tuple[Symbols, Tensor]]
@@ -113,11 +117,11 @@ class LinkSimulator(nn.Module):
         `bits` [num_blocks, ..., L, K, (S − B)·m] are what every user sends; random by default.
         """
         p, tau = check_powers(net, pilot_power, payload_power)
-        seed, view = as_integer(seed), View(net, stations)
+        seed, links = as_integer(seed), Links(net, stations)
         shape = (checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS), *p.shape, self._num_bits(net))
         checks.check_size("The bits", shape)
         if bits is None:
-            bits = Source(seed, p, "bits").bits(*shape)
+            bits = RandomStream(seed, p, "bits").bits(*shape)
         elif not isinstance(bits, Tensor) or bits.shape != shape:
             raise ValueError(f"bits must be a tensor of shape {list(shape)}: blocks, users, and (S − B)·m bits.")
         bits = bits.to(net.dtype)
@@ -130,7 +134,7 @@ class LinkSimulator(nn.Module):
         else:
             estimate = self.estimator(self.pilots(channel, net, p, seed=seed), net, p, stations=stations)
         received = self.payload(channel, self.mapper(bits), net, tau, seed=seed)
-        return LinkOutput(view.select(bits, -3), self.demapper(*self.receiver(received, estimate, tau)), view.active)
+        return LinkOutput(links.select(bits, -3), self.demapper(*self.receiver(received, estimate, tau)), links.active)
 
     @torch.no_grad()
     def evaluate(
@@ -154,13 +158,13 @@ class LinkSimulator(nn.Module):
             raise ValueError(f"evaluate takes one allocation for each drop, got powers of shape {list(p.shape)}.")
         drops, seed = net.flatten(), as_integer(seed)
         p, tau = p.reshape(drops.active.shape), tau.reshape(drops.active.shape)
-        view = View(drops, stations)
-        if not view.active.any():
+        links = Links(drops, stations)
+        if not links.active.any():
             raise ValueError("These base stations serve no user, so there is nothing to measure.")
         code = None if code_rate is None else LDPC(self._num_bits(net), code_rate, self.bits_per_symbol, p)
         users, symbols = net.num_cells * net.users_per_cell, net.coherence_symbols
         at_once = max(
-            1, 4 * work_size(p) // (view.num_stations * net.num_antennas * (users + symbols) + users * symbols)
+            1, 4 * work_size(p) // (links.num_stations * net.num_antennas * (users + symbols) + users * symbols)
         )
         blocks = min(num_blocks, at_once)
         group = max(1, at_once // num_blocks)
@@ -186,13 +190,15 @@ class LinkSimulator(nn.Module):
         """[figures, blocks, drops]: the number of users, then their summed BER, rate and block errors."""
         bits = None
         if code is not None:
-            information = Source(seed, p, "information").bits(blocks, *p.shape, code.num_information_bits).to(p.dtype)
+            information = (
+                RandomStream(seed, p, "information").bits(blocks, *p.shape, code.num_information_bits).to(p.dtype)
+            )
             bits = code.encode(information)
         output = self(net, p, tau, blocks, seed=seed, stations=stations, bits=bits)
         errors = output.errors()
         figures = [torch.ones_like(errors), errors, net.prelog * self.bits_per_symbol * (1 - output.cross_entropy())]
         if code is not None:
-            wrong = code.decode(output.llr) != View(net, stations).select(information, -3)
+            wrong = code.decode(output.llr) != Links(net, stations).select(information, -3)
             figures.append(wrong.any(-1).to(errors.dtype))
         return (torch.stack(figures).double() * output.active).sum((-2, -1))
 

@@ -1,13 +1,13 @@
-"""Spatial correlation of a half-wavelength uniform linear array, and the check of any correlation matrix."""
+"""Spatial correlation of a half-wavelength uniform linear array."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._linalg import diagonal
-from mmimo_torch._numerics import dense, eager, tail
+from mmimo_torch.base import checks
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.tensors import dense, tail
 
 
 @eager
@@ -75,48 +75,3 @@ def _toeplitz(first_row: Tensor, dtype: torch.dtype) -> Tensor:
     first_row = (first_row * (first_row.abs() > torch.finfo(dtype).eps ** 2)).to(dtype.to_complex())
     lags = torch.cat([tail(first_row, 1).flip(-1).conj(), first_row], dim=-1)
     return dense(lags.unfold(-1, first_row.shape[-1], 1).flip(-2))
-
-
-def rounding_floor(dtype: torch.dtype, num_antennas: int) -> float:
-    """How far below 0 rounding can push an eigenvalue of a correlation matrix."""
-    return torch.finfo(dtype).eps * num_antennas * (1 if dtype == torch.float32 else 1e3)
-
-
-def check_correlation(correlation: Tensor, gains: Tensor, num_antennas: int) -> tuple[Tensor, float]:
-    """The matrices as complex [..., L, L, K, M, M], and a bound on their negative eigenvalues."""
-    if correlation.dtype == gains.dtype:
-        correlation = correlation.to(gains.dtype.to_complex())
-    square = (num_antennas, num_antennas)
-    checks.check_tensor("correlation", correlation, square, gains.dtype.to_complex(), gains.device)
-    links = (1, 1, 1, *correlation.shape[:-2])[-3:]
-    if any(size not in (1, full) for size, full in zip(links, gains.shape[-3:], strict=True)):
-        raise ValueError(
-            f"correlation must have shape [..., L, L, K, M, M] = {[*gains.shape[-3:], *square]}, "
-            f"got {list(correlation.shape)}."
-        )
-    checks.check_finite("correlation", correlation)
-    floor = rounding_floor(gains.dtype, num_antennas)
-    for part in correlation.detach().reshape(-1, *square).split(max(1, 2**18 // num_antennas**2)):
-        if not checks.holds((diagonal(part).real.mean(-1) - 1).abs() < 1e-4):
-            raise ValueError(
-                f"Each correlation matrix must have trace M = {num_antennas}. Divide it by its mean diagonal, "
-                "and put that factor into gains."
-            )
-        if not checks.holds(torch.view_as_real(part - part.mH).abs().amax((1, 2, 3)) < 1e-4):
-            raise ValueError("Each correlation matrix must be Hermitian. Check the order of the axes.")
-        # Matrices that once passed through float32 keep its rounding.
-        loose = rounding_floor(torch.float32, num_antennas)
-        while not checks.holds(loaded_root(part, floor)[1] == 0):
-            if floor >= loose:
-                raise ValueError(
-                    "Each correlation matrix must be positive semidefinite; one has a negative eigenvalue."
-                )
-            floor = loose
-    return correlation.expand(*correlation.shape[:-5], *gains.shape[-3:], *square), floor
-
-
-def loaded_root(correlation: Tensor, floor: float) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor of R + floor·I in float64, and LAPACK's status. The floor admits rank-deficient R."""
-    loaded = correlation.to(torch.complex128, copy=True)
-    diagonal(loaded).add_(floor)
-    return torch.linalg.cholesky_ex(loaded)

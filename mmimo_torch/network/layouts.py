@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._random import derive_seed
+from mmimo_torch.base import checks
+from mmimo_torch.base.random import derive_seed
 from mmimo_torch.network.correlation import local_scattering
 from mmimo_torch.network.network import Network
 

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import eager
-from mmimo_torch._types import PerUser, Power
-from mmimo_torch.network.correlation import check_correlation, rounding_floor
+from mmimo_torch.base import checks
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.network.fading import Fading, Uncorrelated, as_fading
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,11 @@ class Network:
     num_antennas: int
     coherence_symbols: int
     noise_power: float
-    correlation: Tensor | None
     user_positions: Tensor | None
     station_positions: Tensor | None
     labels: Labels | None
     batch_shape: torch.Size
-    _correlation_floor: float
+    _fading: Fading
 
     @eager
     def __init__(
@@ -67,7 +66,7 @@ class Network:
         coherence_symbols: int = 300,
         noise_power: float = 1.0,
         *,
-        correlation: Tensor | np.ndarray | None = None,
+        correlation: Tensor | np.ndarray | Fading | None = None,
         user_positions: Tensor | np.ndarray | None = None,
         station_positions: Tensor | np.ndarray | None = None,
         labels: Labels | None = None,
@@ -83,12 +82,12 @@ class Network:
         noise_power = checks.check_positive("noise_power", noise_power)
         gains = _checked_gains(_tensor(gains), noise_power)
         pilots = _checked_pilots(_tensor(pilots, gains.device), gains, num_pilots)
-        shapes = {"gains": gains.shape[:-3], "pilots": pilots.shape[:-2]}
-        floor = 0.0
-        if correlation is not None:
-            correlation, floor = check_correlation(_tensor(correlation, gains.device), gains, num_antennas)
-            shapes["correlation"] = correlation.shape[:-5]
-        batch_shape = checks.broadcast_batch(**shapes)
+        if correlation is not None and not isinstance(correlation, Fading):
+            correlation = _tensor(correlation, gains.device)
+        fading = as_fading(correlation, gains, num_antennas)
+        batch_shape = checks.broadcast_batch(
+            gains=gains.shape[:-3], pilots=pilots.shape[:-2], correlation=fading.batch_shape
+        )
         users = (*batch_shape, *pilots.shape[-2:])
         if labels is not None and (labels.users.shape != users[-labels.users.ndim :] or len(labels.cells) != users[-2]):
             raise ValueError(f"The labels do not fit users of shape {list(users)}. Pass labels=None to drop them.")
@@ -99,12 +98,11 @@ class Network:
             num_antennas=num_antennas,
             coherence_symbols=coherence_symbols,
             noise_power=noise_power,
-            correlation=correlation,
             user_positions=_positions("user_positions", user_positions, users),
             station_positions=_positions("station_positions", station_positions, users[-2:-1]),
             labels=labels,
             batch_shape=batch_shape,
-            _correlation_floor=floor,
+            _fading=fading,
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -114,7 +112,7 @@ class Network:
         return (
             f"Network(batch={list(self.batch_shape)}, cells={self.num_cells}, users_per_cell={self.users_per_cell}, "
             f"pilots={self.num_pilots}, antennas={self.num_antennas}, symbols={self.coherence_symbols}, "
-            f"noise_power={self.noise_power:g}, correlated={self.correlation is not None}, dtype={self.dtype})"
+            f"noise_power={self.noise_power:g}, correlated={not self._fading.isotropic}, dtype={self.dtype})"
         )
 
     @property
@@ -134,6 +132,11 @@ class Network:
         return self.gains.device
 
     @property
+    def correlation(self) -> Tensor | None:
+        """R [..., L, L, K, M, M], or None under i.i.d. fading."""
+        return None if self._fading.isotropic else self._fading.matrices(self.gains.shape[-3:])
+
+    @property
     def prelog(self) -> float:
         """1 − B/S, the share of a block that carries payload."""
         return 1 - self.num_pilots / self.coherence_symbols
@@ -151,6 +154,7 @@ class Network:
     def replace(self, **changes: Any) -> "Network":
         """A checked copy with some constructor arguments changed."""
         kept = {name: value for name, value in vars(self).items() if name != "batch_shape" and name[0] != "_"}
+        kept["correlation"] = self._fading
         return Network(**(kept | changes))
 
     def to(self, *args: Any, **kwargs: Any) -> "Network":
@@ -160,11 +164,8 @@ class Network:
             _checked_gains(gains, self.noise_power)
             if not checks.holds((gains > 0).diagonal(dim1=-3, dim2=-2).mT == self.active):
                 raise ValueError(f"Some serving gains underflow in {gains.dtype}. Scale the gains and the noise up.")
-        changes: dict[str, Any] = {"gains": gains, "pilots": self.pilots.to(gains.device)}
-        if self.correlation is not None:
-            changes["correlation"] = self.correlation.to(gains.device, gains.dtype.to_complex())
-            changes["_correlation_floor"] = max(self._correlation_floor, rounding_floor(gains.dtype, self.num_antennas))
-        return self._with(**changes)
+        fading = self._fading.map(lambda values, _: values.to(gains.device, gains.dtype.to_complex()))
+        return self._with(gains=gains, pilots=self.pilots.to(gains.device), _fading=fading)
 
     def __getitem__(self, index: Any) -> "Network":
         """Some of the drops: indexes the leading axes alone."""
@@ -180,9 +181,7 @@ class Network:
         return self._select(torch.arange(math.prod(self.batch_shape)))
 
     def _select(self, drops: Tensor) -> "Network":
-        def pick(tensor: Tensor | None, rank: int) -> Tensor | None:
-            if tensor is None:
-                return None
+        def pick(tensor: Tensor, rank: int) -> Tensor:
             tail = tensor.shape[-rank:]
             if math.prod(tensor.shape[:-rank]) == 1:  # Shared by all drops: a view, since correlation can be large.
                 return tensor.reshape(tail).expand(*drops.shape, *tail)
@@ -196,8 +195,8 @@ class Network:
         return self._with(
             gains=pick(self.gains, 3),
             pilots=pick(self.pilots, 2),
-            correlation=pick(self.correlation, 5),
-            user_positions=pick(self.user_positions, 3),
+            _fading=self._fading.map(pick),
+            user_positions=None if self.user_positions is None else pick(self.user_positions, 3),
             labels=labels,
             batch_shape=drops.shape,
         )
@@ -238,8 +237,20 @@ def check_powers(net: Network, pilot_power: Power, payload_power: Power) -> tupl
     return torch.broadcast_tensors(p, tau)
 
 
-def require_uncorrelated(net: Network, what: str, alternative: str) -> None:
-    if net.correlation is not None:
+def fading_of(net: Network) -> Fading:
+    return net._fading
+
+
+def without_correlation(net: Network) -> Network:
+    return net._with(_fading=Uncorrelated())
+
+
+def detached(net: Network) -> Network:
+    return net._with(gains=net.gains.detach(), _fading=net._fading.map(lambda values, _: values.detach()))
+
+
+def require_iid(net: Network, what: str, alternative: str) -> None:
+    if not net._fading.isotropic:
         raise ValueError(f"{what} holds only for i.i.d. fading, and this network has correlation. Use {alternative}.")
 
 

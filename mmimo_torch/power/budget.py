@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._types import PerUser
+from mmimo_torch.base import checks
+from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.inversion import channel_inversion
 

@@ -2,8 +2,8 @@
 
 import torch
 
-from mmimo_torch._checks import check_decibels, holds
-from mmimo_torch._types import PerUser
+from mmimo_torch.base.checks import check_decibels, holds
+from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.network.network import Network, check_network
 
 

@@ -6,14 +6,16 @@ from dataclasses import asdict
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._numerics import eager, group_sum, safe_divide, take
-from mmimo_torch._parameters import mlp
-from mmimo_torch._storage import load_versioned, save_versioned
-from mmimo_torch._types import PerUser
+from mmimo_torch.base import checks
+from mmimo_torch.base.mlp import mlp
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.shapes import PerUser
+from mmimo_torch.base.storage import load_versioned, save_versioned
+from mmimo_torch.base.tensors import group_sum, safe_divide, take
 from mmimo_torch.efficiency.fixed_point import effective_antennas
-from mmimo_torch.link.statistics import View, payload_loads, pilot_knowledge
-from mmimo_torch.network.network import Network, check_network, require_uncorrelated
+from mmimo_torch.link.links import Links
+from mmimo_torch.link.loads import payload_loads, pilot_variances
+from mmimo_torch.network.network import Network, check_network, require_iid
 from mmimo_torch.power.budget import LOWEST, Budget, Limits, rounded_down
 from mmimo_torch.power.problem import Problem
 
@@ -65,7 +67,7 @@ class PowerPolicy(nn.Module):
     def forward(self, net: Network) -> tuple[PerUser, PerUser]:
         """Returns p and τ, each [..., L, K], in the network's precision."""
         check_network(net)
-        require_uncorrelated(net, "PowerPolicy", "optimize_power")
+        require_iid(net, "PowerPolicy", "optimize_power")
         weight = next(self.parameters())
         if weight.device != net.device:
             raise ValueError(f"The policy is on {weight.device}, but the network is on {net.device}. Use .to().")
@@ -85,9 +87,9 @@ class PowerPolicy(nn.Module):
     def _features(self, net: Network, limits: Limits, controls: Tensor) -> Tensor:
         """The terms of η̄ = s·t/(1 + i·t), and the slopes of the objective in ln p and ln τ, split by cause."""
         p, tau = limits.powers(controls)
-        view = View(net)
-        knowledge = pilot_knowledge(view, p)
-        loads = payload_loads(view, knowledge, tau)
+        links = Links(net)
+        variances = pilot_variances(links, p)
+        loads = payload_loads(links, variances, tau)
         t = effective_antennas(loads.weights, net.num_antennas)
         free, clean = (1 + loads.weights * t).reciprocal(), (1 + loads.contamination * t).reciprocal()
         ratio = loads.signal * t * clean
@@ -101,16 +103,16 @@ class PowerPolicy(nn.Module):
             1 + (loads.weights * free * free).sum(-1, keepdim=True)
         )
         own_price = benefit * clean * t
-        price = take(white_price * free * free + group_sum(own_price, loads.index, net.num_pilots), view.pilots)
-        price = price - group_sum(own_price, view.served, price.shape[-1])
-        load = view.snr(tau) / loads.floor
-        along = load * knowledge.known
-        coherent, incoherent = (along * price).sum(-2), (load * knowledge.unknown * white_price).sum(-2)
+        price = take(white_price * free * free + group_sum(own_price, loads.index, net.num_pilots), links.pilots)
+        price = price - group_sum(own_price, links.served, price.shape[-1])
+        load = links.snr(tau) / loads.floor
+        along = load * variances.known
+        coherent, incoherent = (along * price).sum(-2), (load * variances.unknown * white_price).sum(-2)
         # A stronger pilot makes the user better known, and those who share it less so.
-        worth = along * (white_price - price) + group_sum(benefit, view.served, price.shape[-1])
-        pilot_slope = (worth - knowledge.known * take(group_sum(worth, view.pilots, net.num_pilots), view.pilots)).sum(
-            -2
-        )
+        worth = along * (white_price - price) + group_sum(benefit, links.served, price.shape[-1])
+        pilot_slope = (
+            worth - variances.known * take(group_sum(worth, links.pilots, net.num_pilots), links.pilots)
+        ).sum(-2)
 
         def relative(term: Tensor) -> Tensor:
             return safe_divide(term.reshape(benefit.shape), benefit + 1e-12)
@@ -123,7 +125,7 @@ class PowerPolicy(nn.Module):
         return torch.stack(
             [
                 *(controls.clamp_min(-12) / 3).unbind(-1),
-                *map(level, (ratio, 1 - clean, view.own(knowledge.unknown), benefit, pilot_share)),
+                *map(level, (ratio, 1 - clean, links.own(variances.unknown), benefit, pilot_share)),
                 *map(level, (relative(coherent), relative(incoherent), relative(coherent + incoherent))),
                 torch.asinh(3 * payload_slope),
                 torch.asinh(10 * relative(pilot_slope)),

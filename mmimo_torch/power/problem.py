@@ -7,13 +7,14 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._random import derive_seed
+from mmimo_torch.base import checks
+from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
+from mmimo_torch.efficiency.methods import default_blocks
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
-from mmimo_torch.link.scene import COMBINERS, check_combiner
-from mmimo_torch.network.network import Network, require_uncorrelated
+from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
+from mmimo_torch.network.network import Network, detached, fading_of, require_iid, without_correlation
 from mmimo_torch.power.budget import CONTROLS, Budget, Limits
 from mmimo_torch.power.objectives import OBJECTIVES, CustomObjective, smooth_value
 
@@ -58,9 +59,9 @@ class Problem:
 
     def check(self, net: Network) -> None:
         """Refuse, before any work, what cannot be done on this network or would have no effect."""
-        check_combiner(self.combiner, net.num_antennas, net.num_pilots, net.active)
+        named_combiner(self.combiner).check(net)
         if self.train_on in ("deterministic", "exact"):
-            require_uncorrelated(net, f"train_on={self.train_on!r}", '"monte-carlo"')
+            require_iid(net, f"train_on={self.train_on!r}", '"monte-carlo"')
         if self.training_blocks is not None and not self._samples(net):
             raise ValueError('training_blocks has no effect, since nothing is sampled. Set train_on to "monte-carlo".')
         if self.scoring_blocks is not None and self.is_exact(net):
@@ -75,8 +76,7 @@ class Problem:
         """The SE that is reported: exact, or from blocks that no search has seen."""
         if self.is_exact(net):
             return ExactSE(self.combiner)
-        blocks = 2000 if net.correlation is None else 200
-        blocks = blocks if self.scoring_blocks is None else self.scoring_blocks
+        blocks = default_blocks(net) if self.scoring_blocks is None else self.scoring_blocks
         return MonteCarloSE(self.combiner, blocks, derive_seed(self.seed, "scoring"))
 
     def surrogate(self, net: Network, p: Tensor, tau: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ class Problem:
             if self.combiner == "zf"
             else DeterministicSE(self.combiner, short_form=self.combiner == "m-mmse")
         )
-        return layer(net._with(correlation=None), p, tau)
+        return layer(without_correlation(net), p, tau)
 
     def guide(self, net: Network) -> Rate:
         """The SE that the search ends on."""
@@ -135,12 +135,9 @@ def slope(
 
 def working_copy(net: Network) -> Network:
     """Drops to search on: float64, unless correlation makes the network's own precision worth keeping."""
-    detached = net._with(
-        gains=net.gains.detach(), correlation=None if net.correlation is None else net.correlation.detach()
-    )
-    return detached.to(torch.float64) if net.correlation is None else detached
+    return detached(net).to(torch.float64) if fading_of(net).isotropic else detached(net)
 
 
 def gains_only(net: Network) -> Network:
     """The network in float64 without its correlation, which budgets do not depend on."""
-    return net._with(correlation=None).to(torch.float64)
+    return without_correlation(net).to(torch.float64)

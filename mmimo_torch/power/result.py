@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from mmimo_torch._types import PerUser
+from mmimo_torch.base.shapes import PerUser
 
 
 @dataclass(frozen=True)

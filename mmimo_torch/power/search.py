@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mmimo_torch import _checks as checks
+from mmimo_torch.base import checks
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.power import lbfgs
 from mmimo_torch.power.baselines import BASELINES, PLAINEST_FIRST, baseline_powers

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mmimo_torch._numerics import take
+from mmimo_torch.base.tensors import take
 from mmimo_torch.network.network import Network
 from mmimo_torch.power import lbfgs
 from mmimo_torch.power.budget import LOWEST, Limits

@@ -8,7 +8,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mmimo_torch._storage import replacing
+from mmimo_torch.base.storage import replacing
 
 # Okabe and Ito's colours, which survive colour blindness. The markers survive printing in grey.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")

@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mmimo_torch._intervals import Interval, gain_interval
+from mmimo_torch.base.intervals import Interval, gain_interval
 from mmimo_torch.link.simulator import LinkReport
 from mmimo_torch.reports.figures import panels, style
 from mmimo_torch.reports.tables import aligned

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mmimo_torch.efficiency.exact import ExactSE
+from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.reports.figures import panels, style
@@ -39,7 +39,7 @@ def network_text(net: Network, noise_known: bool) -> str:
         f"from {everyone.min():.1f} to {everyone.max():.1f} dB, median {everyone.median():.1f} dB.",
         f"A pilot has from {sharing.min()} to {sharing.max()} users.",
     ]
-    if net.correlation is None:
+    if has_exact_se("m-mmse", net):
         power = channel_inversion(net[0])
         se = ExactSE()(net[0], power, power).sum(-1).mean()
         lines.append(f"M-MMSE under channel inversion at 0 dB has a sum SE per cell of {se:.4f} bit/s/Hz.")

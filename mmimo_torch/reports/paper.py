@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from torch import Tensor
 
-from mmimo_torch._intervals import Interval, gain_interval, mean_interval
-from mmimo_torch.link.scene import COMBINERS
+from mmimo_torch.base.intervals import Interval, gain_interval, mean_interval
+from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.reports.figures import SUM_SE, panels, style
 
 PUBLISHED = {(4, 10): 0.28, (4, 30): 0.56, (7, 10): 0.40, (7, 30): 0.84}  # By (β, K), at M = 200
@@ -86,7 +86,7 @@ def claims(sums: Sums) -> list[Claim]:
     }
     reuse, size = max(errors, key=lambda key: abs(errors[key]))
     below_mf = [
-        f"{COMBINERS[name]} at β = {network[0]}, K = {network[1]}, M = {m}"
+        f"{COMBINERS[name].title} at β = {network[0]}, K = {network[1]}, M = {m}"
         for network in PUBLISHED
         for name in ("m-mmse", "s-mmse", "m-zf")
         for m, value in _curve(sums, *network, name).items()
@@ -150,7 +150,7 @@ def figures(sums: Sums) -> dict[str, Figure]:
         for panel, users in zip(axes, (10, 30), strict=True):
             for n, name in enumerate(_METHODS):
                 curve = _curve(sums, reuse, users, name)
-                panel.plot(list(curve), list(curve.values()), label=COMBINERS[name], **style(n))
+                panel.plot(list(curve), list(curve.values()), label=COMBINERS[name].title, **style(n))
             panel.set_title(f"β = {reuse}, K = {users}", fontsize=11)
         axes[0].legend(fontsize=9, loc="upper left")
     for figure in drawn.values():

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from scipy.io import savemat
 from torch import Tensor
 
-from mmimo_torch._intervals import Interval, gain_interval, mean_interval
-from mmimo_torch._storage import FORMAT_VERSION, replacing
+from mmimo_torch.base.intervals import Interval, gain_interval, mean_interval
+from mmimo_torch.base.storage import FORMAT_VERSION, replacing
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.network.network import Labels, Network
 from mmimo_torch.power.baselines import BASELINES

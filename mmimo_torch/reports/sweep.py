@@ -4,8 +4,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mmimo_torch._intervals import Interval
-from mmimo_torch.link.scene import COMBINERS
+from mmimo_torch.base.intervals import Interval
+from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.reports.figures import SUM_SE, panels, style
 from mmimo_torch.reports.power import HEADINGS
 from mmimo_torch.reports.tables import aligned
@@ -26,7 +26,7 @@ def sweep_table(records: list[Record]) -> str:
     for record in records:
         rows.append(
             [
-                COMBINERS[record["combiner"]],
+                COMBINERS[record["combiner"]].title,
                 record["method"],
                 *(f"{record[key]:g}" for key in (*settings, "num_pilots")),
             ]
@@ -44,12 +44,14 @@ def sweep_figure(records: list[Record]) -> Figure:
     panel.set_ylabel(SUM_SE)
     if counts[along] == 1:
         means, widths = _sums(records)
-        panel.bar([COMBINERS[record["combiner"]] for record in records], means, yerr=widths, color=style(0)["color"])
+        panel.bar(
+            [COMBINERS[record["combiner"]].title for record in records], means, yerr=widths, color=style(0)["color"]
+        )
         return figure
     curves: dict[str, list[Record]] = {}
     for record in sorted(records, key=lambda record: (list(COMBINERS).index(record["combiner"]), record[along])):
         others = [f"{_AXES[key][0]} = {record[key]:g}" for key in _AXES if key != along and counts[key] > 1]
-        curves.setdefault(", ".join([COMBINERS[record["combiner"]], *others]), []).append(record)
+        curves.setdefault(", ".join([COMBINERS[record["combiner"]].title, *others]), []).append(record)
     for n, (label, points) in enumerate(curves.items()):
         panel.errorbar([point[along] for point in points], *_sums(points), label=label, capsize=2, **style(n))
     panel.set_xlabel(_AXES[along][1])

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from mmimo_torch import __version__
-from mmimo_torch._intervals import Interval
-from mmimo_torch._storage import FORMAT_VERSION, write_text
+from mmimo_torch.base.intervals import Interval
+from mmimo_torch.base.storage import FORMAT_VERSION, write_text
 
 
 def aligned(rows: Sequence[Sequence[Any]], left: int = 1) -> str:

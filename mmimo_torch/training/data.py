@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from mmimo_torch._checks import MAX_DROPS, check_count
-from mmimo_torch._random import derive_seed
+from mmimo_torch.base.checks import MAX_DROPS, check_count
+from mmimo_torch.base.random import derive_seed
 from mmimo_torch.network.network import Network
 
 

@@ -13,7 +13,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 from tqdm import tqdm
 
-from mmimo_torch._storage import load_versioned, save_versioned
+from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.training.data import Steps
 
 CHECKPOINT = "checkpoint.ckpt"

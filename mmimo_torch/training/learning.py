@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmimo_torch import _checks as checks
+from mmimo_torch.base import checks
 from mmimo_torch.link.learned import LearnedReceiver
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.network import Network

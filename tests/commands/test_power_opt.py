@@ -10,8 +10,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mmimo_torch as mm
 from tests.commands.jobs import SMALL, mmimo, refusal, results
+from tests.files import samples
 from tests.helpers import close
-from tests.network.files import samples
 
 
 @pytest.fixture(scope="module")

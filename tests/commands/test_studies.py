@@ -4,8 +4,8 @@ import torch
 
 import mmimo_torch as mm
 from tests.commands.jobs import SMALL, mmimo, results
+from tests.files import samples
 from tests.helpers import DATA, close, reference
-from tests.network.files import samples
 
 
 def records(path):

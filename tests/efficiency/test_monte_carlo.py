@@ -65,7 +65,7 @@ def test_gradients_through_many_chunks(monkeypatch, name, correlated):
 def test_blocks_that_share_far_directions_keep_the_mean_the_error_and_the_gradient():
     net, p, tau = small(3, cells=8, users=1, pilots=13, antennas=13)
     p, tau = 30 * p, 30 * tau
-    assert monte_carlo.blocks_per_sample("m-mmse", 13, 13, 1, 128) == 4
+    assert monte_carlo.blocks_per_sample(mm.MultiCellMMSE(), 13, 13, 1, 128) == 4
     runs = [mm.MonteCarloSE("m-mmse", 128, seed).estimate(net, p, tau) for seed in range(200)]
     errors = torch.stack([run.se for run in runs]) - mm.ExactSE()(net, p, tau)
     mean_is(errors, 0.0)

@@ -6,69 +6,78 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmimo_torch._checks import holds
-from mmimo_torch._linalg import add_to_diagonal, cholesky, columns, solve, unit_columns
-from mmimo_torch._numerics import as_matrix, dense, group_sum, work_size
-from mmimo_torch.link.statistics import View
-from mmimo_torch.network.network import Network
+from mmimo_torch.base.checks import holds
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky, columns, diagonal, mix, solve, unit_columns
+from mmimo_torch.base.tensors import as_matrix, dense, group_sum, work_size
+from mmimo_torch.link.errors import ADVICE, Errors
+from mmimo_torch.link.estimate import ChannelEstimate
+from mmimo_torch.link.links import Links
+from mmimo_torch.link.loads import Variances, pilot_variances
+from mmimo_torch.network.network import Network, fading_of
 
-_ADVICE = "The SNR is too high for these correlation matrices: check the units of the powers, gains and noise."
 
-
-class Covariances:
+class CorrelatedMMSE(Errors):
     """With x = B·p·d/σ², holds Ψ_b = I + Σ_{users on b} x·R = F_b·F_bᴴ for each pilot.
 
     The whitened pilot signal z_b = F_b⁻¹·Y·v_b*/√(B·σ²) is CN(0, I). The estimate is √(d·x)·R·F_b⁻ᴴ·z_b, and its
     error covariance is d·(R − x·R·Ψ_b⁻¹·R).
     """
 
-    def __init__(self, view: View, pilot_power: Tensor, loudest: Tensor | None = None) -> None:
+    white = False
+
+    def __init__(self, links: Links, pilot_power: Tensor, loudest: Tensor | None = None) -> None:
         """`loudest` is the SNR of each link that the matrices must bear; by default that of its pilot."""
-        net = view.net
-        assert net.correlation is not None
-        self.view, self.dtype, self._pilot_power = view, net.dtype.to_complex(), pilot_power
-        snr = view.snr(pilot_power * net.num_pilots)
+        net = links.net
+        scalars = pilot_variances(links, pilot_power)
+        super().__init__(links, Variances.apart(scalars.gains, scalars.known, scalars.unknown))
+        self.dtype, self._pilot_power = net.dtype.to_complex(), pilot_power
+        snr = links.snr(pilot_power * net.num_pilots)
         self._exposed = _exposed(snr if loudest is None else torch.maximum(snr, loudest), net)
-        self.matrices = _resolved(view.select(net.correlation, -5).flatten(-4, -3), self._exposed)
+        self.matrices = _resolved(links.correlation(), self._exposed)
         self.snr = snr.to(self.matrices.real.dtype)
-        on_pilot = unit_columns(view.pilots, net.num_pilots) * self.snr.unsqueeze(-2)
-        self.received = add_to_diagonal(_mix(on_pilot, self.matrices), 1.0)
-        self.roots = cholesky(self.received, "The pilot covariance", _ADVICE)
+        on_pilot = unit_columns(links.pilots, net.num_pilots) * self.snr.unsqueeze(-2)
+        self.received = add_to_diagonal(mix(on_pilot, self.matrices), 1.0)
+        self.roots = cholesky(self.received, "The pilot covariance", ADVICE)
         # Makes R = I give the unit-variance directions of the i.i.d. model.
-        self.scale = (1 + group_sum(self.snr, view.pilots, net.num_pilots)).sqrt()
+        self.scale = (1 + group_sum(self.snr, links.pilots, net.num_pilots)).sqrt()
 
     def whiten(self, despread: Tensor) -> Tensor:
-        """z [..., J, M, B] from Y·v*/√(B·σ²)."""
         return _solve_columns(self.roots, despread, upper=False)
 
-    def colour(self, white: Tensor) -> Tensor:
-        """The inverse of `whiten`."""
-        return torch.einsum("...bmn,...nb->...mb", self.roots, white.to(self.roots.dtype)).to(self.dtype)
-
-    def directions(self, white: Tensor) -> Tensor:
-        """[..., J, M, U]: one direction for each user."""
+    def estimate(self, white: Tensor) -> ChannelEstimate:
         filtered = _solve_columns(self.roots.mH, white, upper=True) * self.scale.unsqueeze(-2)
-        along = torch.einsum("...umn,...nu->...mu", self.matrices, columns(filtered, self.view.pilots))
-        return dense(along.to(self.dtype))
+        along = torch.einsum("...umn,...nu->...mu", self.matrices, columns(filtered, self.links.pilots))
 
-    def errors(self) -> Tensor:
-        """[..., J, U, M, M]: each error covariance, over d."""
-        half = torch.linalg.solve_triangular(_per_user(self.roots, self.view.pilots), self.matrices, upper=False)
-        return (self.matrices - as_matrix(self.snr) * (half.mH @ half)).to(self.dtype)
+        def despread() -> Tensor:
+            return torch.einsum("...bmn,...nb->...mb", self.roots, white.to(self.roots.dtype)).to(self.dtype)
 
-    def floor_root(self, payload_power: Tensor, single_cell: bool = False) -> Tensor:
-        """The lower factor [..., J, M, M] of I + Σ τ·C/σ², or of the I + Z/σ² that S-MMSE assumes."""
-        view = self.view
-        snr = view.snr(payload_power)
-        if not holds(self._exposed >= _exposed(snr, view.net)):
-            return Covariances(view, self._pilot_power, snr).floor_root(payload_power, single_cell)
+        return ChannelEstimate(dense(along.to(self.dtype)), self, despread)
+
+    def variance(self) -> Tensor:
+        return diagonal(self.covariance()).real.mean(-1)
+
+    def covariance(self) -> Tensor:
+        half = torch.linalg.solve_triangular(_per_user(self.roots, self.links.pilots), self.matrices, upper=False)
+        return as_matrix(self.links.gains) * (self.matrices - as_matrix(self.snr) * (half.mH @ half)).to(self.dtype)
+
+    def noise_root(self, payload_power: Tensor) -> Tensor:
+        return self._root(payload_power, single_cell=False)
+
+    def cell_noise_root(self, payload_power: Tensor) -> Tensor:
+        return self._root(payload_power, single_cell=True)
+
+    def _root(self, payload_power: Tensor, single_cell: bool) -> Tensor:
+        links = self.links
+        snr = links.snr(payload_power)
+        if not holds(self._exposed >= _exposed(snr, links.net)):
+            return CorrelatedMMSE(links, self._pilot_power, snr)._root(payload_power, single_cell)
         snr = snr.to(self.snr.dtype)
-        links = (snr * self.snr, self.matrices, view.pilots)
+        users = (snr * self.snr, self.matrices, links.pilots)
         if single_cell:
-            links = (view.own(links[0]), _per_user(self.matrices, view.served), view.own(view.pilots))
-        known = _Known.apply(*links, self.received, self.roots.detach())
-        total = _mix(snr.unsqueeze(-2), self.matrices).squeeze(-3)
-        return cholesky(add_to_diagonal(total - known, 1.0), "The error covariance", _ADVICE).to(self.dtype)
+            users = (links.own(users[0]), _per_user(self.matrices, links.served), links.own(links.pilots))
+        known = _Known.apply(*users, self.received, self.roots.detach())
+        total = mix(snr.unsqueeze(-2), self.matrices).squeeze(-3)
+        return cholesky(add_to_diagonal(total - known, 1.0), "The error covariance", ADVICE).to(self.dtype)
 
 
 class _Known(torch.autograd.Function):
@@ -124,12 +133,6 @@ def _solve_columns(triangles: Tensor, vectors: Tensor, upper: bool) -> Tensor:
     return solved.reshape(*vectors.shape[:extra], *solved.shape[1:]).mT
 
 
-def _mix(weights: Tensor, matrices: Tensor) -> Tensor:
-    """Real weights [..., N, U] times matrices [..., U, M, M], as one real product."""
-    parts = torch.view_as_real(matrices.resolve_conj())
-    return torch.view_as_complex((weights @ parts.flatten(-3)).unflatten(-1, parts.shape[-3:]))
-
-
 def _per_user(matrices: Tensor, index: Tensor) -> Tensor:
     """matrices [..., N, M, M] at index [..., U], copied whole: an elementwise gather is several times slower."""
     batch = torch.broadcast_shapes(matrices.shape[:-3], index.shape[:-1])
@@ -146,7 +149,7 @@ def _rows(batch: torch.Size, count: int, index: Tensor) -> Tensor:
 
 def _exposed(snr: Tensor, net: Network) -> Tensor:
     """The links that lift the rounding of their matrix near the noise."""
-    return snr.detach() * net._correlation_floor > 0.1
+    return snr.detach() * fading_of(net).floor > 0.1
 
 
 def _resolved(matrices: Tensor, exposed: Tensor) -> Tensor:

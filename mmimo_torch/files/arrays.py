@@ -13,8 +13,8 @@ from typing import IO
 
 import numpy as np
 
-from mmimo_torch import _checks as checks
-from mmimo_torch.network.files.draft import listed
+from mmimo_torch.base import checks
+from mmimo_torch.files.contents import listed
 
 
 @dataclass

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._storage import check_version
-from mmimo_torch.network.files.arrays import Arrays
-from mmimo_torch.network.files.draft import Draft, Remarks, Seating, listed, to_linear, whole_numbers
-from mmimo_torch.network.files.options import FileOptions
+from mmimo_torch.base import checks
+from mmimo_torch.base.storage import check_version
+from mmimo_torch.files.arrays import Arrays
+from mmimo_torch.files.contents import FileContents, Remarks, Seating, listed, to_linear, whole_numbers
+from mmimo_torch.files.options import FileOptions
 from mmimo_torch.network.network import Labels
 
 _OWN_AXES = ("station", "cell", "user")
@@ -29,15 +29,15 @@ def wanted_names(options: FileOptions) -> set[str]:
     return {name.lower() for name in (*names, options.variable, options.correlation_variable) if name}
 
 
-def from_arrays(arrays: Arrays, options: FileOptions, remarks: Remarks) -> Draft:
+def from_arrays(arrays: Arrays, options: FileOptions, remarks: Remarks) -> FileContents:
     reader = _Reader(arrays, options, remarks)
-    draft = reader.own_layout() if reader.own and options.axes is None else reader.by_axes()
-    draft.constants = reader.constants()
-    if draft.correlation is not None:
-        draft.constants["num_antennas"] = draft.correlation.shape[-1]
+    contents = reader.own_layout() if reader.own and options.axes is None else reader.by_axes()
+    contents.constants = reader.constants()
+    if contents.correlation is not None:
+        contents.constants["num_antennas"] = contents.correlation.shape[-1]
     if unread := [name for name in arrays.shapes if name not in reader.used]:
         remarks.notes.append(f"Not read: {listed(unread)}.")
-    return draft
+    return contents
 
 
 class _Reader:
@@ -59,7 +59,7 @@ class _Reader:
         if self.own and values.dtype == np.float32 and options.unit in (None, "linear"):
             self.gains = values
 
-    def own_layout(self) -> Draft:
+    def own_layout(self) -> FileContents:
         gains = self.gains
         name = self.arrays.find("pilots")
         pilots = None if name is None else whole_numbers(name, self._get(name))
@@ -76,15 +76,15 @@ class _Reader:
                 f"pilots has shape {list(pilots.shape)}, and gains need [..., {str(gains.shape[-2:])[1:-1]}]."
             )
         self.remarks.notes.append("Axes: station, cell, user.")
-        draft = Draft(gains, pilots, 0, correlation)
+        contents = FileContents(gains, pilots, 0, correlation)
         for key in ("user_positions", "station_positions"):
-            setattr(draft, key, self._get(key) if key in self.arrays.shapes else None)
+            setattr(contents, key, self._get(key) if key in self.arrays.shapes else None)
         if "user_labels" in self.arrays.values and "cell_labels" in self.arrays.values:
             users, cells = self._get("user_labels", "U"), self._get("cell_labels", "U")
-            draft.labels = Labels(users, tuple(cells.ravel().tolist()), int(self._scalar("first_pilot") or 0))
-        return draft
+            contents.labels = Labels(users, tuple(cells.ravel().tolist()), int(self._scalar("first_pilot") or 0))
+        return contents
 
-    def by_axes(self) -> Draft:
+    def by_axes(self) -> FileContents:
         axes = self._axes()
         order = [axis for axis in ("drop", *_OWN_AXES) if axis in axes]
         shape = self._padded(self.gains.shape, len(axes))
@@ -133,7 +133,7 @@ class _Reader:
             if correlation is not None:
                 correlation = seating.per_link(correlation, np.eye(correlation.shape[-1]), tail=2)
         labels = Labels(names, tuple(stations), first)
-        return Draft(
+        return FileContents(
             gains, pilots, first_pilot, correlation, labels=labels, over_noise=self.layout == "gainovernoisedb"
         )
 

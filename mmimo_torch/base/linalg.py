@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmimo_torch._checks import holds
-from mmimo_torch._numerics import squared, take
+from mmimo_torch.base.checks import holds
+from mmimo_torch.base.tensors import squared, take
 
 # How far a pivot may shrink below its diagonal entry before too few digits are left.
 _PIVOT_LOSS = {torch.complex64: 1e3, torch.complex128: 1e9}
@@ -163,3 +163,32 @@ def regularized_columns(directions: Tensor, weights: Tensor, index: Tensor) -> T
         return (wide @ solve(matrix, lower, unit * own_ridge)).to(directions.dtype)
     rhs = torch.where(weak, -wide.mH @ columns(wide, index), (unit * own_ridge).to(wide.dtype))
     return (wide @ (solve(matrix, lower, rhs) + (unit & weak))).to(directions.dtype)
+
+
+def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
+    # Unlike matmul, einsum does not copy the matrix for each block.
+    return torch.einsum("...mn,...nk->...mk", matrix, vectors)
+
+
+def mix(weights: Tensor, matrices: Tensor) -> Tensor:
+    """Real weights [..., N, U] times matrices [..., U, M, M], as one real product."""
+    parts = torch.view_as_real(matrices.resolve_conj())
+    return torch.view_as_complex((weights @ parts.flatten(-3)).unflatten(-1, parts.shape[-3:]))
+
+
+def dual_columns(directions: Tensor, rhs: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
+    """U·(UᴴU + diag(ridge))⁻¹·rhs."""
+    matrix, lower = factor_gram(directions, ridge)
+    return directions.to(lower.dtype) @ solve(matrix, lower, rhs)
+
+
+def rescaled(vectors: Tensor) -> Tensor:
+    """Each column over its largest part, so that squares neither underflow nor overflow."""
+    parts = torch.view_as_real(vectors.resolve_conj()).flatten(-2)
+    largest = parts.detach().abs().amax(-2, keepdim=True).unflatten(-1, (-1, 2)).amax(-1)
+    scale = (largest > 0) / largest.clamp_min(torch.finfo(largest.dtype).tiny)
+    return torch.view_as_complex((parts * scale.repeat_interleave(2, dim=-1)).unflatten(-1, (-1, 2)))
+
+
+def column_powers(vectors: Tensor) -> Tensor:
+    return torch.view_as_real(vectors.resolve_conj()).flatten(-2).square().sum(-2).unflatten(-1, (-1, 2)).sum(-1)

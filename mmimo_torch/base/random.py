@@ -5,8 +5,8 @@ import hashlib
 import torch
 from torch import Tensor
 
-from mmimo_torch._checks import check_count, has_values
-from mmimo_torch._types import Seed
+from mmimo_torch.base.checks import check_count, has_values
+from mmimo_torch.base.shapes import Seed
 
 MAX_SEED = 2**63 - 1
 
@@ -24,7 +24,7 @@ def as_integer(seed: Seed) -> int:
     return check_count("seed", seed, MAX_SEED, least=0)
 
 
-class Source:
+class RandomStream:
     """A stream of draws on the device and in the precision of `like`.
 
     Draws are made in float32 and widened. That is five times faster, and one seed gives the same draws in both

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mmimo_torch as mm
-from mmimo_torch.network.files import grid
-from tests.network.files import samples as s
+from mmimo_torch.files import grid
+from tests.files import samples as s
 
 WIDE, LONG = s.text(s.wide()), s.text(s.long())
 TABLE = s.LACKING | {"unit": "db"}

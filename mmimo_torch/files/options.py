@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from mmimo_torch import _checks as checks
+from mmimo_torch.base import checks
 
 UNITS = ("linear", "db", "pathloss-db")
 _THERMAL_NOISE_DBM_PER_HZ = -174.0

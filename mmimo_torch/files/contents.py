@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mmimo_torch import _checks as checks
+from mmimo_torch.base import checks
 from mmimo_torch.network.network import Labels
 
 _LEVEL_LIMIT_DB = 600
@@ -20,7 +20,7 @@ class Remarks:
 
 
 @dataclass
-class Draft:
+class FileContents:
     gains: np.ndarray  # [..., L, L, K]
     pilots: np.ndarray | None = None  # [..., L, K] as the file numbers them, −1 where it gives none
     first_pilot: int | None = None  # None where the format leaves it open

@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import nn
 
-from mmimo_torch._random import derive_seed
+from mmimo_torch.base.random import derive_seed
 
 
 def mlp(sizes: Sequence[int], seed: int, *purpose: object) -> nn.Sequential:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from mmimo_torch import _checks as checks
-from mmimo_torch._storage import FORMAT_VERSION, replacing
-from mmimo_torch.network.files.arrays import read_mat, read_npy, read_npz
-from mmimo_torch.network.files.draft import Draft, Remarks
-from mmimo_torch.network.files.grid import read_text, text_rows, workbook_rows
-from mmimo_torch.network.files.options import FileOptions
-from mmimo_torch.network.files.tables import from_rows
-from mmimo_torch.network.files.variables import from_arrays, wanted_names
+from mmimo_torch.base import checks
+from mmimo_torch.base.storage import FORMAT_VERSION, replacing
+from mmimo_torch.files.arrays import read_mat, read_npy, read_npz
+from mmimo_torch.files.contents import FileContents, Remarks
+from mmimo_torch.files.grid import read_text, text_rows, workbook_rows
+from mmimo_torch.files.options import FileOptions
+from mmimo_torch.files.tables import from_rows
+from mmimo_torch.files.variables import from_arrays, wanted_names
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.pilots import greedy_pilots
 
@@ -69,19 +69,19 @@ def read_network(path: str | os.PathLike[str], options: FileOptions, with_pilots
         raise FileNotFoundError(f"There is no network file {path}.")
     try:
         with np.errstate(all="ignore"):  # What overflows is refused by name further on.
-            draft = _read(path, options, remarks)
+            contents = _read(path, options, remarks)
             if not with_pilots:
-                draft.pilots, draft.first_pilot = np.zeros(draft.gains.shape[-2:], int), 0
+                contents.pilots, contents.first_pilot = np.zeros(contents.gains.shape[-2:], int), 0
                 options = replace(options, num_pilots=1, index_base=None)
-            noise = options.noise() or draft.constants.get("noise_power")
-            net = _finish(draft, options, noise, remarks)
+            noise = options.noise() or contents.constants.get("noise_power")
+            net = _finish(contents, options, noise, remarks)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
-    _check_plausible(net, noise is not None or draft.over_noise, remarks)
-    return Loaded(net, remarks, noise is not None, draft.weights)
+    _check_plausible(net, noise is not None or contents.over_noise, remarks)
+    return Loaded(net, remarks, noise is not None, contents.weights)
 
 
-def _read(path: Path, options: FileOptions, remarks: Remarks) -> Draft:
+def _read(path: Path, options: FileOptions, remarks: Remarks) -> FileContents:
     suffix = path.suffix.lower()
     if suffix in _TEXT + _WORKBOOKS:
         options.refuse("a table", "variable", "correlation_variable")
@@ -98,52 +98,52 @@ def _read(path: Path, options: FileOptions, remarks: Remarks) -> Draft:
     return from_arrays((read_npz if suffix == ".npz" else read_mat)(path, wanted_names(options)), options, remarks)
 
 
-def _finish(draft: Draft, options: FileOptions, noise: float | None, remarks: Remarks) -> Network:
+def _finish(contents: FileContents, options: FileOptions, noise: float | None, remarks: Remarks) -> Network:
     def constant(name: str) -> Any:
-        return draft.constants.get(name) if getattr(options, name) is None else getattr(options, name)
+        return contents.constants.get(name) if getattr(options, name) is None else getattr(options, name)
 
-    active = np.diagonal(draft.gains, axis1=-3, axis2=-2).swapaxes(-1, -2) > 0
+    active = np.diagonal(contents.gains, axis1=-3, axis2=-2).swapaxes(-1, -2) > 0
     if not active.any():
         raise ValueError("No user has a link to its base station.")
-    pilots = np.full(active.shape, -1) if draft.pilots is None else draft.pilots
+    pilots = np.full(active.shape, -1) if contents.pilots is None else contents.pilots
     checks.broadcast_batch(gains=active.shape[:-2], pilots=pilots.shape[:-2])
     free = (pilots < 0) & active
     missing = ["num_antennas"] * (constant("num_antennas") is None)
     missing += ["num_pilots"] * (constant("num_pilots") is None and bool(free.any()))
     if missing:
         raise ValueError(f"The file does not give {' or '.join(missing)}. Set {' and '.join(missing)}.")
-    pilots, num_pilots, base = _numbered(pilots, active, constant("num_pilots"), draft.first_pilot, options, remarks)
+    pilots, num_pilots, base = _numbered(pilots, active, constant("num_pilots"), contents.first_pilot, options, remarks)
     if free.any():
         remarks.notes.append("Users without a pilot get one from the greedy allocation.")
         pilots = np.broadcast_to(pilots, free.shape).copy()
         for drop in np.ndindex(free.shape[:-2]):
-            pilots[drop] = greedy_pilots(draft.gains[drop], num_pilots, pilots[drop])
+            pilots[drop] = greedy_pilots(contents.gains[drop], num_pilots, pilots[drop])
 
     if constant("coherence_symbols") is None:
         remarks.notes.append("The coherence block is taken as 300 symbols. Set coherence_symbols to change that.")
     if noise is None:
         remarks.notes.append("The noise power is taken as 1, so powers are in the unit that the gains imply.")
-    elif draft.over_noise and not any(np.isclose(noise, unit, atol=0) for unit in (1, 1e-3)):
+    elif contents.over_noise and not any(np.isclose(noise, unit, atol=0) for unit in (1, 1e-3)):
         raise ValueError(
             "gainOverNoisedB is already divided by the noise. Leave the noise out, or say what it is relative to: "
             "noise_dbm 0 for powers in mW, or noise_power 1 for powers in watts."
         )
-    labels = draft.labels
+    labels = contents.labels
     if labels is not None and base is not None:
         labels = replace(labels, first_pilot=base)
-    correlation = draft.correlation
-    if correlation is not None and draft.gains.dtype == np.float32:
+    correlation = contents.correlation
+    if correlation is not None and contents.gains.dtype == np.float32:
         correlation = correlation.astype(np.complex64)
     return Network(
-        draft.gains,
+        contents.gains,
         np.maximum(pilots, 0),
         num_pilots,
         constant("num_antennas"),
         300 if constant("coherence_symbols") is None else constant("coherence_symbols"),
         1.0 if noise is None else noise,
         correlation=correlation,
-        user_positions=draft.user_positions,
-        station_positions=draft.station_positions,
+        user_positions=contents.user_positions,
+        station_positions=contents.station_positions,
         labels=labels,
     )
 

@@ -4,29 +4,8 @@ Forward passes avoid tensor[...], ~, copy_ and contiguous(): a torch built witho
 tensors, which are how the device logic is tested without a GPU.
 """
 
-import sys
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
-
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
-
-def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Keep a function out of torch.compile, which makes no code for complex tensors and mistraces their views."""
-    untraced = torch._disable_dynamo(function)
-
-    @wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        # The compiler takes seconds to import, and nothing is being compiled unless it is loaded.
-        return (untraced if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
-
-    return call
 
 
 def as_matrix(x: Tensor) -> Tensor:
@@ -86,50 +65,6 @@ def sum_of_others(values: Tensor, group: Tensor | None = None, num_groups: int =
     return torch.where(minor, whole - values, total(values * minor))
 
 
-def needs_gradient(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
-
-
-def recomputed(function: Callable[..., Any], *arguments: Any, when: bool) -> Any:
-    """Call a function. If `when`, keep none of its graph, and run it again in the backward pass."""
-    if when:
-        return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
-    return function(*arguments)
-
-
 def work_size(like: Tensor) -> int:
     """Entries in one chunk of work: cache-sized on a CPU, and large enough to fill an accelerator."""
     return 2**19 if like.device.type == "cpu" else 2**24
-
-
-class _Tangent(torch.autograd.Function):
-    @staticmethod
-    def forward(tangent: Tensor) -> Tensor:
-        return torch.zeros_like(tangent)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return _Final.apply(gradient, *ctx.saved_tensors)
-
-
-class _Final(torch.autograd.Function):
-    @staticmethod
-    def forward(gradient: Tensor, tangent: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> None:
-        raise RuntimeError("Monte Carlo M-MMSE has first derivatives only. For higher ones use ExactSE.")
-
-
-def with_gradient_of(value: Tensor, tangent: Tensor) -> Tensor:
-    """`value`, with the first derivative of `tangent`. A second derivative would be wrong, so it raises."""
-    return value + _Tangent.apply(tangent)

@@ -5,19 +5,19 @@ from collections import Counter
 
 import numpy as np
 
-from mmimo_torch import _checks as checks
-from mmimo_torch.network.files.columns import Column, decimal_mark, is_number, key, named_columns
-from mmimo_torch.network.files.draft import Draft, Remarks, Seating, listed, to_linear, whole_numbers
-from mmimo_torch.network.files.grid import Row
-from mmimo_torch.network.files.options import FileOptions
-from mmimo_torch.network.files.variables import cell_positions
+from mmimo_torch.base import checks
+from mmimo_torch.files.columns import Column, decimal_mark, is_number, key, named_columns
+from mmimo_torch.files.contents import FileContents, Remarks, Seating, listed, to_linear, whole_numbers
+from mmimo_torch.files.grid import Row
+from mmimo_torch.files.options import FileOptions
+from mmimo_torch.files.variables import cell_positions
 from mmimo_torch.network.network import Labels
 
 _UNIT_SUFFIX = re.compile(r"[\s_(\[]+(dbm?|linear)[)\]]?$", re.IGNORECASE)
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})", re.ASCII)
 
 
-def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> Draft:
+def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileContents:
     if options.axis_names() not in (None, ("user", "station"), ("station", "user")):
         raise ValueError('The axes of a table are "user,station", or "station,user" if it has a row for each station.')
     columns = named_columns(rows, options, remarks)
@@ -63,15 +63,17 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> Draft:
     }
     cells = _cells(about["cell"], stations, options.index_base, decimal, long) if "cell" in about else None
     seating = Seating(gains, cells, users, remarks)
-    draft = Draft(seating.per_link(gains, 0), labels=Labels(seating.per_user(np.array(users), ""), tuple(stations)))
+    contents = FileContents(
+        seating.per_link(gains, 0), labels=Labels(seating.per_user(np.array(users), ""), tuple(stations))
+    )
     if "pilot" in about:
-        draft.pilots = seating.per_user(_indices(about["pilot"], decimal), -1)
+        contents.pilots = seating.per_user(_indices(about["pilot"], decimal), -1)
     if "x" in about and "y" in about:
         points = np.stack([about[axis].numbers(decimal) for axis in "xy"], axis=-1)
-        draft.user_positions = seating.per_user(points, np.nan, tail=1)
+        contents.user_positions = seating.per_user(points, np.nan, tail=1)
     if "weight" in about:
-        draft.weights = seating.per_user(about["weight"].numbers(decimal), 0)
-    return draft
+        contents.weights = seating.per_user(about["weight"].numbers(decimal), 0)
+    return contents
 
 
 def _by_role(columns: list[Column], remarks: Remarks) -> dict[str, Column]:

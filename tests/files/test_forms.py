@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import mmimo_torch as mm
+from tests.files import samples as s
 from tests.helpers import close, small
-from tests.network.files import samples as s
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -1,0 +1,52 @@
+"""Control over the graph: when to build one, when to forget it, and slopes that were found without one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+
+def needs_gradient(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
+
+
+def recomputed(function: Callable[..., Any], *arguments: Any, when: bool) -> Any:
+    """Call a function. If `when`, keep none of its graph, and run it again in the backward pass."""
+    if when:
+        return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+    return function(*arguments)
+
+
+class _Tangent(torch.autograd.Function):
+    @staticmethod
+    def forward(tangent: Tensor) -> Tensor:
+        return torch.zeros_like(tangent)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return _Final.apply(gradient, *ctx.saved_tensors)
+
+
+class _Final(torch.autograd.Function):
+    @staticmethod
+    def forward(gradient: Tensor, tangent: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> None:
+        raise RuntimeError("Monte Carlo M-MMSE has first derivatives only. For higher ones use ExactSE.")
+
+
+def with_gradient_of(value: Tensor, tangent: Tensor) -> Tensor:
+    """`value`, with the first derivative of `tangent`. A second derivative would be wrong, so it raises."""
+    return value + _Tangent.apply(tangent)

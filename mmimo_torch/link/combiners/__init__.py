@@ -1,0 +1,1 @@
+"""Receive combiners. Each maps (estimate, payload_power [..., L, K]) to vectors g [..., J, M, K]."""

@@ -1,0 +1,96 @@
+"""What all our combiners share, and their names."""
+
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+from torch import Tensor, nn
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.linalg import rescaled
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.shapes import Power, Vectors
+from mmimo_torch.link.estimate import ChannelEstimate, received_of, served_amplitudes
+from mmimo_torch.link.loads import Loads
+from mmimo_torch.link.received import Received
+from mmimo_torch.network.network import Network
+
+AnyCombiner: TypeAlias = Callable[[ChannelEstimate, Power], Vectors]
+COMBINERS: dict[str, type["Combiner"]] = {}
+
+
+class Combiner(nn.Module):
+    """A combiner is its `solve`. With a name, every SE layer and command offers it. An empty slot gets g = 0.
+
+    Attributes:
+        title: for tables and figures.
+        suppresses: whose estimates it suppresses: "all", the "cell"'s own, or "none". Where this is set, the SE under
+            i.i.d. fading has shortcuts. Leave it at None for a combiner of any other form.
+        zero_forcing: whether it nulls those, instead of weighing them by their loads.
+    """
+
+    title: str
+    suppresses: Literal["all", "cell", "none"] | None = None
+    zero_forcing = False
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name is not None:
+            COMBINERS[name] = cls
+
+    @eager
+    def forward(self, estimate: ChannelEstimate, payload_power: Power) -> Vectors:
+        received = received_of(estimate, payload_power)
+        self.check(estimate.network)
+        return self.solve(received) * self.scale(estimate, received).unsqueeze(-2)
+
+    def solve(self, y: Received) -> Tensor:
+        """g [..., J, M, K] in the span of the estimates, as if each served estimate were its bare direction."""
+        raise NotImplementedError
+
+    def scale(self, estimate: ChannelEstimate, y: Received) -> Tensor:
+        """[..., J, K]: what gives `solve` its unit. By default it has that of (covariance)⁻¹·ĥ."""
+        return served_amplitudes(estimate) / estimate.network.noise_power / y.loads.floor
+
+    def check(self, net: Network) -> None:
+        """Refuse a network on which this combiner does not exist."""
+
+    def assumed_floor(self, loads: Loads) -> Tensor:
+        """For one that weighs the cell's own users: the white noise that it weighs them against, over n."""
+        raise NotImplementedError
+
+
+def named_combiner(name: str) -> Combiner:
+    return COMBINERS[checks.check_choice("combiner", name, COMBINERS)]()
+
+
+def as_combiner(combiner: str | AnyCombiner) -> AnyCombiner:
+    if isinstance(combiner, type):
+        raise TypeError(f"combiner must be a layer such as MultiCellMMSE(), got {combiner!r}.")
+    return combiner if callable(combiner) else named_combiner(combiner)
+
+
+def is_optimal(combiner: Combiner) -> bool:
+    """Whether it maximises the SINR in every block."""
+    return combiner.suppresses == "all" and not combiner.zero_forcing
+
+
+def plain(combiner: AnyCombiner) -> Combiner | None:
+    """The combiner, if calling it does no more than `solve`: a subclass or a hook may."""
+    ours = isinstance(combiner, Combiner) and type(combiner).forward is Combiner.forward
+    return combiner if ours and not (combiner._forward_hooks or combiner._forward_pre_hooks) else None  # type: ignore[attr-defined,return-value]
+
+
+def combine(combiner: AnyCombiner, estimate: ChannelEstimate, payload_power: Power, y: Received) -> Vectors:
+    """Any combiner's vectors, each scaled to a moderate size. Ours reuse the costly noise of `y`."""
+    if ours := plain(combiner):
+        ours.check(estimate.network)
+        return rescaled(ours.solve(y))
+    return checked_vectors(combiner(estimate, payload_power), y)
+
+
+def checked_vectors(vectors: Vectors, y: Received) -> Vectors:
+    directions = y.directions
+    tail = (*directions.shape[-3:-1], y.loads.index.shape[-1])
+    checks.check_tensor("The combiner g", vectors, tail, directions.dtype, directions.device)
+    checks.broadcast_batch(g=vectors.shape[:-3], estimate=directions.shape[:-3], powers=y.loads.index.shape[:-2])
+    checks.check_finite("The combiner g", vectors)
+    return rescaled(vectors)

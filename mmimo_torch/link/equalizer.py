@@ -1,0 +1,59 @@
+"""The SINR of any combiner under the model, and the equaliser."""
+
+import math
+
+import torch
+from torch import nn
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.shapes import PerServedUser, Power, Samples, Symbols, Vectors
+from mmimo_torch.base.tensors import safe_divide, safe_sqrt
+from mmimo_torch.link.combiners.combiner import AnyCombiner, checked_vectors, combine
+from mmimo_torch.link.estimate import ChannelEstimate, received_of
+
+
+@eager
+def sinr(vectors: Vectors, estimate: ChannelEstimate, payload_power: Power) -> PerServedUser:
+    """The paper's (15) for any vectors g [..., J, M, K]. Returns [..., J, K], linear, and 0 where g = 0.
+
+    SINR = τ·|gᴴĥ|² / gᴴ(Σ_{other users} τ·ĥĥᴴ + Σ_{all users} τ·C + σ²I)g
+    """
+    received = received_of(estimate, payload_power)
+    return received.sinr(checked_vectors(vectors, received))[0]
+
+
+class Equalizer(nn.Module):
+    """Unbiased symbol estimates x̂ = gᴴy / (√τ·gᴴĥ) = x + e, and the variance of e, which is 1/SINR.
+
+    A user that cannot be heard (an empty slot, or no power) gets x̂ = 0 and an infinite variance.
+
+    Args:
+        combiner: any module or function from (estimate, payload_power) to vectors [..., J, M, K].
+    """
+
+    def __init__(self, combiner: AnyCombiner) -> None:
+        super().__init__()
+        if not callable(combiner) or isinstance(combiner, type):
+            raise TypeError(f"combiner must be a layer such as MultiCellMMSE(), got {combiner!r}.")
+        self.combiner = combiner
+
+    @eager
+    def forward(
+        self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
+    ) -> tuple[Symbols, PerServedUser]:
+        """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K]."""
+        received = received_of(estimate, payload_power)
+        directions, loads = received.directions, received.loads
+        tail = (*directions.shape[-3:-1], "T")
+        checks.check_tensor("payload_signal", payload_signal, tail, directions.dtype, directions.device)
+        checks.broadcast_batch(payload_signal=payload_signal.shape[:-3], estimate=directions.shape[:-3])
+
+        vectors = combine(self.combiner, estimate, payload_power, received)
+        ratio, response = received.sinr(vectors)
+        heard = ratio > torch.finfo(ratio.dtype).tiny ** 0.5  # Below this, the gradient of 1/SINR overflows.
+        amplitude = safe_sqrt(loads.signal * loads.floor) * response * heard
+        unbiased = safe_divide(heard.to(ratio.dtype) / math.sqrt(estimate.network.noise_power), amplitude)
+        symbols = (vectors * unbiased.unsqueeze(-2)).mH @ payload_signal
+        checks.check_finite("payload_signal", symbols)  # The output is far smaller, and any NaN reaches it.
+        return symbols, torch.where(heard, torch.where(heard, ratio, 1).reciprocal(), math.inf)

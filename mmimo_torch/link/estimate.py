@@ -1,0 +1,116 @@
+"""What the base stations know of the channels in a block."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.linalg import columns
+from mmimo_torch.base.modes import eager
+from mmimo_torch.base.shapes import Channel, PerLink, Power, Vectors
+from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt
+from mmimo_torch.link.channel import check_channel
+from mmimo_torch.link.errors import Errors
+from mmimo_torch.link.links import Links, Stations
+from mmimo_torch.link.loads import Variances, payload_loads
+from mmimo_torch.link.received import NoiseRoots, Received
+from mmimo_torch.network.network import Network, check_network, check_power
+
+
+class ChannelEstimate:
+    """What J base stations know of all channels in a block. Estimators, `from_channels` and `perfect` make one.
+
+    It holds only the distinct directions: B of them under i.i.d. fading. The properties expand them on request.
+    """
+
+    def __init__(self, directions: Tensor, errors: Errors, pilot_signals: Callable[[], Tensor] | None = None) -> None:
+        self._links, self._variances, self._errors = errors.links, errors.variances, errors
+        self._directions = directions  # [..., J, M, D]
+        self._pilot_signals = pilot_signals  # [..., J, M, B], where the directions are not the pilots' own
+
+    @classmethod
+    @eager
+    def perfect(cls, channel: Channel, net: Network, *, stations: Stations = None) -> "ChannelEstimate":
+        """Takes a channel [..., J, L, K, M] as known without error."""
+        check_network(net)
+        links = Links(net, stations)
+        check_channel(channel, net, links.num_stations)
+        directions = safe_divide(channel.flatten(-3, -2), safe_sqrt(links.gains).unsqueeze(-1)).mT
+        ones = torch.ones_like(links.gains)
+        return cls(directions, Errors(links, Variances.apart(links.gains, ones, torch.zeros_like(ones))))
+
+    @property
+    def network(self) -> Network:
+        return self._links.net
+
+    @property
+    def stations(self) -> tuple[int, ...]:
+        """The J base stations that listen."""
+        return self._links.stations or tuple(range(self.network.num_cells))
+
+    @property
+    @eager
+    def channels(self) -> Channel:
+        """ĥ_jlk for every link, [..., J, L, K, M]."""
+        along = columns(self._directions, self._variances.direction).mT
+        return (along * self._variances.amplitudes().unsqueeze(-1)).unflatten(-2, self._users)
+
+    @property
+    @eager
+    def served_channels(self) -> Vectors:
+        """ĥ_jjk, [..., J, M, K]."""
+        along = columns(self._directions, self._links.own(self._variances.direction))
+        return along * self._links.own(self._variances.amplitudes()).unsqueeze(-2)
+
+    @property
+    @eager
+    def error_variance(self) -> PerLink:
+        """The variance of h − ĥ per antenna, [..., J, L, K]."""
+        return self._errors.variance().unflatten(-1, self._users)
+
+    @property
+    @eager
+    def error_covariance(self) -> Tensor:
+        """C_jlk, [..., J, L, K, M, M]."""
+        size = self.network.num_antennas
+        checks.check_size("The error covariance", (*self._variances.unknown.shape, size, size))
+        return self._errors.covariance().unflatten(-3, self._users)
+
+    @eager
+    def outer_sum(self, weights: PerLink) -> Tensor:
+        """Σ w·ĥĥᴴ [..., J, M, M] over all users, for real weights [..., J, L, K]. Parallel estimates cost one term."""
+        checks.check_tensor("weights", weights, self._users, self.network.dtype, self.network.device)
+        variances = self._variances
+        along = weights.flatten(-2) * variances.gains * variances.known
+        loads = group_sum(along, variances.direction, variances.num_directions)
+        return (self._directions * loads.unsqueeze(-2)) @ self._directions.mH
+
+    @property
+    def _users(self) -> tuple[int, int]:
+        return self.network.num_cells, self.network.users_per_cell
+
+
+def received_of(estimate: ChannelEstimate, payload_power: Power, like: Received | None = None) -> Received:
+    """The payload that an estimate predicts. `like` lends its loads and noise, for other blocks of one estimator."""
+    if not isinstance(estimate, ChannelEstimate):
+        raise TypeError(
+            "estimate must be a ChannelEstimate, from an estimator or from ChannelEstimate.from_channels, "
+            f"got {type(estimate).__name__}."
+        )
+    if like is not None:
+        return replace(like, directions=estimate._directions, pilot_signals=estimate._pilot_signals)
+    links, errors = estimate._links, estimate._errors
+    tau = check_power("payload_power", payload_power, links.net)
+    checks.broadcast_batch(estimate=estimate._directions.shape[:-3], payload_power=tau.shape[:-2])
+    loads = payload_loads(links, estimate._variances, tau, errors.white)
+    roots = NoiseRoots(errors, tau)
+    return Received(
+        estimate._directions, loads, roots, estimate._pilot_signals, links.own(links.pilots), links.net.num_pilots
+    )
+
+
+def served_amplitudes(estimate: ChannelEstimate) -> Tensor:
+    """[..., J, K]: each served user's estimate over its direction."""
+    return estimate._links.own(estimate._variances.amplitudes())

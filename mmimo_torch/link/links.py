@@ -1,0 +1,56 @@
+"""The links from all users to the base stations that listen. Users lie on one axis of length U = L·K."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.checks import check_count
+from mmimo_torch.base.tensors import take
+from mmimo_torch.network.network import Network, fading_of
+
+Stations: TypeAlias = int | Sequence[int] | None
+
+
+class Links:
+    """A network as some of its base stations hear it."""
+
+    def __init__(self, net: Network, stations: Stations = None) -> None:
+        self.net, self.fading = net, fading_of(net)
+        self.stations: tuple[int, ...] | None = None
+        cells = torch.arange(net.num_cells, device=net.device)
+        if stations is not None:
+            listed: Any = stations if isinstance(stations, Sequence) or getattr(stations, "ndim", False) else [stations]
+            self.stations = tuple(check_count("A station", j, net.num_cells - 1, least=0) for j in listed)
+            if not self.stations:
+                raise ValueError("stations is empty. List at least one base station, or pass None for all.")
+            cells = self.select(cells, -1)
+        self.num_stations = len(cells)
+        self.gains = self.select(net.gains, -3).flatten(-2)  # [..., J, U]
+        self.pilots = net.pilots.flatten(-2).unsqueeze(-2)  # [..., 1, U]
+        self.served = cells.unsqueeze(-1) * net.users_per_cell + torch.arange(net.users_per_cell, device=net.device)
+        self.active = self.select(net.active, -2)  # [..., J, K]
+
+    def select(self, tensor: Tensor, dim: int) -> Tensor:
+        """The listening base stations' part of an axis of length L."""
+        if self.stations is None:
+            return tensor
+        parts = [tensor.narrow(dim, j, 1) for j in self.stations]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+
+    def snr(self, power: Tensor, gains: Tensor | None = None) -> Tensor:
+        """[..., J, U]: power·d/σ², where d is the network's own unless `gains` is given."""
+        return (self.gains if gains is None else gains) / self.net.noise_power * power.flatten(-2).unsqueeze(-2)
+
+    def own(self, per_link: Tensor) -> Tensor:
+        """[..., J, K]: each base station's own users, out of [..., J, U]."""
+        return take(per_link, self.served)
+
+    def foreign(self, per_link: Tensor) -> Tensor:
+        """[..., J, U], with each base station's own users set to 0."""
+        return per_link.scatter(-1, self.served.expand(*per_link.shape[:-1], -1), 0)
+
+    def correlation(self) -> Tensor:
+        """R [..., J, U, M, M]."""
+        return self.fading.matrices(self.net.gains.shape[-3:], self.select).flatten(-4, -3)

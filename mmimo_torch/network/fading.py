@@ -1,0 +1,137 @@
+"""The kinds of fading. Each says how the antennas of a link are correlated; `as_fading` chooses among them."""
+
+import copy
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.linalg import diagonal
+
+Select: TypeAlias = Callable[[Tensor, int], Tensor]  # Keeps some base stations, along the given axis.
+
+
+class Fading:
+    """The correlation R, of trace M, of every link. A new kind needs only `matrices`.
+
+    Attributes:
+        values: what describes R, [..., L, L, K] followed by `rank` axes of length M. The link axes may be 1.
+        floor: how far below 0 rounding may have pushed an eigenvalue of R.
+    """
+
+    name = "correlated"
+    isotropic = False  # R = I, so that one number stands for each covariance matrix.
+    rank: int
+
+    def __init__(self, values: Tensor, floor: float) -> None:
+        self.values, self.floor = values, floor
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.values.shape[: -3 - self.rank]
+
+    def matrices(self, links: torch.Size, select: Select = lambda values, axis: values) -> Tensor:
+        """R [..., J, L, K, M, M], for `links` = (L, L, K)."""
+        raise NotImplementedError
+
+    def colour(self, white: Tensor, links: torch.Size, select: Select) -> Tensor:
+        """CN(0, R) from CN(0, I), each [..., J, L, K, M]."""
+        root, _ = _loaded_root(self.matrices(links, select), self.floor)
+        return torch.einsum("...mn,...n->...m", root.to(white.dtype), white)
+
+    def map(self, function: Callable[[Tensor, int], Tensor]) -> "Fading":
+        """The same kind with other values. The function also gets the number of axes that one drop has."""
+        other = copy.copy(self)
+        other.values = function(self.values, 3 + self.rank)
+        other.floor = max(self.floor, rounding_floor(other.values.dtype.to_real(), self.values.shape[-1]))
+        return other
+
+    def check_fit(self, gains: Tensor, num_antennas: int) -> None:
+        antennas = (num_antennas,) * self.rank
+        checks.check_tensor("correlation", self.values, antennas, gains.dtype.to_complex(), gains.device)
+        links = self.values.shape[-3 - self.rank : -self.rank]
+        if any(size not in (1, full) for size, full in zip(links, gains.shape[-3:], strict=True)):
+            raise ValueError(
+                f"correlation must have shape [..., L, L, K, M, M] = {[*gains.shape[-3:], *[num_antennas] * 2]}, "
+                f"got {[*self.batch_shape, *links, *[num_antennas] * 2]}."
+            )
+
+
+class Uncorrelated(Fading):
+    """R = I."""
+
+    name, isotropic, rank = "i.i.d.", True, 0
+
+    def __init__(self) -> None:
+        super().__init__(torch.ones(1, 1, 1, device="cpu"), 0.0)
+
+    def colour(self, white: Tensor, links: torch.Size, select: Select) -> Tensor:
+        return white
+
+    def map(self, function: Callable[[Tensor, int], Tensor]) -> Fading:
+        return self
+
+    def check_fit(self, gains: Tensor, num_antennas: int) -> None:
+        pass
+
+
+class Correlated(Fading):
+    """Any R, held whole."""
+
+    rank = 2
+
+    def matrices(self, links: torch.Size, select: Select = lambda values, axis: values) -> Tensor:
+        return select(self.values.expand(*self.batch_shape, *links, -1, -1), -5)
+
+
+def as_fading(correlation: Tensor | Fading | None, gains: Tensor, num_antennas: int) -> Fading:
+    """The checked fading of a network's `correlation` argument."""
+    if not isinstance(correlation, Tensor):
+        fading = Uncorrelated() if correlation is None else correlation
+        fading.check_fit(gains, num_antennas)
+        return fading
+    if correlation.dtype == gains.dtype:
+        correlation = correlation.to(gains.dtype.to_complex())
+    checks.check_tensor("correlation", correlation, (num_antennas,) * 2, gains.dtype.to_complex(), gains.device)
+    fading = Correlated(correlation.reshape((1,) * (5 - correlation.ndim) + correlation.shape), 0.0)
+    fading.check_fit(gains, num_antennas)
+    fading.floor = _checked_floor(correlation)
+    return fading
+
+
+def rounding_floor(dtype: torch.dtype, num_antennas: int) -> float:
+    """How far below 0 rounding can push an eigenvalue of a correlation matrix."""
+    return torch.finfo(dtype).eps * num_antennas * (1 if dtype == torch.float32 else 1e3)
+
+
+def _checked_floor(correlation: Tensor) -> float:
+    """Refuse what is no correlation matrix. Returns a bound on the negative eigenvalues."""
+    checks.check_finite("correlation", correlation)
+    size = correlation.shape[-1]
+    floor = rounding_floor(correlation.dtype.to_real(), size)
+    for part in correlation.detach().reshape(-1, size, size).split(max(1, 2**18 // size**2)):
+        if not checks.holds((diagonal(part).real.mean(-1) - 1).abs() < 1e-4):
+            raise ValueError(
+                f"Each correlation matrix must have trace M = {size}. Divide it by its mean diagonal, "
+                "and put that factor into gains."
+            )
+        if not checks.holds(torch.view_as_real(part - part.mH).abs().amax((1, 2, 3)) < 1e-4):
+            raise ValueError("Each correlation matrix must be Hermitian. Check the order of the axes.")
+        # Matrices that once passed through float32 keep its rounding.
+        loose = rounding_floor(torch.float32, size)
+        while not checks.holds(_loaded_root(part, floor)[1] == 0):
+            if floor >= loose:
+                raise ValueError(
+                    "Each correlation matrix must be positive semidefinite; one has a negative eigenvalue."
+                )
+            floor = loose
+    return floor
+
+
+def _loaded_root(correlation: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of R + floor·I in float64, and LAPACK's status. The floor admits rank-deficient R."""
+    loaded = correlation.to(torch.complex128, copy=True)
+    diagonal(loaded).add_(floor)
+    return torch.linalg.cholesky_ex(loaded)
