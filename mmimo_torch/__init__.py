@@ -5,6 +5,7 @@ The names in `__all__` are the public interface. Everything else may change betw
 
 from mmimo_torch.base.checks import ConvergenceError
 from mmimo_torch.efficiency.deterministic import DeterministicSE
+from mmimo_torch.efficiency.empirical import EmpiricalSE, empirical_se
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.fixed_point import ResolventEquivalent, SquaredResolventEquivalent
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
@@ -14,7 +15,7 @@ from mmimo_torch.link.combiners.mmse import MultiCellMMSE, RegularizedZF, Single
 from mmimo_torch.link.combiners.zero_forcing import MatchedFilter, MultiCellZF, SingleCellZF
 from mmimo_torch.link.equalizer import Equalizer, sinr
 from mmimo_torch.link.estimate import ChannelEstimate
-from mmimo_torch.link.estimators import MMSEEstimator
+from mmimo_torch.link.estimators import LeastSquaresEstimator, MMSEEstimator
 from mmimo_torch.link.learned import LearnedReceiver
 from mmimo_torch.link.modulation import Demapper, Mapper
 from mmimo_torch.link.simulator import LinkSimulator
@@ -34,9 +35,11 @@ __all__ = [
     "ConvergenceError",
     "Demapper",
     "DeterministicSE",
+    "EmpiricalSE",
     "Equalizer",
     "ExactSE",
     "LearnedReceiver",
+    "LeastSquaresEstimator",
     "LinkSimulator",
     "MMSEEstimator",
     "Mapper",
@@ -55,6 +58,7 @@ __all__ = [
     "SingleCellZF",
     "SquaredResolventEquivalent",
     "channel_inversion",
+    "empirical_se",
     "exponential_correlation",
     "hex_network",
     "load_network",

@@ -26,6 +26,12 @@ def reference(name):
         return {key: torch.from_numpy(file[key]) for key in file}
 
 
+def textbook_samples():
+    data = reference("textbook_samples")
+    keys = ("gains", "pilots", "num_pilots", "num_antennas", "coherence_symbols", "noise_power")
+    return mm.Network(*(data[key] for key in keys), correlation=data["correlation"]), data
+
+
 def small(seed=0, cells=3, users=2, pilots=4, antennas=6, correlated=False, drops=(), symbols=20):
     """A network with random pilots, so some are shared inside a cell, and unrelated powers p and τ."""
     rng = np.random.default_rng(seed)

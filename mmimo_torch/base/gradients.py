@@ -12,10 +12,13 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
 
 
-def recomputed(function: Callable[..., Any], *arguments: Any, when: bool) -> Any:
-    """Call a function. If `when`, keep none of its graph, and run it again in the backward pass."""
+def recomputed(function: Callable[..., Any], *arguments: Any, when: bool, keep_rng: bool = False) -> Any:
+    """Call a function. If `when`, keep none of its graph, and run it again in the backward pass.
+
+    `keep_rng` is for users' parts, which may draw from the global generator.
+    """
     if when:
-        return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+        return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=keep_rng)
     return function(*arguments)
 
 

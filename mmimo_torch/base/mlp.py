@@ -3,15 +3,14 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-import torch
 from torch import nn
 
-from mmimo_torch.base.random import derive_seed
+from mmimo_torch.base.random import cpu_generator
 
 
 def mlp(sizes: Sequence[int], seed: int, *purpose: object) -> nn.Sequential:
     """An MLP whose output starts at 0."""
-    generator = torch.Generator().manual_seed(derive_seed(seed, "weights", *purpose))
+    generator = cpu_generator(seed, "weights", *purpose)
     layers: list[nn.Module] = []
     for depth, (inputs, outputs) in enumerate(pairwise(sizes), start=2):
         linear = nn.Linear(inputs, outputs, device="meta").to_empty(device="cpu")

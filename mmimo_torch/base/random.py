@@ -24,6 +24,10 @@ def as_integer(seed: Seed) -> int:
     return check_count("seed", seed, MAX_SEED, least=0)
 
 
+def cpu_generator(seed: int, *purpose: object) -> torch.Generator:
+    return torch.Generator("cpu").manual_seed(derive_seed(seed, *purpose))
+
+
 class RandomStream:
     """A stream of draws on the device and in the precision of `like`.
 

@@ -10,7 +10,8 @@ from typing import Any, BinaryIO
 
 import torch
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # Of networks, configs, results, policies and receivers.
+_VERSIONS = {"checkpoint": 2}
 
 
 @contextmanager
@@ -40,7 +41,7 @@ def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
 
 def save_versioned(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> None:
     with replacing(path) as file:
-        torch.save(content | {"kind": kind, "format_version": FORMAT_VERSION}, file)
+        torch.save(content | {"kind": kind, "format_version": _VERSIONS.get(kind, FORMAT_VERSION)}, file)
 
 
 def load_versioned(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
@@ -56,12 +57,12 @@ def load_versioned(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
     found = content.get("kind") if isinstance(content, dict) else None
     if found != kind:
         raise ValueError(f"{path} is not a {kind} file" + (f": it holds a {found}." if found else "."))
-    check_version(path, content.get("format_version"))
+    check_version(path, content.get("format_version"), _VERSIONS.get(kind, FORMAT_VERSION))
     return content
 
 
-def check_version(path: str | os.PathLike[str], version: Any) -> None:
-    if version != FORMAT_VERSION:
+def check_version(path: str | os.PathLike[str], version: Any, newest: int = FORMAT_VERSION) -> None:
+    if version not in range(1, newest + 1):
         raise ValueError(
-            f"{path} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade mmimo-torch."
+            f"{path} has format version {version}, and this release reads up to {newest}. Upgrade mmimo-torch."
         )

@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
+from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.networks import Layout, describe
 from mmimo_torch.commands.parsing import Options, build
 from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, is_first_process, say
@@ -22,9 +23,7 @@ from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.figures import save
 from mmimo_torch.reports.link import LinkCurves
 from mmimo_torch.reports.tables import write_json, write_records
-from mmimo_torch.training.data import FreshDrops
-from mmimo_torch.training.fitting import fit
-from mmimo_torch.training.learning import ReceiverTraining, Schedule
+from mmimo_torch.training.learning import LinkTraining
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,12 +77,12 @@ def main(arguments: Sequence[str]) -> None:
     def untrained() -> LearnedReceiver:
         return LearnedReceiver(how.bits_per_symbol, num_rounds=how.num_rounds, width=how.width, seed=how.seed)
 
-    receiver, drops = untrained(), FreshDrops(layout.draw, how.batch_size, how.seed)
-    job = ReceiverTraining(
-        receiver, drops, Schedule(how.num_steps, how.learning_rate), (min(how.snr_db), max(how.snr_db))
-    )
-    require_iid(drops.held_out("test", 1), "The learned receiver", "correlated: false")
-    test = drops.held_out("test", checks.check_count("test_drops", testing.test_drops, checks.MAX_DROPS, least=2))
+    receiver, snr_range = untrained(), (min(how.snr_db), max(how.snr_db))
+    schedule = {name: getattr(how, name) for name in ("num_steps", "batch_size", "learning_rate", "seed")}
+    job = LinkTraining(LinkSimulator(receiver, how.bits_per_symbol), layout.draw, powers=snr_range, **schedule)
+    require_iid(layout.draw(1, 0), "The learned receiver", "correlated: false")
+    count = checks.check_count("test_drops", testing.test_drops, checks.MAX_DROPS, least=2)
+    test = layout.draw(count, derive_seed(how.seed, "test"))
     if testing.code_rate is not None:  # Fail before the training, not after it.
         length = (test.coherence_symbols - test.num_pilots) * how.bits_per_symbol
         LDPC(length, testing.code_rate, how.bits_per_symbol, test.gains)

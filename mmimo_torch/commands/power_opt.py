@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.networks import Layout, NetworkOptions, describe, open_network, resolve
 from mmimo_torch.commands.parsing import Options, Values, build
 from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, is_first_process, say, tell, warn
@@ -13,17 +14,14 @@ from mmimo_torch.files.arrays import read_npy
 from mmimo_torch.files.load import Loaded
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.link.combiners.combiner import COMBINERS
-from mmimo_torch.network.network import Network, require_iid
+from mmimo_torch.network.network import Network, without_correlation
 from mmimo_torch.power.budget import Budget, Limits
 from mmimo_torch.power.optimize import convergence_warning
 from mmimo_torch.power.policy import PowerPolicy
-from mmimo_torch.power.problem import Problem, gains_only
-from mmimo_torch.power.search import PowerSearch
 from mmimo_torch.reports.board import PowerBoard
 from mmimo_torch.reports.power import PowerReport
 from mmimo_torch.reports.tables import write_json
-from mmimo_torch.training.fitting import fit
-from mmimo_torch.training.power import PowerOptimization
+from mmimo_torch.training.power import PowerOptimization, search_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,15 +80,17 @@ def main(arguments: Sequence[str]) -> None:
     run = Run(options, options.parse(arguments), free=("chunk_size", "mat"))
     how = build(Search, run.values)
     policy = None if how.policy is None else PowerPolicy.load(how.policy)
-    goal = build(Goal, run.values) if policy is None else _goal_of(policy, run.values, how)
+    goal = build(Goal, run.values) if policy is None else _goal_of(policy, run.values)
     source, layout, file = resolve(run.values)
-    effort = (how.train_on, how.training_blocks, how.scoring_blocks, how.max_iterations)
-    problem = Problem(goal.objective, goal.combiner, goal.budget(), goal.control, *effort, source.seed)
     loaded = open_network(source, layout, file)
     net = loaded.net
-    if policy is not None:
-        require_iid(net, "A policy", "the search")
-    search = PowerSearch(problem, net, _weights(how.weights, loaded), how.chunk_size)
+    settings = {name: value for name, value in vars(how).items() if name != "mat"}
+    settings |= {"weights": _weights(how.weights, loaded), "seed": source.seed, "policy": policy}
+    job = PowerOptimization(
+        net, goal.objective, combiner=goal.combiner, budget=goal.budget(), control=goal.control, **settings
+    )
+    search = search_of(job)
+    problem = search.problem
     if problem.budget.energy or problem.budget.peak:
         loaded.require_noise()
     loaded.remarks.doubts += budget_doubts(problem.budget, net)
@@ -101,11 +101,11 @@ def main(arguments: Sequence[str]) -> None:
     say(f"{COMBINERS[goal.combiner].title}, objective {goal.objective}, within {problem.budget}")
     name = "optimised" if policy is None else "policy"
     with PowerBoard(run.folder / "tensorboard", search, name) as board:
-        fit(PowerOptimization(search, policy, board.observe), run.folder, name, **run.fit_arguments())
+        fit(job, run.folder, name, **run.fit_arguments(), watcher=board)
         if not is_first_process():
             return
-        result = search.result(keep_better_baseline=policy is None)
-        report = PowerReport(net, problem, result, name)
+        result = search.result()
+        report = PowerReport(search, result, name)
         board.conclude(report, run.settings)
     say(f"\n{report.table()}")
     report.write(run.folder, how.mat)
@@ -115,10 +115,7 @@ def main(arguments: Sequence[str]) -> None:
     run.farewell()
 
 
-def _goal_of(policy: PowerPolicy, given: Values, how: Search) -> Goal:
-    for name in ("weights", "train_on", "training_blocks", "max_iterations"):
-        if getattr(how, name) != getattr(Search(), name):
-            raise ValueError(f"{name} does not apply to a policy. Leave it out.")
+def _goal_of(policy: PowerPolicy, given: Values) -> Goal:
     goal = Goal(objective=policy.objective, combiner=policy.combiner, control=policy.control, **asdict(policy.budget))
     for name, value in vars(goal).items():
         if given.get(name) not in (None, value):
@@ -143,7 +140,7 @@ def _weights(name: str | None, loaded: Loaded) -> torch.Tensor | None:
 
 
 def budget_doubts(budget: Budget, net: Network) -> list[str]:
-    plain = gains_only(net)
+    plain = without_correlation(net).to(torch.float64)
     snr = (Limits(plain, budget, "joint").full * plain.serving_gains / net.noise_power)[net.active]
     level = 10 * snr.median().log10().item()
     doubt = f"At full power the median user has an SNR of {level:.0f} dB. Check the limit, the gains and the noise."

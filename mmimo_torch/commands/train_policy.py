@@ -4,25 +4,28 @@ import random
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.intervals import mean_interval
+from mmimo_torch.base.random import derive_seed
+from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.networks import Layout
 from mmimo_torch.commands.parsing import Options, build
 from mmimo_torch.commands.power_opt import Goal, budget_doubts
 from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, is_first_process, say, warn
+from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.network.network import Network, require_iid
 from mmimo_torch.power.objectives import objective_value
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
+from mmimo_torch.power.route import route_of
 from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.tables import aligned, write_json
-from mmimo_torch.training.data import FreshDrops
-from mmimo_torch.training.fitting import fit
-from mmimo_torch.training.learning import PolicyTraining, Schedule
+from mmimo_torch.training.learning import PolicyTraining
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,13 +64,13 @@ def main(arguments: Sequence[str]) -> None:
         how = replace(how, variety=0.0)
     settings = {"combiner": goal.combiner, "budget": goal.budget(), "control": goal.control}
     policy = PowerPolicy(goal.objective, **settings, num_rounds=how.num_rounds, width=how.width, seed=how.seed)  # type: ignore[arg-type]
-    drops = FreshDrops(
-        layout.draw, how.batch_size, how.seed, lambda count, seed: _varied(layout, how.variety, count, seed)
+    schedule = {name: getattr(how, name) for name in ("num_steps", "batch_size", "learning_rate", "seed")}
+    job = PolicyTraining(policy, partial(_varied, layout, how.variety), **schedule)
+    test = layout.draw(
+        checks.check_count("test_drops", how.test_drops, checks.MAX_DROPS), derive_seed(how.seed, "test")
     )
-    job = PolicyTraining(policy, drops, Schedule(how.num_steps, how.learning_rate))
-    test = drops.held_out("test", checks.check_count("test_drops", how.test_drops, checks.MAX_DROPS))
     require_iid(test, "A policy", "power-opt, or set correlated to false")
-    job.problem.check(test)
+    named_combiner(policy.combiner).check(test)
     for doubt in budget_doubts(policy.budget, test):
         warn(doubt)
     run.start(goal, layout, replace(how, num_rounds=len(policy.rounds)))
@@ -96,7 +99,7 @@ def compare(policy: PowerPolicy, net: Network) -> tuple[dict[str, torch.Tensor],
     with torch.no_grad():
         powers = policy(net)
     speedup = (middle - start) / (time.perf_counter() - middle)
-    se = Problem(combiner=policy.combiner).scorer(net)(net, *powers)
+    se = route_of(Problem(combiner=policy.combiner), net).scorer(net, *powers)
     values = {"policy": objective_value(policy.objective, se, net.active.to(se.dtype))}
     values |= {name: baseline.objective for name, baseline in best.baselines.items()}
     return {name: value / best.objective for name, value in values.items()}, speedup

@@ -1,55 +1,62 @@
 """The ergodic SE as a mean over random blocks."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from mmimo_torch.base import checks
 from mmimo_torch.base.gradients import needs_gradient, recomputed
 from mmimo_torch.base.modes import eager
 from mmimo_torch.base.random import as_integer
 from mmimo_torch.base.shapes import PerUser, Power, Seed
 from mmimo_torch.base.tensors import work_size
-from mmimo_torch.efficiency.blocks import EstimateSampler, each_drop
+from mmimo_torch.efficiency.blocks import EstimateSampler, each_drop, station_groups
 from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.gram import GramSampler, blocks_per_sample
-from mmimo_torch.link.combiners.combiner import Combiner, combine, is_optimal, named_combiner
+from mmimo_torch.efficiency.sampled import SampledEstimate, SampledSE, check_two_blocks
+from mmimo_torch.link.combiners.combiner import (
+    AnyCombiner,
+    Combiner,
+    as_combiner,
+    combine,
+    is_optimal,
+    plain,
+)
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Loads, network_loads
+from mmimo_torch.link.pilot_book import PilotBook
 from mmimo_torch.network.network import Network, check_powers, fading_of
 
 
-class MonteCarloEstimate(NamedTuple):
-    """In bit/s/Hz. Cells are drawn independently, so their errors add in squares; users in one cell are not."""
-
-    se: PerUser
-    standard_error: PerUser
-    cell_standard_error: Tensor  # of each cell's sum SE, [..., L]
-
-
-class MonteCarloSE(nn.Module):
-    """SE = (1 − B/S)·mean of log₂(1 + SINR) over random blocks, for i.i.d. or correlated fading.
+class MonteCarloSE(SampledSE):
+    """SE = (1 − B/S)·mean of log₂(1 + SINR) over random blocks, for the model's SINR (15) under any fading.
 
     Works in chunks, so memory does not grow with the blocks. Under i.i.d. fading the cost does not grow with M.
     The draws do not depend on the powers, so the gradient is that of the returned mean. Every drop of a batch sees the
     same draws: its result does not depend on the batch, and averaging over drops does not replace blocks.
 
     Args:
-        combiner: "m-mmse", "s-mmse", "m-zf", "mf", "zf" or "rzf". A list of them adds a first axis to the result,
-            and under correlation shares the costly estimation among them.
+        combiner: "m-mmse", "s-mmse", "m-zf", "mf", "zf", "rzf", or any combiner layer or function. A list adds a
+            first axis to the result, and under correlation shares the costly estimation.
         num_blocks: blocks for each drop.
         seed: an integer gives the same draws on each call, a `torch.Generator` new ones.
+        pilot_book: as for `PilotSignal`. Every orthogonal book gives the same SE.
     """
 
-    def __init__(self, combiner: str | Sequence[str] = "m-mmse", num_blocks: int = 1000, seed: Seed = 0) -> None:
+    def __init__(
+        self,
+        combiner: str | AnyCombiner | Sequence[str] = "m-mmse",
+        num_blocks: int = 1000,
+        seed: Seed = 0,
+        *,
+        pilot_book: str | Tensor = "dft",
+    ) -> None:
         super().__init__()
-        self.combiner = combiner
-        names: Any = combiner if isinstance(combiner, list | tuple) and combiner else [combiner]
-        self._layers = [named_combiner(name) for name in names]
-        self.num_blocks = checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS)
-        self.seed = seed if isinstance(seed, torch.Generator) else as_integer(seed)
+        self._draws(num_blocks, seed)
+        self.combiner, self._book = combiner, PilotBook(pilot_book)
+        given: Any = combiner if isinstance(combiner, list | tuple) and combiner else [combiner]
+        self._layers = [as_combiner(one) for one in given]
 
     def extra_repr(self) -> str:
         return f"{self.combiner!r}, num_blocks={self.num_blocks}"
@@ -60,25 +67,30 @@ class MonteCarloSE(nn.Module):
         return to_bits(self._moments(net, pilot_power, payload_power).select(0, 0), net)
 
     @eager
-    def estimate(self, net: Network, pilot_power: Power, payload_power: Power) -> MonteCarloEstimate:
+    def estimate(self, net: Network, pilot_power: Power, payload_power: Power) -> SampledEstimate:
         """The same SE, with its standard errors."""
-        if self.num_blocks < 2:
-            raise ValueError("A standard error needs at least 2 blocks. Raise num_blocks.")
+        check_two_blocks(self.num_blocks)
         mean, variance, cell_variance = self._moments(net, pilot_power, payload_power)
         errors = (to_bits(part.detach().clamp_min(0).sqrt(), net) for part in (variance, cell_variance.select(-1, 0)))
-        return MonteCarloEstimate(to_bits(mean, net), *errors)
+        return SampledEstimate(to_bits(mean, net), *errors)
 
     def _moments(self, net: Network, pilot_power: Power, payload_power: Power) -> Tensor:
         """Stacked: the mean of ln(1 + SINR), the variance of that mean, and that of its sum over the cell."""
         p, tau = check_powers(net, pilot_power, payload_power)
-        for layer in self._layers:
+        ours = [layer for layer in map(plain, self._layers) if layer]
+        for layer in ours:
             layer.check(net)
+        self._book(net)
         seed, count = as_integer(self.seed), len(self._layers)
         if p.numel() == 0:
             sums = (p + tau).expand(3, count, *p.shape)
-        elif fading_of(net).isotropic and all(layer.suppresses for layer in self._layers):
+        elif (
+            fading_of(net).isotropic
+            and self._book.is_orthogonal(net)
+            and sum(bool(c.suppresses) for c in ours) == count
+        ):
             loads = network_loads(net, p, tau).own_last()
-            sums = torch.stack([self._from_gram_factors(layer, loads, net, seed) for layer in self._layers], dim=1)
+            sums = torch.stack([self._from_gram_factors(layer, loads, net, seed) for layer in ours], dim=1)
         else:
             sums = self._from_estimates(net, p, tau, seed)
         means = sums.reshape(3, count, *p.shape)
@@ -105,18 +117,18 @@ class MonteCarloSE(nn.Module):
     def _from_estimates(self, net: Network, p: Tensor, tau: Tensor, seed: int) -> Tensor:
         # Keep the graph while it is small: running the estimation again would cost a third more.
         kept = p.shape[:-1].numel() * net.num_antennas * (net.num_antennas + self.num_blocks) * p.shape[-2:].numel()
-        differentiate = needs_gradient(p, tau, net.gains, fading_of(net).values)
+        differentiate = needs_gradient(p, tau, net.gains, fading_of(net).values, *self.parameters(), self._book.trained)
         sums = [
             recomputed(
                 self._stations, Links(drop, j), *powers, seed, differentiate, when=differentiate and kept > 2**25
             )
-            for drop, *powers in each_drop(net, p, tau)
-            for j in range(net.num_cells)
+            for _, drop, *powers in each_drop(net, p, tau)
+            for j in station_groups(net)
         ]
         return torch.cat(sums, dim=-2)
 
     def _stations(self, links: Links, p: Tensor, tau: Tensor, seed: int, differentiate: bool) -> Tensor:
-        sampler = EstimateSampler(links, p, tau, seed)
+        sampler = EstimateSampler(links, p, tau, self._book, seed, all(map(plain, self._layers)))
 
         def rates(start: int, count: int) -> Tensor:
             estimate, y = sampler(start, count)

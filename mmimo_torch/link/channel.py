@@ -5,13 +5,15 @@ unrelated streams from it, so they can share one.
 """
 
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
 import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import eager
-from mmimo_torch.base.random import RandomStream
+from mmimo_torch.base.random import RandomStream, cpu_generator
 from mmimo_torch.base.shapes import Channel, Power, Samples, Seed
 from mmimo_torch.base.tensors import safe_sqrt
 from mmimo_torch.link.links import Links, Stations
@@ -43,7 +45,8 @@ class PilotSignal(nn.Module):
     """Y_j = Σ √p·h·v_bᵀ + N, the paper's (2).
 
     Args:
-        pilot_book: "dft" for v_b[t] = exp(−2πi·b·t/B), "identity", or a matrix V [B, B] with VᴴV = B·I.
+        pilot_book: "dft" for v_b[t] = exp(−2πi·b·t/B), "identity", a book [B, B] with one sequence a column, or a
+            sequence for each user [L, K, B]. Each has squared norm B. A `Parameter` is trained, and scaled to that.
     """
 
     def __init__(self, pilot_book: str | Tensor = "dft") -> None:
@@ -54,7 +57,7 @@ class PilotSignal(nn.Module):
     def forward(self, channel: Channel, net: Network, pilot_power: Power, *, seed: Seed) -> Samples:
         """Takes any channel [..., J, L, K, M]. Returns [..., J, M, B]."""
         power = check_power("pilot_power", pilot_power, net)
-        sequences = torch.nn.functional.embedding(net.pilots, self.pilot_book(net).mT)
+        sequences = self.pilot_book.sequences(net)
         return _receive(channel, sequences, power, net, RandomStream(seed, net.gains, "pilot noise"))
 
 
@@ -70,11 +73,54 @@ class PayloadSignal(nn.Module):
         return _receive(channel, symbols, power, net, RandomStream(seed, net.gains, "payload noise"))
 
 
-def check_channel(channel: Channel, net: Network, num_stations: int | str = "J") -> None:
+ChannelModel: TypeAlias = Callable[..., Channel] | Tensor
+
+
+def draw_channel(
+    model: ChannelModel, net: Network, num_blocks: int, seed: int, stations: Stations, start: int | None = None
+) -> Channel:
+    """[num_blocks, ..., J, L, K, M] from a layer, or out of samples: from `start` on, or else a random choice."""
+    links = Links(net, stations)
+    if isinstance(model, Tensor):
+        check_samples(model, net, num_blocks)
+        if start is None:
+            order = torch.randperm(len(model), generator=cpu_generator(seed, "samples"), device="cpu")
+            channel = links.select(model, -4)[order[:num_blocks]].to(net.device)
+        else:
+            channel = links.select(model[start : start + num_blocks], -4).to(net.device)
+    else:
+        channel = model(net, num_blocks, seed=seed, stations=stations)
+    check_channel(channel, net, links.num_stations)
+    if channel.ndim < 5 or len(channel) != num_blocks:
+        raise ValueError(f"The channel must have its {num_blocks} blocks first, got shape {list(channel.shape)}.")
+    # Samples without the network's leading axes serve every drop.
+    return channel.reshape(num_blocks, *[1] * (len(net.batch_shape) + 5 - channel.ndim), *channel.shape[1:])
+
+
+def samples_by_drop(samples: Tensor, net: Network, num_blocks: int) -> Tensor:
+    """[num_blocks, drops, L, L, K, M]."""
+    check_samples(samples, net, num_blocks)
+    blocks = samples[:num_blocks].movedim(0, -5)
+    return blocks.expand(*net.batch_shape, *blocks.shape[-5:]).reshape(-1, *blocks.shape[-5:]).movedim(1, 0)
+
+
+def check_samples(samples: Tensor, net: Network, num_blocks: int) -> None:
+    tail = (net.num_cells, net.num_cells, net.users_per_cell, net.num_antennas)
+    checks.check_tensor("channel", samples, ("N", *tail), net.dtype.to_complex(), samples.device)
+    if checks.broadcast_batch(channel=samples.shape[1:-4], network=net.batch_shape) != net.batch_shape:
+        raise ValueError(
+            f"channel has samples for drops {list(samples.shape[1:-4])}, and the network has {list(net.batch_shape)}. "
+            "Give each drop its own samples, one drop at a time."
+        )
+    if num_blocks > len(samples):
+        raise ValueError(f"num_blocks is {num_blocks}, but channel holds only {len(samples)} samples.")
+
+
+def check_channel(channel: Channel, net: Network, num_stations: int | str = "J", name: str = "channel") -> None:
     tail = (num_stations, net.num_cells, net.users_per_cell, net.num_antennas)
-    checks.check_tensor("channel", channel, tail, net.dtype.to_complex(), net.device)
+    checks.check_tensor(name, channel, tail, net.dtype.to_complex(), net.device)
     checks.broadcast_batch(channel=channel.shape[:-4], network=net.batch_shape)
-    checks.check_finite("channel", channel)
+    checks.check_finite(name, channel)
 
 
 def _receive(channel: Channel, sent: Tensor, power: Tensor, net: Network, stream: RandomStream) -> Samples:

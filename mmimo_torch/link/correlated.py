@@ -8,12 +8,16 @@ from torch import Tensor
 
 from mmimo_torch.base.checks import holds
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky, columns, diagonal, mix, solve, unit_columns
+from mmimo_torch.base.shapes import Samples
 from mmimo_torch.base.tensors import as_matrix, dense, group_sum, work_size
-from mmimo_torch.link.errors import ADVICE, Errors
+from mmimo_torch.link.errors import Errors
 from mmimo_torch.link.estimate import ChannelEstimate
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Variances, pilot_variances
+from mmimo_torch.link.pilot_book import PilotBook
 from mmimo_torch.network.network import Network, fading_of
+
+ADVICE = "The SNR is too high for these correlation matrices: check the units of the powers, gains and noise."
 
 
 class CorrelatedMMSE(Errors):
@@ -25,12 +29,12 @@ class CorrelatedMMSE(Errors):
 
     white = False
 
-    def __init__(self, links: Links, pilot_power: Tensor, loudest: Tensor | None = None) -> None:
+    def __init__(self, links: Links, pilot_power: Tensor, book: PilotBook, loudest: Tensor | None = None) -> None:
         """`loudest` is the SNR of each link that the matrices must bear; by default that of its pilot."""
         net = links.net
         scalars = pilot_variances(links, pilot_power)
         super().__init__(links, Variances.apart(scalars.gains, scalars.known, scalars.unknown))
-        self.dtype, self._pilot_power = net.dtype.to_complex(), pilot_power
+        self.dtype, self._pilot_power, self.book = net.dtype.to_complex(), pilot_power, book
         snr = links.snr(pilot_power * net.num_pilots)
         self._exposed = _exposed(snr if loudest is None else torch.maximum(snr, loudest), net)
         self.matrices = _resolved(links.correlation(), self._exposed)
@@ -41,8 +45,8 @@ class CorrelatedMMSE(Errors):
         # Makes R = I give the unit-variance directions of the i.i.d. model.
         self.scale = (1 + group_sum(self.snr, links.pilots, net.num_pilots)).sqrt()
 
-    def whiten(self, despread: Tensor) -> Tensor:
-        return _solve_columns(self.roots, despread, upper=False)
+    def whiten(self, signal: Samples) -> Tensor:
+        return _solve_columns(self.roots, self.book.despread(signal, self.links.net), upper=False)
 
     def estimate(self, white: Tensor) -> ChannelEstimate:
         filtered = _solve_columns(self.roots.mH, white, upper=True) * self.scale.unsqueeze(-2)
@@ -70,7 +74,7 @@ class CorrelatedMMSE(Errors):
         links = self.links
         snr = links.snr(payload_power)
         if not holds(self._exposed >= _exposed(snr, links.net)):
-            return CorrelatedMMSE(links, self._pilot_power, snr)._root(payload_power, single_cell)
+            return CorrelatedMMSE(links, self._pilot_power, self.book, snr)._root(payload_power, single_cell)
         snr = snr.to(self.snr.dtype)
         users = (snr * self.snr, self.matrices, links.pilots)
         if single_cell:

@@ -18,6 +18,9 @@ def sinr(vectors: Vectors, estimate: ChannelEstimate, payload_power: Power) -> P
     """The paper's (15) for any vectors g [..., J, M, K]. Returns [..., J, K], linear, and 0 where g = 0.
 
     SINR = τ·|gᴴĥ|² / gᴴ(Σ_{other users} τ·ĥĥᴴ + Σ_{all users} τ·C + σ²I)g
+
+    It never sees the true channel. It is the true SINR only for the MMSE estimate of a channel that obeys the model.
+    For any other estimator, channel or hardware it can be far too high: use `empirical_se` or `EmpiricalSE`.
     """
     received = received_of(estimate, payload_power)
     return received.sinr(checked_vectors(vectors, received))[0]
@@ -27,6 +30,9 @@ class Equalizer(nn.Module):
     """Unbiased symbol estimates x̂ = gᴴy / (√τ·gᴴĥ) = x + e, and the variance of e, which is 1/SINR.
 
     A user that cannot be heard (an empty slot, or no power) gets x̂ = 0 and an infinite variance.
+
+    Like `sinr`, this takes the estimate and its error on trust. Outside the model the symbols can be biased and the
+    variance too low: measure the link with `LinkSimulator.evaluate` or `EmpiricalSE`.
 
     Args:
         combiner: any module or function from (estimate, payload_power) to vectors [..., J, M, K].

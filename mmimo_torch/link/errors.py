@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky, mix
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Variances
-
-ADVICE = "The SNR is too high for these correlation matrices: check the units of the powers, gains and noise."
 
 
 class Errors:
@@ -24,8 +23,7 @@ class Errors:
 
     def covariance(self) -> Tensor:
         """C [..., J, U, M, M]."""
-        net = self.links.net
-        return as_matrix(self.variance()) * torch.eye(net.num_antennas, dtype=net.dtype.to_complex(), device=net.device)
+        return as_matrix(self.variance()) * self._identity()
 
     def noise_root(self, payload_power: Tensor) -> Tensor | None:
         """The lower factor [..., J, M, M] of I + Σ τ·C/σ², or None if that is white."""
@@ -33,4 +31,47 @@ class Errors:
 
     def cell_noise_root(self, payload_power: Tensor) -> Tensor | None:
         """The same for the I + Z/σ² that S-MMSE assumes."""
-        return None
+        if self.white and self.links.fading.isotropic:
+            return None
+        links = self.links
+        own = self._weighted(payload_power, links.foreign(torch.ones_like(links.gains)) == 0)
+        others = links.foreign(links.snr(payload_power))
+        if links.fading.isotropic:
+            return _root(add_to_diagonal(own, others.sum(-1, keepdim=True)))
+        return _root(own + mix(others.unsqueeze(-2), links.correlation()).squeeze(-3))
+
+    def _weighted(self, payload_power: Tensor, users: Tensor | bool = True) -> Tensor:
+        """Σ τ·C/σ² over some users."""
+        snr = self.links.snr(payload_power, self.variances.gains) * self.variances.unknown * users
+        return self._identity() * as_matrix(snr.sum(-1))
+
+    def _identity(self) -> Tensor:
+        net = self.links.net
+        return torch.eye(net.num_antennas, dtype=net.dtype.to_complex(), device=net.device)
+
+
+class GivenErrors(Errors):
+    """Any C [..., J, U, M, M]."""
+
+    white = False
+
+    def __init__(self, links: Links, variances: Variances, covariance: Tensor) -> None:
+        super().__init__(links, variances)
+        self.matrices = covariance
+
+    def covariance(self) -> Tensor:
+        return self.matrices
+
+    def noise_root(self, payload_power: Tensor) -> Tensor:
+        return _root(self._weighted(payload_power))
+
+    def _weighted(self, payload_power: Tensor, users: Tensor | bool = True) -> Tensor:
+        weights = payload_power.flatten(-2).unsqueeze(-2) * users / self.links.net.noise_power
+        return mix(weights.unsqueeze(-2), self.matrices).squeeze(-3)
+
+
+def _root(covariance: Tensor) -> Tensor:
+    advice = "Each error covariance must be positive semidefinite, in the unit of the gains."
+    return cholesky(
+        add_to_diagonal((covariance + covariance.mH) / 2, 1.0), "The covariance of noise and errors", advice
+    )

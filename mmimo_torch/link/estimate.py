@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import columns
+from mmimo_torch.base.linalg import columns, diagonal
 from mmimo_torch.base.modes import eager
 from mmimo_torch.base.shapes import Channel, PerLink, Power, Vectors
-from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt
+from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt, squared
 from mmimo_torch.link.channel import check_channel
-from mmimo_torch.link.errors import Errors
+from mmimo_torch.link.errors import Errors, GivenErrors
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.loads import Variances, payload_loads
 from mmimo_torch.link.received import NoiseRoots, Received
@@ -32,8 +32,61 @@ class ChannelEstimate:
 
     @classmethod
     @eager
+    def from_channels(
+        cls,
+        channels: Channel,
+        net: Network,
+        *,
+        error_variance: PerLink | float | None = None,
+        error_covariance: Tensor | None = None,
+        stations: Stations = None,
+    ) -> "ChannelEstimate":
+        """Any estimate ĥ [..., J, L, K, M] with its error, differentiably.
+
+        The combiners, `sinr` and `Equalizer` take the error on trust, so judge the result by `EmpiricalSE`. M-ZF takes
+        the sum of the estimates on a pilot as that pilot's signal.
+
+        Args:
+            channels: ĥ of every link, in the unit of the channel.
+            net: the network.
+            error_variance: of h − ĥ per antenna: one number, or what broadcasts to [..., J, L, K].
+            error_covariance: instead, C [..., J, L, K, M, M].
+            stations: the J base stations that listen; all L by default.
+        """
+        check_network(net)
+        links = Links(net, stations)
+        check_channel(channels, net, links.num_stations, "channels")
+        if (error_variance is None) == (error_covariance is None):
+            raise ValueError("Give the estimation error once: as error_variance or as error_covariance.")
+        if error_covariance is not None:
+            square = (net.num_antennas,) * 2
+            checks.check_tensor("error_covariance", error_covariance, square, channels.dtype, net.device)
+            checks.check_finite("error_covariance", error_covariance)
+            error_variance = diagonal(error_covariance).real.mean(-1)
+            skew = (error_covariance - error_covariance.mH).detach().abs().amax((-2, -1))
+            if not checks.holds(skew <= 1e-3 * error_variance.abs() + 1e-5 * links.gains.amax()):
+                raise ValueError("Each error covariance must be Hermitian. Check the order of the axes.")
+        elif not isinstance(error_variance, Tensor):
+            error_variance = net.gains.new_full((), checks.check_number("error_variance", error_variance))
+        checks.check_tensor("error_variance", error_variance, (), net.dtype, net.device)
+        checks.check_non_negative("The error variance", error_variance)
+        checks.broadcast_batch(channels=channels.shape[:-1], error=error_variance.shape)
+        per_link = torch.broadcast_shapes(error_variance.shape, channels.shape[-4:-1])
+        variance, estimates = error_variance.expand(per_link).flatten(-2), channels.flatten(-3, -2)
+
+        # Each link is scaled by its own size, which can be far from its gain.
+        size = squared(estimates.detach()).mean(-1) + variance.detach()
+        size = torch.where(size > 0, size, torch.where(links.gains > 0, links.gains.detach(), net.noise_power))
+        variances = Variances.apart(size, torch.ones_like(size), variance / size)
+        errors = Errors(links, variances)
+        if error_covariance is not None:
+            errors = GivenErrors(links, variances, error_covariance.expand(*per_link, -1, -1).flatten(-4, -3))
+        return estimate_without_pilots((estimates * size.rsqrt().unsqueeze(-1)).mT, errors)
+
+    @classmethod
+    @eager
     def perfect(cls, channel: Channel, net: Network, *, stations: Stations = None) -> "ChannelEstimate":
-        """Takes a channel [..., J, L, K, M] as known without error."""
+        """Takes a channel [..., J, L, K, M] as known without error. For an estimate, use `from_channels`."""
         check_network(net)
         links = Links(net, stations)
         check_channel(channel, net, links.num_stations)
@@ -90,6 +143,17 @@ class ChannelEstimate:
     @property
     def _users(self) -> tuple[int, int]:
         return self.network.num_cells, self.network.users_per_cell
+
+
+def estimate_without_pilots(directions: Tensor, errors: Errors) -> ChannelEstimate:
+    """An estimate with one direction for each user. The sum of those on a pilot stands for that pilot's signal."""
+    links = errors.links
+
+    def pilot_signals() -> Tensor:
+        amplitudes = errors.variances.amplitudes() * links.net.active.flatten(-2).unsqueeze(-2)
+        return group_sum(directions * amplitudes.unsqueeze(-2), links.pilots.unsqueeze(-2), links.net.num_pilots)
+
+    return ChannelEstimate(directions, errors, pilot_signals)
 
 
 def received_of(estimate: ChannelEstimate, payload_power: Power, like: Received | None = None) -> Received:

@@ -1,28 +1,26 @@
 """Channel estimators: from the received pilots to a `ChannelEstimate`."""
 
-import math
+from collections.abc import Callable
+from typing import TypeAlias
 
+import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.linalg import add_to_diagonal, mix
 from mmimo_torch.base.modes import eager
 from mmimo_torch.base.shapes import Power, Samples
+from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared
 from mmimo_torch.link.estimate import ChannelEstimate
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.mmse import mmse_statistics
 from mmimo_torch.link.pilot_book import PilotBook
 from mmimo_torch.network.network import Network, check_power
 
+Estimator: TypeAlias = Callable[..., ChannelEstimate]
 
-class MMSEEstimator(nn.Module):
-    """ĥ = √p·R·Q_b·Y·v_b*, with Q_b = (B·Σ_{users on b} p·R + σ²I)⁻¹ and R including the gain.
 
-    Under i.i.d. fading this is the paper's (4), and users on one pilot get parallel estimates.
-
-    Args:
-        pilot_book: "dft" for v_b[t] = exp(−2πi·b·t/B), "identity", or a matrix V [B, B] with VᴴV = B·I.
-    """
-
+class _PilotEstimator(nn.Module):
     def __init__(self, pilot_book: str | Tensor = "dft") -> None:
         super().__init__()
         self.pilot_book = PilotBook(pilot_book)
@@ -38,7 +36,48 @@ class MMSEEstimator(nn.Module):
         checks.check_tensor("pilot_signal", pilot_signal, tail, net.dtype.to_complex(), net.device)
         checks.broadcast_batch(pilot_signal=pilot_signal.shape[:-3], network_and_power=power.shape[:-2])
         checks.check_finite("pilot_signal", pilot_signal)
+        return self._estimate(pilot_signal, links, power)
 
-        despread = pilot_signal @ (self.pilot_book(net).conj() / math.sqrt(net.num_pilots * net.noise_power))
-        statistics = mmse_statistics(links, power)
-        return statistics.estimate(statistics.whiten(despread))
+    def _estimate(self, signal: Samples, links: Links, power: Tensor) -> ChannelEstimate:
+        raise NotImplementedError
+
+
+class MMSEEstimator(_PilotEstimator):
+    """ĥ = √p·R·Q_b·Y·v_b*, with Q_b = (B·Σ_{users on b} p·R + σ²I)⁻¹ and R including the gain.
+
+    Under i.i.d. fading this is the paper's (4), and users on one pilot get parallel estimates. There the pilots need
+    not be orthogonal.
+
+    Args:
+        pilot_book: as for `PilotSignal`.
+    """
+
+    def _estimate(self, signal: Samples, links: Links, power: Tensor) -> ChannelEstimate:
+        statistics = mmse_statistics(links, power, self.pilot_book)
+        return statistics.estimate(statistics.whiten(signal))
+
+
+class LeastSquaresEstimator(_PilotEstimator):
+    """ĥ = Y·v*/(B·√p), which uses no statistics. A user without pilot power gets ĥ = 0.
+
+    Its error covariance is the true one, but the error is correlated with ĥ. So judge it by `EmpiricalSE`, not `sinr`.
+
+    Args:
+        pilot_book: as for `PilotSignal`.
+    """
+
+    def _estimate(self, signal: Samples, links: Links, power: Tensor) -> ChannelEstimate:
+        net, size = links.net, links.net.num_pilots
+        sequences, p = self.pilot_book.sequences(net).flatten(-3, -2), power.flatten(-2).unsqueeze(-2)
+        channels = torch.einsum("...jmt,...ut->...jum", signal, safe_divide(sequences.conj(), size * safe_sqrt(p.mT)))
+
+        # The error is the other users' channels, by their share of this sequence, and noise. Or the whole channel.
+        own = torch.eye(p.shape[-1], dtype=torch.bool, device=net.device)
+        shares = torch.where(p.mT > 0, safe_divide(squared(sequences @ sequences.mH / size) * p, p.mT) * ~own, own)
+        noise = safe_divide(torch.full_like(p, net.noise_power / size), p)
+        users = net.pilots.shape[-2:]
+        error: dict[str, Tensor] = {"error_variance": (links.gains @ shares.mT + noise).unflatten(-1, users)}
+        if not links.fading.isotropic:
+            covariance = mix(shares.unsqueeze(-3) * links.gains.unsqueeze(-2), links.correlation())
+            error = {"error_covariance": add_to_diagonal(covariance, noise.unsqueeze(-1)).unflatten(-3, users)}
+        return ChannelEstimate.from_channels(channels.unflatten(-2, users), net, **error, stations=links.stations)

@@ -1,41 +1,71 @@
 """The part of MMSE estimation that does not depend on the fading of a block."""
 
+import math
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
-from mmimo_torch.base.tensors import group_sum
+from mmimo_torch.base.linalg import add_to_diagonal, apply, cholesky, triangular_inverse
+from mmimo_torch.base.shapes import Samples
+from mmimo_torch.base.tensors import group_sum, safe_sqrt, squared
 from mmimo_torch.link.correlated import CorrelatedMMSE
 from mmimo_torch.link.errors import Errors
-from mmimo_torch.link.estimate import ChannelEstimate
+from mmimo_torch.link.estimate import ChannelEstimate, estimate_without_pilots
 from mmimo_torch.link.links import Links
-from mmimo_torch.link.loads import pilot_variances
+from mmimo_torch.link.loads import Variances, pilot_variances
+from mmimo_torch.link.pilot_book import PilotBook
+from mmimo_torch.network.network import require_iid
 
 
 class PilotStatistics(Protocol):
     """The whitened pilot signal [..., J, M, B] is CN(0, I) whatever the powers are, so it can also be drawn."""
 
-    def whiten(self, despread: Tensor) -> Tensor:
-        """From Y·V*/√(B·σ²)."""
+    def whiten(self, signal: Samples) -> Tensor: ...
 
     def estimate(self, white: Tensor) -> ChannelEstimate: ...
 
 
-def mmse_statistics(links: Links, pilot_power: Tensor) -> PilotStatistics:
-    return (OrthogonalMMSE if links.fading.isotropic else CorrelatedMMSE)(links, pilot_power)
+def mmse_statistics(links: Links, pilot_power: Tensor, book: PilotBook) -> PilotStatistics:
+    if book.is_orthogonal(links.net):
+        return (OrthogonalMMSE if links.fading.isotropic else CorrelatedMMSE)(links, pilot_power, book)
+    require_iid(links.net, "MMSE estimation from trained or non-orthogonal pilots", "a fixed orthogonal book [B, B]")
+    return SequenceMMSE(links, pilot_power, book)
 
 
 class OrthogonalMMSE(Errors):
     """The paper's (7) to (11): under i.i.d. fading, the whitened pilots are the directions of all estimates."""
 
-    def __init__(self, links: Links, pilot_power: Tensor) -> None:
+    def __init__(self, links: Links, pilot_power: Tensor, book: PilotBook) -> None:
         super().__init__(links, pilot_variances(links, pilot_power))
-        self.pilot_power = pilot_power
+        self.pilot_power, self.book = pilot_power, book
 
-    def whiten(self, despread: Tensor) -> Tensor:
+    def whiten(self, signal: Samples) -> Tensor:
         size = self.links.net.num_pilots
         received = 1 + group_sum(self.links.snr(self.pilot_power * size), self.links.pilots, size)
-        return despread * received.rsqrt().unsqueeze(-2)
+        return self.book.despread(signal, self.links.net) * received.rsqrt().unsqueeze(-2)
 
     def estimate(self, white: Tensor) -> ChannelEstimate:
         return ChannelEstimate(white, self)
+
+
+class SequenceMMSE(Errors):
+    """The paper's (4) to (6) for any sequences under i.i.d. fading. The estimates are then not parallel."""
+
+    def __init__(self, links: Links, pilot_power: Tensor, book: PilotBook) -> None:
+        # In float64, because (6) cancels at high SNR.
+        sequences = book.sequences(links.net).flatten(-3, -2).mT.unsqueeze(-3).to(torch.complex128)
+        heard = sequences * safe_sqrt(links.snr(pilot_power).double()).unsqueeze(-2)
+        advice = "The SNR is too high for these sequences: check the units of the powers."
+        self.root = cholesky(add_to_diagonal(heard @ heard.mH, 1.0), "The pilot covariance", advice)  # (5), over σ²
+        filters = torch.linalg.solve_triangular(self.root, heard, upper=False)
+        unknown = (1 - squared(filters).sum(-2)).clamp_min(0).to(links.net.dtype)  # (6), over d
+        self.filters = filters.conj().to(links.net.dtype.to_complex())
+        super().__init__(links, Variances.apart(links.gains, torch.ones_like(unknown), unknown))
+
+    def whiten(self, signal: Samples) -> Tensor:
+        whitener = triangular_inverse(self.root) / math.sqrt(self.links.net.noise_power)
+        return apply(whitener.to(signal.dtype), signal.mT).mT
+
+    def estimate(self, white: Tensor) -> ChannelEstimate:
+        return estimate_without_pilots(apply(self.filters.mT, white.mT).mT, self)  # (4), over √d

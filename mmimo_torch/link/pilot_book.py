@@ -1,50 +1,112 @@
-"""Orthogonal pilot sequences."""
+"""Pilot sequences: an orthogonal book, or any sequence for each user."""
 
 import math
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch.base.checks import check_choice, holds
+from mmimo_torch.base import checks
+from mmimo_torch.base.gradients import needs_gradient
+from mmimo_torch.base.shapes import Samples
+from mmimo_torch.base.tensors import squared
 from mmimo_torch.network.network import Network
 
 
 class PilotBook(nn.Module):
-    """B sequences v_b, the columns of a B × B matrix V with VᴴV = B·I: "dft", "identity" (√B·I) or a matrix."""
+    """The book "dft" or "identity", a book V [B, B] with one sequence a column, or a sequence for each user [L, K, B].
+
+    A sequence has squared norm B, so that p is the power of a symbol. A trained one is scaled to that.
+    """
 
     matrix: Tensor | None
 
     def __init__(self, book: str | Tensor) -> None:
         super().__init__()
-        self.kind, matrix = "custom", None
-        if isinstance(book, Tensor):
-            # Held as real pairs, because Module.to() and .double() mangle complex buffers.
-            matrix = torch.view_as_real(_checked(book.detach().to(torch.complex128).resolve_conj())).clone()
+        self.kind, self.orthogonal, matrix = "custom", True, None
+        self.trained: Tensor | None = None
+        if not isinstance(book, Tensor):
+            self.kind = checks.check_choice("pilot_book", book, ("dft", "identity"))
+        elif book.ndim != 3 and (book.ndim != 2 or book.shape[0] != book.shape[1]):
+            raise ValueError(
+                "pilot_book must have shape [B, B], one sequence a column, or [L, K, B], one for each user. "
+                f"Got {list(book.shape)}."
+            )
+        elif book.requires_grad or isinstance(book, nn.Parameter):
+            self.trained = book
         else:
-            self.kind = check_choice("pilot_book", book, ("dft", "identity"))
+            # Held as real pairs, because Module.to() and .double() mangle complex buffers.
+            wide = book.to(torch.complex128).resolve_conj()
+            if not checks.holds((_mean_power(wide) - 1).abs() < 1e-4):
+                raise ValueError(
+                    "Each sequence of pilot_book must have squared norm B, so that p is the power of a symbol. "
+                    "Multiply a unitary matrix by √B."
+                )
+            matrix, self.orthogonal = torch.view_as_real(wide).clone(), _is_orthogonal(wide)
         self.register_buffer("matrix", matrix)
+        self.register_load_state_dict_post_hook(_look_again)
 
     def extra_repr(self) -> str:
         return self.kind
 
     def forward(self, net: Network) -> Tensor:
+        """The book or the sequences, on the network's device and in its precision."""
         size, dtype = net.num_pilots, net.dtype.to_complex()
+        if self.trained is not None:
+            book = self.trained.to(net.device, dtype)
+            power = _mean_power(book)
+            if not checks.holds((power > 0) & (power < math.inf)):
+                raise ValueError("A sequence of pilot_book is 0 or not finite, so it cannot be scaled.")
+            return _fitting(book * power.rsqrt(), net)
         if self.matrix is not None:
-            if len(self.matrix) != size:
-                raise ValueError(f"The pilot book has {len(self.matrix)} sequences, but num_pilots is {size}.")
-            return torch.view_as_complex(self.matrix.to(net.device, net.dtype))
+            return _fitting(torch.view_as_complex(self.matrix.to(net.device, net.dtype)), net)
         if self.kind == "identity":
             return math.sqrt(size) * torch.eye(size, dtype=dtype, device=net.device)
         steps = torch.arange(size, dtype=torch.float64, device=net.device)
         return torch.exp(-2j * math.pi / size * (steps.outer(steps) % size)).to(dtype)
 
+    def sequences(self, net: Network) -> Tensor:
+        """What each user sends, [..., L, K, B]."""
+        book = self(net)
+        return book if book.ndim == 3 else book.mT.index_select(0, net.pilots.flatten()).unflatten(0, net.pilots.shape)
 
-def _checked(book: Tensor) -> Tensor:
-    if book.ndim != 2 or book.shape[0] != book.shape[1]:
-        raise ValueError(f"pilot_book must have shape [B, B], one sequence a column, got {list(book.shape)}.")
-    if not holds((book.mH @ book / len(book) - torch.eye(len(book), device=book.device)).abs() < 1e-4):
-        raise ValueError(
-            "pilot_book must have orthogonal columns of squared norm B, so that p is the power of a symbol. "
-            "Multiply a unitary matrix by √B."
-        )
+    def despread(self, signal: Samples, net: Network) -> Tensor:
+        """Y·V*/√(B·σ²), for an orthogonal book."""
+        return signal @ (self(net).conj() / math.sqrt(net.num_pilots * net.noise_power))
+
+    def is_orthogonal(self, net: Network) -> bool:
+        """Whether the paper's shortcuts apply. They would give a trained book a wrong gradient."""
+        if self.trained is None:
+            return self.orthogonal
+        return not needs_gradient(self.trained) and _is_orthogonal(self(net))
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def as_pairs(tensor: Tensor) -> Tensor:
+            if not tensor.is_complex():
+                return function(tensor)
+            pairs = torch.view_as_real(tensor)
+            return tensor if (moved := function(pairs)) is pairs else torch.view_as_complex(moved)
+
+        return super()._apply(as_pairs, recurse)
+
+
+def _look_again(book: PilotBook, _: Any) -> None:
+    book.orthogonal = book.matrix is None or _is_orthogonal(torch.view_as_complex(book.matrix.double()))
+
+
+def _mean_power(book: Tensor) -> Tensor:
+    return squared(book).mean(0 if book.ndim == 2 else -1, keepdim=True)
+
+
+def _is_orthogonal(book: Tensor) -> bool:
+    identity = torch.eye(len(book), device=book.device)
+    return book.ndim == 2 and checks.holds((book.mH @ book / len(book) - identity).abs() < 1e-4)
+
+
+def _fitting(book: Tensor, net: Network) -> Tensor:
+    if book.ndim == 2 and len(book) != net.num_pilots:
+        raise ValueError(f"The pilot book has {len(book)} sequences, but num_pilots is {net.num_pilots}.")
+    if book.ndim == 3 and list(book.shape) != (wanted := [net.num_cells, net.users_per_cell, net.num_pilots]):
+        raise ValueError(f"The pilot sequences must have shape [L, K, B] = {wanted}, got {list(book.shape)}.")
     return book

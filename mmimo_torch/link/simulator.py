@@ -1,5 +1,6 @@
 """The whole link, from bits to LLRs."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -13,13 +14,19 @@ from mmimo_torch.base.modes import eager
 from mmimo_torch.base.random import RandomStream, as_integer, derive_seed
 from mmimo_torch.base.shapes import Power, Samples, Seed, Symbols
 from mmimo_torch.base.tensors import work_size
-from mmimo_torch.link.channel import PayloadSignal, PilotSignal, RayleighChannel
+from mmimo_torch.link.acquisition import Acquisition
+from mmimo_torch.link.channel import (
+    ChannelModel,
+    PayloadSignal,
+    draw_channel,
+    samples_by_drop,
+)
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import Combiner
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
 from mmimo_torch.link.equalizer import Equalizer
 from mmimo_torch.link.estimate import ChannelEstimate
-from mmimo_torch.link.estimators import MMSEEstimator
+from mmimo_torch.link.estimators import Estimator
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.modulation import Demapper, Mapper
 from mmimo_torch.network.network import Network, check_powers
@@ -68,7 +75,7 @@ class LinkReport(NamedTuple):
     samples: dict[str, Tensor]
 
 
-class LinkSimulator(nn.Module):
+class LinkSimulator(Acquisition):
     """Bits → QAM → fading, pilots and payload → estimate → receiver → LLRs. Differentiable in the powers.
 
     Two simulators given one seed see the same bits, channels and noise.
@@ -77,7 +84,10 @@ class LinkSimulator(nn.Module):
         receiver: from (payload_signal, estimate, payload_power) to (symbols, noise), as `Equalizer` is. M-MMSE by
             default. The noise variance may be given for each user or for each symbol.
         bits_per_symbol: 2, 4, 6 or 8.
-        pilot_book: as for `MMSEEstimator`.
+        estimator: from (pilot_signal, net, p, *, stations) to a `ChannelEstimate`. `MMSEEstimator` by default.
+        channel: from (net, num_blocks, *, seed, stations) to [num_blocks, ..., J, L, K, M], or a tensor of samples
+            [N, ..., L, L, K, M] to choose from. `RayleighChannel` by default.
+        pilot_book: what the users send, as for `PilotSignal`. Only the default estimator is told.
         perfect_csi: hand the receiver the true channel of every user instead of an estimate.
     """
 
@@ -86,18 +96,21 @@ class LinkSimulator(nn.Module):
         receiver: Receiver | None = None,
         bits_per_symbol: int = 4,
         *,
+        estimator: Estimator | None = None,
+        channel: ChannelModel | None = None,
         pilot_book: str | Tensor = "dft",
         perfect_csi: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(estimator, channel, pilot_book)
+        if perfect_csi and estimator is not None:
+            raise ValueError("With perfect_csi the estimator would not be used. Leave one out.")
         self.receiver = Equalizer(MultiCellMMSE()) if receiver is None else receiver
         if isinstance(receiver, Combiner):
             raise TypeError(f"receiver must return symbols, and a combiner does not. Pass Equalizer({receiver}).")
         if getattr(receiver, "bits_per_symbol", bits_per_symbol) != bits_per_symbol:
             raise ValueError(f"The receiver is built for another modulation than bits_per_symbol={bits_per_symbol}.")
         self.mapper, self.demapper = Mapper(bits_per_symbol), Demapper(bits_per_symbol)
-        self.channel, self.pilots, self.payload = RayleighChannel(), PilotSignal(pilot_book), PayloadSignal()
-        self.estimator = MMSEEstimator(pilot_book)
+        self.payload = PayloadSignal()
         self.bits_per_symbol, self.perfect_csi = bits_per_symbol, perfect_csi
 
     @eager
@@ -126,13 +139,13 @@ class LinkSimulator(nn.Module):
             raise ValueError(f"bits must be a tensor of shape {list(shape)}: blocks, users, and (S − B)·m bits.")
         bits = bits.to(net.dtype)
 
-        channel = self.channel(net, num_blocks, seed=seed, stations=stations)
+        channel = draw_channel(self.channel, net, num_blocks, seed, stations)
         # Leading axes that only the powers have go after the blocks, and share their fading.
         channel = channel.reshape(num_blocks, *[1] * (p.ndim - 2 - len(net.batch_shape)), *channel.shape[1:])
         if self.perfect_csi:
             estimate = ChannelEstimate.perfect(channel, net, stations=stations)
         else:
-            estimate = self.estimator(self.pilots(channel, net, p, seed=seed), net, p, stations=stations)
+            estimate = self._estimate(channel, net, p, seed, stations)
         received = self.payload(channel, self.mapper(bits), net, tau, seed=seed)
         return LinkOutput(links.select(bits, -3), self.demapper(*self.receiver(received, estimate, tau)), links.active)
 
@@ -171,7 +184,11 @@ class LinkSimulator(nn.Module):
 
         def measure(first: int, start: int) -> Tensor:
             part, count = slice(first, first + group), min(blocks, num_blocks - start)
-            return self._measure(
+            link = self
+            if isinstance(self.channel, Tensor):  # Each sample is used once, by its own drop.
+                link = copy.copy(self)
+                link.channel = samples_by_drop(self.channel, net, num_blocks)[start : start + count, part]
+            return link._measure(
                 drops[part], p[part], tau[part], count, derive_seed(seed, first, start), stations, code
             )
 

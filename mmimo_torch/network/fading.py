@@ -36,6 +36,10 @@ class Fading:
         """R [..., J, L, K, M, M], for `links` = (L, L, K)."""
         raise NotImplementedError
 
+    def first_rows(self, links: torch.Size) -> Tensor:
+        """R[0, :] of every link."""
+        return self.matrices(links).select(-2, 0)
+
     def colour(self, white: Tensor, links: torch.Size, select: Select) -> Tensor:
         """CN(0, R) from CN(0, I), each [..., J, L, K, M]."""
         root, _ = _loaded_root(self.matrices(links, select), self.floor)

@@ -2,12 +2,14 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import eager
@@ -174,6 +176,15 @@ class Network:
         index = index if isinstance(index, tuple) else (index,)
         return self._select(torch.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)[_on_cpu(index)])
 
+    def __len__(self) -> int:
+        """The length of the first leading axis, so that a network is a dataset of its drops."""
+        if not self.batch_shape:
+            raise TypeError("This network is a single drop: it has no length.")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
     def flatten(self) -> "Network":
         """The same drops on exactly one leading axis."""
         if len(self.batch_shape) == 1:
@@ -206,6 +217,37 @@ class Network:
         other = copy.copy(self)
         other.__dict__.update(changes)
         return other
+
+
+def _collate(nets: Sequence[Network], **_: Any) -> Network:
+    """Networks on a new first axis, for a DataLoader. Labels and positions are left out."""
+    first = nets[0]
+    for net in nets:
+        for name in ("num_cells", "users_per_cell", "num_pilots", "num_antennas", "coherence_symbols", "noise_power"):
+            if getattr(net, name) != getattr(first, name):
+                raise ValueError(
+                    f"Networks in a batch must share {name}, got {getattr(first, name)} and {getattr(net, name)}."
+                )
+        if (net.batch_shape, net.dtype, type(net._fading)) != (first.batch_shape, first.dtype, type(first._fading)):
+            raise ValueError(
+                f"Networks in a batch must share their drops, precision and fading, got {first} and {net}."
+            )
+
+    def stack(tensors: list[Tensor], rank: int) -> Tensor:
+        tail = torch.broadcast_shapes(*(tensor.shape[-rank:] for tensor in tensors))
+        return torch.stack([tensor.expand(*first.batch_shape, *tail) for tensor in tensors])
+
+    loosest = max((net._fading for net in nets), key=lambda fading: fading.floor)
+    return first._with(
+        gains=stack([net.gains for net in nets], 3),
+        pilots=stack([net.pilots for net in nets], 2),
+        _fading=loosest.map(lambda _, rank: stack([net._fading.values for net in nets], rank)),
+        batch_shape=torch.Size([len(nets), *first.batch_shape]),
+        **dict.fromkeys(("labels", "user_positions", "station_positions")),
+    )
+
+
+default_collate_fn_map[Network] = _collate
 
 
 def check_network(net: Any) -> None:

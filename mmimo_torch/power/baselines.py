@@ -7,10 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmimo_torch.network.network import Network
-from mmimo_torch.power.budget import Limits
-from mmimo_torch.power.objectives import objective_value
-from mmimo_torch.power.problem import Problem, Rate, gains_only, rate_of
+from mmimo_torch.base.tensors import as_matrix
+from mmimo_torch.efficiency.sampled import Rate
+from mmimo_torch.power.drops import Drops
 
 BASELINES = ("channel inversion", "inversion, best target", "full power", "fractional, best exponent")
 PLAINEST_FIRST = (0, 2, 1, 3)  # A tuned rule that ends at full power is reported as full power.
@@ -25,45 +24,43 @@ class _Rule(NamedTuple):
     value: Tensor
 
 
-def baseline_powers(problem: Problem, net: Network, weights: Tensor) -> Tensor:
-    """[n, baselines, 2, L, K]: p and τ of BASELINES for n drops.
+def baseline_powers(drops: Drops) -> Tensor:
+    """[baselines, n, 2, L, K]: the powers of BASELINES.
 
     A grid on the surrogate finds each exponent's level. The guide then picks the exponent and refines the level.
     """
-    limits = Limits(gains_only(net), problem.budget, problem.control)
-    active = net.active
-    loss = -torch.where(active, limits.net.serving_gains / net.noise_power, 1).log()
-    full = limits.at_level(torch.full_like(loss, math.inf))
-    ceiling = torch.maximum(*full).log()
+    limits, route, active = drops.limits, drops.route, drops.net.active
+    loss = -torch.where(active, drops.plain.serving_gains / drops.plain.noise_power, 1).log()
 
-    def powers(level: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
-        return limits.at_level((level[:, None, None] + exponent[:, None, None] * loss).exp())
+    def powers(level: Tensor, exponent: Tensor) -> Tensor:
+        return limits.at_level((as_matrix(level) + as_matrix(exponent) * loss).exp())
 
     def scored(rate: Rate) -> Callable[[Tensor, Tensor], _Rule]:
         def score(level: Tensor, exponent: Tensor) -> _Rule:
-            se = rate_of(rate, net, *powers(level, exponent))
-            return _Rule(level, exponent, objective_value(problem.objective, se, weights))
+            level, exponent = torch.broadcast_tensors(level, exponent)
+            return _Rule(level, exponent, drops.values(rate, powers(level, exponent)))
 
         return score
 
-    rough, fine = scored(problem.surrogate), scored(problem.guide(net))
-    candidates = []
-    for alpha in _EXPONENTS:
-        exponent = torch.full_like(loss[:, 0, 0], alpha)
-        clipping = ceiling - alpha * loss  # Above this level a user is at its limit.
-        top = clipping.masked_fill(~active, -math.inf).amax((-2, -1))
-        spacing = (top - clipping.masked_fill(~active, math.inf).amin((-2, -1)) + 7) / 7
-        best = _best(*(rough(top - n * spacing, exponent) for n in range(8)))
-        best = _refine(rough, best, spacing, 4)
-        candidates.append(fine(best.level, exponent))
+    rough, fine = scored(route.surrogate), scored(route.guide)
+    exponents = loss.new_tensor(_EXPONENTS).unsqueeze(-1)
+    clipping = limits.at_limit.amax(-3).log() - as_matrix(exponents) * loss  # Above this level a user is at its limit.
+    top = clipping.masked_fill(~active, -math.inf).amax((-2, -1))
+    spacing = (top - clipping.masked_fill(~active, math.inf).amin((-2, -1)) + 7) / 7
+    grid = (rough(top - n * spacing, exponents) for n in range(8))
+    candidates = _unstacked(fine(*_refine(rough, _best(*grid), spacing, 4)[:2]))
 
-    # Under correlation the surrogate is only a first guess, so look further from it.
-    reach, rounds = (4.0, 3) if net.correlation is not None else (0.5, 3)
-    nominal = fine(torch.full_like(exponent, problem.budget.snr_db * math.log(10) / 10), exponent)
-    inversion = _refine(fine, _best(nominal, candidates[-1]), reach, rounds)
-    fractional = _best(inversion, _refine(fine, _best(*candidates), reach, rounds))
-    allocations = [(limits.reference, limits.reference), powers(*inversion[:2]), full, powers(*fractional[:2])]
-    return torch.stack([torch.stack(pair, dim=1) for pair in allocations], dim=1)
+    # Where the guide samples whole arrays, the surrogate is only a first guess, so look further from it.
+    reach = 4.0 if route.cost == "heavy" or callable(drops.problem.train_on) else 0.5
+    nominal = fine(torch.full_like(top[0], drops.problem.budget.snr_db * math.log(10) / 10), exponents[-1])
+    starts = _Rule(*map(torch.stack, zip(_best(nominal, candidates[-1]), _best(*candidates), strict=True)))
+    inversion, fractional = _unstacked(_refine(fine, starts, reach, 3))
+    fractional = _best(inversion, fractional)
+    return torch.stack([limits.inversion, powers(*inversion[:2]), limits.at_limit, powers(*fractional[:2])])
+
+
+def _unstacked(rules: _Rule) -> list[_Rule]:
+    return [_Rule(*parts) for parts in zip(*rules, strict=True)]
 
 
 def _best(first: _Rule, *others: _Rule) -> _Rule:

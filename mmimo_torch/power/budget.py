@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -58,7 +59,8 @@ class Limits:
     """A budget applied to a network.
 
     A control is the logarithm of a power over the most that the budget leaves for it, so every control ≤ 0 is
-    feasible. Controls have shape [..., L, K, 2]. A power that is not controlled stays at `reference`.
+    feasible. Controls have shape [..., L·K·2], and powers [..., 2, L, K]. A power that is not controlled stays at
+    `reference`.
     """
 
     def __init__(self, net: Network, budget: Budget, control: str) -> None:
@@ -75,26 +77,36 @@ class Limits:
         self.full = (self.energy / net.coherence_symbols).clamp_max(self.peak)
         self.reference = torch.minimum(inversion, self.full)
 
-    def powers(self, controls: Tensor) -> tuple[PerUser, PerUser]:
-        first, second = controls.exp().unbind(-1)
+    def powers(self, controls: Tensor) -> Tensor:
+        first, second = controls.exp().unflatten(-1, (*self.full.shape[-2:], 2)).unbind(-1)
         if self.control == "equal":
-            return self.full * second, self.full * second
-        p = self.reference if self.control == "payload" else self._pilot_limit() * first
-        return p, self.reference if self.control == "pilot" else self._payload_limit(p) * second
+            return _pair(self.full * second, self.full * second)
+        p = self.reference if self.control == "payload" else self._pilot_limit * first
+        return _pair(p, self.reference if self.control == "pilot" else self._payload_limit(p) * second)
 
-    def controls(self, p: PerUser, tau: PerUser) -> Tensor:
-        limits = [self._pilot_limit(), self.full if self.control == "equal" else self._payload_limit(p)]
-        shares = torch.stack([p, tau], -1) / torch.stack(limits, -1)
-        return torch.where(self.net.active.unsqueeze(-1), shares, 1).log().clamp(LOWEST, 0)
+    def controls(self, powers: Tensor) -> Tensor:
+        p, tau = powers.unbind(-3)
+        most = self.full if self.control == "equal" else self._payload_limit(p)
+        shares = torch.stack([p / self._pilot_limit, tau / most], -1)
+        return torch.where(self.net.active.unsqueeze(-1), shares, 1).log().clamp(LOWEST, 0).flatten(-3)
 
-    def at_level(self, level: PerUser) -> tuple[PerUser, PerUser]:
+    def at_level(self, level: PerUser) -> Tensor:
         """The controlled powers at one level, clipped at the limit."""
         if self.control == "pilot":
-            return torch.minimum(level, self._pilot_limit()), self.reference
+            return _pair(torch.minimum(level, self._pilot_limit), self.reference)
         if self.control == "payload":
-            return self.reference, torch.minimum(level, self._payload_limit(self.reference))
-        return torch.minimum(level, self.full), torch.minimum(level, self.full)
+            return _pair(self.reference, torch.minimum(level, self._payload_limit(self.reference)))
+        return _pair(*[torch.minimum(level, self.full)] * 2)
 
+    @property
+    def inversion(self) -> Tensor:
+        return _pair(self.reference, self.reference)
+
+    @property
+    def at_limit(self) -> Tensor:
+        return self.at_level(torch.full_like(self.full, math.inf))
+
+    @cached_property
     def _pilot_limit(self) -> PerUser:
         # A pilot that took all the energy would leave SE 0, whose logarithm is not finite.
         spare = self.energy - self.payload * self.reference if self.control == "pilot" else self.energy * (1 - 1e-6)
@@ -102,6 +114,10 @@ class Limits:
 
     def _payload_limit(self, p: PerUser) -> PerUser:
         return ((self.energy - self.pilots * p) / self.payload).clamp(0, self.peak)
+
+
+def _pair(p: PerUser, tau: PerUser) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(p, tau), dim=-3)
 
 
 def rounded_down(power: Tensor, dtype: torch.dtype) -> Tensor:

@@ -5,6 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from mmimo_torch.efficiency.sampled import Rate
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.objectives import CustomObjective
@@ -21,7 +22,8 @@ def optimize_power(
     budget: Budget | None = None,
     control: str = "joint",
     weights: Tensor | None = None,
-    train_on: str = "auto",
+    train_on: str | Rate = "auto",
+    score_on: Rate | None = None,
     training_blocks: int | None = None,
     scoring_blocks: int | None = None,
     max_iterations: int = 5000,
@@ -43,24 +45,28 @@ def optimize_power(
             other at channel inversion, for the baselines too.
         weights: [..., L, K], for "sum" and "proportional-fair".
         train_on: the SE to climb: "deterministic", "exact" or "monte-carlo". "auto" climbs the deterministic one,
-            then polishes on the exact one where it exists, or on Monte Carlo under correlation.
+            then polishes on the exact one where it exists, or on Monte Carlo under correlation. It may also be any SE
+            layer or function of (net, p, tau), such as `EmpiricalSE`. That then scores too: our sampling layers on
+            other blocks, or on the second half of their samples.
+        score_on: an SE layer or function that scores instead. Give it if your own function draws blocks.
         training_blocks: for training on Monte Carlo; 200 by default, or 16 under correlation.
         scoring_blocks: for scoring where no exact SE exists; 2000 by default, or 200 under correlation.
         max_iterations: evaluations of the SE and its gradient for each drop.
         chunk_size: drops in memory at once.
         seed: of the Monte Carlo blocks.
     """
-    budget = Budget() if budget is None else budget
-    problem = Problem(
-        objective, combiner, budget, control, train_on, training_blocks, scoring_blocks, max_iterations, seed
-    )
+    options = dict(locals())
+    del options["net"]
     with torch.inference_mode(False):
-        search = PowerSearch(problem, net, weights, chunk_size)
-        while not search.finished():
-            search.advance()
-        result = search.result()
+        search = PowerSearch(Problem(**options), net)
+        search.run()
+        return checked_result(search)
+
+
+def checked_result(search: PowerSearch) -> PowerResult:
+    result = search.stopped().result()
     if not result.converged.all():
-        warnings.warn(convergence_warning(result), RuntimeWarning, stacklevel=2)
+        warnings.warn(convergence_warning(result), RuntimeWarning, stacklevel=3)
     return result
 
 

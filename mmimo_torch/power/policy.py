@@ -72,7 +72,7 @@ class PowerPolicy(nn.Module):
         if weight.device != net.device:
             raise ValueError(f"The policy is on {weight.device}, but the network is on {net.device}. Use .to().")
         limits = Limits(net, self.budget, self.control)
-        controls = limits.controls(limits.reference, limits.reference)
+        controls = limits.controls(limits.inversion).unflatten(-1, (*net.active.shape[-2:], 2))
         memory = weight.new_zeros(*controls.shape[:-1], _MEMORY)
         for layers in self.rounds:
             # The features have no unit, so the MLP's own precision serves any network.
@@ -80,13 +80,13 @@ class PowerPolicy(nn.Module):
             output = layers(torch.cat([features, memory], dim=-1))
             memory = output[..., 2:].tanh()
             controls = _capped(controls + output[..., :2].to(net.dtype))
-        p, tau = limits.powers(controls)
+        p, tau = limits.powers(controls.flatten(-3)).unbind(-3)
         return rounded_down(p, net.dtype), rounded_down(tau, net.dtype)
 
     @torch.no_grad()
     def _features(self, net: Network, limits: Limits, controls: Tensor) -> Tensor:
         """The terms of η̄ = s·t/(1 + i·t), and the slopes of the objective in ln p and ln τ, split by cause."""
-        p, tau = limits.powers(controls)
+        p, tau = limits.powers(controls.flatten(-3)).unbind(-3)
         links = Links(net)
         variances = pilot_variances(links, p)
         loads = payload_loads(links, variances, tau)
@@ -154,3 +154,12 @@ class PowerPolicy(nn.Module):
 def _capped(controls: Tensor) -> Tensor:
     """A soft minimum with 0: a hard one would stop the gradient of every user at its limit."""
     return (-nn.functional.softplus(-controls, beta=20)).clamp_min(LOWEST)
+
+
+def check_serves(policy: PowerPolicy, problem: Problem, net: Network) -> None:
+    """Refuse a problem that the policy was not trained for."""
+    require_iid(net, "A policy", "the search")
+    problem.refuse("does not apply to a policy", "weights", "train_on", "training_blocks", "max_iterations")
+    for name in ("objective", "combiner", "control", "budget"):
+        if (asked := getattr(problem, name)) != (known := getattr(policy, name)):
+            raise ValueError(f"{name} is {asked}, but the policy was trained for {known}. Train another.")

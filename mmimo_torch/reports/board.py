@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any, Self
 
+import lightning
 import numpy as np
 import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -58,14 +59,18 @@ class Board:
             writer.close()
 
 
-class PowerBoard(Board):
+class PowerBoard(Board, lightning.Callback):
     """Means over the drops that have started. The search's own are on the SE that it climbs, until it scores them."""
 
     def __init__(self, folder: Path, search: PowerSearch, name: str) -> None:
         super().__init__(folder)
         self.search, self.name, self.step = search, name, 0
 
-    def observe(self, step: int) -> None:
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        if trainer.is_global_zero:
+            self._observe(trainer.global_step)
+
+    def _observe(self, step: int) -> None:
         search, self.step = self.search, step
         drops = (search.record["status"] != WAITING).nonzero()[:, 0]
         # Large runs are drawn from their first drops, so that a step does not grow slower as they go.

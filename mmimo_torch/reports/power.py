@@ -14,10 +14,10 @@ from torch import Tensor
 from mmimo_torch.base.intervals import Interval, gain_interval, mean_interval
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
-from mmimo_torch.network.network import Labels, Network
+from mmimo_torch.network.network import Labels
 from mmimo_torch.power.baselines import BASELINES
-from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import Allocation, PowerResult
+from mmimo_torch.power.search import PowerSearch
 from mmimo_torch.reports import power_figures
 from mmimo_torch.reports.figures import save
 from mmimo_torch.reports.tables import aligned, write_csv
@@ -39,10 +39,10 @@ def figures_of(allocation: Allocation) -> dict[str, Tensor]:
 class PowerReport:
     """A result for a network with one leading axis. `name` says how it was found."""
 
-    def __init__(self, net: Network, problem: Problem, result: PowerResult, name: str) -> None:
-        self.net, self.problem, self.result, self.name = net, problem, result, name
+    def __init__(self, search: PowerSearch, result: PowerResult, name: str) -> None:
+        self.net, self.problem, self.result, self.name = search.net, search.problem, result, name
         self.allocations: dict[str, Allocation] = {name: result, **result.baselines}
-        scorer = problem.scorer(net)
+        scorer = search.route.scorer
         self.scoring = (
             f"{scorer.num_blocks} fresh Monte Carlo blocks" if isinstance(scorer, MonteCarloSE) else "the exact SE"
         )

@@ -1,1 +1,6 @@
-"""Lightning modules, their data and their checkpoints."""
+"""Lightning modules, for your own Trainer, logger and callbacks. The names in `__all__` are public."""
+
+from mmimo_torch.training.learning import LinkTraining, PolicyTraining
+from mmimo_torch.training.power import PowerOptimization
+
+__all__ = ["LinkTraining", "PolicyTraining", "PowerOptimization"]

@@ -5,8 +5,6 @@ import pytest
 import torch
 
 import mmimo_torch as mm
-from mmimo_torch.commands.networks import Layout
-from mmimo_torch.training.data import FreshDrops
 from mmimo_torch.training.learning import _Learner
 from tests.commands.jobs import SMALL, mmimo, refusal, results, start
 from tests.helpers import close
@@ -34,18 +32,10 @@ def test_a_killed_run_resumes_to_the_numbers_of_an_unbroken_one_in_another_proce
             time.sleep(0.01)
         process.kill()
     checkpoint = torch.load(tmp_path / "checkpoint.ckpt", weights_only=True)
-    assert checkpoint["format_version"] == 1 and not checkpoint["search"]["record"]["converged"].all()
+    assert checkpoint["format_version"] == 2 and not checkpoint["search"]["record"]["converged"].all()
     assert "the interrupted run has max-min" in refusal(capsys, "power-opt", "--resume", tmp_path, "--objective", "sum")
     assert mmimo("power-opt", "--resume", tmp_path, "--quiet") == 0
     assert results(tmp_path) == unbroken
-
-
-def test_ranks_and_steps_draw_different_drops():
-    drops = FreshDrops(Layout(num_cells=3).draw, 1, 0)
-    nets = [drops.training(step, rank)[0] for step in (0, 1) for rank in (0, 1)]
-    nets += [drops.held_out(purpose, 1) for purpose in ("validation", "test")]
-    assert len({net.gains.sum().item() for net in nets}) == 6
-    assert drops.training(1, 1)[0].gains.equal(nets[3].gains)
 
 
 def test_training_resumes_exactly_and_a_second_rank_brings_other_data(tmp_path, monkeypatch):

@@ -14,22 +14,10 @@ from lightning.pytorch.plugins import CheckpointIO
 from tqdm import tqdm
 
 from mmimo_torch.base.storage import load_versioned, save_versioned
-from mmimo_torch.training.data import Steps
+from mmimo_torch.power.search import DONE
+from mmimo_torch.training.power import PowerOptimization, search_of
 
 CHECKPOINT = "checkpoint.ckpt"
-
-
-class Job(lightning.LightningModule):
-    """A module that draws its own data, and can say how far it is."""
-
-    unit: str
-
-    def progress(self) -> tuple[int, int, str]:
-        """Units done, units in all, and a remark."""
-        raise NotImplementedError
-
-    def train_dataloader(self) -> Steps:
-        return Steps()
 
 
 class VersionedCheckpoints(CheckpointIO):
@@ -50,23 +38,31 @@ class _Keeper(lightning.Callback):
         self.path, self.seconds, self.last = path, seconds, time.monotonic()
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
-        done, total, _remark = module.progress()
+        done, total, _unit, _remark = _progress(trainer, module)
         if trainer.strategy.broadcast(done == total or time.monotonic() - self.last >= self.seconds):
             trainer.save_checkpoint(self.path, weights_only=False)
             self.last = time.monotonic()
 
 
+def _progress(trainer: lightning.Trainer, module: Any) -> tuple[int, int, str, str]:
+    """Units done, units in all, the unit, and a remark."""
+    if isinstance(module, PowerOptimization):
+        record = search_of(module).record
+        status = record["status"]
+        return int((status == DONE).sum()), len(status), "drop", f"{int(record['iterations'].sum()):,} gradients"
+    figures = (f"{name.rpartition('/')[2]} {value:.4f}" for name, value in trainer.progress_bar_metrics.items())
+    return trainer.global_step, trainer.max_steps, "step", next(figures, "")
+
+
 class _Bar(lightning.Callback):
-    """Counts the job's own units, where Lightning's bar would count the batches of an endless epoch."""
+    """Counts the job's own units, where Lightning's bar would count the batches of each epoch."""
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        done, total, _ = module.progress()
-        self.bar = tqdm(
-            total=total, initial=done, unit=module.unit, disable=not trainer.is_global_zero, mininterval=0.5
-        )
+        done, total, unit, _ = _progress(trainer, module)
+        self.bar = tqdm(total=total, initial=done, unit=unit, disable=not trainer.is_global_zero, mininterval=0.5)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
-        self.bar.n, _total, remark = module.progress()
+        self.bar.n, _total, _unit, remark = _progress(trainer, module)
         self.bar.set_postfix_str(remark, refresh=False)
         self.bar.update(0)
 
@@ -78,7 +74,7 @@ class _Bar(lightning.Callback):
 
 
 def fit(
-    job: Job,
+    job: lightning.LightningModule,
     folder: Path,
     name: str,
     *,
@@ -88,8 +84,9 @@ def fit(
     checkpoint_seconds: float,
     quiet: bool,
     max_steps: int = -1,
+    watcher: lightning.Callback | None = None,
 ) -> None:
-    """Run a job, from the folder's checkpoint if there is one. It logs to the TensorBoard run `name`."""
+    """Run a job, from the folder's checkpoint if there is one. It logs to the run `name`, or to `watcher`."""
     for logger in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(logger).setLevel(logging.WARNING)
     checkpoint = folder / CHECKPOINT
@@ -102,11 +99,13 @@ def fit(
             devices=devices,
             num_nodes=num_nodes,
             strategy="ddp" if devices * num_nodes > 1 else "auto",
-            logger=TensorBoardLogger(folder / "tensorboard", name="", version=name, default_hp_metric=False),
-            callbacks=[_Keeper(checkpoint, checkpoint_seconds), *([] if quiet else [_Bar()])],
+            logger=False if watcher else TensorBoardLogger(folder / "tensorboard", "", name, default_hp_metric=False),
+            callbacks=[*filter(None, [watcher]), _Keeper(checkpoint, checkpoint_seconds), *([] if quiet else [_Bar()])],
             plugins=[VersionedCheckpoints()],
             max_steps=max_steps,
             max_epochs=-1,
+            log_every_n_steps=10,
+            num_sanity_val_steps=0,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,

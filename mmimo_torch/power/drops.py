@@ -1,0 +1,53 @@
+"""Some drops of a problem, ready to be climbed. Powers are float64 [..., 2, L, K], with p first and τ second."""
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.efficiency.sampled import Rate
+from mmimo_torch.network.network import Network, fading_of, without_correlation
+from mmimo_torch.power.budget import Limits
+from mmimo_torch.power.objectives import objective_value, smooth_value
+from mmimo_torch.power.problem import Problem
+from mmimo_torch.power.route import Route, Stage
+
+
+class Drops:
+    """n drops on one axis, with their limits and their objective."""
+
+    def __init__(self, problem: Problem, route: Route, net: Network, weights: Tensor) -> None:
+        self.problem, self.route, self.weights = problem, route, weights
+        # Under correlation, and for a user's own layer, the network's own precision is worth keeping.
+        widen = fading_of(net).isotropic and not callable(problem.train_on)
+        self.given, self.plain = net, without_correlation(net).to(torch.float64)
+        self.net = self.plain if widen else net
+        self.limits = Limits(self.plain, problem.budget, problem.control)
+
+    def se(self, rate: Rate, powers: Tensor) -> Tensor:
+        """An SE layer on float64 powers, whatever the network's precision."""
+        net = self.given if rate is self.problem.score_on else self.net
+        se = rate(net, *powers.to(net.dtype).unbind(-3))
+        if not isinstance(se, Tensor) or se.shape != (*powers.shape[:-3], *powers.shape[-2:]):
+            found = list(se.shape) if isinstance(se, Tensor) else type(se).__name__
+            raise ValueError(f"An SE layer must return one value for each user, [..., L, K], got {found}.")
+        if powers.requires_grad and not se.requires_grad:
+            raise ValueError("The SE layer must be differentiable in the powers. Use torch operations throughout.")
+        return se.double()
+
+    @torch.no_grad()
+    def values(self, rate: Rate, powers: Tensor) -> Tensor:
+        """The objective [..., n] of several allocations [..., n, 2, L, K], in bounded memory."""
+        flat = powers.reshape(-1, *powers.shape[-4:])
+        if callable(self.problem.train_on):  # A user's layer need not broadcast.
+            se = torch.stack([self.se(rate, one) for one in flat])
+        else:
+            se = torch.cat([self.se(rate, part) for part in flat.split(max(1, 2**21 // self.plain.gains.numel()))])
+        values = [objective_value(self.problem.objective, one, self.weights) for one in se]
+        return torch.stack(values).reshape(powers.shape[:-3])
+
+    def slope(self, stage: Stage, point: Tensor) -> tuple[Tensor, Tensor]:
+        """What a stage climbs, and its gradient, at controls [n, d]."""
+        with torch.enable_grad():
+            controls = point.detach().requires_grad_()
+            se = self.se(stage.rate, self.limits.powers(controls))
+            value = smooth_value(self.problem.objective, se, self.weights, stage.sharpness)
+            return value.detach(), torch.autograd.grad(value.sum(), controls)[0]

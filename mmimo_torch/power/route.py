@@ -1,0 +1,109 @@
+"""Which SE layers a search climbs, in which order, and which one scores it."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from mmimo_torch.base.random import derive_seed
+from mmimo_torch.efficiency.deterministic import DeterministicSE
+from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
+from mmimo_torch.efficiency.methods import default_blocks
+from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
+from mmimo_torch.efficiency.sampled import Rate, SampledSE, independent_pair, reseeded
+from mmimo_torch.link.combiners.combiner import is_optimal, named_combiner
+from mmimo_torch.network.network import Network, fading_of, require_iid, without_correlation
+from mmimo_torch.power.problem import Problem
+
+
+class Stage(NamedTuple):
+    """One leg of the search. It ends when `window` steps gain less than `tolerance`, relative to the objective."""
+
+    rate: Rate
+    sharpness: float
+    tolerance: float
+    window: int = 10
+    round_length: int = 10  # Iterations between two looks at convergence.
+
+
+@dataclass(frozen=True)
+class Route:
+    """The SE layers of one problem on one kind of network.
+
+    Attributes:
+        surrogate: the cheapest guide.
+        guide: the SE that the search ends on.
+        scorer: the SE that is reported: exact, or from blocks that no search has seen.
+        cost: of the guide: "formula", "sampled", or "heavy" where it samples whole antenna arrays.
+        direct: whether the search climbs the guide from the start.
+    """
+
+    surrogate: Rate
+    guide: Rate
+    scorer: Rate
+    cost: Literal["formula", "sampled", "heavy"]
+    direct: bool
+
+    def stages(self, sharpens: bool) -> list[Stage]:
+        """Climb the surrogate, then polish on the guide. A soft minimum is sharpened on the way."""
+        # Sampling error is far above the last two tolerances, and each step is costly.
+        last = {
+            "formula": Stage(self.guide, 1000, 2e-5 if sharpens else 2e-6),
+            "sampled": Stage(self.guide, 300, 1e-4),
+            "heavy": Stage(self.guide, 100, 3e-4, 4, 1),
+        }[self.cost]
+        if self.direct:
+            return [last._replace(sharpness=level, tolerance=3e-4) for level in (10, 50) if sharpens] + [last]
+        early = [Stage(self.surrogate, level, 1e-4) for level in (10, 50, 250) if sharpens]
+        if not sharpens and self.guide is not self.surrogate:
+            early.append(Stage(self.surrogate, 0, 1e-5))
+        return [*early, last]
+
+
+def route_of(problem: Problem, net: Network) -> Route:
+    """Also refuses, before any work, what cannot be done on this network or would have no effect."""
+    combiner, method = problem.combiner, problem.train_on
+    named_combiner(combiner).check(net)
+    surrogate = surrogate_of(combiner)
+    if callable(method):
+        problem.refuse("has no effect when train_on is a layer", "combiner", "training_blocks", "scoring_blocks")
+        climbed, unseen = independent_pair(method)
+        if problem.score_on is None or problem.score_on is method:
+            return Route(surrogate, climbed, unseen, _cost(climbed), direct=True)
+        climbed = reseeded(method, "climbing")  # The user's two layers may well share the default seed.
+        return Route(surrogate, climbed, problem.score_on, _cost(climbed), direct=True)
+
+    exact, simple = has_exact_se(combiner, net), fading_of(net).isotropic
+    if problem.score_on is not None:
+        problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
+    elif exact:
+        problem.refuse("has no effect, since the exact SE scores this problem", "scoring_blocks")
+    blocks = default_blocks(net) if problem.scoring_blocks is None else problem.scoring_blocks
+    scorer: Rate = ExactSE(combiner) if exact else MonteCarloSE(combiner, blocks, derive_seed(problem.seed, "scoring"))
+    scorer, direct = problem.score_on or scorer, method in ("exact", "monte-carlo")
+
+    if method in ("deterministic", "exact"):
+        require_iid(net, f"train_on={method!r}", '"monte-carlo"')
+    if method == "monte-carlo" or method == "auto" and not (simple and named_combiner(combiner).suppresses):
+        blocks = (200 if simple else 16) if problem.training_blocks is None else problem.training_blocks
+        guide = MonteCarloSE(combiner, blocks, derive_seed(problem.seed, "training"))
+        return Route(surrogate, guide, scorer, "sampled" if simple else "heavy", direct)
+    if problem.training_blocks is not None:
+        raise ValueError('training_blocks has no effect, since nothing is sampled. Set train_on to "monte-carlo".')
+    if method == "deterministic":
+        DeterministicSE(combiner)
+    polished = method == "exact" or method == "auto" and exact
+    return Route(surrogate, ExactSE(combiner) if polished else surrogate, scorer, "formula", direct)
+
+
+def surrogate_of(combiner: str) -> Rate:
+    """For a correlated network it is the same gains under i.i.d. fading: only a first guess."""
+    kind = named_combiner(combiner)
+    layer: Rate = DeterministicSE(short_form=True)  # Also the first guess for a combiner that has no equivalent.
+    if kind.suppresses == "cell" and kind.zero_forcing:
+        layer = ExactSE(combiner)  # Its equivalent does not exist at M = K.
+    elif kind.suppresses and not is_optimal(kind):
+        layer = DeterministicSE(combiner)
+    return lambda net, p, tau: layer(without_correlation(net), p, tau)
+
+
+def _cost(layer: Rate) -> Literal["formula", "sampled"]:
+    return "sampled" if isinstance(layer, SampledSE) else "formula"
