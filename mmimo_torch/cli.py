@@ -3,11 +3,11 @@
 import errno
 import importlib
 import sys
-import threading
 from collections.abc import Sequence
 
 from mmimo_torch import __version__
 from mmimo_torch.base.checks import ConvergenceError, suggestion
+from mmimo_torch.commands import terminal
 
 _COMMANDS = {
     "power-opt": "optimise pilot and payload powers, against channel inversion and other baselines",
@@ -20,22 +20,22 @@ _COMMANDS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 0, or 2 after one line that says what is wrong."""
+    """Run a command, and return its exit status: 0, 2 after one line that says what is wrong, or 128 + a signal."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help", "--version"):
         listing = "\n".join(f"  {name:<18}{text}" for name, text in _COMMANDS.items())
         usage = f"usage: mmimo COMMAND [options]\n\n{listing}\n\nFor a command's options: mmimo COMMAND --help"
         print(__version__ if command == "--version" else usage)
         return 0
-    previous = threading.excepthook
-    # TensorBoard's writer thread prints a full disk as a traceback, and then raises it here as well.
-    threading.excepthook = lambda event: None if isinstance(event.exc_value, OSError) else previous(event)
     try:
         if command not in _COMMANDS:
             raise ValueError(f"There is no command {command!r}.{suggestion(command, _COMMANDS) or ' See --help.'}")
-        importlib.import_module(f"mmimo_torch.commands.{command.replace('-', '_')}").main(rest)
-    except KeyboardInterrupt:
-        return 130
+        with terminal.own_process():
+            importlib.import_module(f"mmimo_torch.commands.{command.replace('-', '_')}").main(rest)
+    except (KeyboardInterrupt, terminal.Terminated) as signal:
+        interrupted = isinstance(signal, KeyboardInterrupt)
+        print(f"\n{terminal.stopped('interrupted' if interrupted else 'stopped by SIGTERM')}", file=sys.stderr)
+        return 130 if interrupted else 143
     except OSError as error:
         advice = " Free some space, and then use --resume." if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
         where = f": {error.filename}" if error.filename else ""
@@ -46,8 +46,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(error, RuntimeError) and "memory" not in str(error):
             raise
         return _fail("There is not enough memory. Use fewer drops at once, or a smaller network.")
-    finally:
-        threading.excepthook = previous
     return 0
 
 

@@ -5,11 +5,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
+
+from mmimo_torch.base.modes import guarded
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
+    """In either mode of differentiation."""
+    given = [tensor for tensor in tensors if tensor is not None]
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given) or _is_transformed(*given)
+
+
+def _is_transformed(*tensors: Tensor) -> bool:
+    return torch._C._are_functorch_transforms_active() or any(unpack_dual(t).tangent is not None for t in tensors)
 
 
 def recomputed(function: Callable[..., Any], *arguments: Any, when: bool, keep_rng: bool = False) -> Any:
@@ -17,12 +26,14 @@ def recomputed(function: Callable[..., Any], *arguments: Any, when: bool, keep_r
 
     `keep_rng` is for users' parts, which may draw from the global generator.
     """
-    if when:
-        return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=keep_rng)
+    if when and not torch._C._are_functorch_transforms_active():
+        return checkpoint(guarded(function), *arguments, use_reentrant=False, preserve_rng_state=keep_rng)
     return function(*arguments)
 
 
 class _Tangent(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
     def forward(tangent: Tensor) -> Tensor:
         return torch.zeros_like(tangent)
@@ -30,6 +41,11 @@ class _Tangent(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
         ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def jvp(ctx: Any, direction: Tensor) -> Tensor:
+        return _Final.apply(direction, *ctx.saved_tensors)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
@@ -37,6 +53,8 @@ class _Tangent(torch.autograd.Function):
 
 
 class _Final(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
     def forward(gradient: Tensor, tangent: Tensor) -> Tensor:
         return gradient.clone()
@@ -46,8 +64,10 @@ class _Final(torch.autograd.Function):
         pass
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> None:
+    def backward(ctx: Any, *gradients: Tensor) -> None:
         raise RuntimeError("Monte Carlo M-MMSE has first derivatives only. For higher ones use ExactSE.")
+
+    jvp = backward
 
 
 def with_gradient_of(value: Tensor, tangent: Tensor) -> Tensor:

@@ -3,7 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
+
+from mmimo_torch.base.random import cpu_generator
 
 
 class Interval(NamedTuple):
@@ -42,3 +46,21 @@ def ratio_interval(totals: Tensor, counts: Tensor) -> Interval:
     """sum(totals)/sum(counts), for samples of unequal size."""
     gain = gain_interval(totals, counts)
     return Interval(float(totals.double().sum() / counts.double().sum()), gain.half_width)
+
+
+def pooled_percentiles(se: Tensor, active: Tensor) -> Tensor:
+    """The 5th percentile of all users of drops [n, L, K], then that of 400 fixed resamplings of the drops."""
+    se, active = se.detach().double().cpu().flatten(1), active.cpu().flatten(1)
+    values, order = se[active].sort()
+    drop, found = active.nonzero()[order, 0], [torch.from_numpy(np.percentile(values.numpy(), [5]))]
+    generator = cpu_generator(0, "bootstrap")
+    for _ in range(400 if len(se) > 1 else 0):
+        chosen = torch.randint(len(se), (len(se),), generator=generator, device="cpu")
+        ranks = chosen.bincount(minlength=len(se))[drop].cumsum(0)
+        found.append(values[torch.searchsorted(ranks, 1 + 0.05 * (ranks[-1:] - 1)).clamp_max(len(values) - 1)])
+    return torch.cat(found)
+
+
+def bootstrap_interval(values: Tensor) -> Interval:
+    """From a statistic, followed by its value in each resampling."""
+    return Interval(float(values[0]), 1.96 * float(values[1:].std()) if len(values) > 1 else None)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.checks import holds
+from mmimo_torch.base.gradients import needs_gradient
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.tensors import squared, take
 
 # How far a pivot may shrink below its diagonal entry before too few digits are left.
@@ -96,6 +98,7 @@ class _Solve(torch.autograd.Function):
         ctx.save_for_backward(inputs[0], inputs[1], output)
 
     @staticmethod
+    @guarded
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, None, Tensor]:
         matrix, lower, solution = ctx.saved_tensors
         adjoint = _Solve.apply(matrix, lower, gradient)
@@ -119,6 +122,7 @@ class _PseudoInverse(torch.autograd.Function):
         ctx.save_for_backward(inputs[0], output)
 
     @staticmethod
+    @guarded
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         matrix, inverse = ctx.saved_tensors
         inner, outward = inverse @ gradient.mH, gradient.mH @ (inverse @ inverse.mH)
@@ -159,7 +163,7 @@ def regularized_columns(directions: Tensor, weights: Tensor, index: Tensor) -> T
     # With H = UᴴU + W⁻¹ the answer is U·H⁻¹·e/w, and also U·(e − H⁻¹·UᴴU·e).
     # The first keeps its digits for a strong user, the second its gradient for a weak one.
     weak = 2 * own_ridge > take(diagonal(matrix).real, index).unsqueeze(-2)
-    if not weights.requires_grad or holds(weak.logical_not()):
+    if not needs_gradient(weights) or holds(weak.logical_not()):
         return (wide @ solve(matrix, lower, unit * own_ridge)).to(directions.dtype)
     rhs = torch.where(weak, -wide.mH @ columns(wide, index), (unit * own_ridge).to(wide.dtype))
     return (wide @ (solve(matrix, lower, rhs) + (unit & weak))).to(directions.dtype)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
+import torch
 from torch import nn
 
 from mmimo_torch.base.random import cpu_generator
@@ -17,4 +18,4 @@ def mlp(sizes: Sequence[int], seed: int, *purpose: object) -> nn.Sequential:
         nn.init.normal_(linear.weight, std=0 if depth == len(sizes) else inputs**-0.5, generator=generator)
         nn.init.zeros_(linear.bias)
         layers += [linear, nn.SiLU()]
-    return nn.Sequential(*layers[:-1])
+    return nn.Sequential(*layers[:-1]).to(torch.get_default_device())

@@ -1,9 +1,10 @@
 """How our layers meet torch's global modes."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
@@ -11,13 +12,49 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Keep a function out of torch.compile, which makes no code for complex tensors and mistraces their views."""
-    untraced = torch._disable_dynamo(function)
+def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a function in its inputs' own precision, and outside torch.compile.
+
+    Autocast and TF32 keep three digits of a product, and the covariances here cancel more than that. The compiler
+    makes no code for complex tensors, and mistraces their views.
+    """
+
+    def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not torch._C._is_any_autocast_enabled() and _full_products():
+            return function(*args, **kwargs)
+        with _full_precision():
+            return function(*args, **kwargs)
+
+    untraced = torch._disable_dynamo(precise)
 
     @wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         # The compiler takes seconds to import, and nothing is being compiled unless it is loaded.
-        return (untraced if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+        return (untraced if "torch._dynamo" in sys.modules else precise)(*args, **kwargs)
 
     return call
+
+
+def _backends() -> tuple[Any, Any]:
+    return torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+
+
+def _full_products() -> bool:
+    return all(backend.fp32_precision in ("none", "ieee") for backend in _backends())
+
+
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    settings = [backend.fp32_precision for backend in _backends()]
+    try:
+        level = torch.get_float32_matmul_precision()
+    except RuntimeError:  # It was set through the backends alone.
+        level = "highest"
+    torch.set_float32_matmul_precision("highest")
+    try:
+        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+            yield
+    finally:
+        torch.set_float32_matmul_precision(level)
+        for backend, setting in zip(_backends(), settings, strict=True):
+            backend.fp32_precision = setting

@@ -24,6 +24,10 @@ def as_integer(seed: Seed) -> int:
     return check_count("seed", seed, MAX_SEED, least=0)
 
 
+def generator_on(device: torch.device) -> torch.Generator:
+    return torch.Generator(device)
+
+
 def cpu_generator(seed: int, *purpose: object) -> torch.Generator:
     return torch.Generator("cpu").manual_seed(derive_seed(seed, *purpose))
 
@@ -39,7 +43,7 @@ class RandomStream:
         self.device, self.dtype = like.device, like.dtype.to_real()
         self.generator = None
         if has_values(like):
-            self.generator = torch.Generator(like.device).manual_seed(derive_seed(as_integer(seed), *purpose))
+            self.generator = generator_on(like.device).manual_seed(derive_seed(as_integer(seed), *purpose))
 
     def normal(self, *shape: int) -> Tensor:
         """CN(0, 1)."""

@@ -4,6 +4,8 @@ Forward passes avoid tensor[...], ~, copy_ and contiguous(): a torch built witho
 tensors, which are how the device logic is tested without a GPU.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -15,6 +17,20 @@ def as_matrix(x: Tensor) -> Tensor:
 
 def dense(x: Tensor) -> Tensor:
     return x if x.is_contiguous() else x.clone(memory_format=torch.contiguous_format)
+
+
+def compact(x: Tensor) -> Tensor:
+    """With length 1 on each axis that only repeats."""
+    for dim in range(x.ndim):
+        if x.stride(dim) == 0 and x.shape[dim] > 1:
+            x = x.narrow(dim, 0, 1)
+    return x
+
+
+def compactly(x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """An elementwise function that does not write out a broadcast."""
+    # Each repeat of a tensor with a graph has a gradient of its own.
+    return function(x) if x.requires_grad and x.is_leaf else function(compact(x)).expand(x.shape)
 
 
 def tail(x: Tensor, start: int, dim: int = -1) -> Tensor:

@@ -10,21 +10,25 @@ import numpy as np
 from tqdm import tqdm
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.intervals import mean_interval
+from mmimo_torch.base.intervals import bootstrap_interval, mean_interval, pooled_percentiles
+from mmimo_torch.base.storage import FORMAT_VERSION, replacing
 from mmimo_torch.commands.networks import Layout, NetworkOptions, open_network, resolve
 from mmimo_torch.commands.parsing import Options, build
 from mmimo_torch.commands.runs import RESULTS, Output, Run, say, tell, warn
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.methods import METHODS, chosen_method, default_blocks, se_of_drops
+from mmimo_torch.files.contents import Remarks
 from mmimo_torch.files.load import read_network
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
 from mmimo_torch.network.network import Network, require_iid
 from mmimo_torch.network.pilots import greedy_pilots
+from mmimo_torch.network.powers import power_doubts
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
 from mmimo_torch.reports.figures import save
-from mmimo_torch.reports.sweep import sweep_figure, sweep_table
+from mmimo_torch.reports.power import POOLED
+from mmimo_torch.reports.sweep import sweep_distribution, sweep_figure, sweep_table
 from mmimo_torch.reports.tables import write_json, write_records
 
 _SIZES = ("num_antennas", "users_per_cell", "pilot_reuse")
@@ -118,12 +122,20 @@ def main(arguments: Sequence[str]) -> None:
         _check_methods(sweep, networks.at(size, first_only=True))
     run.start(networks.source, networks.layout, networks.file, sweep)
 
+    if networks.from_file is None:
+        reuses: Sequence[Any] = sweep.pilot_reuse or [networks.layout.pilot_reuse]
+        tell(Remarks([note for reuse in reuses for note in replace(networks.layout, pilot_reuse=reuse).seams()]))
     records: list[dict[str, Any]] = []
     for size in tqdm(sizes, unit="network", disable=run.output.quiet):
         net = networks.at(size).to(run.device)
         records += _points(net, size["pilot_reuse"] or networks.layout.pilot_reuse, sweep, networks.source.seed)
     if not records:
         raise ValueError("No point of the sweep exists.")
+    users = [record.pop("users") for record in records]
+    arrays: dict[str, Any] = {f"se_{row}": se for row, se in enumerate(users)}
+    with replacing(run.folder / "users.npz") as file:
+        np.savez(file, **arrays, format_version=FORMAT_VERSION)
+    save(sweep_distribution(records, users), run.folder / "se_distribution")
     say(f"\n{sweep_table(records)}")
     write_records(run.folder / "sweep.csv", records)
     save(sweep_figure(records), run.folder / "sweep")
@@ -146,7 +158,7 @@ def _check_methods(sweep: Sweep, net: Network) -> None:
 
 def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[dict[str, Any]]:
     blocks = sweep.num_blocks or max(10, default_blocks(net) // len(net.active))
-    records = []
+    records: list[dict[str, Any]] = []
     for name in sweep.combiner:
         try:
             named_combiner(name).check(net)
@@ -158,6 +170,8 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
             power = (
                 net.active.to(net.dtype) * (sweep.power_watts or 0) if level is None else channel_inversion(net, level)
             )
+            for doubt in power_doubts(net, power, f"At {sweep.power_watts} W") if level is None and not records else ():
+                warn(doubt)
             se = se_of_drops(net, power, name, method, blocks, seed)
             record = {"num_antennas": net.num_antennas, "users_per_cell": net.users_per_cell, "pilot_reuse": reuse}
             point: dict[str, Any] = record | {
@@ -168,5 +182,6 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
             }
             for key, values in metrics(net, net.active, power, power, se).items():
                 point[key], point[f"{key}_half_width"] = mean_interval(values)
-            records.append(point)
+            point[POOLED], point[f"{POOLED}_half_width"] = bootstrap_interval(pooled_percentiles(se, net.active))
+            records.append(point | {"users": se.masked_fill(~net.active, math.nan).numpy(force=True)})
     return records

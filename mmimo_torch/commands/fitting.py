@@ -11,9 +11,12 @@ import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from tqdm import tqdm
 
 from mmimo_torch.base.storage import load_versioned, save_versioned
+from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.power.search import DONE
 from mmimo_torch.training.power import PowerOptimization, search_of
 
@@ -90,6 +93,9 @@ def fit(
     for logger in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(logger).setLevel(logging.WARNING)
     checkpoint = folder / CHECKPOINT
+    rank_zero_only.rank = 0 if is_first_process() else 1  # type: ignore[attr-defined]
+    # Lightning's own requeueing would save and load checkpoints of its own.
+    cluster = [SLURMEnvironment(auto_requeue=False)] if "SLURM_NTASKS" in os.environ else []
     with warnings.catch_warnings():
         # Advice on loaders and logged values, which does not fit jobs that draw their own data.
         for advice in ("You're resuming from a checkpoint", ".*LeafSpec", "GPU available but not used"):
@@ -101,7 +107,8 @@ def fit(
             strategy="ddp" if devices * num_nodes > 1 else "auto",
             logger=False if watcher else TensorBoardLogger(folder / "tensorboard", "", name, default_hp_metric=False),
             callbacks=[*filter(None, [watcher]), _Keeper(checkpoint, checkpoint_seconds), *([] if quiet else [_Bar()])],
-            plugins=[VersionedCheckpoints()],
+            plugins=[VersionedCheckpoints(), *cluster],
+            default_root_dir=folder,
             max_steps=max_steps,
             max_epochs=-1,
             log_every_n_steps=10,
@@ -111,6 +118,11 @@ def fit(
             enable_model_summary=False,
             enable_autolog_hparams=False,
         )
-        trainer.fit(job, ckpt_path=checkpoint if checkpoint.exists() else None)
+        try:
+            trainer.fit(job, ckpt_path=checkpoint if checkpoint.exists() else None)
+        except SystemExit:  # Lightning's answer to Ctrl-C.
+            if trainer.interrupted:
+                raise KeyboardInterrupt from None
+            raise
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()

@@ -8,10 +8,12 @@ from tqdm import tqdm
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
+from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.networks import Layout, describe
 from mmimo_torch.commands.parsing import Options, build
-from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, is_first_process, say
+from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, say, tell
+from mmimo_torch.files.contents import Remarks
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
 from mmimo_torch.link.equalizer import Equalizer
@@ -88,6 +90,7 @@ def main(arguments: Sequence[str]) -> None:
         LDPC(length, testing.code_rate, how.bits_per_symbol, test.gains)
     run.start(how, testing, layout)
 
+    tell(Remarks(layout.seams()))
     say(f"Training on {run.device}. The test has {describe(test)}.")
     fit(job, run.folder, "learned", **run.fit_arguments(), max_steps=how.num_steps)
     if not is_first_process():

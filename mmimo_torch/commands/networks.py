@@ -11,7 +11,7 @@ from mmimo_torch.commands.parsing import Values, build
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.files.load import Loaded, read_network
 from mmimo_torch.files.options import FileOptions
-from mmimo_torch.network.layouts import hex_network, square_network
+from mmimo_torch.network.layouts import cells_without_seam, has_seam, hex_network, square_network
 from mmimo_torch.network.network import Network, fading_of
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -71,6 +71,16 @@ class Layout:
                 raise ValueError(f"{key} does not apply to this {name} layout. Leave it out.")
         return Layout(**values)  # type: ignore[arg-type]
 
+    def seams(self) -> list[str]:
+        """A note, if this layout has one."""
+        layout = self.resolved()
+        if not layout.num_cells or not layout.pilot_reuse or not has_seam(layout.num_cells, layout.pilot_reuse):
+            return []
+        return [
+            f"{layout.num_cells} cells have a seam at reuse {layout.pilot_reuse}, where neighbours share pilots. "
+            f"That changes the SE and its gains; num_cells {cells_without_seam(layout.pilot_reuse)} has none."
+        ]
+
     def draw(self, num_drops: int, seed: int, dtype: torch.dtype = torch.float32) -> Network:
         values = {key: value for key, value in vars(self.resolved()).items() if value is not None}
         if values.pop("correlated", True) is False:
@@ -125,7 +135,9 @@ def resolve(values: Values) -> tuple[NetworkOptions, Layout, FileOptions]:
 def open_network(source: NetworkOptions, layout: Layout, file: FileOptions) -> Loaded:
     """The network of resolved options, with one leading axis."""
     if source.network is None:
-        return Loaded(layout.draw(source.num_drops or 1, source.seed, source.dtype), Remarks(), True, None)
+        return Loaded(
+            layout.draw(source.num_drops or 1, source.seed, source.dtype), Remarks(layout.seams()), True, None
+        )
     loaded = read_network(source.network, file)
     return replace(loaded, net=loaded.net.to(source.dtype).flatten())
 

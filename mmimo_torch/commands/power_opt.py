@@ -6,16 +6,18 @@ from pathlib import Path
 
 import torch
 
+from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.networks import Layout, NetworkOptions, describe, open_network, resolve
 from mmimo_torch.commands.parsing import Options, Values, build
-from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, is_first_process, say, tell, warn
+from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, gathered, say, tell, warn
 from mmimo_torch.files.arrays import read_npy
 from mmimo_torch.files.load import Loaded
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.network.network import Network, without_correlation
-from mmimo_torch.power.budget import Budget, Limits
+from mmimo_torch.network.powers import median_snr_db
+from mmimo_torch.power.budget import Budget, Limits, budget_doubts
 from mmimo_torch.power.optimize import convergence_warning
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.reports.board import PowerBoard
@@ -86,14 +88,15 @@ def main(arguments: Sequence[str]) -> None:
     net = loaded.net
     settings = {name: value for name, value in vars(how).items() if name != "mat"}
     settings |= {"weights": _weights(how.weights, loaded), "seed": source.seed, "policy": policy}
-    job = PowerOptimization(
-        net, goal.objective, combiner=goal.combiner, budget=goal.budget(), control=goal.control, **settings
-    )
+    with gathered(loaded.remarks):
+        job = PowerOptimization(
+            net, goal.objective, combiner=goal.combiner, budget=goal.budget(), control=goal.control, **settings
+        )
     search = search_of(job)
     problem = search.problem
     if problem.budget.energy or problem.budget.peak:
         loaded.require_noise()
-    loaded.remarks.doubts += budget_doubts(problem.budget, net)
+    refuse_absurd(problem.budget, net)
     run.start(goal, source, layout, file, how)
 
     tell(loaded.remarks)
@@ -139,11 +142,7 @@ def _weights(name: str | None, loaded: Loaded) -> torch.Tensor | None:
         raise ValueError(f"{name}: {error}") from None
 
 
-def budget_doubts(budget: Budget, net: Network) -> list[str]:
+def refuse_absurd(budget: Budget, net: Network) -> None:
     plain = without_correlation(net).to(torch.float64)
-    snr = (Limits(plain, budget, "joint").full * plain.serving_gains / net.noise_power)[net.active]
-    level = 10 * snr.median().log10().item()
-    doubt = f"At full power the median user has an SNR of {level:.0f} dB. Check the limit, the gains and the noise."
-    if not -150 < level < 150:
-        raise ValueError(doubt)
-    return [] if -30 < level < 80 else [doubt]
+    if not -150 < median_snr_db(plain, Limits(plain, budget, "joint").full) < 150:
+        raise ValueError(budget_doubts(budget, net)[0])

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 from tqdm import tqdm
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.random import derive_seed
 from mmimo_torch.commands.parsing import Options, build
 from mmimo_torch.commands.runs import RESULTS, Output, Run, say
 from mmimo_torch.efficiency.methods import se_of_drops
 from mmimo_torch.network.layouts import hex_network
+from mmimo_torch.network.network import Network
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.reports import paper
 from mmimo_torch.reports.figures import save
@@ -22,6 +25,8 @@ class Study:
 
     Args:
         shadowing_db: the standard deviation of shadowing. The paper states a variance of 5.
+        seam: true draws the figures on the paper's 19 cells, and gives the gains without a seam too. False does all
+            on clusters without one, as the paper intends: 21 cells at reuse 1 and 3, and 28 at reuse 4 and 7.
         num_antennas: the values of M. The gains are quoted at 200, which is always added.
         num_drops: for each curve.
         num_blocks: for Monte Carlo, in each drop.
@@ -29,6 +34,7 @@ class Study:
     """
 
     shadowing_db: float = 5**0.5
+    seam: bool = True
     num_antennas: Sequence[int] = (10, 25, 50, 75, 100, 150, 200, 250, 300, 400, 500)
     num_drops: int = 100
     num_blocks: int = 4
@@ -42,39 +48,51 @@ def main(arguments: Sequence[str]) -> None:
     antennas = {checks.check_count("num_antennas", size, checks.MAX_ANTENNAS) for size in study.num_antennas}
     checks.check_count("num_drops", study.num_drops, checks.MAX_DROPS, least=2)
     checks.check_count("num_blocks", study.num_blocks, checks.MAX_BLOCKS)
-    drops = {
-        (reuse, users): hex_network(users, reuse, 1, study.num_drops, study.seed, shadowing_db=study.shadowing_db)
-        for reuse, users in paper.NETWORKS
-    }
+    checks.check_number("shadowing_db", study.shadowing_db, 0, 40)
+    derive_seed(study.seed)
     run.start(study)
 
-    sums: paper.Sums = {}
-    for point in tqdm(paper.points(antennas), unit="point", disable=run.output.quiet):
-        net = drops[point.pilot_reuse, point.users_per_cell].replace(num_antennas=point.num_antennas).to(run.device)
-        se = se_of_drops(net, channel_inversion(net), point.combiner, point.method, study.num_blocks, study.seed)
-        sums[point] = se.sum(-1).mean(-1).cpu()
-
+    sums = _sums(study, paper.points(antennas), study.seam, run)
     gains, claims = paper.gains(sums), paper.claims(sums)
-    rows = [["at M = 200", "M-MMSE", "S-MMSE", "gain", "published"]]
-    for (reuse, users), (ours, theirs, gain) in gains.items():
-        rows.append(
-            [
-                f"β = {reuse}, K = {users}",
-                f"{ours:.1f}",
-                f"{theirs:.1f}",
-                f"{gain:.1%}",
-                f"{paper.PUBLISHED[reuse, users]:.0%}",
-            ]
-        )
-    say(f"\nSum SE per cell in bit/s/Hz, with {study.shadowing_db:.3g} dB shadowing\n{aligned(rows)}\n")
-    for claim in claims:
-        say(f"{'holds' if claim.holds else 'FAILS'}: {claim.text}\n       {claim.evidence}")
+    seamless = paper.gains(_sums(study, paper.quoted_points(), False, run)) if study.seam else gains
     for name, figure in paper.figures(sums).items():
         save(figure, run.folder / name)
     write_records(run.folder / "sum_se.csv", paper.records(sums))
     summary = [
-        {"pilot_reuse": b, "users_per_cell": k, "gain": g[2], "published": paper.PUBLISHED[b, k]}
-        for (b, k), g in gains.items()
+        {
+            "pilot_reuse": b,
+            "users_per_cell": k,
+            "gain": gains[b, k][2],
+            "gain_without_seam": seamless[b, k][2],
+            "published": published,
+        }
+        for (b, k), published in paper.PUBLISHED.items()
     ]
     write_json(run.folder / RESULTS, {"gains": summary, "claims": [claim._asdict() for claim in claims]})
+
+    rows = [["at M = 200", "M-MMSE", "S-MMSE", "gain", *["without a seam"] * study.seam, "published"]]
+    for key, (ours, theirs, gain) in gains.items():
+        figures = [f"{ours:.1f}", f"{theirs:.1f}", f"{gain:.1%}", *[f"{seamless[key][2]:.1%}"] * study.seam]
+        rows.append(["β = {}, K = {}".format(*key), *figures, f"{paper.PUBLISHED[key]:.0%}"])
+    if study.seam:
+        say("note: 19 cells have a seam, where neighbours share pilots. For the claims without, use --seam false.")
+    say(f"\nSum SE per cell in bit/s/Hz, with {study.shadowing_db:.3g} dB shadowing\n{aligned(rows)}\n")
+    for claim in claims:
+        say(f"{'holds' if claim.holds else 'FAILS'}: {claim.text}\n       {claim.evidence}")
     run.farewell(tensorboard=False)
+
+
+def _sums(study: Study, points: list[paper.Point], seam: bool, run: Run) -> paper.Sums:
+    @cache
+    def drops(reuse: int, users: int) -> Network:
+        cells = 19 if seam else 21 if reuse < 4 else 28
+        return hex_network(
+            users, reuse, 1, study.num_drops, study.seed, num_cells=cells, shadowing_db=study.shadowing_db
+        )
+
+    sums: paper.Sums = {}
+    for point in tqdm(points, unit="point", disable=run.output.quiet):
+        net = drops(point.pilot_reuse, point.users_per_cell).replace(num_antennas=point.num_antennas).to(run.device)
+        se = se_of_drops(net, channel_inversion(net), point.combiner, point.method, study.num_blocks, study.seed)
+        sums[point] = se.sum(-1).mean(-1).cpu()
+    return sums

@@ -4,6 +4,9 @@ import os
 import shlex
 import sys
 import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +16,8 @@ import yaml
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.storage import write_text
+from mmimo_torch.commands import terminal
+from mmimo_torch.commands.cluster import is_first_process, join_cluster
 from mmimo_torch.commands.parsing import Options, Values, build
 from mmimo_torch.files.contents import Remarks
 
@@ -64,11 +69,6 @@ class Processes:
         checks.check_number("checkpoint_seconds", self.checkpoint_seconds, 0)
 
 
-def is_first_process() -> bool:
-    """Under DDP every rank runs the whole command, and only the first one prints and writes."""
-    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
-
-
 def say(text: str) -> None:
     if is_first_process():
         print(text, flush=True)
@@ -77,6 +77,15 @@ def say(text: str) -> None:
 def warn(text: str) -> None:
     if is_first_process():
         print(f"warning: {text}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def gathered(remarks: Remarks) -> Iterator[None]:
+    """Turn the library's doubts into remarks, to be told once the run starts."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    remarks.doubts += [str(doubt.message) for doubt in caught if doubt.category is UserWarning]
 
 
 def tell(remarks: Remarks) -> None:
@@ -95,6 +104,8 @@ class Run:
         self.device = self.output.accelerator()
         if self.device == "cuda" and self.processes.devices > torch.cuda.device_count():
             raise ValueError(f"devices is {self.processes.devices}, and there are {torch.cuda.device_count()} GPUs.")
+        for doubt in join_cluster(self.processes.devices, self.processes.num_nodes):
+            warn(doubt)
         self._free = {*free, *vars(self.output), *vars(self.processes)}
         self._saved: Values | None = None
         self.folder = Path(self.output.out or Path("runs", f"{options.command}-{time.strftime('%Y%m%d-%H%M%S')}"))
@@ -124,6 +135,8 @@ class Run:
             if self._saved is None:
                 self._claim()
             write_text(self.folder / CONFIG, config)
+        if "resume" in self.options.kinds:
+            terminal.resume_with(shlex.join(["mmimo", self.options.command, "--resume", str(self.folder)]))
 
     def _check_unchanged(self, now: Values, saved: Values) -> None:
         for name in sorted((now.keys() | saved.keys()) - self._free):

@@ -11,13 +11,16 @@ import torch
 from mmimo_torch.base import checks
 from mmimo_torch.base.intervals import mean_interval
 from mmimo_torch.base.random import derive_seed
+from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.networks import Layout
 from mmimo_torch.commands.parsing import Options, build
-from mmimo_torch.commands.power_opt import Goal, budget_doubts
-from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, is_first_process, say, warn
+from mmimo_torch.commands.power_opt import Goal, refuse_absurd
+from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, gathered, say, tell
+from mmimo_torch.files.contents import Remarks
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.network.network import Network, require_iid
+from mmimo_torch.power.budget import budget_doubts
 from mmimo_torch.power.objectives import objective_value
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy
@@ -71,8 +74,8 @@ def main(arguments: Sequence[str]) -> None:
     )
     require_iid(test, "A policy", "power-opt, or set correlated to false")
     named_combiner(policy.combiner).check(test)
-    for doubt in budget_doubts(policy.budget, test):
-        warn(doubt)
+    refuse_absurd(policy.budget, test)
+    tell(Remarks(layout.seams(), budget_doubts(policy.budget, test)))
     run.start(goal, layout, replace(how, num_rounds=len(policy.rounds)))
 
     fit(job, run.folder, "policy", **run.fit_arguments(), max_steps=how.num_steps)
@@ -80,7 +83,8 @@ def main(arguments: Sequence[str]) -> None:
         return
     policy.cpu().save(run.folder / "policy.pt")
     say(f"Saved {run.folder / 'policy.pt'}. Testing it on {how.test_drops} unseen drops.")
-    shares, speedup = compare(policy, test.to(torch.float64))
+    with gathered(Remarks()):  # Its doubts have been told.
+        shares, speedup = compare(policy, test.to(torch.float64))
     means = {name: mean_interval(share) for name, share in shares.items()}
     rows = [["share of the per-drop optimum", "mean", "worst drop"]]
     rows += [[name, f"{means[name]:.2%}", f"{share.min():.2%}"] for name, share in shares.items()]

@@ -6,14 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import group_sum, sum_of_others, take
 from mmimo_torch.efficiency.fixed_point import effective_antennas
 from mmimo_torch.link.combiners.combiner import Combiner, is_optimal, named_combiner
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Loads, payload_loads, pilot_variances
-from mmimo_torch.network.network import Network, check_powers, require_iid
+from mmimo_torch.network.network import Network, require_iid
+from mmimo_torch.network.powers import check_powers
 
 
 def to_bits(nats: Tensor, net: Network) -> Tensor:
@@ -49,7 +50,7 @@ class DeterministicSE(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.combiner!r}, short_form={self.short_form}"
 
-    @eager
+    @guarded
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         p, tau = check_powers(net, pilot_power, payload_power)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
 from mmimo_torch.base.tensors import safe_divide, squared
 from mmimo_torch.efficiency.deterministic import to_bits
@@ -19,12 +19,13 @@ from mmimo_torch.link.channel import ChannelModel
 from mmimo_torch.link.combiners.combiner import AnyCombiner
 from mmimo_torch.link.estimators import Estimator
 from mmimo_torch.link.links import Links, Stations
-from mmimo_torch.network.network import Network, check_power, check_powers
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.powers import check_power, check_powers
 
 BOUNDS = ("uatf", "genie")
 
 
-@eager
+@guarded
 def empirical_se(
     vectors: Vectors,
     channel: Channel,
@@ -89,14 +90,14 @@ class EmpiricalSE(SimulatedSE):
     def extra_repr(self) -> str:
         return f"bound={self.bound!r}, num_blocks={self.num_blocks}"
 
-    @eager
+    @guarded
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         p, tau = check_powers(net, pilot_power, payload_power)
         nats = [rate(moments) for rate, moments in self._drops(net, p, tau, grouped=False)]
         return to_bits(torch.cat(nats).reshape(p.shape), net) if nats else p + tau
 
-    @eager
+    @guarded
     def estimate(self, net: Network, pilot_power: Power, payload_power: Power) -> SampledEstimate:
         """The same SE, with its standard errors."""
         p, tau = check_powers(net, pilot_power, payload_power)

@@ -8,14 +8,15 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.gradients import needs_gradient, recomputed
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import work_size
 from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.mmse_law import CountLaw, nodes, num_nodes
 from mmimo_torch.link.combiners.combiner import Combiner, is_optimal, named_combiner
 from mmimo_torch.link.loads import Loads, network_loads
-from mmimo_torch.network.network import Network, check_powers, fading_of, require_iid
+from mmimo_torch.network.network import Network, fading_of, require_iid
+from mmimo_torch.network.powers import check_powers
 
 
 def has_exact_se(combiner: str, net: Network) -> bool:
@@ -49,7 +50,7 @@ class ExactSE(nn.Module):
     def extra_repr(self) -> str:
         return repr(self.combiner)
 
-    @eager
+    @guarded
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         loads, size = self._loads(net, pilot_power, payload_power), net.num_antennas
@@ -66,7 +67,7 @@ class ExactSE(nn.Module):
             nats = _by_station(_laplace_rate, size, loads.weights * own.logical_not(), loads.index, nulled, *shares)
         return to_bits(nats, net)
 
-    @eager
+    @guarded
     def outage(self, net: Network, pilot_power: Power, payload_power: Power, threshold: Tensor | float) -> PerUser:
         """P(SINR < threshold) [..., L, K] for M-MMSE and M-ZF. An empty slot gets 0.
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from mmimo_torch.base import checks
 from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, triangular_inverse
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.tensors import as_matrix
 
 _ADVICE = "Raise rho, which is too small beside the covariances."
@@ -25,7 +25,7 @@ def _newton(step: Callable[[Tensor], Tensor], start: Tensor, tolerance: float, m
         point, moving = start.detach(), torch.ones_like(start, dtype=torch.bool)
         for iteration in range(1, max_iterations + 1):
             change = step(point) * moving.any(-1, keepdim=True)  # A solved problem stays put, whatever its batch does.
-            point = point + change
+            point = point + change.detach()
             moving = (change.abs() <= tolerance * point).logical_not()
             if (iteration % interval == 0 or iteration == max_iterations) and checks.holds(moving.logical_not()):
                 return point
@@ -127,7 +127,7 @@ class ResolventEquivalent(_Theorem):
         max_iterations: after these it raises `ConvergenceError`.
     """
 
-    @eager
+    @guarded
     def forward(self, covariances: Tensor, rho: Tensor | float) -> tuple[Tensor, Tensor]:
         """Takes R_b [..., B, M, M] and ρ [...]. Returns T [..., M, M] and δ [..., B]."""
         system, delta = self._solve(covariances, rho)
@@ -140,7 +140,7 @@ class SquaredResolventEquivalent(_Theorem):
     T′ = T·(Θ + Σ_b R_b·δ′_b / (M·(1 + δ_b)²))·T and δ′ = (I − J)⁻¹·v. The arguments are `ResolventEquivalent`'s.
     """
 
-    @eager
+    @guarded
     def forward(self, covariances: Tensor, rho: Tensor | float, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Takes R_b [..., B, M, M], ρ [...] and Θ [..., M, M]. Returns T′ [..., M, M] and δ′ [..., B]."""
         system, _ = self._solve(covariances, rho)

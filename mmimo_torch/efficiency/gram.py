@@ -74,7 +74,7 @@ class GramSampler:
             differentiate = needs_gradient(self.near.weights)
             with torch.no_grad():
                 return self._mmse(
-                    *_whitened(stream, batch, self.blocks, self.num_antennas, self.far, size), differentiate
+                    *_whitened(stream, batch, self.blocks, self.num_antennas, self.far.detach(), size), differentiate
                 )
 
         # These combiners need the Gram matrix of the served directions alone.

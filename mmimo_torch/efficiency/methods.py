@@ -7,7 +7,8 @@ from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
-from mmimo_torch.network.network import Network, check_power, fading_of
+from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.powers import check_power
 
 METHODS = ("auto", "exact", "deterministic", "monte-carlo")
 

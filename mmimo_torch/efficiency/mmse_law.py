@@ -92,6 +92,8 @@ def nodes(weights: Tensor, num_antennas: int) -> Tensor:
     The density is smooth and vanishes at both ends, so the trapezoid rule converges geometrically.
     """
 
+    weights = weights.detach()
+
     def cumulant(u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Λ(u) − M·u and two derivatives. Its rise above the minimum is the Chernoff exponent of both tails."""
         z = u.exp()

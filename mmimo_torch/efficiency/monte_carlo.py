@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.gradients import needs_gradient, recomputed
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.random import as_integer
 from mmimo_torch.base.shapes import PerUser, Power, Seed
 from mmimo_torch.base.tensors import work_size
@@ -26,7 +26,8 @@ from mmimo_torch.link.combiners.combiner import (
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Loads, network_loads
 from mmimo_torch.link.pilot_book import PilotBook
-from mmimo_torch.network.network import Network, check_powers, fading_of
+from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.powers import check_powers
 
 
 class MonteCarloSE(SampledSE):
@@ -58,15 +59,15 @@ class MonteCarloSE(SampledSE):
         given: Any = combiner if isinstance(combiner, list | tuple) and combiner else [combiner]
         self._layers = [as_combiner(one) for one in given]
 
-    def extra_repr(self) -> str:
-        return f"{self.combiner!r}, num_blocks={self.num_blocks}"
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.combiner!r}, num_blocks={self.num_blocks})"
 
-    @eager
+    @guarded
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         return to_bits(self._moments(net, pilot_power, payload_power).select(0, 0), net)
 
-    @eager
+    @guarded
     def estimate(self, net: Network, pilot_power: Power, payload_power: Power) -> SampledEstimate:
         """The same SE, with its standard errors."""
         check_two_blocks(self.num_blocks)

@@ -17,22 +17,35 @@ NUMERIC = {"double", "single", "logical", "sparse"} | {f"{u}int{n}" for u in (""
 Found = dict[str, tuple[tuple[int, ...], Callable[[], Any] | None]]  # A shape, and how to read what is numeric.
 
 
-def classic(path: str, wanted: set[str]) -> Found:
+def classic(path: str) -> Found:
     from scipy.io import loadmat, whosmat
 
     def read(name: str) -> Any:
-        value = loadmat(path, variable_names=[name], appendmat=False)[name]
+        return dense(loadmat(path, variable_names=[name], appendmat=False)[name])
+
+    def dense(value: Any) -> Any:
         return value.toarray() if hasattr(value, "toarray") else value
 
+    def add(name: str, value: Any) -> None:
+        """A value that is already read, and the fields of a struct at any depth."""
+        numeric = hasattr(value, "dtype") and value.dtype.kind in "iufcb"
+        found[name] = (np.shape(value), partial(dense, value) if numeric else None)
+        if type(value) is np.ndarray and value.size == 1:
+            for key in value.dtype.names or ():
+                add(f"{name}.{key}", value[key].item())
+
     found: Found = {}
-    for name, shape, kind in whosmat(path, appendmat=False):
+    try:
+        listing = whosmat(path, appendmat=False)
+    except TypeError:  # It cannot list an object, such as a plot handle. Reading steps over one.
+        for name, value in loadmat(path, appendmat=False).items():
+            if not name.startswith("__") and name != "None":
+                add(name, value)
+        return found
+    for name, shape, kind in listing:
         found[name] = (shape, partial(read, name) if kind in NUMERIC else None)
-        if kind == "struct" and math.prod(shape) == 1 and any(word.startswith(f"{name.lower()}.") for word in wanted):
-            struct = read(name)
-            for key in struct.dtype.names or ():
-                value = struct[key].item()
-                numeric = isinstance(value, np.ndarray) and value.dtype.kind in "iufcb"
-                found[f"{name}.{key}"] = (np.shape(value), partial(np.asarray, value) if numeric else None)
+        if kind == "struct" and math.prod(shape) == 1:
+            add(name, read(name))
     return found
 
 
@@ -49,10 +62,14 @@ def hierarchical(path: str) -> Found:
         own = (key for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink))
         return {key: group[key] for key in own if not key.startswith("#")}
 
-    items = members(h5py.File(path, "r"))
-    for name, group in list(items.items()):
-        if isinstance(group, h5py.Group) and "MATLAB_sparse" not in group.attrs:
-            items |= {f"{name}.{key}": item for key, item in members(group).items()}
+    def tree(group: Any, above: str, depth: int) -> dict[str, Any]:
+        items = {f"{above}{key}": item for key, item in members(group).items()}
+        for name, item in list(items.items()):
+            if isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs and depth < 8:
+                items |= tree(item, f"{name}.", depth + 1)
+        return items
+
+    items = tree(h5py.File(path, "r"), "", 0)
     found: Found = {}
     for name, item in items.items():
         kind = item.attrs.get("MATLAB_class", "double")
@@ -67,11 +84,15 @@ def hierarchical(path: str) -> Found:
 def main() -> None:
     request = json.load(sys.stdin)
     wanted = set(request["wanted"])
-    found = hierarchical(request["path"]) if request["hierarchical"] else classic(request["path"], wanted)
+    found = hierarchical(request["path"]) if request["hierarchical"] else classic(request["path"])
     arrays = [name for name, (shape, read) in found.items() if read and math.prod(shape) > 1]
     answer: dict[str, Any] = {}
     for name, (shape, read) in found.items():
-        if read and (name.lower() in wanted or arrays == [name]) and math.prod(shape) <= request["most"]:
+        if (
+            read
+            and (wanted & {name.lower(), name.lower().rpartition(".")[2]} or arrays == [name])
+            and math.prod(shape) <= request["most"]
+        ):
             answer[f"value {name}"] = read()
     answer["shapes"] = json.dumps({name: [int(size) for size in shape] for name, (shape, _) in found.items()})
     buffer = io.BytesIO()

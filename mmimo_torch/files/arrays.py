@@ -3,6 +3,7 @@
 import io
 import json
 import math
+import re
 import subprocess
 import sys
 import warnings
@@ -45,7 +46,10 @@ class Arrays:
         return self.values[name]
 
     def describe(self) -> str:
-        return listed([f"{name} {list(shape)}" for name, shape in self.shapes.items()], 20) or "nothing"
+        """The likeliest gains first: by their name, then by their size."""
+        likely = re.compile("gain|fad|beta|loss|snr|chan|rss|^h$", re.IGNORECASE)
+        names = sorted(self.shapes, key=lambda name: (not likely.search(name), -math.prod(self.shapes[name])))
+        return listed([f"{name} {list(self.shapes[name])}" for name in names], 20) or "nothing"
 
 
 def read_npy(path: Path) -> Arrays:

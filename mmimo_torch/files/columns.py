@@ -58,19 +58,18 @@ class Column:
     cells: tuple[str, ...]
     lines: list[int]
 
-    def numbers(self, decimal: str) -> np.ndarray:
-        """NaN for a blank."""
+    def numbers(self, decimal: str, no_link: str | None = None) -> np.ndarray:
+        """NaN for a blank, and for the word `no_link`."""
         grouping = "," if decimal == "." else "."
         grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{decimal}\d*)?")
         values = np.full(len(self.cells), np.nan)
         for n, cell in enumerate(self.cells):
-            if cell:
-                text = _plain(cell)
+            if cell and (text := _plain(cell)) != no_link:
                 text = text.replace(grouping, "") if grouping in text and grouped.fullmatch(text) else text
                 if grouping in text or text.count(decimal) > 1 or "nan" in text or not _NUMBER.fullmatch(text):
                     raise ValueError(
-                        f"Line {self.lines[n]}, column {self.name!r}: {cell[:40]!r} is not a number. Leave a cell "
-                        "blank for no link, or list the column in ignore_columns."
+                        f"Line {self.lines[n]}, column {self.name!r}: {cell[:40]!r} is not a number. If it means no "
+                        "link, set no_link to it. Or list the column in ignore_columns."
                     )
                 values[n] = float(text.replace(",", "."))
         return values

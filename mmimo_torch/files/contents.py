@@ -1,11 +1,14 @@
 """What every reader builds: gains in linear units, arranged by cell, and whatever else the file gave."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.random import derive_seed
+from mmimo_torch.files.options import FileOptions
 from mmimo_torch.network.network import Labels
 
 _LEVEL_LIMIT_DB = 600
@@ -33,13 +36,17 @@ class FileContents:
     over_noise: bool = False  # The gains are already divided by the noise power.
 
 
-def to_linear(values: np.ndarray, unit: str | None, remarks: Remarks, blank: np.ndarray | None = None) -> np.ndarray:
+def to_linear(
+    values: np.ndarray, unit: str | None, options: FileOptions, remarks: Remarks, blank: np.ndarray | None = None
+) -> np.ndarray:
     """Linear gains in float64, which are 0 where there is no link."""
+    blank, floor = np.zeros(values.shape, bool) if blank is None else blank, options.floor()
+    if floor is not None:
+        blank = blank | _beyond(values, floor, unit)
     values = values.astype(np.float64)
-    blank = np.zeros(values.shape, bool) if blank is None else blank
     if (wrong := np.isnan(values) & ~blank).any():
         where = np.argwhere(wrong)[0].tolist()
-        raise ValueError(f"The gain at index {where} is NaN. For no link write 0, or −Inf in dB.")
+        raise ValueError(f"The gain at index {where} is NaN. If that means no link, set no_link to nan.")
     given = values[~blank & np.isfinite(values)]
     span = f"from {given.min():.4g} to {given.max():.4g}" if given.size else "with no finite value"
     if unit is None:
@@ -57,7 +64,9 @@ def to_linear(values: np.ndarray, unit: str | None, remarks: Remarks, blank: np.
         linear = values
     else:
         if given.size and np.abs(given).max() > _LEVEL_LIMIT_DB:
-            raise ValueError(f"The gains run {span}, which is not a level in dB. Check unit. For no link write −Inf.")
+            raise ValueError(
+                f"The gains run {span}, which is not a level in dB. Check unit. A value for no link goes in no_link."
+            )
         if unit == "pathloss-db" and (given < 0).any():
             raise ValueError(
                 f"A path loss cannot be negative, and these run {span}. If they are gains, set unit to db."
@@ -67,12 +76,34 @@ def to_linear(values: np.ndarray, unit: str | None, remarks: Remarks, blank: np.
         elif unit == "db" and given.size and given.min() > 30 and np.median(given) > 70:
             remarks.doubts.append(f"The gains run {span} dB, like path losses. Check unit.")
         elif given.size > 4 and (given == 0).any() and (np.abs(given[given != 0]) > 30).all():
-            remarks.doubts.append("Some links are at exactly 0 dB, far from all others. If 0 means no link, remove it.")
+            remarks.doubts.append("Some links are at exactly 0 dB, far from all others. For no link, set no_link to 0.")
         linear = 10 ** ((values if unit == "db" else -values) / 10)
     linear = np.where(blank, 0.0, linear)
+    if options.transmit_dbm is not None:
+        if unit == "pathloss-db":
+            raise ValueError("transmit_dbm applies to received powers, and a path loss holds none. Leave it out.")
+        linear = linear / 10 ** (options.transmit_dbm / 10)
     if np.isinf(linear).any():
         raise ValueError("A gain is infinite. No link is 0 in linear units, −Inf in dB, and +Inf as a path loss.")
     return linear
+
+
+def _beyond(values: np.ndarray, floor: float, unit: str | None) -> np.ndarray:
+    """A floor takes the weaker values with it. A marker at the strong end, such as 0 dB, takes only itself."""
+    if math.isnan(floor):
+        return np.isnan(values)
+    weaker = values >= floor if unit == "pathloss-db" else values <= floor
+    stronger = ~weaker & ~np.isnan(values)
+    return weaker if stronger.any() else values == floor
+
+
+def sampled_users(gains: np.ndarray, options: FileOptions) -> np.ndarray:
+    """The numbers of the users to keep, of gains [..., L, U]."""
+    heard = np.flatnonzero(gains.reshape(-1, gains.shape[-1]).any(0))
+    if (count := options.sample_users or 0) > len(heard):
+        raise ValueError(f"sample_users is {count}, and only {len(heard)} users have a link.")
+    rng = np.random.default_rng(derive_seed(options.sample_seed or 0, "users"))
+    return np.sort(rng.choice(heard, count, replace=False)) if count else heard
 
 
 def whole_numbers(name: str, values: np.ndarray) -> np.ndarray:
@@ -107,9 +138,12 @@ class Seating:
         order = np.argsort(group, kind="stable")
         self._slot = np.empty_like(order)
         self._slot[order] = np.arange(order.size) - np.searchsorted(group[order], group[order])
-        self._size = checks.check_count(
-            "The largest load of a cell", int(self._slot.max(initial=0)) + 1, checks.MAX_USERS_PER_CELL
-        )
+        self._size = int(self._slot.max(initial=0)) + 1
+        if self._size > checks.MAX_USERS_PER_CELL:
+            raise ValueError(
+                f"The largest load of a cell must be from 1 to {checks.MAX_USERS_PER_CELL:,}, got {self._size}. "
+                "To take some of an array's users, set sample_users."
+            )
 
     def per_user(self, values: np.ndarray, empty: Any, tail: int = 0) -> np.ndarray:
         """[..., U, *tail] to [..., L, K, *tail]."""

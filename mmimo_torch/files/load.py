@@ -17,6 +17,7 @@ from mmimo_torch.files.grid import read_text, text_rows, workbook_rows
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.tables import from_rows
 from mmimo_torch.files.variables import from_arrays, wanted_names
+from mmimo_torch.network.doubts import gain_doubts
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.pilots import greedy_pilots
 
@@ -50,7 +51,8 @@ def load_network(path: str | os.PathLike[str], *, dtype: torch.dtype | None = No
         **options: what the file lacks. They win over what it says.
             unit ("linear", "db" or "pathloss-db"), num_antennas, num_pilots, coherence_symbols;
             noise_power, noise_dbm, or bandwidth_hz with noise_figure_db;
-            for arrays variable, axes, correlation_variable and index_base;
+            transmit_dbm and no_link;
+            for arrays variable, axes, correlation_variable, index_base, sample_users and sample_seed;
             for tables axes, index_base, sheet, encoding, decimal, header and ignore_columns.
     """
     known = [field.name for field in fields(FileOptions)]
@@ -84,7 +86,7 @@ def read_network(path: str | os.PathLike[str], options: FileOptions, with_pilots
 def _read(path: Path, options: FileOptions, remarks: Remarks) -> FileContents:
     suffix = path.suffix.lower()
     if suffix in _TEXT + _WORKBOOKS:
-        options.refuse("a table", "variable", "correlation_variable")
+        options.refuse("a table", "variable", "correlation_variable", "sample_users")
         options.refuse(f"a {suffix} file", "sheet" if suffix in _TEXT else "encoding")
         if suffix in _TEXT:
             return from_rows(text_rows(read_text(path, options.encoding, remarks)), options, remarks)
@@ -92,6 +94,8 @@ def _read(path: Path, options: FileOptions, remarks: Remarks) -> FileContents:
     if suffix not in (".npz", ".npy", ".mat"):
         raise ValueError("The name must end in .npz, .npy, .mat, .csv, .tsv, .txt or .xlsx.")
     options.refuse(f"a {suffix} file", "sheet", "encoding", "decimal", "header", "ignore_columns")
+    if options.no_link is not None and options.floor() is None:
+        raise ValueError(f"An array holds no words, so no_link must be nan or a number, got {options.no_link!r}.")
     if suffix == ".npy":
         options.refuse("a .npy file", "variable", "correlation_variable", "index_base")
         return from_arrays(read_npy(path), options, remarks)
@@ -128,6 +132,11 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
             "gainOverNoisedB is already divided by the noise. Leave the noise out, or say what it is relative to: "
             "noise_dbm 0 for powers in mW, or noise_power 1 for powers in watts."
         )
+    if contents.over_noise:
+        remarks.doubts.append(
+            "gainOverNoisedB is a cell-free layout. Here its access points are cells that do not cooperate: each user "
+            "is served by one alone, so the SE is not the cell-free one."
+        )
     labels = contents.labels
     if labels is not None and base is not None:
         labels = replace(labels, first_pilot=base)
@@ -145,6 +154,7 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
         user_positions=contents.user_positions,
         station_positions=contents.station_positions,
         labels=labels,
+        warn=False,
     )
 
 
@@ -172,17 +182,20 @@ def _numbered(
 
 def _check_plausible(net: Network, noise_known: bool, remarks: Remarks) -> None:
     serving = net.serving_gains[net.active]
-    outshone = (net.gains.amax(-3) > 2 * net.serving_gains)[net.active].double().mean()
-    if outshone > 0.5:
-        remarks.doubts.append(
-            f"{outshone:.0%} of the users are over 3 dB stronger at another base station than at their own. "
-            "Check axes, unit and index_base."
-        )
+    remarks.doubts += gain_doubts(net.gains)
     if not noise_known and serving.median() < 1e-4:
         remarks.doubts.append(
             "The file gives no noise power, so powers will not be in watts. The SE under channel inversion is not "
             "affected. Set noise_dbm, noise_power, or bandwidth_hz with noise_figure_db."
         )
+    # A passive link cannot amplify. Gains over the noise can pass 1, but not by this much over all the rest.
+    if (top := net.gains.max()) > 1 and top > 1e6 * serving.median() and serving.median() < 1e-4:
+        *drop, station, cell, slot = (int(n) for n in np.unravel_index(int(net.gains.argmax()), net.gains.shape))
+        where = f"station {station}, user {slot} of cell {cell}"
+        if net.labels is not None:
+            user = np.broadcast_to(net.labels.users, net.active.shape)[(*drop, cell, slot)]
+            where = f"station {net.labels.cells[station]}, user {user}"
+        remarks.doubts.append(f"The gain at {where} is {top:.3g}, above 1 and far above the rest. Check it.")
     if serving.median() > 1e12 * net.noise_power:
         remarks.doubts.append("A power of 1 gives the median user an SNR above 120 dB. Check unit and the noise power.")
 

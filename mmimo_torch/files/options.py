@@ -8,7 +8,15 @@ from mmimo_torch.base import checks
 UNITS = ("linear", "db", "pathloss-db")
 _THERMAL_NOISE_DBM_PER_HZ = -174.0
 _AXES = {"station": "station", "bs": "station", "basestation": "station", "cell": "cell", "user": "user", "ue": "user"}
-_AXES |= {"drop": "drop", "setup": "drop"}
+_AXES |= {
+    "drop": "drop",
+    "setup": "drop",
+    "antenna": "antenna",
+    "sample": "sample",
+    "block": "sample",
+    "x": "x",
+    "y": "y",
+}
 _AXES |= {f"{word}s": axis for word, axis in _AXES.items()}
 
 
@@ -25,8 +33,13 @@ class FileOptions:
         noise_dbm: the noise power in dBm.
         bandwidth_hz: with noise_figure_db, sets the noise power from −174 dBm/Hz.
         noise_figure_db: see bandwidth_hz.
+        transmit_dbm: for received powers in dBm (or in mW, if linear): the transmit power, which is taken out.
+        no_link: what stands for a missing link: nan, a word such as n/a, or a floor at or beyond which there is none.
         variable: the name of the gains in a .mat or .npz file, or struct.field.
-        axes: their order, such as "user,cell,station,drop" or "station,user".
+        axes: their order, such as "user,cell,station,drop" or "station,user". A radio map has "station,y,x", and
+            complex channels also have antenna, and may have sample.
+        sample_users: keep this many users, at random. For a radio map, whose users are its covered pixels.
+        sample_seed: of that choice.
         correlation_variable: the name of the correlation matrices, or "none" to leave them out.
         index_base: 0 or 1, the number of the first cell and the first pilot.
         sheet: the name of the worksheet in an .xlsx file.
@@ -44,8 +57,12 @@ class FileOptions:
     noise_dbm: float | None = None
     bandwidth_hz: float | None = None
     noise_figure_db: float | None = None
+    transmit_dbm: float | None = None
+    no_link: str | None = None
     variable: str | None = None
     axes: str | None = None
+    sample_users: int | None = None
+    sample_seed: int | None = None
     correlation_variable: str | None = None
     index_base: int | None = None
     sheet: str | None = None
@@ -72,8 +89,23 @@ class FileOptions:
                 "".encode(self.encoding)
             except LookupError:
                 raise ValueError(f"encoding {self.encoding!r} is unknown. Use a name such as cp1252.") from None
+        if self.transmit_dbm is not None:
+            checks.check_decibels("transmit_dbm", self.transmit_dbm)
+        if self.no_link is not None:
+            object.__setattr__(self, "no_link", str(self.no_link).strip().lower().replace("−", "-"))
+        if self.sample_users is not None:
+            checks.check_count("sample_users", self.sample_users, checks.MAX_ENTRIES)
+        elif self.sample_seed is not None:
+            raise ValueError("sample_seed has no effect without sample_users. Leave it out.")
         self.noise()
         self.axis_names()
+
+    def floor(self) -> float | None:
+        """`no_link`, if it is a number."""
+        try:
+            return float(self.no_link or "")
+        except ValueError:
+            return None
 
     def noise(self) -> float | None:
         """The noise power that the options give, if any."""
@@ -96,9 +128,10 @@ class FileOptions:
             return None
         words = self.axes.split(",") if isinstance(self.axes, str) else self.axes
         names = tuple(_AXES.get("".join(filter(str.isalpha, word.lower())), "") for word in words)
-        if "" in names or len(set(names)) < len(names) or not {"station", "user"} <= set(names):
+        if "" in names or len(set(names)) < len(names) or not _is_layout(set(names)):
             raise ValueError(
-                f"axes must list station and user, and may list cell and drop, each once, got {self.axes!r}. "
+                f"axes must list station and user (or y and x), and may list cell, drop, antenna and sample, "
+                f"each once, got {self.axes!r}. "
                 'An example is "user,cell,station".'
             )
         return names
@@ -107,3 +140,8 @@ class FileOptions:
         for name in names:
             if getattr(self, name) is not None:
                 raise ValueError(f"{name} does not apply to {kind}. Leave it out.")
+
+
+def _is_layout(names: set[str]) -> bool:
+    users = names & {"user", "cell", "x", "y"}
+    return "station" in names and users in ({"user"}, {"user", "cell"}, {"x", "y"})

@@ -14,6 +14,7 @@ from mmimo_torch.files.variables import cell_positions
 from mmimo_torch.network.network import Labels
 
 _UNIT_SUFFIX = re.compile(r"[\s_(\[]+(dbm?|linear)[)\]]?$", re.IGNORECASE)
+_AXIS = re.compile(r"(?i)(^|[\W_])(x|y|z|(pos|lat|lon|coord|easting|northing)\w*)($|[\W_])")
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})", re.ASCII)
 
 
@@ -44,15 +45,20 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileCo
     unit = options.unit or _stated_unit(links)
     numeric = [*links, *(roles[role] for role in ("x", "y", "weight") if role in roles)]
     decimal = decimal_mark(numeric, options.decimal, unit == "linear")
-    values = np.stack([column.numbers(decimal) for column in links])
+    word = options.no_link if options.floor() is None or options.no_link == "nan" else None
+    values = np.stack([column.numbers(decimal, word) for column in links])
     unit = _checked_unit(unit, links, values, remarks)
+    if options.transmit_dbm is None and re.search("dbm|rsrp|rss", key(links[0].name)):
+        remarks.doubts.append(f"{links[0].name!r} names a received power. To get gains, set transmit_dbm.")
+    if not long:
+        _refuse_coordinates(links, values, unit)
     if long:
         values, listed_values = np.full((len(stations), len(users)), np.nan), values[0]
         values[station_of, user_of] = listed_values
     remarks.notes.append(
         f"A {'long' if long else 'wide'} table: {len(users)} users, base stations {listed(stations, 20)}."
     )
-    gains = to_linear(values, unit, remarks, blank=np.isnan(values))
+    gains = to_linear(values, unit, options, remarks, blank=np.isnan(values))
     if not long and len(stations) > len(users) and options.axes is None:
         remarks.doubts.append(
             'There are more base stations than users. If rows are stations, set axes to "station,user".'
@@ -121,6 +127,26 @@ def _wide_links(roles: dict[str, Column], unknown: list[Column], remarks: Remark
             f"Read as base stations, though named unlike the rest: {listed(odd)}. See ignore_columns."
         )
     return links
+
+
+def _refuse_coordinates(links: list[Column], values: np.ndarray, unit: str | None) -> None:
+    """Names vary, so judge by the values too: a coordinate lies outside every other column's range, or hardly moves."""
+    if len(links) < 2 or values.shape[1] < 3 or unit is None:
+        return
+    levels = 10 * np.log10(np.abs(values)) if unit == "linear" else values
+    levels = np.ma.masked_invalid(levels)
+    spread, middle = (statistic(levels, axis=1).filled(np.nan) for statistic in (np.ma.std, np.ma.median))
+    named = np.array([bool(_AXIS.search(column.name)) for column in links])
+    gains = ~named & (spread > 2)
+    if not gains.any():
+        return
+    apart = (middle > levels[gains].max() + 20) | (middle < levels[gains].min() - 20)
+    strong = (middle < levels[gains].min() - 20) if unit == "pathloss-db" else (middle > levels[gains].max() + 20)
+    if (odd := named & (apart | (spread < 1)) | strong & (spread < 1)).any():
+        names = [column.name for column, wrong in zip(links, odd, strict=True) if wrong]
+        raise ValueError(
+            f"These columns look like coordinates, not gains: {listed(names, 20)}. List them in ignore_columns."
+        )
 
 
 def _wide_users(roles: dict[str, Column], links: list[Column]) -> list[str]:
@@ -233,6 +259,4 @@ def _checked_unit(unit: str | None, links: list[Column], values: np.ndarray, rem
         return "db" if (values[np.isfinite(values)] < 0).any() else None
     if stated not in (None, unit) and not (stated == "db?" and unit != "linear"):
         remarks.doubts.append(f"The heading {links[0].name!r} names another unit than {unit}.")
-    if "dbm" in key(links[0].name):
-        remarks.doubts.append("dBm is a received power. It equals the gain in dB only for a transmitter of 0 dBm.")
     return unit

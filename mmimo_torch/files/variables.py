@@ -1,6 +1,7 @@
 """From named arrays to a network: our own layout, the field's two MATLAB layouts, or one that the user spells out."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,16 @@ import numpy as np
 from mmimo_torch.base import checks
 from mmimo_torch.base.storage import check_version
 from mmimo_torch.files.arrays import Arrays
-from mmimo_torch.files.contents import FileContents, Remarks, Seating, listed, to_linear, whole_numbers
+from mmimo_torch.files.contents import FileContents, Remarks, Seating, listed, sampled_users, to_linear, whole_numbers
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.network.network import Labels
 
 _OWN_AXES = ("station", "cell", "user")
 _LAYOUTS = {"channelgaindb": ("user", "cell", "station", "drop"), "gainovernoisedb": ("station", "user", "drop")}
 _CONSTANTS = ("num_antennas", "num_pilots", "coherence_symbols", "noise_power")
-# The names that the two textbooks' scripts give to the constants.
-_SCRIPT_NAMES = {
-    "channelgaindb": {"num_antennas": "M", "num_pilots": "tau_p", "coherence_symbols": "tau_c"},
-    "gainovernoisedb": {"num_antennas": "N", "num_pilots": "tau_p", "coherence_symbols": "tau_c"},
-}
+# The names that the textbooks' scripts give to the constants. M and N mean other things in other scripts.
+_SCRIPT_NAMES = {"num_pilots": "tau_p", "coherence_symbols": "tau_c"}
+_ANTENNA_NAMES = {"channelgaindb": "M", "gainovernoisedb": "N"}
 _EXTRAS = ("user_positions", "station_positions", "user_labels", "cell_labels", "first_pilot", "format_version")
 
 
@@ -33,6 +32,8 @@ def from_arrays(arrays: Arrays, options: FileOptions, remarks: Remarks) -> FileC
     reader = _Reader(arrays, options, remarks)
     contents = reader.own_layout() if reader.own and options.axes is None else reader.by_axes()
     contents.constants = reader.constants()
+    if reader.antennas is not None:
+        contents.constants["num_antennas"] = reader.antennas
     if contents.correlation is not None:
         contents.constants["num_antennas"] = contents.correlation.shape[-1]
     if unread := [name for name in arrays.shapes if name not in reader.used]:
@@ -52,14 +53,50 @@ class _Reader:
             remarks.doubts.append(f"The name {self.name} says dB, but unit is {options.unit}.")
         if self.own and (version := self._scalar("format_version")) is not None:
             check_version("The file", version)
-        values = self._get(self.name)
+        self.axes = options.axis_names()
+        values = self._get(self.name, "iufc")
         if values.size == 0:
             raise ValueError(f"{self.name} is empty.")
-        self.gains = to_linear(values, options.unit or stated, remarks)
-        if self.own and values.dtype == np.float32 and options.unit in (None, "linear"):
-            self.gains = values
+        self.antennas = None
+        if values.dtype.kind == "c" or {"antenna", "sample"} & set(self.axes or ()):
+            values, stated = self._mean_power(values), "linear"
+        self.gains = to_linear(values, options.unit or stated, options, remarks)
+        if self.own and values.dtype == np.float32:
+            self.gains = self.gains.astype(np.float32) if options.unit in (None, "linear") else self.gains
+        self.pixels = self._pixels_as_users() if "x" in (self.axes or ()) else None
+
+    def _fitted_axes(self, values: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+        axes = self.axes or ()
+        if len(shape := self._padded(values.shape, len(axes))) != len(axes):
+            raise ValueError(f"{self.name} has shape {list(shape)}, which does not fit the axes {', '.join(axes)}.")
+        return values.reshape(shape), axes
+
+    def _mean_power(self, channels: np.ndarray) -> np.ndarray:
+        if "antenna" not in (self.axes or ()):
+            raise ValueError(
+                f"{self.name} {list(channels.shape)} holds complex channels. Set axes, for example to "
+                '"station,user,antenna" or "sample,station,cell,user,antenna".'
+            )
+        if self.options.unit not in (None, "linear"):
+            raise ValueError(f"Channels are linear amplitudes, and unit is {self.options.unit}. Leave it out.")
+        channels, axes = self._fitted_axes(channels)
+        self.antennas = channels.shape[axes.index("antenna")]
+        self.axes = tuple(axis for axis in axes if axis not in ("antenna", "sample"))
+        self.remarks.notes.append(f"Each gain is the mean squared magnitude of its channels in {self.name}.")
+        return (np.abs(channels).astype(float) ** 2).mean(
+            tuple(n for n, axis in enumerate(axes) if axis not in self.axes)
+        )
+
+    def _pixels_as_users(self) -> np.ndarray:
+        """Returns each pixel's x and y."""
+        gains, axes = self._fitted_axes(self.gains)
+        gains = np.moveaxis(gains, (axes.index("y"), axes.index("x")), (-2, -1))
+        self.axes = (*(axis for axis in axes if axis not in ("x", "y")), "user")
+        self.gains = gains.reshape(*gains.shape[:-2], -1)
+        return np.stack(np.divmod(np.arange(self.gains.shape[-1]), gains.shape[-1])[::-1], -1).astype(float)
 
     def own_layout(self) -> FileContents:
+        self.options.refuse("gains that are arranged by cell", "sample_users")
         gains = self.gains
         name = self.arrays.find("pilots")
         pilots = None if name is None else whole_numbers(name, self._get(name))
@@ -118,8 +155,9 @@ class _Reader:
             correlation = _normalized(arranged(correlation, list(axes)), gains)
         first = 1 if self.arrays.kind == "mat" else 0
         users, stations = ([str(n + first) for n in range(sizes[axis])] for axis in ("user", "station"))
-        names = np.array(users)
+        names, positions = np.array(users), None
         if "cell" in axes:
+            self.options.refuse("gains that are arranged by cell", "sample_users")
             names = np.broadcast_to(names, gains.shape[-2:])
         else:
             cells, base = numbers("cellIndex", "cells")
@@ -127,20 +165,36 @@ class _Reader:
                 cells = cell_positions(
                     cells, len(stations), base if self.options.index_base is None else self.options.index_base
                 )
+            if self.pixels is not None or self.options.sample_users:
+                kept = sampled_users(gains, self.options)
+                self.remarks.notes.append(f"{len(kept):,} of the {len(users):,} users or pixels are kept.")
+                gains, names, users = gains[..., kept], names[kept], names[kept].tolist()
+                cells, pilots = (None if given is None else given[..., kept] for given in (cells, pilots))
+                correlation = None if correlation is None else correlation[..., kept, :, :]
+                positions = None if self.pixels is None else self.pixels[kept]
             seating = Seating(gains, cells, users, self.remarks)
+            positions = None if positions is None else seating.per_user(positions, np.nan, tail=1)
             gains, names = seating.per_link(gains, 0), seating.per_user(names, "")
             pilots = None if pilots is None else seating.per_user(pilots, -1)
             if correlation is not None:
                 correlation = seating.per_link(correlation, np.eye(correlation.shape[-1]), tail=2)
         labels = Labels(names, tuple(stations), first)
         return FileContents(
-            gains, pilots, first_pilot, correlation, labels=labels, over_noise=self.layout == "gainovernoisedb"
+            gains,
+            pilots,
+            first_pilot,
+            correlation,
+            positions,
+            labels=labels,
+            over_noise=self.layout == "gainovernoisedb",
         )
 
     def constants(self) -> dict[str, Any]:
-        found = {}
+        found, parts = {}, self.name.split(".")
+        parents = [".".join(parts[:n]) for n in range(1, len(parts))]  # The structs that hold the gains.
         for key in _CONSTANTS:
-            name = self.arrays.find(key, _SCRIPT_NAMES.get(self.layout, {}).get(key, key))
+            other = _ANTENNA_NAMES.get(self.layout, key) if key == "num_antennas" else _SCRIPT_NAMES.get(key, key)
+            name = self.arrays.find(key, other, *(f"{parent}.{word}" for parent in parents for word in (key, other)))
             given = self.options.noise() if key == "noise_power" else getattr(self.options, key)
             if name is not None and given is None:
                 value = self._scalar(name)
@@ -150,6 +204,13 @@ class _Reader:
         absolute = self.layout == "channelgaindb" and self.options.noise() is None
         if absolute and (level := self._scalar("noiseVariancedBm")) is not None:
             found["noise_power"] = checks.check_decibels("noiseVariancedBm", level) / 1000
+        if "noise_power" not in found and self.options.noise() is None and self.layout != "gainovernoisedb":
+            for name in (
+                name for name in self.arrays.shapes if re.search("noise|sigma", name.lower()) and name != self.name
+            ):
+                self.remarks.doubts.append(
+                    f"{name} is not read, since its unit is unknown. Set noise_power or noise_dbm."
+                )
         return found
 
     def _gains_name(self) -> str:
@@ -157,6 +218,7 @@ class _Reader:
         if variable is not None:
             return self._named("variable", variable)
         known = [name for key in ("gains", *_LAYOUTS) if (name := arrays.find(key))]
+        known = known or [name for name in arrays.shapes if name.lower().rpartition(".")[2] in _LAYOUTS]
         names = known or [name for name in arrays.shapes if math.prod(arrays.shapes[name]) > 1 or arrays.kind == "npy"]
         if len(names) != 1:
             raise ValueError(
@@ -182,8 +244,8 @@ class _Reader:
 
     def _axes(self) -> tuple[str, ...]:
         shape = self.gains.shape
-        if axes := self.options.axis_names():
-            return axes
+        if self.axes:
+            return self.axes
         if axes := _LAYOUTS.get(self.layout):
             return axes if self.arrays.kind == "mat" or len(shape) >= len(axes) else axes[:-1]
         if (

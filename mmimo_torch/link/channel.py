@@ -12,19 +12,20 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.random import RandomStream, cpu_generator
 from mmimo_torch.base.shapes import Channel, Power, Samples, Seed
 from mmimo_torch.base.tensors import safe_sqrt
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.pilot_book import PilotBook
-from mmimo_torch.network.network import Network, check_network, check_power
+from mmimo_torch.network.network import Network, check_network
+from mmimo_torch.network.powers import check_power
 
 
 class RayleighChannel(nn.Module):
     """Draws h_jlk ~ CN(0, d_jlk·R_jlk), where R = I unless the network has correlation."""
 
-    @eager
+    @guarded
     def forward(self, net: Network, num_blocks: int | None = None, *, seed: Seed, stations: Stations = None) -> Channel:
         """Returns [num_blocks, ..., J, L, K, M], without the first axis if `num_blocks` is None.
 
@@ -53,7 +54,7 @@ class PilotSignal(nn.Module):
         super().__init__()
         self.pilot_book = PilotBook(pilot_book)
 
-    @eager
+    @guarded
     def forward(self, channel: Channel, net: Network, pilot_power: Power, *, seed: Seed) -> Samples:
         """Takes any channel [..., J, L, K, M]. Returns [..., J, M, B]."""
         power = check_power("pilot_power", pilot_power, net)
@@ -64,7 +65,7 @@ class PilotSignal(nn.Module):
 class PayloadSignal(nn.Module):
     """y_j = Σ √τ·h·x + n, for each payload symbol."""
 
-    @eager
+    @guarded
     def forward(self, channel: Channel, symbols: Tensor, net: Network, payload_power: Power, *, seed: Seed) -> Samples:
         """Takes any channel [..., J, L, K, M] and unit-energy symbols [..., L, K, T]. Returns [..., J, M, T]."""
         power = check_power("payload_power", payload_power, net)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mmimo_torch.base.checks import holds
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky, columns, diagonal, mix, solve, unit_columns
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Samples
 from mmimo_torch.base.tensors import as_matrix, dense, group_sum, work_size
 from mmimo_torch.link.errors import Errors
@@ -106,6 +107,7 @@ class _Known(torch.autograd.Function):
         ctx.save_for_backward(*inputs)
 
     @staticmethod
+    @guarded
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None, Tensor, None]:
         weights, matrices, pilots, received, roots = ctx.saved_tensors
         gradient = ((gradient + gradient.mH) / 2).unsqueeze(-3)

@@ -6,14 +6,15 @@ import torch
 from torch import nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerServedUser, Power, Samples, Symbols, Vectors
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt
 from mmimo_torch.link.combiners.combiner import AnyCombiner, checked_vectors, combine
 from mmimo_torch.link.estimate import ChannelEstimate, received_of
+from mmimo_torch.link.silence import marked
 
 
-@eager
+@guarded
 def sinr(vectors: Vectors, estimate: ChannelEstimate, payload_power: Power) -> PerServedUser:
     """The paper's (15) for any vectors g [..., J, M, K]. Returns [..., J, K], linear, and 0 where g = 0.
 
@@ -29,7 +30,8 @@ def sinr(vectors: Vectors, estimate: ChannelEstimate, payload_power: Power) -> P
 class Equalizer(nn.Module):
     """Unbiased symbol estimates x̂ = gᴴy / (√τ·gᴴĥ) = x + e, and the variance of e, which is 1/SINR.
 
-    A user that cannot be heard (an empty slot, or no power) gets x̂ = 0 and an infinite variance.
+    A user that cannot be heard (an empty slot, or no power) gets x̂ = 0 and an infinite variance. You can scale
+    that variance by learned weights all the same: the infinite entries add nothing to their gradients.
 
     Like `sinr`, this takes the estimate and its error on trust. Outside the model the symbols can be biased and the
     variance too low: measure the link with `LinkSimulator.evaluate` or `EmpiricalSE`.
@@ -44,7 +46,7 @@ class Equalizer(nn.Module):
             raise TypeError(f"combiner must be a layer such as MultiCellMMSE(), got {combiner!r}.")
         self.combiner = combiner
 
-    @eager
+    @guarded
     def forward(
         self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
     ) -> tuple[Symbols, PerServedUser]:
@@ -62,4 +64,4 @@ class Equalizer(nn.Module):
         unbiased = safe_divide(heard.to(ratio.dtype) / math.sqrt(estimate.network.noise_power), amplitude)
         symbols = (vectors * unbiased.unsqueeze(-2)).mH @ payload_signal
         checks.check_finite("payload_signal", symbols)  # The output is far smaller, and any NaN reaches it.
-        return symbols, torch.where(heard, torch.where(heard, ratio, 1).reciprocal(), math.inf)
+        return symbols, marked(torch.where(heard, torch.where(heard, ratio, 1).reciprocal(), math.inf))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import columns, diagonal
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Channel, PerLink, Power, Vectors
 from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt, squared
 from mmimo_torch.link.channel import check_channel
@@ -16,7 +16,8 @@ from mmimo_torch.link.errors import Errors, GivenErrors
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.loads import Variances, payload_loads
 from mmimo_torch.link.received import NoiseRoots, Received
-from mmimo_torch.network.network import Network, check_network, check_power
+from mmimo_torch.network.network import Network, check_network
+from mmimo_torch.network.powers import check_power
 
 
 class ChannelEstimate:
@@ -31,7 +32,7 @@ class ChannelEstimate:
         self._pilot_signals = pilot_signals  # [..., J, M, B], where the directions are not the pilots' own
 
     @classmethod
-    @eager
+    @guarded
     def from_channels(
         cls,
         channels: Channel,
@@ -84,7 +85,7 @@ class ChannelEstimate:
         return estimate_without_pilots((estimates * size.rsqrt().unsqueeze(-1)).mT, errors)
 
     @classmethod
-    @eager
+    @guarded
     def perfect(cls, channel: Channel, net: Network, *, stations: Stations = None) -> "ChannelEstimate":
         """Takes a channel [..., J, L, K, M] as known without error. For an estimate, use `from_channels`."""
         check_network(net)
@@ -104,34 +105,34 @@ class ChannelEstimate:
         return self._links.stations or tuple(range(self.network.num_cells))
 
     @property
-    @eager
+    @guarded
     def channels(self) -> Channel:
         """ĥ_jlk for every link, [..., J, L, K, M]."""
         along = columns(self._directions, self._variances.direction).mT
         return (along * self._variances.amplitudes().unsqueeze(-1)).unflatten(-2, self._users)
 
     @property
-    @eager
+    @guarded
     def served_channels(self) -> Vectors:
         """ĥ_jjk, [..., J, M, K]."""
         along = columns(self._directions, self._links.own(self._variances.direction))
         return along * self._links.own(self._variances.amplitudes()).unsqueeze(-2)
 
     @property
-    @eager
+    @guarded
     def error_variance(self) -> PerLink:
         """The variance of h − ĥ per antenna, [..., J, L, K]."""
         return self._errors.variance().unflatten(-1, self._users)
 
     @property
-    @eager
+    @guarded
     def error_covariance(self) -> Tensor:
         """C_jlk, [..., J, L, K, M, M]."""
         size = self.network.num_antennas
         checks.check_size("The error covariance", (*self._variances.unknown.shape, size, size))
         return self._errors.covariance().unflatten(-3, self._users)
 
-    @eager
+    @guarded
     def outer_sum(self, weights: PerLink) -> Tensor:
         """Σ w·ĥĥᴴ [..., J, M, M] over all users, for real weights [..., J, L, K]. Parallel estimates cost one term."""
         checks.check_tensor("weights", weights, self._users, self.network.dtype, self.network.device)

@@ -8,14 +8,15 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import add_to_diagonal, mix
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Power, Samples
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared
 from mmimo_torch.link.estimate import ChannelEstimate
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.mmse import mmse_statistics
 from mmimo_torch.link.pilot_book import PilotBook
-from mmimo_torch.network.network import Network, check_power
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.powers import check_power
 
 Estimator: TypeAlias = Callable[..., ChannelEstimate]
 
@@ -25,7 +26,7 @@ class _PilotEstimator(nn.Module):
         super().__init__()
         self.pilot_book = PilotBook(pilot_book)
 
-    @eager
+    @guarded
     def forward(
         self, pilot_signal: Samples, net: Network, pilot_power: Power, *, stations: Stations = None
     ) -> ChannelEstimate:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal
 from mmimo_torch.base.mlp import mlp
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.base.tensors import as_matrix, safe_sqrt, squared, sum_of_others
@@ -18,6 +18,7 @@ from mmimo_torch.link.combiners.mmse import MultiCellMMSE
 from mmimo_torch.link.equalizer import Equalizer
 from mmimo_torch.link.estimate import ChannelEstimate
 from mmimo_torch.link.modulation import axis_labels, axis_scores, check_bits_per_symbol
+from mmimo_torch.link.silence import marked
 from mmimo_torch.network.network import require_iid
 
 _ADVICE = "Check the units of the payload signal and of the powers."
@@ -50,7 +51,7 @@ class LearnedReceiver(nn.Module):
         self.before = nn.ModuleList(mlp((6, width, width, 4), seed, "before", n) for n in rounds)
         self.after = nn.ModuleList(mlp((10, width, width, 4), seed, "after", n) for n in rounds)
 
-    @eager
+    @guarded
     def forward(
         self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
     ) -> tuple[Symbols, Tensor]:
@@ -66,7 +67,7 @@ class LearnedReceiver(nn.Module):
         model = _model(payload_signal, estimate, payload_power, noise, heard)
         for before, after in zip(self.before, self.after, strict=True):
             symbols, noise = self._round(model, symbols, noise, before, after)
-        return symbols * heard.unsqueeze(-1), noise.masked_fill(heard.logical_not(), math.inf)
+        return symbols * heard.unsqueeze(-1), marked(noise.masked_fill(heard.logical_not(), math.inf))
 
     def _soft_decisions(self, symbols: Symbols, noise: Tensor) -> tuple[Symbols, Tensor]:
         """The posterior mean of each symbol, and its variance averaged over the block."""
@@ -151,7 +152,7 @@ class _Model(NamedTuple):
 
 def _model(signal: Samples, estimate: ChannelEstimate, payload_power: Power, noise: Tensor, heard: Tensor) -> _Model:
     """In units where the white floor of noise and estimation error is 1."""
-    net, stations = estimate.network, list(estimate.stations)
+    net, stations = estimate.network, torch.tensor(estimate.stations, device="cpu")
     cells = torch.arange(net.num_cells, device=net.device)
     own = (cells[stations].unsqueeze(-1) == cells).unsqueeze(-1)  # [J, L, 1]
     power = (payload_power * net.active.to(net.dtype)).unsqueeze(-3) / net.noise_power

@@ -1,12 +1,14 @@
 """Square QAM with unit energy and the Gray labels of 3GPP TS 38.211. An LLR is ln P(1)/P(0), as in Sionna."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
+from mmimo_torch.link.silence import ordinary
 
 
 def check_bits_per_symbol(bits_per_symbol: int) -> int:
@@ -21,7 +23,7 @@ def _amplitude(bits: Tensor) -> Tensor:
     level: Tensor | float = 0.0
     for n in reversed(range(count)):
         level = (1 - 2 * bits.select(-1, n)) * (2 ** (count - 1 - n) - level)
-    return torch.as_tensor(level) / math.sqrt(2 * (4**count - 1) / 3)
+    return cast(Tensor, level) / math.sqrt(2 * (4**count - 1) / 3)
 
 
 def axis_labels(bits_per_symbol: int, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,7 +54,7 @@ class Mapper(nn.Module):
         super().__init__()
         self.bits_per_symbol = check_bits_per_symbol(bits_per_symbol)
 
-    @eager
+    @guarded
     def forward(self, bits: Tensor) -> Tensor:
         if not isinstance(bits, Tensor) or bits.is_complex():
             raise TypeError("bits must be a real, integer or boolean tensor.")
@@ -76,14 +78,16 @@ class Demapper(nn.Module):
         super().__init__()
         self.bits_per_symbol = check_bits_per_symbol(bits_per_symbol)
 
-    @eager
+    @guarded
     def forward(self, symbols: Tensor, noise: Tensor | float) -> Tensor:
         """`noise` is the variance: one number, [...] as `Equalizer` gives it, or [..., n]. Infinity gives LLR 0."""
         if not isinstance(symbols, Tensor) or not symbols.is_complex() or symbols.ndim == 0:
             raise TypeError("symbols must be a complex tensor [..., n].")
         checks.check_finite("symbols", symbols)
         if not isinstance(noise, Tensor):
-            noise = symbols.real.new_full((), checks.check_positive("noise", noise))
+            least = torch.finfo(symbols.dtype).tiny
+            noise = symbols.real.new_full((), max(checks.check_positive("noise", noise), least))
+        noise = ordinary(noise)
         checks.check_tensor("noise", noise, (), symbols.dtype.to_real(), symbols.device)
         if noise.ndim == symbols.ndim - 1:
             noise = noise.unsqueeze(-1)
@@ -93,6 +97,9 @@ class Demapper(nn.Module):
         if not checks.holds(noise > 0):
             raise ValueError("noise must be a positive variance, got 0, a negative value or NaN.")
 
+        # Near the least number, the LLRs saturate instead of overflowing, and so would their slope in the noise.
+        least = torch.finfo(noise.dtype).tiny
+        noise = torch.where(noise > 1e3 * least**0.5, noise, noise.detach().clamp_min(1e5 * least))
         levels, _ = axis_labels(self.bits_per_symbol, symbols)
         half = self.bits_per_symbol // 2
         scores = axis_scores(symbols, noise, levels)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.intervals import Interval, ratio_interval
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.random import RandomStream, as_integer, derive_seed
 from mmimo_torch.base.shapes import Power, Samples, Seed, Symbols
 from mmimo_torch.base.tensors import work_size
@@ -29,7 +29,8 @@ from mmimo_torch.link.estimate import ChannelEstimate
 from mmimo_torch.link.estimators import Estimator
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.modulation import Demapper, Mapper
-from mmimo_torch.network.network import Network, check_powers
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.powers import check_powers
 
 Receiver: TypeAlias = Callable[[Samples, ChannelEstimate, Power], tuple[Symbols, Tensor]]
 
@@ -113,7 +114,7 @@ class LinkSimulator(Acquisition):
         self.payload = PayloadSignal()
         self.bits_per_symbol, self.perfect_csi = bits_per_symbol, perfect_csi
 
-    @eager
+    @guarded
     def forward(
         self,
         net: Network,

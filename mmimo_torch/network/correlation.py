@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.tensors import dense, tail
 
 
-@eager
+@guarded
 def local_scattering(angles: Tensor, num_antennas: int, spread_deg: float = 10.0, approximate: bool = False) -> Tensor:
     """Gaussian local scattering (Björnson, Hoydis and Sanguinetti, Massive MIMO Networks).
 
@@ -44,7 +44,7 @@ def local_scattering(angles: Tensor, num_antennas: int, spread_deg: float = 10.0
     return _toeplitz(row, angles.dtype)
 
 
-@eager
+@guarded
 def exponential_correlation(angles: Tensor, num_antennas: int, coefficient: float = 0.5) -> Tensor:
     """The exponential model, R[m, m'] = r^|δ|·exp(iπ·δ·sin θ), with δ = m' − m.
 
@@ -65,6 +65,8 @@ def _angles_and_lags(angles: Tensor, num_antennas: int) -> tuple[Tensor, Tensor]
     if not isinstance(angles, Tensor) or angles.dtype not in (torch.float32, torch.float64):
         raise TypeError("angles must be a float32 or float64 tensor, in radians. Use torch.as_tensor(angles).")
     checks.check_finite("angles", angles)
+    if not checks.holds(angles.abs() <= 2 * math.pi + 1):
+        checks.warn(f"The angles reach {angles.abs().max():.0f}, like degrees. They must be radians: use deg2rad().")
     checks.check_count("num_antennas", num_antennas, checks.MAX_ANTENNAS)
     checks.check_size("The correlation", (*angles.shape, num_antennas, num_antennas))
     return angles.double().unsqueeze(-1), torch.arange(num_antennas, dtype=torch.float64, device=angles.device)

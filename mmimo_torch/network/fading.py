@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import diagonal
+from mmimo_torch.base.tensors import compact
 
 Select: TypeAlias = Callable[[Tensor, int], Tensor]  # Keeps some base stations, along the given axis.
 
@@ -101,7 +102,8 @@ def as_fading(correlation: Tensor | Fading | None, gains: Tensor, num_antennas: 
     checks.check_tensor("correlation", correlation, (num_antennas,) * 2, gains.dtype.to_complex(), gains.device)
     fading = Correlated(correlation.reshape((1,) * (5 - correlation.ndim) + correlation.shape), 0.0)
     fading.check_fit(gains, num_antennas)
-    fading.floor = _checked_floor(correlation)
+    matrices = compact(correlation.detach())
+    fading.floor = _checked_floor(matrices.expand(*matrices.shape[:-2], num_antennas, num_antennas))
     return fading
 
 

@@ -59,9 +59,7 @@ def hex_network(
     checks.check_number("pathloss_exponent", pathloss_exponent, 0, 10)
     scale = checks.check_decibels("gain_at_1m_db", gain_at_1m_db)
     colour = _colouring(pilot_reuse)
-    # Of the wrap vectors that give this many cells, prefer one that maps each colour onto itself.
-    wraps = _lattice_vectors("num_cells", num_cells)
-    i, j = next(((i, j) for i, j in wraps if colour(i, j) == colour(-j, i + j) == colour(0, 0)), wraps[0])
+    i, j = _wrap_vector(num_cells, pilot_reuse)
     cells = sorted(_representatives(i, j).values())
     spacing = math.sqrt(3) * checks.check_positive("radius", radius)
     stations = spacing * np.array([q + r * _SIXTH for q, r in cells])
@@ -87,6 +85,7 @@ def hex_network(
         noise_power,
         user_positions=_points(users),
         station_positions=_points(stations),
+        warn=False,
     ).to(dtype)
 
 
@@ -153,11 +152,34 @@ def square_network(
         noise_power,
         user_positions=_points(users),
         station_positions=_points(stations),
+        warn=False,
     ).to(dtype)
     if spread_deg is None:
         return net
-    angles = torch.from_numpy(np.angle(_nearest_offsets(users, stations, images))).to(dtype)
+    angles = torch.as_tensor(np.angle(_nearest_offsets(users, stations, images)), dtype=dtype)
     return net.replace(correlation=local_scattering(angles, num_antennas, spread_deg, approximate=True))
+
+
+def has_seam(num_cells: int, pilot_reuse: int) -> bool:
+    """Whether some cells across the wrap-around share pilots at less than the reuse distance."""
+    return not _keeps_colours(*_wrap_vector(num_cells, pilot_reuse), pilot_reuse)
+
+
+def cells_without_seam(pilot_reuse: int) -> int:
+    """The smallest such cluster with at least the paper's 19 cells."""
+    sizes = sorted({i * i + i * j + j * j for i in range(65) for j in range(i + 1)})
+    return next(size for size in sizes if size >= 19 and not has_seam(size, pilot_reuse))
+
+
+def _wrap_vector(num_cells: int, pilot_reuse: int) -> tuple[int, int]:
+    """Of those that give this many cells, one that maps each colour onto itself if there is one."""
+    wraps = _lattice_vectors("num_cells", num_cells)
+    return next((wrap for wrap in wraps if _keeps_colours(*wrap, pilot_reuse)), wraps[0])
+
+
+def _keeps_colours(i: int, j: int, pilot_reuse: int) -> bool:
+    colour = _colouring(pilot_reuse)
+    return colour(i, j) == colour(-j, i + j) == colour(0, 0)
 
 
 def _check_sizes(num_drops: int | None, num_cells: int, users_per_cell: int) -> None:
@@ -172,12 +194,12 @@ def _draw(
     num_drops: int | None,
     seed: int,
     shape: tuple[int, int],
-) -> tuple[np.ndarray, torch.Tensor]:
+) -> tuple[np.ndarray, np.ndarray]:
     count = 1 if num_drops is None else num_drops
     users, gains = np.empty((count, *shape), complex), np.empty((count, shape[0], *shape))
     for n in range(count):
         users[n], gains[n] = drop(np.random.default_rng(derive_seed(seed, "drop", n)))
-    return (users[0], torch.from_numpy(gains[0])) if num_drops is None else (users, torch.from_numpy(gains))
+    return (users[0], gains[0]) if num_drops is None else (users, gains)
 
 
 def _nearest_offsets(users: np.ndarray, stations: np.ndarray, images: np.ndarray) -> np.ndarray:

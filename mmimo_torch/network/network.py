@@ -12,8 +12,10 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.modes import eager
-from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.shapes import PerUser
+from mmimo_torch.base.tensors import compact, compactly
+from mmimo_torch.network.doubts import gain_doubts
 from mmimo_torch.network.fading import Fading, Uncorrelated, as_fading
 
 
@@ -31,7 +33,8 @@ class Network:
 
     The channel from user k of cell l to base station j is CN(0, gains[j, l, k]·R), where R is I or `correlation`.
     A user whose serving gain is 0 is an empty slot: it sends nothing, gets SE 0 and counts in no statistic.
-    A network is checked once and cannot be changed; `replace`, `to` and indexing give new ones.
+    A network is checked once and cannot be changed; `replace`, `to` and indexing give new ones. It copies the
+    tensors that it is given. Only one that is being trained stays shared, and is checked again after each change.
 
     Args:
         gains: [..., L, L, K], linear, float32 or float64. The axes are base station, cell and user.
@@ -44,6 +47,7 @@ class Network:
         user_positions: [..., L, K, 2], for maps only.
         station_positions: [L, 2], for maps only.
         labels: the names of users and cells, for reports only.
+        warn: of gains that look like path losses, or like swapped axes.
     """
 
     gains: Tensor
@@ -57,8 +61,9 @@ class Network:
     labels: Labels | None
     batch_shape: torch.Size
     _fading: Fading
+    _checked_versions: tuple[int, ...]
 
-    @eager
+    @guarded
     def __init__(
         self,
         gains: Tensor | np.ndarray,
@@ -72,6 +77,7 @@ class Network:
         user_positions: Tensor | np.ndarray | None = None,
         station_positions: Tensor | np.ndarray | None = None,
         labels: Labels | None = None,
+        warn: bool = True,
     ) -> None:
         num_pilots = checks.check_count("num_pilots", num_pilots, checks.MAX_PILOTS)
         num_antennas = checks.check_count("num_antennas", num_antennas, checks.MAX_ANTENNAS)
@@ -105,7 +111,10 @@ class Network:
             labels=labels,
             batch_shape=batch_shape,
             _fading=fading,
+            _checked_versions=_versions(gains, fading),
         )
+        for doubt in gain_doubts(gains) if warn else ():
+            checks.warn(doubt)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Network cannot be changed in place. Use net.replace({name}=...).")
@@ -156,7 +165,7 @@ class Network:
     def replace(self, **changes: Any) -> "Network":
         """A checked copy with some constructor arguments changed."""
         kept = {name: value for name, value in vars(self).items() if name != "batch_shape" and name[0] != "_"}
-        kept["correlation"] = self._fading
+        kept |= {"correlation": self._fading, "warn": False}
         return Network(**(kept | changes))
 
     def to(self, *args: Any, **kwargs: Any) -> "Network":
@@ -164,9 +173,11 @@ class Network:
         gains = self.gains.to(*args, **kwargs)
         if gains.dtype != self.dtype:
             _checked_gains(gains, self.noise_power)
-            if not checks.holds((gains > 0).diagonal(dim1=-3, dim2=-2).mT == self.active):
+            if not checks.holds((gains > 0).diagonal(dim1=-3, dim2=-2).mT == self.active.to(gains.device)):
                 raise ValueError(f"Some serving gains underflow in {gains.dtype}. Scale the gains and the noise up.")
-        fading = self._fading.map(lambda values, _: values.to(gains.device, gains.dtype.to_complex()))
+        fading = self._fading.map(
+            lambda values, _: compactly(values, lambda x: x.to(gains.device, gains.dtype.to_complex()))
+        )
         return self._with(gains=gains, pilots=self.pilots.to(gains.device), _fading=fading)
 
     def __getitem__(self, index: Any) -> "Network":
@@ -174,7 +185,9 @@ class Network:
         if not self.batch_shape:
             raise IndexError("This network is a single drop: it has no leading axis to index.")
         index = index if isinstance(index, tuple) else (index,)
-        return self._select(torch.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)[_on_cpu(index)])
+        return self._select(
+            torch.arange(math.prod(self.batch_shape), device="cpu").reshape(self.batch_shape)[_on_cpu(index)]
+        )
 
     def __len__(self) -> int:
         """The length of the first leading axis, so that a network is a dataset of its drops."""
@@ -189,15 +202,18 @@ class Network:
         """The same drops on exactly one leading axis."""
         if len(self.batch_shape) == 1:
             return self
-        return self._select(torch.arange(math.prod(self.batch_shape)))
+        return self._select(torch.arange(math.prod(self.batch_shape), device="cpu"))
 
     def _select(self, drops: Tensor) -> "Network":
         def pick(tensor: Tensor, rank: int) -> Tensor:
-            tail = tensor.shape[-rank:]
+            tail, tensor = tensor.shape[-rank:], compact(tensor)
+            own = tensor.shape[-rank:]
             if math.prod(tensor.shape[:-rank]) == 1:  # Shared by all drops: a view, since correlation can be large.
-                return tensor.reshape(tail).expand(*drops.shape, *tail)
-            whole = tensor.expand(*self.batch_shape, *tail).reshape(-1, *tail)
-            return whole[int(drops)] if drops.ndim == 0 else whole[drops.to(tensor.device)]
+                return tensor.reshape(own).expand(*drops.shape, *tail)
+            whole = tensor.expand(*self.batch_shape, *own).reshape(-1, *own)
+            return (whole[int(drops)] if drops.ndim == 0 else whole[drops.to(tensor.device)]).expand(
+                *drops.shape, *tail
+            )
 
         labels = self.labels
         if labels is not None:
@@ -216,6 +232,7 @@ class Network:
         """A copy with changes that need no check."""
         other = copy.copy(self)
         other.__dict__.update(changes)
+        other.__dict__["_checked_versions"] = _versions(other.gains, other._fading)
         return other
 
 
@@ -253,30 +270,11 @@ default_collate_fn_map[Network] = _collate
 def check_network(net: Any) -> None:
     if not isinstance(net, Network):
         raise TypeError(f"net must be a Network, got {type(net).__name__}. Check the order of the arguments.")
-
-
-def check_power(name: str, power: Power, net: Network) -> PerUser:
-    """A checked power [..., L, K] in which empty slots send nothing. One number stands for every user."""
-    check_network(net)
-    if isinstance(power, int | float):
-        power = torch.full((), power, dtype=net.dtype, device=net.device)
-    if isinstance(power, Tensor) and power.ndim == 0:
-        power = power.expand(net.num_cells, net.users_per_cell)
-    checks.check_tensor(name, power, (net.num_cells, net.users_per_cell), net.dtype, net.device)
-    checks.broadcast_batch(**{"network": net.batch_shape, name: power.shape[:-2]})
-    checks.check_non_negative(name, power, " Powers are linear, not dB.")
-    power = power * net.active
-    strongest = net.gains.detach().amax(-3) / net.noise_power
-    if not checks.holds(power.detach() * strongest <= 1e20):
-        raise ValueError(f"{name} gives an SNR above 200 dB. Check the units of the power, the gains and the noise.")
-    return power
-
-
-def check_powers(net: Network, pilot_power: Power, payload_power: Power) -> tuple[PerUser, PerUser]:
-    """Both powers, checked, with their leading axes broadcast."""
-    p, tau = check_power("pilot_power", pilot_power, net), check_power("payload_power", payload_power, net)
-    checks.broadcast_batch(pilot_power=p.shape[:-2], payload_power=tau.shape[:-2])
-    return torch.broadcast_tensors(p, tau)
+    if (versions := _versions(net.gains, net._fading)) != net._checked_versions:
+        _checked_gains(net.gains, net.noise_power)
+        if _is_trained(net._fading.values):
+            as_fading(net.correlation, net.gains, net.num_antennas)
+        net.__dict__["_checked_versions"] = versions
 
 
 def fading_of(net: Network) -> Fading:
@@ -288,7 +286,12 @@ def without_correlation(net: Network) -> Network:
 
 
 def detached(net: Network) -> Network:
-    return net._with(gains=net.gains.detach(), _fading=net._fading.map(lambda values, _: values.detach()))
+    """Without a graph, and fit for building one even if it was made in inference mode."""
+
+    def free(tensor: Tensor, *_: Any) -> Tensor:
+        return compactly(tensor, torch.clone) if tensor.is_inference() else tensor.detach()
+
+    return net._with(gains=free(net.gains), pilots=free(net.pilots), _fading=net._fading.map(free))
 
 
 def require_iid(net: Network, what: str, alternative: str) -> None:
@@ -301,7 +304,18 @@ def _on_cpu(index: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def _tensor(value: Any, device: torch.device | None = None) -> Tensor:
-    return value if isinstance(value, Tensor) else torch.as_tensor(np.array(value, order="C"), device=device)
+    """A copy, so that nothing can change it after the checks."""
+    if not isinstance(value, Tensor):
+        return torch.from_numpy(np.array(value, order="C")).to(device or torch.get_default_device())
+    return value if value.is_leaf and value.requires_grad else compactly(value, torch.clone)
+
+
+def _is_trained(tensor: Tensor) -> bool:
+    return tensor.requires_grad and (tensor if tensor._base is None else tensor._base).is_leaf
+
+
+def _versions(gains: Tensor, fading: Fading) -> tuple[int, ...]:
+    return tuple(tensor._version for tensor in (gains, fading.values) if _is_trained(tensor))
 
 
 def _checked_gains(gains: Tensor, noise_power: float) -> Tensor:

@@ -43,7 +43,7 @@ def baseline_powers(drops: Drops) -> Tensor:
         return score
 
     rough, fine = scored(route.surrogate), scored(route.guide)
-    exponents = loss.new_tensor(_EXPONENTS).unsqueeze(-1)
+    exponents = torch.tensor(_EXPONENTS, dtype=loss.dtype, device="cpu").to(loss.device).unsqueeze(-1)
     clipping = limits.at_limit.amax(-3).log() - as_matrix(exponents) * loss  # Above this level a user is at its limit.
     top = clipping.masked_fill(~active, -math.inf).amax((-2, -1))
     spacing = (top - clipping.masked_fill(~active, math.inf).amin((-2, -1)) + 7) / 7

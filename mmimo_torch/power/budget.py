@@ -9,7 +9,8 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import PerUser
-from mmimo_torch.network.network import Network
+from mmimo_torch.network.network import Network, without_correlation
+from mmimo_torch.network.powers import power_doubts
 from mmimo_torch.power.inversion import channel_inversion
 
 CONTROLS = ("joint", "pilot", "payload", "equal")
@@ -123,3 +124,8 @@ def _pair(p: PerUser, tau: PerUser) -> Tensor:
 def rounded_down(power: Tensor, dtype: torch.dtype) -> Tensor:
     """The power in `dtype`, a few ulps lower so that it passes a limit however the energy is summed."""
     return power.to(dtype) * (1 - 4 * torch.finfo(dtype).eps)
+
+
+def budget_doubts(budget: Budget, net: Network) -> list[str]:
+    plain = without_correlation(net).to(torch.float64)
+    return power_doubts(plain, Limits(plain, budget, "joint").full, "At full power")

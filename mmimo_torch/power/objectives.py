@@ -62,7 +62,7 @@ def checked_weights(objective: str | CustomObjective, weights: Tensor | None, ne
         return net.active.double()
     if objective not in ("sum", "proportional-fair"):
         raise ValueError('weights apply only to the objectives "sum" and "proportional-fair".')
-    weights = torch.as_tensor(weights, dtype=torch.float64, device=net.device)
+    weights = torch.as_tensor(weights, dtype=torch.float64, device=net.device).detach().clone()
     checks.check_tensor("weights", weights, net.active.shape[-2:], torch.float64, net.device)
     if checks.broadcast_batch(weights=weights.shape[:-2], network=net.batch_shape) != net.batch_shape:
         raise ValueError(f"weights has leading axes {list(weights.shape[:-2])}, more than {list(net.batch_shape)}.")

@@ -1,10 +1,10 @@
 """Power control in one call."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
+from mmimo_torch.base import checks
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.efficiency.sampled import Rate
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import Budget
@@ -14,6 +14,7 @@ from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.search import PowerSearch
 
 
+@guarded
 def optimize_power(
     net: Network,
     objective: str | CustomObjective = "proportional-fair",
@@ -66,7 +67,7 @@ def optimize_power(
 def checked_result(search: PowerSearch) -> PowerResult:
     result = search.stopped().result()
     if not result.converged.all():
-        warnings.warn(convergence_warning(result), RuntimeWarning, stacklevel=3)
+        checks.warn(convergence_warning(result), RuntimeWarning)
     return result
 
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.mlp import mlp
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.base.tensors import group_sum, safe_divide, take
@@ -63,7 +63,7 @@ class PowerPolicy(nn.Module):
             mlp(sizes, seed, n) for n in range(checks.check_count("num_rounds", num_rounds, 64))
         )
 
-    @eager
+    @guarded
     def forward(self, net: Network) -> tuple[PerUser, PerUser]:
         """Returns p and τ, each [..., L, K], in the network's precision."""
         check_network(net)

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from mmimo_torch.base import checks
 from mmimo_torch.network.network import Network, check_network, detached
 from mmimo_torch.power.baselines import BASELINES, PLAINEST_FIRST, baseline_powers
-from mmimo_torch.power.budget import rounded_down
+from mmimo_torch.power.budget import budget_doubts, rounded_down
 from mmimo_torch.power.drops import Drops
 from mmimo_torch.power.lbfgs import BatchedLBFGS, Closure
 from mmimo_torch.power.objectives import checked_weights, metrics, objective_value
@@ -19,6 +20,7 @@ from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import Allocation, PowerResult
 from mmimo_torch.power.route import Stage, route_of
 from mmimo_torch.power.starts import best_start
+from mmimo_torch.power.targets import settled
 
 WAITING, RUNNING, DONE = 0, 1, 2
 
@@ -42,8 +44,9 @@ class PowerSearch:
 
     def __init__(self, problem: Problem, net: Network, policy: Callable[[Network], Any] | None = None) -> None:
         check_network(net)
+        net = detached(net)
         self.problem, self.policy, self.route = problem, policy, route_of(problem, net)
-        self.batch_shape, self.net = net.batch_shape, detached(net).flatten()
+        self.batch_shape, self.net = net.batch_shape, net.flatten()
         self.weights = checked_weights(problem.objective, problem.weights, net).reshape(self.net.active.shape)
         self.stages = self.route.stages(problem.objective == "max-min")
         count, *users = self.weights.shape
@@ -54,6 +57,8 @@ class PowerSearch:
         self.record |= {name: zeros(dtype=torch.long) for name in ("status", "stage", "iterations", "converged")}
         self.controls = nn.Parameter(zeros(2 * math.prod(users), device=net.device))
         self.optimizer = BatchedLBFGS(self.controls)
+        for doubt in budget_doubts(problem.budget, self.net):
+            checks.warn(doubt)
 
     def finished(self) -> bool:
         return bool((self.record["status"] == DONE).all())
@@ -108,7 +113,8 @@ class PowerSearch:
         if custom:  # A kink can stop the search while the slope is still steep.
             converged &= self.optimizer.steepness(rows).cpu() <= 0.01 * scale
         if done.any():
-            self._score(rows[done], record["powers"][rows[done], -1], -1)
+            ended = self._drops(rows[done])
+            self._score(rows[done], ended.limits.powers(settled(ended, self.controls[rows[done]])), -1)
             record["converged"][rows[done]], record["status"][rows[done]] = converged[done].long(), DONE
             self.optimizer.keep(record["status"][self.optimizer.rows] != DONE)
 

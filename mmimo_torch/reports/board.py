@@ -13,7 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 from mmimo_torch.power.baselines import BASELINES
 from mmimo_torch.power.result import Allocation
 from mmimo_torch.power.search import WAITING, PowerSearch
-from mmimo_torch.reports.power import INVERSION, PowerReport, figures_of
+from mmimo_torch.reports.power import INVERSION, POOLED, PowerReport, figures_of
 from mmimo_torch.reports.power_figures import decibels
 
 
@@ -80,18 +80,25 @@ class PowerBoard(Board, lightning.Callback):
         for column in search.distinct_baselines(drops):
             allocation = search.allocation(column, drops)
             for at in (0, 1) if step == 1 else (step,):
-                self._scalars(BASELINES[column], _means(allocation, inversion), at)
+                self._scalars(BASELINES[column], _means(allocation, inversion, active), at)
         for at, column in ((0, -2), (1, -1)) if step == 1 else ((step, -1),):  # It starts from the best baseline.
             allocation = search.allocation(column, drops)
-            self._scalars(self.name, _means(allocation, inversion), at)
+            self._scalars(self.name, _means(allocation, inversion, active), at)
             self._histograms(self.name, allocation, active, at)
 
     def conclude(self, report: PowerReport, settings: dict[str, Any]) -> None:
         step, inversion = self.step + 1, report.allocations[INVERSION]
         for name, allocation in report.allocations.items():
-            self._scalars(name, _means(allocation, inversion), step)
+            self._scalars(name, _means(allocation, inversion, report.net.active), step)
         self._histograms(self.name, report.result, report.net.active, step)
-        self.summarise(self.name, step, report.figures, report.rows(), settings, _means(report.result, inversion))
+        self.summarise(
+            self.name,
+            step,
+            report.figures,
+            report.rows(),
+            settings,
+            _means(report.result, inversion, report.net.active),
+        )
 
     def _scalars(self, name: str, means: dict[str, float], step: int) -> None:
         for key, mean in means.items():
@@ -108,8 +115,10 @@ class PowerBoard(Board, lightning.Callback):
             self[name].add_histogram(f"users/{key}", samples, step, bins=edges)
 
 
-def _means(allocation: Allocation, inversion: Allocation) -> dict[str, float]:
+def _means(allocation: Allocation, inversion: Allocation, active: torch.Tensor) -> dict[str, float]:
     means = {key: values.mean().item() for key, values in figures_of(allocation).items()}
+    del means["percentile_5"]  # A mean of each drop's percentile, which is not what papers report.
+    means[POOLED] = float(np.percentile(allocation.se[active].numpy(force=True), 5))
     # The energy itself is often in no physical unit.
     means["relative_energy"] = means.pop("energy") / inversion.metrics["energy"].mean().item()
     return means

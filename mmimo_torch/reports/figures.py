@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -28,6 +29,23 @@ def panels(count: int = 1, width: float = 4.8, height: float = 3.7, **sharing: A
         panel.grid(alpha=0.3, linewidth=0.6)
         panel.set_axisbelow(True)
     return figure, axes
+
+
+def distribution(curves: dict[str, np.ndarray]) -> Figure:
+    """Of the users' SE, with the first curve on top."""
+    figure, (panel,) = panels(width=7.6, height=4.2)
+    shares = np.linspace(0, 1, 1001)
+    for n, (name, se) in enumerate(curves.items()):
+        panel.plot(
+            np.quantile(se, shares, method="inverted_cdf"),
+            shares,
+            label=name,
+            zorder=3 - n / 1e4,
+            **style(n, marker=False),
+        )
+    panel.set(xlabel="SE of a user (bit/s/Hz)", ylabel="Share of users below", ylim=(0, 1))
+    figure.legend(loc="outside right upper", fontsize=9 if len(curves) < 20 else 5, frameon=False)
+    return figure
 
 
 def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> None:

@@ -13,7 +13,6 @@ from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.reports.figures import SUM_SE, panels, style
 
 PUBLISHED = {(4, 10): 0.28, (4, 30): 0.56, (7, 10): 0.40, (7, 30): 0.84}  # By (β, K), at M = 200
-NETWORKS = [(1, 10), (3, 10), *PUBLISHED]
 _REUSES = (1, 3, 4, 7)
 _METHODS = {"m-mmse": "exact", "s-mmse": "monte-carlo", "m-zf": "exact", "mf": "exact"}
 _QUOTED = 200
@@ -48,6 +47,10 @@ def points(antennas: Iterable[int]) -> list[Point]:
             kept = sorted(size for size in {*sizes, *steep} if name != "m-zf" or size > pilots)
             found += [Point(reuse, users, size, name, method) for size in kept]
     return list(dict.fromkeys(found))
+
+
+def quoted_points() -> list[Point]:
+    return [Point(*network, _QUOTED, name, _METHODS[name]) for network in PUBLISHED for name in ("m-mmse", "s-mmse")]
 
 
 def _curve(sums: Sums, reuse: int, users: int, combiner: str = "m-mmse", method: str = "") -> dict[int, float]:

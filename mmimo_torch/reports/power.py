@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.io import savemat
 from torch import Tensor
 
-from mmimo_torch.base.intervals import Interval, gain_interval, mean_interval
+from mmimo_torch.base.intervals import Interval, bootstrap_interval, gain_interval, mean_interval, pooled_percentiles
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.network.network import Labels
@@ -23,11 +23,12 @@ from mmimo_torch.reports.figures import save
 from mmimo_torch.reports.tables import aligned, write_csv
 
 INVERSION = BASELINES[0]
+POOLED = "pooled_percentile_5"
 HEADINGS = {
     "sum_se_per_cell": "sum SE per cell",
     "geometric_mean": "geometric mean",
-    "percentile_5": "5th percentile",
-    "minimum": "minimum",
+    POOLED: "5th percentile",
+    "minimum": "mean minimum",
     "energy": "energy",
 }
 
@@ -41,6 +42,7 @@ class PowerReport:
 
     def __init__(self, search: PowerSearch, result: PowerResult, name: str) -> None:
         self.net, self.problem, self.result, self.name = search.net, search.problem, result, name
+        net = self.net
         self.allocations: dict[str, Allocation] = {name: result, **result.baselines}
         scorer = search.route.scorer
         self.scoring = (
@@ -54,6 +56,11 @@ class PowerReport:
             label: {key: gain_interval(figures_of(result)[key], values) for key, values in figures_of(other).items()}
             for label, other in result.baselines.items()
         }
+        pooled = {label: pooled_percentiles(one.se, net.active) for label, one in self.allocations.items()}
+        for label, values in pooled.items():
+            self.means[label][POOLED] = bootstrap_interval(values)
+            if label in self.gains:
+                self.gains[label][POOLED] = bootstrap_interval(pooled[name] / values - 1)
 
     def rows(self) -> list[list[str]]:
         headings = dict(HEADINGS)
@@ -76,6 +83,7 @@ class PowerReport:
     def caption(self) -> str:
         text = f"In bit/s/Hz, scored on {self.scoring}. Energy is relative to channel inversion."
         if len(self.result.objective) > 1:
+            text += "\nThe 5th percentile pools the users of all drops. The other figures are means of each drop's."
             text += "\n± is a 95% confidence interval over drops, paired for the gains."
         best = torch.stack([baseline.objective for baseline in self.result.baselines.values()]).amax(0)
         if count := int(self.result.kept_baseline.sum()):
@@ -92,7 +100,7 @@ class PowerReport:
         figures = {
             "se_distribution": power_figures.se_distribution(self.net, self.allocations),
             "powers": power_figures.powers_against_gain(self.net, self.result, self.allocations[INVERSION]),
-            "power_map": power_figures.power_map(self.net, self.result),
+            "power_map": power_figures.power_map(self.net, self.result, self.allocations[INVERSION]),
         }
         return {name: figure for name, figure in figures.items() if figure is not None}
 

@@ -1,12 +1,17 @@
 """Figures of one power control run."""
 
+from typing import Any
+
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
+from scipy.spatial import Voronoi
 from torch import Tensor
 
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.result import Allocation
-from mmimo_torch.reports.figures import panels, style
+from mmimo_torch.reports.figures import distribution, panels, style
 
 _RANGE_DB = 60  # Users who are switched off would otherwise take the whole scale.
 
@@ -18,14 +23,7 @@ def decibels(power: Tensor) -> np.ndarray:
 
 
 def se_distribution(net: Network, allocations: dict[str, Allocation]) -> Figure:
-    figure, (panel,) = panels(width=5.6)
-    shares = np.linspace(0, 1, 1001)
-    for n, (name, allocation) in enumerate(allocations.items()):
-        se = np.quantile(allocation.se[net.active].numpy(force=True), shares, method="inverted_cdf")
-        panel.plot(se, shares, label=name, zorder=9 - n, **style(n, marker=False))
-    panel.set(xlabel="SE of a user (bit/s/Hz)", ylabel="Share of users below", ylim=(0, 1))
-    figure.legend(loc="outside upper center", ncols=2, fontsize=9, frameon=False)
-    return figure
+    return distribution({name: allocation.se[net.active].numpy(force=True) for name, allocation in allocations.items()})
 
 
 def powers_against_gain(net: Network, found: Allocation, inversion: Allocation) -> Figure:
@@ -41,27 +39,56 @@ def powers_against_gain(net: Network, found: Allocation, inversion: Allocation) 
     panel.plot(
         gain[order], decibels(inversion.payload_power[net.active])[some][order], "k", lw=1, label="channel inversion"
     )
-    panel.set(xlabel="Serving gain over noise power (dB)", ylabel="Power (dB)")
+    panel.set(xlabel="Serving gain over noise power (dB)", ylabel="Power (dB over 1 W, if the noise is in W)")
     panel.legend(fontsize=9, markerscale=2)
     return figure
 
 
-def power_map(net: Network, found: Allocation) -> Figure | None:
-    """The first drop, if its positions are known."""
+def power_map(net: Network, found: Allocation, inversion: Allocation) -> Figure | None:
+    """The first drop's powers over channel inversion's, which takes the path loss out."""
     if net.user_positions is None:
         return None
-    figure, axes = panels(2, width=4.6, height=4.4, sharex=True, sharey=True)
+    figure, axes = panels(2, width=4.8, height=4.6, sharex=True, sharey=True)
     active = net.active[0]
-    x, y = net.user_positions[0][active.cpu()].numpy(force=True).T
-    levels = [decibels(power[0][active]) for power in (found.pilot_power, found.payload_power)]
-    for panel, level, title in zip(axes, levels, ("Pilot power p", "Payload power τ"), strict=True):
-        dots = panel.scatter(x, y, c=level, s=22, lw=0, vmin=np.min(levels), vmax=np.max(levels))
-        if net.station_positions is not None:
-            east, north = net.station_positions.numpy(force=True).T
-            panel.scatter(east, north, marker="^", s=30, c="#D55E00", label="base station")
-        panel.set(title=f"{title}, first drop", xlabel="x", aspect="equal")
-    axes[0].set_ylabel("y")
-    if net.station_positions is not None:
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", frameon=False)
-    figure.colorbar(dots, ax=axes, label="Power (dB)", shrink=0.8)
+    pairs = ((found.pilot_power, inversion.pilot_power), (found.payload_power, inversion.payload_power))
+    levels = [decibels((ours[0] / theirs[0])[active]) for ours, theirs in pairs]
+    reach = np.clip(np.quantile(np.abs(levels), 0.98), 1, 30)
+    for panel, level, title in zip(axes, levels, ("Pilot power", "Payload power"), strict=True):
+        dots = _users_on_map(panel, net, f"{title}, first drop", c=level, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    axes[1].set_ylabel("")
+    figure.colorbar(dots, ax=axes, label="Power over channel inversion's (dB)", shrink=0.8, extend="both")
     return figure
+
+
+def _users_on_map(panel: Axes, net: Network, title: str, size: float = 24, **colours: Any) -> PathCollection:
+    assert net.user_positions is not None
+    x, y = net.user_positions[0].cpu()[net.active[0].cpu()].numpy(force=True).T
+    if net.station_positions is not None:
+        stations = net.station_positions.numpy(force=True)
+        panel.add_collection(LineCollection(_borders(stations), colors="0.6", linewidths=0.7, zorder=1))
+        panel.scatter(stations[:, 0], stations[:, 1], marker="^", s=22, c="black")
+    unit = "m" if net.labels is None else "the file's unit"
+    panel.set(title=title, xlabel=f"x ({unit})", ylabel=f"y ({unit})", aspect="equal")
+    panel.grid(False)
+    return panel.scatter(x, y, s=size, lw=0.3, edgecolors="0.3", zorder=2, **colours)
+
+
+def _borders(stations: np.ndarray) -> list[np.ndarray]:
+    """Where the nearest base station changes. A regular grid is continued, to close its outer cells."""
+    points = stations @ [1, 1j]
+    offsets = (points[:, None] - points)[~np.eye(len(points), dtype=bool)]
+    if not offsets.size or not (spacing := np.abs(offsets).min()):
+        return []
+    steps = np.unique((offsets[np.abs(offsets) < 1.001 * spacing] / spacing).round(6)) * spacing
+    beyond = np.unique(((points[:, None] + steps).ravel() / spacing).round(4)) * spacing if len(steps) > 3 else points
+    beyond = beyond[np.abs(beyond[:, None] - points).min(1) > spacing / 2]
+    far = points.mean() + 10 * np.abs(offsets).max() * 1j ** np.arange(4)
+    every = np.concatenate([points, beyond, far])
+    cells = Voronoi(np.stack([every.real, every.imag], -1))
+    reach = np.abs(offsets).max()
+    ridges = [
+        cells.vertices[ends]
+        for pair, ends in zip(cells.ridge_points, cells.ridge_vertices, strict=True)
+        if pair.min() < len(points)
+    ]
+    return [ridge for ridge in ridges if np.abs(ridge @ [1, 1j] - points.mean()).max() < 2 * reach]

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from mmimo_torch.base.intervals import Interval
 from mmimo_torch.link.combiners.combiner import COMBINERS
-from mmimo_torch.reports.figures import SUM_SE, panels, style
+from mmimo_torch.reports.figures import SUM_SE, distribution, panels, style
 from mmimo_torch.reports.power import HEADINGS
 from mmimo_torch.reports.tables import aligned
 
@@ -32,7 +33,8 @@ def sweep_table(records: list[Record]) -> str:
             ]
         )
         rows[-1] += [f"{Interval(record[key], record[f'{key}_half_width']):.3f}" for key in figures]
-    interval = " ± is a 95% confidence interval over drops." if records[0]["minimum_half_width"] is not None else ""
+    interval = " The 5th percentile pools all drops' users. ± is a 95% confidence interval over drops."
+    interval = interval if records[0]["minimum_half_width"] is not None else ""
     return f"{aligned(rows, left=2)}\n\nIn bit/s/Hz.{interval}"
 
 
@@ -58,6 +60,16 @@ def sweep_figure(records: list[Record]) -> Figure:
     panel.set_ylim(bottom=0)
     figure.legend(loc="outside right upper", fontsize=9 if len(curves) < 20 else 5, frameon=False)
     return figure
+
+
+def sweep_distribution(records: list[Record], users: list[np.ndarray]) -> Figure:
+    """Each point's SE, over the users of all drops."""
+    varied = [key for key in _AXES if len({record[key] for record in records}) > 1]
+    labels = [
+        ", ".join([COMBINERS[r["combiner"]].title, *(f"{_AXES[key][0]} = {r[key]:g}" for key in varied)])
+        for r in records
+    ]
+    return distribution({label: se[~np.isnan(se)] for label, se in zip(labels, users, strict=True)})
 
 
 def _sums(records: list[Record]) -> tuple[list[float], list[float]]:

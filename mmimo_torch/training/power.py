@@ -7,6 +7,7 @@ import lightning
 import torch
 from torch import Tensor, nn
 
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.power.objectives import CustomObjective
 from mmimo_torch.power.optimize import checked_result
@@ -51,6 +52,7 @@ class PowerOptimization(lightning.LightningModule):
         self._layers = [layer for layer in layers if isinstance(layer, nn.Module)]  # They move, but are not trained.
         self._fingerprint = _fingerprint(self._search, policy)
 
+    @guarded
     def result(self) -> PowerResult:
         """What `optimize_power` returns. If the Trainer stopped early, drops are scored where they stand."""
         return checked_result(self._search)
@@ -69,6 +71,7 @@ class PowerOptimization(lightning.LightningModule):
         optimizer = self._search.optimizer
         optimizer.keep(optimizer.rows % self.trainer.world_size == self.global_rank)
 
+    @guarded
     def training_step(self, *_: Any) -> None:
         search, optimizer = self._search, cast(Any, self.optimizers())
         before = search.record["status"].clone()

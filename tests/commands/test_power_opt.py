@@ -9,6 +9,7 @@ from scipy.io import loadmat
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mmimo_torch as mm
+from mmimo_torch.reports.power_figures import power_map
 from tests.commands.jobs import SMALL, mmimo, refusal, results
 from tests.files import samples
 from tests.helpers import close
@@ -33,6 +34,7 @@ def test_the_files_hold_what_an_independent_evaluation_gives(run):
         means = {key: figure["mean"] for key, figure in summary["means"][name].items()}
         close(means["geometric_mean"], np.mean(se.prod(1) ** (1 / 6)))
         close(means["percentile_5"], np.percentile(se, 5, axis=1).mean())
+        close(means["pooled_percentile_5"], np.percentile(se, 5))
         close(means["energy"], (2 * powers[0] + 298 * powers[1]).mean())
         # 4.303 is Student's t at 97.5% with two degrees of freedom.
         sums = se.sum(1) / 3
@@ -130,3 +132,13 @@ def test_a_full_disk_leaves_whole_files_and_a_run_that_resumes(run, tmp_path, ca
     assert {path.name for path in tmp_path.iterdir()} <= {"config.yaml", "checkpoint.ckpt", "tensorboard", "powers.npz"}
     assert mmimo("power-opt", "--resume", tmp_path) == 0
     assert results(tmp_path) == results(run)
+
+
+def test_the_map_shows_powers_over_channel_inversion_inside_their_cells():
+    net = mm.hex_network(2, 1, 8, 1, num_cells=7)
+    result = mm.optimize_power(net)
+    panel = power_map(net, result, result.baselines["channel inversion"]).axes[1]
+    borders, _, users = panel.collections
+    close(users.get_array().data, 10 * (result.payload_power / mm.channel_inversion(net)).log10().flatten(), atol=1e-9)
+    close([np.linalg.norm(b - a) for a, b in borders.get_segments()], [500.0] * 30, rtol=1e-3)
+    assert panel.get_xlabel() == "x (m)"

@@ -40,6 +40,8 @@ def test_reproduce_gives_the_known_gains(tmp_path):
     assert mmimo("reproduce", "--num_drops", 6, "--num_antennas", 10, "--quiet", "--out", tmp_path) == 0
     for row, known in zip(results(tmp_path)["gains"], (0.16, 0.24, 0.26, 0.42), strict=True):
         assert abs(row["gain"]["mean"] - known) < 2 * row["gain"]["half_width"] + 0.01
+    for row, known in zip(results(tmp_path)["gains"], (0.19, 0.30, 0.27, 0.43), strict=True):
+        assert abs(row["gain_without_seam"]["mean"] - known) < 2 * row["gain_without_seam"]["half_width"] + 0.01
     assert len(list(tmp_path.glob("*.pdf"))) == 3 and records(tmp_path / "sum_se.csv")
 
 

@@ -130,3 +130,43 @@ def test_local_scattering_is_its_integral(spread_deg):
 def test_exponential_correlation():
     matrix = mm.exponential_correlation(torch.tensor(np.pi / 6, dtype=torch.float64), 3, 0.5)
     close(matrix, [[1, 0.5j, -0.25], [-0.5j, 1, 0.5j], [-0.25, -0.5j, 1]], atol=1e-12)
+
+
+def test_a_network_keeps_its_own_copy_and_shared_matrices_stay_small():
+    gains, matrix = NET.gains.clone(), torch.eye(6, dtype=torch.complex128)
+    net = mm.Network(gains.expand(5, -1, -1, -1), NET.pilots, 4, 6, correlation=matrix)
+    gains.neg_(), matrix.neg_()
+    assert (net.gains > 0).all() and net.correlation.real.min() == 0
+    for other in (net.to(torch.float32), net[[0, 2]].to(torch.float32), net.replace(correlation=net.correlation)):
+        assert other.correlation.untyped_storage().nbytes() <= 6 * 6 * 16
+
+
+def test_gains_that_are_trained_are_followed_and_checked_again():
+    gains = NET.gains.clone().requires_grad_()
+    net = NET.replace(gains=gains)
+    with torch.no_grad():
+        gains.mul_(2)
+        close(mm.ExactSE()(net, P, TAU), mm.ExactSE()(NET, 2 * P, 2 * TAU))
+        gains[0, 1, 0] = -1
+    with pytest.raises(ValueError, match="not negative"):
+        mm.ExactSE()(net, P, TAU)
+
+
+@pytest.mark.parametrize(
+    ("call", "doubt"),
+    [
+        (
+            lambda net: mm.optimize_power(net, budget=mm.Budget(peak_dbm=23)),
+            "full power the median user has an SNR of -",
+        ),
+        (lambda net: mm.ExactSE()(net, 0.2, 0.2), "power of 0.2 the median user has an SNR of -"),
+        (lambda net: mm.local_scattering(torch.tensor([30.0, -45.0]), 4), "like degrees"),
+        (lambda net: mm.Network(net.gains.permute(2, 1, 0), net.pilots, 7, 8), "order of the axes"),
+        (lambda net: mm.Network(1 / net.gains, net.pilots, 7, 8), "not path losses"),
+        (lambda net: mm.Network(-10 * net.gains.log10(), net.pilots, 7, 8), "path losses in dB"),
+    ],
+)
+def test_python_has_the_doubts_of_the_commands(call, doubt):
+    with pytest.warns(UserWarning, match=doubt) as caught:
+        call(mm.hex_network(7, 1, 8, num_cells=7))
+    assert caught[0].filename == __file__

@@ -151,3 +151,8 @@ def test_a_budget_checks_its_limits():
     for change in ({"energy": -1}, {"peak_watts": 1}, {"snr_db": float("nan")}):
         with pytest.raises(ValueError, match=next(iter(change))):
             replace(mm.Budget(peak_dbm=20), **change)
+
+
+def test_max_min_gives_every_user_the_same_se_however_the_drops_are_split():
+    net = mm.hex_network(4, 3, 32, 2, num_cells=7)
+    close(*(mm.optimize_power(net, "max-min", chunk_size=size).se for size in (1, 2)), rtol=1e-3)

@@ -66,7 +66,7 @@ def test_training_keeps_its_steps_and_accumulates_different_batches():
     assert own.global_step == 4 and len(set(seeds)) == 4 * 3 + 1  # One is the validation's.
 
 
-@pytest.mark.parametrize("precision", ["32-true", "64-true"])
+@pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed"])
 def test_any_link_trains_in_any_precision(precision):
     pilots = torch.nn.Parameter(torch.eye(2, dtype=torch.complex64) + 0.3j)
     link = mm.LinkSimulator(mm.LearnedReceiver(num_rounds=1), pilot_book=pilots)

@@ -1,4 +1,3 @@
-import signal
 import time
 
 import pytest
@@ -19,7 +18,8 @@ def unbroken(tmp_path_factory):
     return results(folder)
 
 
-def test_two_ranks_give_the_results_of_one(unbroken, tmp_path):
+def test_two_ranks_give_the_results_of_one(unbroken, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "1")  # One task must start the second rank itself.
     process = start("power_opt", *JOB, "--devices", 2, "--out", tmp_path)
     assert process.communicate()[0].count("Results are in") == 1 and process.returncode == 0
     for name, figures in results(tmp_path)["per_drop"].items():
@@ -40,17 +40,16 @@ def test_a_killed_run_resumes_to_the_numbers_of_an_unbroken_one_in_another_proce
 
 def test_training_resumes_exactly_and_a_second_rank_brings_other_data(tmp_path, monkeypatch):
     job = [*SMALL, "--num_steps", 6, "--num_rounds", 1, "--snr_db", 0, "--test_drops", 2, "--device", "cpu"]
-    handler, step = signal.getsignal(signal.SIGINT), _Learner.training_step
+    step = _Learner.training_step
 
     def interrupted(self, *arguments):
         if self.global_step == 3:
             raise KeyboardInterrupt
         return step(self, *arguments)
 
-    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+    with monkeypatch.context() as patch:
         patch.setattr(_Learner, "training_step", interrupted)
-        mmimo("learned-receiver", *job, "--checkpoint_seconds", 0, "--out", tmp_path / "resumed")
-    signal.signal(signal.SIGINT, handler)  # Lightning ignores further interrupts after one.
+        assert mmimo("learned-receiver", *job, "--checkpoint_seconds", 0, "--out", tmp_path / "resumed") == 130
     with start("learned_receiver", *job, "--devices", 2, "--out", tmp_path / "two") as process:
         assert mmimo("learned-receiver", "--resume", tmp_path / "resumed") == 0
         assert mmimo("learned-receiver", *job, "--out", tmp_path / "one") == 0

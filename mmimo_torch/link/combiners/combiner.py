@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import rescaled
-from mmimo_torch.base.modes import eager
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Power, Vectors
 from mmimo_torch.link.estimate import ChannelEstimate, received_of, served_amplitudes
 from mmimo_torch.link.loads import Loads
@@ -36,7 +36,7 @@ class Combiner(nn.Module):
         if name is not None:
             COMBINERS[name] = cls
 
-    @eager
+    @guarded
     def forward(self, estimate: ChannelEstimate, payload_power: Power) -> Vectors:
         received = received_of(estimate, payload_power)
         self.check(estimate.network)

@@ -1,0 +1,30 @@
+"""Which processes make up a job. Lightning reads that from the environment, so the environment is set right first."""
+
+import os
+
+_RANKS = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
+
+
+def join_cluster(devices: int, num_nodes: int) -> list[str]:
+    """Leave SLURM's variables only where srun has started one task for each device. Returns any doubts."""
+    wanted, tasks = devices * num_nodes, int(os.environ.get("SLURM_NTASKS") or 1)
+    if os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ:
+        tasks = 1  # A batch script runs once, whatever it has reserved.
+    if wanted > 1 and tasks == wanted:
+        os.environ.pop("SLURM_JOB_NAME", None)  # Lightning ignores SLURM in a job named bash.
+        return []
+    if wanted > 1 and (tasks > 1 or "SLURM_NTASKS" in os.environ and num_nodes > 1 and "NODE_RANK" not in os.environ):
+        raise ValueError(
+            f"SLURM has started {tasks} tasks, and devices × num_nodes is {wanted}. "
+            f"Use srun with --nodes={num_nodes} --ntasks-per-node={devices}."
+        )
+    for name in list(os.environ):
+        if name.startswith("SLURM_") or wanted == 1 and name in (*_RANKS, "WORLD_SIZE", "TORCHELASTIC_RUN_ID"):
+            del os.environ[name]
+    doubt = f"SLURM has {tasks} tasks, and this job uses one process. To share the work, set devices and num_nodes."
+    return [doubt] if tasks > 1 else []
+
+
+def is_first_process() -> bool:
+    """Under DDP every rank runs the whole command, and only the first one prints and writes."""
+    return all(os.environ.get(name, "0") == "0" for name in _RANKS)

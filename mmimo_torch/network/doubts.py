@@ -1,0 +1,22 @@
+"""Gains that are valid but implausible."""
+
+from torch import Tensor
+
+from mmimo_torch.base import checks
+
+
+def gain_doubts(gains: Tensor) -> list[str]:
+    """For linear gains [..., L, L, K]."""
+    if not checks.has_values(gains) or gains.requires_grad or not gains.numel():
+        return []
+    serving = gains.diagonal(dim1=-3, dim2=-2).mT
+    active, doubts = serving > 0, []
+    outshone = (gains.amax(-3) > 2 * serving)[active].double().mean()
+    if outshone > 0.5:
+        doubts.append(
+            f"{outshone:.0%} of the users are over 3 dB stronger at another base station than at their own. Check the "
+            "order of the axes and of the cells, and that these are gains and not path losses."
+        )
+    elif 20 < gains.max() < 300 and gains[gains > 0].min() > 20 and (gains.amax(-3) > serving).double().mean() > 0.5:
+        doubts.append("The gains look like path losses in dB. Gains are linear: convert with 10**(-x/10).")
+    return doubts

@@ -1,0 +1,56 @@
+"""The layers, the search and the training give the CPU's results on another device. Run by test_devices.py."""
+
+import warnings
+
+import torch
+
+import mmimo_torch as mm
+from mmimo_torch.training import LinkTraining, PolicyTraining
+from tests import second_device
+from tests.helpers import LAYERS, block_se, close, observed, se_layers, small
+from tests.second_device import DEVICE
+
+
+def layers(net, p, tau):
+    p = p.clone().requires_grad_()
+    correlated = net.correlation is not None
+    outputs = [layer(net, p, tau) for layer in (*se_layers(correlated), mm.EmpiricalSE(num_blocks=3))]
+    outputs += [block_se(name, observed(net, p, 2)[2], tau) for name in LAYERS]
+    receiver = None if correlated else mm.LearnedReceiver(num_rounds=1).to(net.device, net.dtype)
+    outputs.append(mm.LinkSimulator(receiver, estimator=mm.LeastSquaresEstimator())(net, p, tau, seed=0).llr)
+    return [*outputs, torch.autograd.grad(sum(output.mean() for output in outputs), p)[0]]
+
+
+def searches(net, *_):
+    options = [{"objective": "sum"}] if net.correlation is None else [{"scoring_blocks": 4}]
+    return [mm.optimize_power(net, max_iterations=10, **chosen).se for chosen in options]
+
+
+def training(net, *_):
+    gradients = []
+    for module in (
+        PolicyTraining(mm.PowerPolicy(num_rounds=1), net),
+        LinkTraining(mm.LinkSimulator(mm.LearnedReceiver(num_rounds=1)), net),
+    ):
+        module.to(net.device, net.dtype)._loss(module._network(0, 1, 0), 0).backward()
+        gradients.append(torch.cat([weight.grad.flatten() for weight in module.parameters()]))
+    return gradients
+
+
+def main():
+    warnings.simplefilter("ignore", RuntimeWarning)
+    second_device.install()
+    for correlated, works in {False: (layers, searches, training), True: (layers, searches)}.items():
+        inputs = small(correlated=correlated, drops=(2,))
+        assert inputs[0].to(DEVICE, torch.float32).dtype == torch.float32
+        for work in works:
+            moved = [part.to(DEVICE) for part in inputs]
+            for theirs, ours in zip(work(*moved), work(*inputs), strict=True):
+                assert theirs.device == DEVICE
+                close(theirs.cpu(), ours, rtol=1e-6, atol=1e-9)
+    with torch.device(DEVICE):  # As under torch.set_default_device.
+        assert mm.optimize_power(mm.hex_network(1, 1, 4, num_cells=3), max_iterations=3).se.device == DEVICE
+
+
+if __name__ == "__main__":
+    main()
