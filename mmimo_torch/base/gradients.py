@@ -14,10 +14,11 @@ from mmimo_torch.base.modes import guarded
 def needs_gradient(*tensors: Tensor | None) -> bool:
     """In either mode of differentiation."""
     given = [tensor for tensor in tensors if tensor is not None]
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given) or _is_transformed(*given)
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given) or is_transformed(*given)
 
 
-def _is_transformed(*tensors: Tensor) -> bool:
+def is_transformed(*tensors: Tensor) -> bool:
+    """Under torch.func or forward mode, which differentiate a hand-written slope wrongly or not at all."""
     return torch._C._are_functorch_transforms_active() or any(unpack_dual(t).tangent is not None for t in tensors)
 
 

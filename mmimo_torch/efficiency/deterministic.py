@@ -56,6 +56,9 @@ class DeterministicSE(nn.Module):
         p, tau = check_powers(net, pilot_power, payload_power)
         require_iid(net, "DeterministicSE", "MonteCarloSE")
         self._layer.check(net)
+        return self._se(net, p, tau)
+
+    def _se(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
         links = Links(net)
         variances = pilot_variances(links, p)
         loads = payload_loads(links, variances, tau)

@@ -12,9 +12,10 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import work_size
 from mmimo_torch.efficiency.deterministic import to_bits
-from mmimo_torch.efficiency.mmse_law import CountLaw, nodes, num_nodes
+from mmimo_torch.efficiency.mmse_law import mmse_rate, num_nodes, window
+from mmimo_torch.efficiency.outage import CountLaw
 from mmimo_torch.link.combiners.combiner import Combiner, is_optimal, named_combiner
-from mmimo_torch.link.loads import Loads, network_loads
+from mmimo_torch.link.loads import network_loads
 from mmimo_torch.network.network import Network, fading_of, require_iid
 from mmimo_torch.network.powers import check_powers
 
@@ -53,10 +54,13 @@ class ExactSE(nn.Module):
     @guarded
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
-        loads, size = self._loads(net, pilot_power, payload_power), net.num_antennas
+        return self._se(net, *self._checked(net, pilot_power, payload_power))
+
+    def _se(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
+        loads, size = network_loads(net, p, tau), net.num_antennas
         shares = (loads.signal, loads.contamination)
         if is_optimal(self._layer):
-            nats = _by_station(_mmse_rate, size, loads.weights, loads.index, *shares)
+            nats = _by_station(mmse_rate, size, loads.weights, *shares)
         elif self._layer.suppresses == "all":
             nats = _by_station(_nulling_rate, size - net.num_pilots + 1, loads.weights, *shares)
         elif self._layer.suppresses == "none":
@@ -75,7 +79,7 @@ class ExactSE(nn.Module):
         """
         if self._layer.suppresses != "all":
             raise ValueError(f'The exact outage exists for "m-mmse" and "m-zf", got {self.combiner!r}. Sample `sinr`.')
-        loads = self._loads(net, pilot_power, payload_power)
+        loads = network_loads(net, *self._checked(net, pilot_power, payload_power))
         if not isinstance(threshold, Tensor):
             threshold = loads.signal.new_full((), checks.check_number("threshold", threshold))
         checks.check_tensor("threshold", threshold, (), net.dtype, net.device)
@@ -93,33 +97,22 @@ class ExactSE(nn.Module):
             below = _by_station(_mmse_cdf, net.num_antennas, weights, loads.index.expand(z.shape), z)
         return (torch.where(reachable, below.clamp(0, 1), threshold > 0) * loads.active).to(net.dtype)
 
-    def _loads(self, net: Network, pilot_power: Power, payload_power: Power) -> Loads:
+    def _checked(self, net: Network, pilot_power: Power, payload_power: Power) -> tuple[Tensor, Tensor]:
         p, tau = check_powers(net, pilot_power, payload_power)
         require_iid(net, "ExactSE", "MonteCarloSE")
         self._layer.check(net)
-        return network_loads(net, p, tau)
+        return p, tau
 
 
 def _by_station(function: Callable[..., Tensor], size: int, *tensors: Tensor) -> Tensor:
     """Apply a function of float64 tensors [stations, ...] in chunks of bounded memory. The loads come first."""
     flat = [tensor.flatten(0, -2) for tensor in tensors]
     flat = [tensor.double() if tensor.is_floating_point() else tensor for tensor in flat]
-    fitting = max(1, 2**25 // (tensors[0].shape[-1] + 64) ** 2)
+    fitting = max(1, 2**18 // (tensors[0].shape[-1] + 4 * tensors[-1].shape[-1]))
     at_once = min(fitting, work_size(flat[0]) // 800)  # More would fit, but would leave the cache.
     chunks = list(zip(*(part.split(at_once) for part in flat), strict=True))
     forget = len(flat[0]) > 2 * fitting and needs_gradient(*flat)
     return torch.cat([recomputed(function, size, *chunk, when=forget) for chunk in chunks]).reshape(tensors[-1].shape)
-
-
-def _mean_rate(density: Tensor, log_z: Tensor, signal: Tensor, contamination: Tensor) -> Tensor:
-    """E ln(1 + s·Z/(1 + i·Z)), from the density of ln Z [n, Q, K] on equally spaced nodes."""
-    rate = torch.log1p(signal.unsqueeze(-2) / ((-log_z).exp().unsqueeze(-1) + contamination.unsqueeze(-2)))
-    return (density * rate).sum(-2) / density.sum(-2)
-
-
-def _mmse_rate(num_antennas: int, weights: Tensor, index: Tensor, signal: Tensor, contamination: Tensor) -> Tensor:
-    log_z = nodes(weights, num_antennas)
-    return _mean_rate(CountLaw(weights, index).density(log_z, num_antennas), log_z, signal, contamination)
 
 
 def _mmse_cdf(num_antennas: int, weights: Tensor, index: Tensor, z: Tensor) -> Tensor:
@@ -127,9 +120,18 @@ def _mmse_cdf(num_antennas: int, weights: Tensor, index: Tensor, z: Tensor) -> T
 
 
 def _nulling_rate(order: int, weights: Tensor, signal: Tensor, contamination: Tensor) -> Tensor:
-    """Z ~ Gamma(order): the same law with no interferer left."""
-    log_z = nodes(weights.new_zeros(1, 1), order)
-    return _mean_rate((order * log_z - log_z.exp()).softmax(-1).unsqueeze(-1), log_z, signal, contamination)
+    """Z ~ Gamma(order): the law of M-MMSE with no interferer left, by the trapezoid rule on the density of ln Z."""
+    low, high, _ = window(
+        torch.zeros(1, 1, device="cpu").double(), order, torch.full((1, 1), order, device="cpu").double()
+    )
+    (count,) = num_nodes((high - low) * (6.5 * math.sqrt(order + 1) + 9) / (2 * math.pi))
+    log_z = (
+        (math.log(order) + low + (high - low) * torch.linspace(0, 1, count + 1, device="cpu", dtype=low.dtype))
+        .to(signal.device)
+        .mT
+    )
+    rate = torch.log1p(signal.unsqueeze(-2) / ((-log_z).exp() + contamination.unsqueeze(-2)))
+    return ((order * log_z - log_z.exp()).softmax(0) * rate).sum(-2)
 
 
 def _laplace_rate(
@@ -141,7 +143,7 @@ def _laplace_rate(
     """
     step, high = 0.4, math.log(25)
     scale = 1 + num_antennas * (weights.sum(-1) + (signal + contamination).sum(-1)).detach()
-    count = num_nodes((high + 21 + scale.log()) / step)
+    (count,) = num_nodes((high + 21 + scale.log()).unsqueeze(0) / step)
     v = (high - step * torch.arange(count, dtype=weights.dtype, device=weights.device)).exp().unsqueeze(-1)
     spread = torch.log1p(v * weights.unsqueeze(-2))
     others = spread.sum(-1, keepdim=True) - torch.log1p(v * weights.gather(-1, index).unsqueeze(-2))

@@ -19,15 +19,15 @@ _ADVICE = "Raise rho, which is too small beside the covariances."
 
 
 def _newton(step: Callable[[Tensor], Tensor], start: Tensor, tolerance: float, max_iterations: int) -> Tensor:
-    # Testing for convergence waits on an accelerator, so do that rarely there.
-    interval = 1 if start.device.type == "cpu" else 8
     with torch.no_grad():
         point, moving = start.detach(), torch.ones_like(start, dtype=torch.bool)
         for iteration in range(1, max_iterations + 1):
             change = step(point) * moving.any(-1, keepdim=True)  # A solved problem stays put, whatever its batch does.
             point = point + change.detach()
             moving = (change.abs() <= tolerance * point).logical_not()
-            if (iteration % interval == 0 or iteration == max_iterations) and checks.holds(moving.logical_not()):
+            # The test waits on the device, and four steps are usually enough.
+            tested = iteration % 4 == 0 or iteration == max_iterations
+            if tested and checks.holds(moving.logical_not()):
                 return point
     raise checks.ConvergenceError(
         f"The fixed point did not converge in {max_iterations} iterations: its last relative step was "

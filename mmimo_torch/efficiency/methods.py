@@ -7,10 +7,16 @@ from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
+from mmimo_torch.efficiency.sampled import Rate
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.powers import check_power
 
 METHODS = ("auto", "exact", "deterministic", "monte-carlo")
+
+
+def unchecked(layer: ExactSE | DeterministicSE) -> Rate:
+    """The layer without the checks of its input, which wait on the device. Empty slots must have no power."""
+    return layer._se
 
 
 def default_blocks(net: Network) -> int:

@@ -1,117 +1,127 @@
-"""The law of the M-MMSE output Z among Rayleigh interferers of unequal power (Gao, Smith and Clark, 1998).
+"""The mean rate after M-MMSE among Rayleigh interferers of unequal power (the law is Gao, Smith and Clark's, 1998).
 
-For the user on direction b, P(Z > z) = P(Poisson(z) + N ≤ M − 1), where N counts successes of independent trials with
-odds a_c·z, c ≠ b. So P(N = k) ∝ e_k·zᵏ, with e_k the elementary symmetric polynomials of the loads. They do not
-depend on z, and are built once for each base station. Everything here is float64, on tensors [stations, ...].
+With F(v) = eᵛ·v⁻ᴹ·Π_{c ≠ b} (1 + a_c·v), the output Z of the user on direction b has
+
+    P(Z > z) = (1/N)·Σ_n F(v_n)/F(z)·v_n/(z − v_n) + 1/(1 + (z/r)ᴺ),    v_n = r·exp(2πi·(n + ½)/N).
+
+That is the trapezoid rule on a circle through the saddle point r, with its pole term. It needs no recursion over the
+pilots. Everything here is float64, on tensors [stations, ...].
 """
 
 import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.checks import has_values
-from mmimo_torch.base.tensors import dense
+from mmimo_torch.base import checks
+from mmimo_torch.base.gradients import is_transformed
 from mmimo_torch.efficiency.fixed_point import effective_antennas
 
-_TAIL = 21.0  # Tails of probability below exp(−21) are left out.
-_SILENT = 1e-30  # Stands for a load of 0, whose logarithm is not finite.
+_TAIL = 21.0  # Terms below exp(−21) are left out.
+_SMOOTHING = 1.1  # The width, in steps, of a Gaussian that the trapezoid rule integrates to 1e-10.
 
 
-class CountLaw:
-    """The law of N over all B directions, and what leaving out each served user's own direction does to it."""
+def mmse_rate(num_antennas: int, weights: Tensor, signal: Tensor, contamination: Tensor) -> Tensor:
+    """E ln(1 + s·Z/(1 + i·Z)) [n, K] = ∫ s/((1 + a·z)(1 + i·z))·P(Z > z) dz, on equal steps in ln z."""
+    grid = _grid(weights, num_antennas)
+    r, u, angle = grid.saddle, grid.offsets, grid.angles
+    free = (1 + weights * r).reciprocal()
+    shares = weights * r * free
 
-    def __init__(self, weights: Tensor, index: Tensor) -> None:
-        weights = weights + _SILENT
-        self.own = weights.gather(-1, index)  # [n, K]
-        ratios = _symmetric_ratios(dense(weights.T))
-        self.log_terms = torch.nn.functional.pad(ratios.log().cumsum(0).T, (1, 0))  # ln e_k, [n, B + 1]
-        self.absent = dense(_absence(ratios, dense(self.own.T)).permute(2, 0, 1))  # [n, B + 1, K]
-        self.counts = torch.arange(weights.shape[-1] + 1, dtype=weights.dtype, device=weights.device)
+    # F/F(r) over all B directions, which a station's users share. Each divides its own factor out below.
+    product = _Product.forward if is_transformed(shares) else _Product.apply
+    circle, z = torch.polar(torch.ones_like(angle), angle), r * u.exp()
+    on_line = torch.exp(num_antennas * u - (z - r) - _log_factors(free, shares, u.exp()).sum(-2))
+    on_circle = (
+        grid.node_weights * product(shares, circle - 1) * torch.exp(r * (circle - 1) - 1j * num_antennas * angle)
+    )
+    kernel = torch.view_as_real(circle.unsqueeze(-2) / (u.exp().unsqueeze(-1) - circle.unsqueeze(-2))).flatten(-2)
+    load = (signal + contamination).unsqueeze(-2)
+    own = on_circle.unsqueeze(-1) / (1 + load * (r * circle).unsqueeze(-1))
+    contour = kernel @ torch.stack([own.real, -own.imag], dim=-2).flatten(-3, -2) * on_line.unsqueeze(-1)
 
-    def pmf(self, log_z: Tensor) -> Tensor:
-        """P(N = k) [n, Q, B + 1] at ln z [n, Q]."""
-        return torch.addcmul(self.log_terms.unsqueeze(-2), log_z.unsqueeze(-1), self.counts).softmax(-1)
-
-    def density(self, log_z: Tensor, num_antennas: int) -> Tensor:
-        """The density of ln Z [n, Q, K] at fixed nodes ln z [n, Q]."""
-        z = log_z.exp().unsqueeze(-1)
-        needed = num_antennas - 1 - self.counts
-        # lgamma is infinite where no Poisson count fits, which gives probability 0.
-        poisson = torch.addcmul(-z - torch.lgamma(needed + 1), needed, log_z.unsqueeze(-1)).exp_()
-        # The Poisson distribution function, less a constant that cancels in the derivative.
-        below = poisson.flip(-1).cumsum(-1).flip(-1)
-        pmf = self.pmf(log_z)
-        mean = (pmf @ self.counts).unsqueeze(-1)
-        slope = (pmf * torch.addcmul(z * poisson, mean - self.counts, below)) @ self.absent
-        odds = z * self.own.unsqueeze(-2)
-        return slope + odds * (slope - (pmf * below) @ self.absent)
-
-    def cdf(self, z: Tensor, num_antennas: int) -> Tensor:
-        """P(Z < z) [n, K] at each user's own z > 0, as a sum of positive terms, so that small values are exact."""
-        needed = num_antennas - self.counts
-        reached = torch.where(needed > 0, torch.special.gammainc(needed.clamp_min(1), z.unsqueeze(-1)), 1)
-        return (1 + self.own * z) * (self.pmf(z.log()) * self.absent.mT * reached).sum(-1)
+    # A Gaussian step is taken out of P(Z > z), and the mean rate under it added back, so that both sums end in 0.
+    standard = u / (_SMOOTHING * grid.step)
+    pole = (torch.sigmoid(-grid.order * u) - torch.special.ndtr(-standard)).unsqueeze(-1)
+    gaussian = (-standard.square() / 2).exp().unsqueeze(-1) / (_SMOOTHING * math.sqrt(2 * math.pi))
+    sinr = signal.unsqueeze(-2) / (z.reciprocal().unsqueeze(-1) + contamination.unsqueeze(-2))
+    rest = sinr * (contour + pole / (1 + load * z.unsqueeze(-1)))
+    return (grid.step.unsqueeze(-1) * rest + gaussian * sinr.log1p()).sum(-2)
 
 
-def _symmetric_ratios(weights: Tensor) -> Tensor:
-    """e_k/e_{k−1} [B, n] for k = 1 … B. Unlike the e_k, the ratios cannot overflow, and nothing is subtracted."""
-    first, *rest = weights.unsqueeze(1).unbind(0)
-    ratios, one = first, torch.ones_like(first)
-    for weight in rest:
-        grown = ratios + weight
-        ratios = torch.cat([grown, weight]) * torch.cat([one, ratios / grown])
-    return ratios
+def _log_factors(free: Tensor, shares: Tensor, ratio: Tensor) -> Tensor:
+    """ln((1 + a·z)/(1 + a·r)) [n, B, Q] at ratios z/r, as a sum of positive terms."""
+    return torch.addcmul(free.unsqueeze(-1), shares.unsqueeze(-1), ratio.unsqueeze(-2)).log()
 
 
-def _absence(ratios: Tensor, own: Tensor) -> Tensor:
-    """π_k [B + 1, K, n]: the chance that a user's direction is not among k successes.
+class _Product(torch.autograd.Function):
+    """Π_b (1 + share_b·x). torch's own slope of a product waits on the device, to look for zeros."""
 
-    It obeys 1 − π_k = π_{k−1}·a/ratio_k. That is stable upwards while π ≥ ½, and downwards from π_B = 0 elsewhere.
-    """
-    steps = ratios.unbind(0)
-    inverse, one = own.reciprocal(), torch.ones_like(own)
-    upward, downward = [one], [torch.zeros_like(own)]
-    # The clamps only stop the unstable halves from overflowing.
-    for ratio in steps:
-        upward.append(torch.addcdiv(one, upward[-1] * own, ratio, value=-1).clamp_min(0))
-    for ratio in reversed(steps):
-        downward.append(((1 - downward[-1]) * ratio * inverse).clamp_max(1))
-    rising = torch.stack(upward)
-    return torch.where((rising < 0.5).cumsum(0) == 0, rising, torch.stack(downward[::-1]))
+    @staticmethod
+    def forward(shares: Tensor, x: Tensor) -> Tensor:
+        return _factors(shares, x).prod(-2)
 
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs, output)
 
-def num_nodes(needed: Tensor) -> int:
-    return math.ceil(float(needed.max())) if has_values(needed) and needed.numel() else 16
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        shares, x, product = ctx.saved_tensors
+        return ((gradient.conj() * product * x).unsqueeze(-2) / _factors(shares, x)).sum(-1).real, None
 
 
-@torch.no_grad()
-def nodes(weights: Tensor, num_antennas: int) -> Tensor:
-    """Equally spaced ln z [n, Q] that cover the law of every user at each base station.
+def _factors(shares: Tensor, x: Tensor) -> Tensor:
+    return torch.addcmul(x.new_ones(()), shares.to(x.dtype).unsqueeze(-1), x.unsqueeze(-2))
 
-    The density is smooth and vanishes at both ends, so the trapezoid rule converges geometrically.
-    """
 
+class _Grid(NamedTuple):
+    saddle: Tensor  # r, [n, 1]
+    offsets: Tensor  # ln(z/r), [n, Q]
+    step: Tensor  # [n, 1]
+    order: Tensor  # N, [n, 1]
+    angles: Tensor  # of the nodes above the real axis that matter, [n, nodes]
+    node_weights: Tensor  # 2/N, since each node has a conjugate, or 0 past the last
+
+
+def _grid(weights: Tensor, num_antennas: int) -> _Grid:
+    """The integral does not depend on it, so it stays out of the graph."""
     weights = weights.detach()
+    saddle = effective_antennas(weights, num_antennas)
+    low, high, variance = window(weights, num_antennas, saddle)
+    order = 2 * torch.ceil(3.25 * (variance + 1).sqrt() + 4.5)
+    step = 2 * math.pi / order
+    reach = (1 - _TAIL / variance).clamp_min(-1).acos()
+    below = (-low / step).ceil().clamp_min(8)
+    needed = torch.stack([below + (high / step).clamp_min(8) + 1, reach / step])
+    levels, nodes = (torch.arange(count, device=weights.device) for count in num_nodes(needed))
+    # Past its own window a station adds nothing, so the clamp only prevents overflow.
+    offsets = ((levels - below) * step).clamp_max(high + 8 * step)
+    return _Grid(saddle, offsets, step, order, (nodes + 0.5) * step, (2 * nodes < order) * 2 / order)
 
-    def cumulant(u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Λ(u) − M·u and two derivatives. Its rise above the minimum is the Chernoff exponent of both tails."""
-        z = u.exp()
-        odds = z.unsqueeze(-1) * weights.unsqueeze(-2)
-        grown = 1 + odds
-        taken = odds / grown
-        return z + grown.log().sum(-1) - num_antennas * u, z + taken.sum(-1) - num_antennas, z + (taken / grown).sum(-1)
 
-    centre = effective_antennas(weights, num_antennas).log()
-    lowest, _, variance = cumulant(centre)
-    top = math.log(num_antennas + math.sqrt(2 * _TAIL * num_antennas) + _TAIL)  # Z is at most Gamma(M).
+def num_nodes(needed: Tensor) -> list[int]:
+    """The largest of each row, with one wait on the device."""
+    if not checks.has_values(needed) or not needed.numel():
+        return [16] * len(needed)
+    return [math.ceil(count) for count in needed.flatten(1).amax(1).tolist()]
+
+
+def window(weights: Tensor, num_antennas: int, saddle: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The ends of ln(z/r) that cover the law of every user at a base station, and the curvature V at r."""
+    free = (1 + weights * saddle).reciprocal()
+    shares = weights * saddle * free
+    variance = saddle + (shares * free).sum(-1, keepdim=True)
+    top = math.log(num_antennas + math.sqrt(2 * _TAIL * num_antennas) + _TAIL) - saddle.log()  # Z ≤ Gamma(M)
     reach = (2 * _TAIL / variance).sqrt().clamp_max(30)
-    ends = torch.cat([centre - reach, centre + reach], dim=-1).clamp_max(top)
-    # The exponent is convex, so every Newton step lands outside the window: stopping early only widens it.
+    ends = torch.cat([-reach, torch.minimum(reach, top)], dim=-1)
+    # ln(F/F(r)) is the Chernoff exponent of both tails. It is convex, so every Newton step lands outside the window.
     for _ in range(2):
-        value, slope, _ = cumulant(ends)
-        ends = (ends - (value - lowest - _TAIL) / slope).clamp(-150, top)
+        grown = ends.exp()
+        factors = torch.addcmul(free.unsqueeze(-2), shares.unsqueeze(-2), grown.unsqueeze(-1))
+        value = saddle * (grown - 1) + factors.log().sum(-1) - num_antennas * ends
+        slope = grown * (saddle + (shares.unsqueeze(-2) / factors).sum(-1)) - num_antennas
+        ends = torch.minimum((ends - (value - _TAIL) / slope).clamp_min(-150), top)
     low, high = ends.unsqueeze(-1).unbind(-2)
-    bandwidth = 6.5 * (variance + 1).sqrt() + 9  # Where the density's spectrum has fallen to about 1e-9.
-    count = num_nodes((high - low) * bandwidth / (2 * math.pi)) + 1
-    return low + (high - low) * torch.linspace(0, 1, count, dtype=weights.dtype, device=weights.device)
+    return low, high, variance

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
-from mmimo_torch.efficiency.methods import default_blocks
+from mmimo_torch.efficiency.methods import default_blocks, unchecked
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.efficiency.sampled import Rate, SampledSE, independent_pair, reseeded
 from mmimo_torch.link.combiners.combiner import is_optimal, named_combiner
@@ -91,18 +91,20 @@ def route_of(problem: Problem, net: Network) -> Route:
     if method == "deterministic":
         DeterministicSE(combiner)
     polished = method == "exact" or method == "auto" and exact
-    return Route(surrogate, ExactSE(combiner) if polished else surrogate, scorer, "formula", direct)
+    return Route(surrogate, unchecked(ExactSE(combiner)) if polished else surrogate, scorer, "formula", direct)
 
 
 def surrogate_of(combiner: str) -> Rate:
     """For a correlated network it is the same gains under i.i.d. fading: only a first guess."""
     kind = named_combiner(combiner)
-    layer: Rate = DeterministicSE(short_form=True)  # Also the first guess for a combiner that has no equivalent.
+    layer: ExactSE | DeterministicSE = DeterministicSE(
+        short_form=True
+    )  # Also the first guess for a combiner that has no equivalent.
     if kind.suppresses == "cell" and kind.zero_forcing:
         layer = ExactSE(combiner)  # Its equivalent does not exist at M = K.
     elif kind.suppresses and not is_optimal(kind):
         layer = DeterministicSE(combiner)
-    return lambda net, p, tau: layer(without_correlation(net), p, tau)
+    return lambda net, p, tau: unchecked(layer)(without_correlation(net), p, tau)
 
 
 def _cost(layer: Rate) -> Literal["formula", "sampled"]:
