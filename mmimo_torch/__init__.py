@@ -22,6 +22,7 @@ from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.correlation import exponential_correlation, local_scattering
 from mmimo_torch.network.layouts import hex_network, square_network
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.pilots import greedy_pilots, random_pilots
 from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
@@ -60,10 +61,12 @@ __all__ = [
     "channel_inversion",
     "empirical_se",
     "exponential_correlation",
+    "greedy_pilots",
     "hex_network",
     "load_network",
     "local_scattering",
     "optimize_power",
+    "random_pilots",
     "save_network",
     "sinr",
     "square_network",

@@ -136,3 +136,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("mmimo_torch.", "torch.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def listed(names: list[str], most: int = 8) -> str:
+    return ", ".join(name[:60] for name in names[:most]) + (
+        f" and {len(names) - most} more" if len(names) > most else ""
+    )

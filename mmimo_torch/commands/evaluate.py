@@ -22,7 +22,7 @@ from mmimo_torch.files.load import read_network
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
 from mmimo_torch.network.network import Network, require_iid
-from mmimo_torch.network.pilots import greedy_pilots
+from mmimo_torch.network.pilots import greedy_drop
 from mmimo_torch.network.powers import power_doubts
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
@@ -44,7 +44,7 @@ class Sweep:
         users_per_cell: K. Of a file, this keeps the first K users of each cell.
         pilot_reuse: β. For a file, this allocates β·K pilots greedily.
         snr_db: the target of channel inversion; 0 by default.
-        combiner: of m-mmse, s-mmse, m-zf, mf, zf and rzf.
+        combiner: of {combiners}.
         power_watts: every user's pilot and payload power, in place of channel inversion.
         method: exact, deterministic, monte-carlo, or auto for exact where it exists and else monte-carlo.
         num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation.
@@ -107,7 +107,7 @@ class _Networks:
             count = changes["num_pilots"] = checks.check_count(
                 "num_pilots", given["pilot_reuse"] * users, checks.MAX_PILOTS
             )
-            changes["pilots"] = np.stack([greedy_pilots(gains, count) for gains in changes["gains"].numpy()])
+            changes["pilots"] = np.stack([greedy_drop(gains, count) for gains in changes["gains"].numpy()])
         antennas = given.get("num_antennas", net.num_antennas)
         return net.replace(**changes, num_antennas=antennas, labels=None, user_positions=None)
 

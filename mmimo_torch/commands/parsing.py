@@ -16,12 +16,23 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.storage import FORMAT_VERSION, check_version
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.files.grid import read_text
+from mmimo_torch.link.combiners.combiner import COMBINERS
 
 Group = TypeVar("Group")
 Values = dict[str, Any]
 
-_PATHS = ("network", "policy", "weights")
-_KEYWORDS = ("objective", "combiner", "control", "layout", "train_on", "method", "precision", "device")
+_PATHS = ("network", "policy", "weights", "target_se", "user_limits")
+_KEYWORDS = (
+    "objective",
+    "combiner",
+    "control",
+    "layout",
+    "train_on",
+    "method",
+    "precision",
+    "device",
+    "pilot_allocation",
+)
 _MAX_CONFIG_BYTES = 2**20
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'", "\xa0": " "})
@@ -71,7 +82,7 @@ class Options:
         hint = typing.get_args(hint)[0] if type(None) in typing.get_args(hint) else hint
         many = typing.get_origin(hint) in (list, Sequence)
         self.kinds[name] = (kind := typing.get_args(hint)[0] if many else hint), many
-        text = " ".join(text.split()).replace("%", "%%")
+        text = " ".join(text.split()).replace("%", "%%").replace("{combiners}", ", ".join(COMBINERS))
         if default is not None and default is not False:
             text += f" Default: {' '.join(map(str, default)) if many else default}."
         count: dict[str, Any] = {"nargs": "+"} if many else {"nargs": "?", "const": "true"} if kind is bool else {}

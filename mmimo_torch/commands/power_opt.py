@@ -1,24 +1,26 @@
 """Optimise pilot and payload powers, and compare them with channel inversion and other baselines."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
+from mmimo_torch.base import checks
 from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.networks import Layout, NetworkOptions, describe, open_network, resolve
 from mmimo_torch.commands.parsing import Options, Values, build
 from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, gathered, say, tell, warn
-from mmimo_torch.files.arrays import read_npy
+from mmimo_torch.files.arrays import read_npy, read_npz
 from mmimo_torch.files.load import Loaded
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.network.network import Network, without_correlation
 from mmimo_torch.network.powers import median_snr_db
-from mmimo_torch.power.budget import Budget, Limits, budget_doubts
-from mmimo_torch.power.optimize import convergence_warning
+from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_doubts
+from mmimo_torch.power.optimize import convergence_warning, shortfall_warnings
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.reports.board import PowerBoard
 from mmimo_torch.reports.power import PowerReport
@@ -31,8 +33,8 @@ class Goal:
     """Objective and budget.
 
     Args:
-        objective: proportional-fair, sum or max-min.
-        combiner: m-mmse, s-mmse, m-zf, mf, zf or rzf.
+        objective: proportional-fair, sum, max-min, or min-energy with target_se.
+        combiner: one of {combiners}.
         control: which powers are free: joint, pilot, payload, or equal for p = τ.
         snr_db: the target of channel inversion. With no other limit, each user may spend what it would spend there.
         energy: a common limit on a user's energy in a block, B·p + (S − B)·τ.
@@ -58,6 +60,11 @@ class Search:
 
     Args:
         weights: of the users: a .npy file of shape [L, K], or "column" for a table's column named weight.
+        target_se: for min-energy, in bit/s/Hz: a number, or a .npy file of shape [L, K].
+        user_limits: a .npz file of limits for each user, [L, K]: any of energy, peak_watts and peak_dbm.
+        pilot_allocation: fixed keeps the network's pilots, greedy chooses them by a rule, and optimize searches them.
+        pilot_lengths: values of B to try for greedy or optimize. The best is kept.
+        distinct_pilots: never share a pilot inside a cell.
         policy: a file from train-policy, to apply in place of the search.
         train_on: the SE to climb: deterministic, exact, monte-carlo, or auto for the first and then the best.
         training_blocks: for training on Monte Carlo; 200 by default, or 16 under correlation.
@@ -68,6 +75,11 @@ class Search:
     """
 
     weights: str | None = None
+    target_se: str | None = None
+    user_limits: str | None = None
+    pilot_allocation: str = "fixed"
+    pilot_lengths: Sequence[int] | None = None
+    distinct_pilots: bool = False
     policy: str | None = None
     train_on: str = "auto"
     training_blocks: int | None = None
@@ -86,17 +98,19 @@ def main(arguments: Sequence[str]) -> None:
     source, layout, file = resolve(run.values)
     loaded = open_network(source, layout, file)
     net = loaded.net
-    settings = {name: value for name, value in vars(how).items() if name != "mat"}
+    settings = {name: value for name, value in vars(how).items() if name not in ("mat", "user_limits")}
     settings |= {"weights": _weights(how.weights, loaded), "seed": source.seed, "policy": policy}
+    settings["target_se"] = _number_or_array(how.target_se)
+    budget = _with_user_limits(goal.budget(), how.user_limits)
     with gathered(loaded.remarks):
         job = PowerOptimization(
-            net, goal.objective, combiner=goal.combiner, budget=goal.budget(), control=goal.control, **settings
+            net, goal.objective, combiner=goal.combiner, budget=budget, control=goal.control, **settings
         )
     search = search_of(job)
     problem = search.problem
-    if problem.budget.energy or problem.budget.peak:
+    if budget.energy is not None or budget.peak is not None:
         loaded.require_noise()
-    refuse_absurd(problem.budget, net)
+    refuse_absurd(search.budget, net)
     run.start(goal, source, layout, file, how)
 
     tell(loaded.remarks)
@@ -115,6 +129,10 @@ def main(arguments: Sequence[str]) -> None:
     write_json(run.folder / RESULTS, report.summary())  # Last, since it marks a finished run.
     if not result.converged.all():
         warn(convergence_warning(result))
+    for text in shortfall_warnings(search.record, result):
+        warn(text)
+    if how.pilot_allocation == "fixed" and policy is None:
+        say("\nThe pilots were left as they are. --pilot_allocation optimize chooses them too, and often gains more.")
     run.farewell()
 
 
@@ -135,6 +153,28 @@ def _weights(name: str | None, loaded: Loaded) -> torch.Tensor | None:
         if loaded.weights is None:
             raise ValueError('weights is "column", but the network is no table with a column named weight.')
         return torch.from_numpy(loaded.weights)
+    return _array(name)
+
+
+def _number_or_array(text: str | None) -> torch.Tensor | float | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return _array(str(text))
+
+
+def _with_user_limits(budget: Budget, path: str | None) -> Budget:
+    if path is None:
+        return budget
+    arrays = read_npz(Path(path), set(LIMITS))
+    for name in arrays.shapes:
+        if getattr(budget, checks.check_choice(f"An array of {path}", name, LIMITS)) is not None:
+            raise ValueError(f"{name} is given for all users, and also in {path}. Leave one out.")
+    limits: dict[str, Any] = {name: arrays.get(name) for name in arrays.shapes}
+    return replace(budget, **limits)
+
+
+def _array(name: str) -> torch.Tensor:
     try:
         arrays = read_npy(Path(name))
         return torch.from_numpy(arrays.get(*arrays.shapes).astype(float))

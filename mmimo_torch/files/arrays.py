@@ -15,7 +15,7 @@ from typing import IO
 import numpy as np
 
 from mmimo_torch.base import checks
-from mmimo_torch.files.contents import listed
+from mmimo_torch.base.checks import listed
 
 
 @dataclass

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.checks import listed
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.network.network import Labels
@@ -159,9 +160,3 @@ class Seating:
         """[..., L, U, *tail] to [..., L, L, K, *tail]."""
         seated = self.per_user(np.moveaxis(values, -2 - tail, -1 - tail), empty, tail + 1)
         return np.moveaxis(seated, -1 - tail, -3 - tail)
-
-
-def listed(names: list[str], most: int = 8) -> str:
-    return ", ".join(name[:60] for name in names[:most]) + (
-        f" and {len(names) - most} more" if len(names) > most else ""
-    )

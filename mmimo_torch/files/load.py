@@ -19,7 +19,7 @@ from mmimo_torch.files.tables import from_rows
 from mmimo_torch.files.variables import from_arrays, wanted_names
 from mmimo_torch.network.doubts import gain_doubts
 from mmimo_torch.network.network import Network, check_network
-from mmimo_torch.network.pilots import greedy_pilots
+from mmimo_torch.network.pilots import greedy_drop
 
 _TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
 _WORKBOOKS = (".xlsx", ".xlsm")
@@ -121,7 +121,7 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
         remarks.notes.append("Users without a pilot get one from the greedy allocation.")
         pilots = np.broadcast_to(pilots, free.shape).copy()
         for drop in np.ndindex(free.shape[:-2]):
-            pilots[drop] = greedy_pilots(contents.gains[drop], num_pilots, pilots[drop])
+            pilots[drop] = greedy_drop(contents.gains[drop], num_pilots, given=pilots[drop])
 
     if constant("coherence_symbols") is None:
         remarks.notes.append("The coherence block is taken as 300 symbols. Set coherence_symbols to change that.")

@@ -6,8 +6,9 @@ from collections import Counter
 import numpy as np
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.checks import listed
 from mmimo_torch.files.columns import Column, decimal_mark, is_number, key, named_columns
-from mmimo_torch.files.contents import FileContents, Remarks, Seating, listed, to_linear, whole_numbers
+from mmimo_torch.files.contents import FileContents, Remarks, Seating, to_linear, whole_numbers
 from mmimo_torch.files.grid import Row
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.variables import cell_positions

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.checks import listed
 from mmimo_torch.base.storage import check_version
 from mmimo_torch.files.arrays import Arrays
-from mmimo_torch.files.contents import FileContents, Remarks, Seating, listed, sampled_users, to_linear, whole_numbers
+from mmimo_torch.files.contents import FileContents, Remarks, Seating, sampled_users, to_linear, whole_numbers
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.network.network import Labels
 

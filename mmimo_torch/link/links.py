@@ -54,3 +54,13 @@ class Links:
     def correlation(self) -> Tensor:
         """R [..., J, U, M, M]."""
         return self.fading.matrices(self.net.gains.shape[-3:], self.select).flatten(-4, -3)
+
+
+def members_by_pilot(pilots: Tensor, active: Tensor, num_pilots: int) -> Tensor:
+    """The users [..., B, G] on each pilot, in their order, for pilots [..., U]. The number U fills the empty seats."""
+    nobody = pilots.shape[-1]
+    keys, order = torch.where(active, pilots, num_pilots).sort(dim=-1, stable=True)
+    seat = torch.arange(nobody, device=keys.device) - torch.searchsorted(keys, keys)
+    size = int(seat.masked_fill(keys == num_pilots, 0).max()) + 1
+    table = keys.new_full((*keys.shape[:-1], (num_pilots + 1) * size), nobody)
+    return table.scatter(-1, keys * size + seat.clamp_max(size - 1), order).unflatten(-1, (-1, size))[..., :-1, :]

@@ -285,6 +285,11 @@ def without_correlation(net: Network) -> Network:
     return net._with(_fading=Uncorrelated())
 
 
+def with_pilots(net: Network, pilots: Tensor, num_pilots: int) -> Network:
+    """Unchecked, for pilots of our own making."""
+    return net._with(pilots=pilots.to(net.device), num_pilots=num_pilots)
+
+
 def detached(net: Network) -> Network:
     """Without a graph, and fit for building one even if it was made in inference mode."""
 

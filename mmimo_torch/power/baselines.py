@@ -12,7 +12,6 @@ from mmimo_torch.efficiency.sampled import Rate
 from mmimo_torch.power.drops import Drops
 
 BASELINES = ("channel inversion", "inversion, best target", "full power", "fractional, best exponent")
-PLAINEST_FIRST = (0, 2, 1, 3)  # A tuned rule that ends at full power is reported as full power.
 _EXPONENTS = (0.0, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)  # The values of α in 3GPP uplink power control.
 
 
@@ -54,7 +53,11 @@ def baseline_powers(drops: Drops) -> Tensor:
     reach = 4.0 if route.cost == "heavy" or callable(drops.problem.train_on) else 0.5
     nominal = fine(torch.full_like(top[0], drops.problem.budget.snr_db * math.log(10) / 10), exponents[-1])
     starts = _Rule(*map(torch.stack, zip(_best(nominal, candidates[-1]), _best(*candidates), strict=True)))
-    inversion, fractional = _unstacked(_refine(fine, starts, reach, 3))
+    # The objective is flat at its best level, but the energy is not.
+    reach, rounds = (
+        (max(reach, 2.0), 9) if drops.problem.target_se is not None and route.cost == "formula" else (reach, 3)
+    )
+    inversion, fractional = _unstacked(_refine(fine, starts, reach, rounds))
     fractional = _best(inversion, fractional)
     return torch.stack([limits.inversion, powers(*inversion[:2]), limits.at_limit, powers(*fractional[:2])])
 

@@ -1,8 +1,10 @@
 """What each user may spend, and a map from free controls onto the powers that respect it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ from mmimo_torch.network.powers import power_doubts
 from mmimo_torch.power.inversion import channel_inversion
 
 CONTROLS = ("joint", "pilot", "payload", "equal")
+LIMITS = ("energy", "peak_watts", "peak_dbm")
 LOWEST = -40.0  # A control this low is 174 dB below the limit.
 
 
@@ -21,35 +24,69 @@ LOWEST = -40.0  # A control this low is 174 dB below the limit.
 class Budget:
     """Limits on each user. With none given, a user may spend the energy that channel inversion would.
 
+    A limit is one number for all users, or a tensor [..., L, K].
+
     Args:
         snr_db: the target of channel inversion, which is also the first baseline.
-        energy: a common limit on B·p + (S − B)·τ, in the unit of the noise power times symbols.
-        peak_watts: a common limit on p and on τ, in the unit of the noise power. It can be joined with `energy`.
+        energy: a limit on B·p + (S − B)·τ, in the unit of the noise power times symbols.
+        peak_watts: a limit on p and on τ, in the unit of the noise power. It can be joined with `energy`.
         peak_dbm: the same in dBm, for a noise power in watts.
     """
 
     snr_db: float = 0.0
-    energy: float | None = None
-    peak_watts: float | None = None
-    peak_dbm: float | None = None
+    energy: Any = None
+    peak_watts: Any = None
+    peak_dbm: Any = None
 
     def __post_init__(self) -> None:
-        for name in ("snr_db", "energy", "peak_watts", "peak_dbm"):
-            value = getattr(self, name)
-            if value is not None or name == "snr_db":
-                (checks.check_decibels if "_db" in name else checks.check_positive)(name, value)
-                object.__setattr__(self, name, float(value))
+        checks.check_decibels("snr_db", self.snr_db)
+        object.__setattr__(self, "snr_db", float(self.snr_db))
+        for name in LIMITS:
+            if (value := getattr(self, name)) is not None:
+                check = checks.check_decibels if "_db" in name else checks.check_positive
+                object.__setattr__(self, name, one_or_each(name, value, check))
         if self.peak_watts is not None and self.peak_dbm is not None:
             raise ValueError("Give the peak once: as peak_watts or as peak_dbm.")
 
     def __str__(self) -> str:
-        limits = [f"energy ≤ {self.energy:g}"] if self.energy else []
-        limits += [f"peak ≤ {self.peak:.4g} W"] if self.peak else []
+        def shown(limit: Any, spec: str) -> str:
+            return "each user's own" if isinstance(limit, Tensor) else format(limit, spec)
+
+        limits = [] if self.energy is None else [f"energy ≤ {shown(self.energy, 'g')}"]
+        limits += [] if self.peak is None else [f"peak ≤ {shown(self.peak, '.4g')} W"]
         return " and ".join(limits) or f"the energy of channel inversion at {self.snr_db:g} dB"
 
     @property
-    def peak(self) -> float | None:
+    def peak(self) -> Any:
         return self.peak_watts if self.peak_dbm is None else 10 ** (self.peak_dbm / 10 - 3)
+
+
+def one_or_each(name: str, value: Any, check: Callable[[str, Any], float]) -> Tensor | float:
+    """One number, or float64 numbers on the CPU of which the extremes pass the check."""
+    if not isinstance(value, list | tuple) and not getattr(value, "ndim", 0):
+        check(name, value)
+        return float(value)
+    each = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
+    for extreme in each.aminmax():
+        check(name, extreme)
+    return each
+
+
+def for_drops(name: str, value: Tensor | float, net: Network, axes: int = 2) -> Tensor:
+    """One row for each drop, of a value for each user, or with one axis for each cell."""
+    shape = net.active.shape[: len(net.batch_shape) + axes]
+    each = torch.as_tensor(value, dtype=torch.float64, device="cpu")
+    if each.ndim and (each.ndim < axes or checks.broadcast_batch(**{name: each.shape, "network": shape}) != shape):
+        raise ValueError(f"{name} must be one number or have shape {list(shape)}, got {list(each.shape)}.")
+    return each.expand(shape).reshape(-1, *shape[-axes:])
+
+
+def budget_of_drops(budget: Budget, net: Network, rows: Tensor | slice = slice(None)) -> Budget:
+    """For some of the flattened drops."""
+    each: dict[str, Any] = {
+        name: for_drops(name, value, net)[rows] for name in LIMITS if isinstance(value := getattr(budget, name), Tensor)
+    }
+    return replace(budget, **each) if each else budget
 
 
 def block_energy(net: Network, pilot_power: PerUser, payload_power: PerUser) -> PerUser:
@@ -68,13 +105,13 @@ class Limits:
         self.net, self.control = net, checks.check_choice("control", control, CONTROLS)
         self.pilots, self.payload = net.num_pilots, net.coherence_symbols - net.num_pilots
         inversion = channel_inversion(net, budget.snr_db)
-        self.peak = budget.peak or math.inf
+        self.peak = _on(net, math.inf if budget.peak is None else budget.peak)
         if budget.energy is None and budget.peak is None:
             self.energy = net.coherence_symbols * inversion
         else:
             # A peak alone implies this energy. Twice that keeps it out of the way.
             implied = 2 * net.coherence_symbols * self.peak
-            self.energy = min(budget.energy or implied, implied) * net.active.to(net.dtype)
+            self.energy = (implied if budget.energy is None else implied.minimum(_on(net, budget.energy))) * net.active
         self.full = (self.energy / net.coherence_symbols).clamp_max(self.peak)
         self.reference = torch.minimum(inversion, self.full)
 
@@ -90,6 +127,11 @@ class Limits:
         most = self.full if self.control == "equal" else self._payload_limit(p)
         shares = torch.stack([p / self._pilot_limit, tau / most], -1)
         return torch.where(self.net.active.unsqueeze(-1), shares, 1).log().clamp(LOWEST, 0).flatten(-3)
+
+    def scaled(self, controls: Tensor, step: PerUser) -> Tensor:
+        """With each payload power, or else the pilot power, times exp(step), as far as the limit allows."""
+        steps = [step, 0 * step] if self.control == "pilot" else [0 * step, step]
+        return (controls + torch.stack(steps, -1).flatten(-3)).clamp(LOWEST, 0)
 
     def at_level(self, level: PerUser) -> Tensor:
         """The controlled powers at one level, clipped at the limit."""
@@ -114,7 +156,11 @@ class Limits:
         return (spare / self.pilots).clamp_max(self.peak)
 
     def _payload_limit(self, p: PerUser) -> PerUser:
-        return ((self.energy - self.pilots * p) / self.payload).clamp(0, self.peak)
+        return ((self.energy - self.pilots * p) / self.payload).clamp_min(0).clamp_max(self.peak)
+
+
+def _on(net: Network, limit: Tensor | float) -> Tensor:
+    return torch.as_tensor(limit, dtype=net.dtype, device="cpu").to(net.device)
 
 
 def _pair(p: PerUser, tau: PerUser) -> Tensor:

@@ -1,30 +1,43 @@
 """Some drops of a problem, ready to be climbed. Powers are float64 [..., 2, L, K], with p first and τ second."""
 
+from functools import cached_property
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from mmimo_torch.efficiency.sampled import Rate
 from mmimo_torch.network.network import Network, fading_of, without_correlation
-from mmimo_torch.power.budget import Limits
-from mmimo_torch.power.objectives import objective_value, smooth_value
+from mmimo_torch.power.budget import Budget, Limits
+from mmimo_torch.power.objectives import Objective, OwnObjective
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.route import Route, Stage
 
 
 class Drops:
-    """n drops on one axis, with their limits and their objective."""
+    """n drops on one axis, with their limits and their objective.
 
-    def __init__(self, problem: Problem, route: Route, net: Network, weights: Tensor) -> None:
-        self.problem, self.route, self.weights = problem, route, weights
+    Attributes:
+        net: what the guide and the scorer see.
+        rough: what the surrogate sees.
+        plain: the gains alone, in float64.
+    """
+
+    def __init__(self, problem: Problem, route: Route, net: Network, budget: Budget, objective: Objective) -> None:
+        self.problem, self.route, self.objective, self.weights = problem, route, objective, objective.weights
         # Under correlation, and for a user's own layer, the network's own precision is worth keeping.
         widen = fading_of(net).isotropic and not callable(problem.train_on)
         self.given, self.plain = net, without_correlation(net).to(torch.float64)
         self.net = self.plain if widen else net
-        self.limits = Limits(self.plain, problem.budget, problem.control)
+        self.limits = Limits(self.plain, budget, problem.control)
+
+    @cached_property
+    def rough(self) -> Network:
+        return self.plain
 
     def se(self, rate: Rate, powers: Tensor) -> Tensor:
         """An SE layer on float64 powers, whatever the network's precision."""
-        net = self.given if rate is self.problem.score_on else self.net
+        net = self.given if rate is self.problem.score_on else self.rough if rate is self.route.surrogate else self.net
         se = rate(net, *powers.to(net.dtype).unbind(-3))
         if not isinstance(se, Tensor) or se.shape != (*powers.shape[:-3], *powers.shape[-2:]):
             found = list(se.shape) if isinstance(se, Tensor) else type(se).__name__
@@ -33,21 +46,26 @@ class Drops:
             raise ValueError("The SE layer must be differentiable in the powers. Use torch operations throughout.")
         return se.double()
 
+    def standard_error(self, layer: Any, powers: Tensor) -> Tensor:
+        net = self.given if self.problem.score_on else self.net
+        return layer.estimate(net, *powers.to(net.dtype).unbind(-3)).standard_error.double()
+
     @torch.no_grad()
     def values(self, rate: Rate, powers: Tensor) -> Tensor:
-        """The objective [..., n] of several allocations [..., n, 2, L, K], in bounded memory."""
+        """The merit [..., n] of several allocations [..., n, 2, L, K], in bounded memory."""
         flat = powers.reshape(-1, *powers.shape[-4:])
         if callable(self.problem.train_on):  # A user's layer need not broadcast.
             se = torch.stack([self.se(rate, one) for one in flat])
         else:
-            se = torch.cat([self.se(rate, part) for part in flat.split(max(1, 2**21 // self.plain.gains.numel()))])
-        values = [objective_value(self.problem.objective, one, self.weights) for one in se]
-        return torch.stack(values).reshape(powers.shape[:-3])
+            se = torch.cat([self.se(rate, part) for part in flat.split(max(1, 2**20 // self.plain.gains.numel()))])
+        if isinstance(self.objective, OwnObjective):  # Nor need a user's objective.
+            return torch.stack([*map(self.objective.merit, se, flat)]).reshape(powers.shape[:-3])
+        return self.objective.merit(se, flat).reshape(powers.shape[:-3])
 
     def slope(self, stage: Stage, point: Tensor) -> tuple[Tensor, Tensor]:
         """What a stage climbs, and its gradient, at controls [n, d]."""
         with torch.enable_grad():
             controls = point.detach().requires_grad_()
-            se = self.se(stage.rate, self.limits.powers(controls))
-            value = smooth_value(self.problem.objective, se, self.weights, stage.sharpness)
+            powers = self.limits.powers(controls)
+            value = self.objective.smooth(self.se(stage.rate, powers), powers, stage.sharpness)
             return value.detach(), torch.autograd.grad(value.sum(), controls)[0]

@@ -1,8 +1,9 @@
 """What power control maximises, and the figures that describe an allocation."""
 
+import inspect
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -12,17 +13,51 @@ from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import block_energy
 
-OBJECTIVES = ("proportional-fair", "sum", "max-min")
-CustomObjective: TypeAlias = Callable[[PerUser, Tensor], Tensor]
+OBJECTIVES = ("proportional-fair", "sum", "max-min", "min-energy")
+CustomObjective: TypeAlias = Callable[..., Tensor]
 
 
-def objective_value(objective: str | CustomObjective, se: PerUser, weights: PerUser) -> Tensor:
-    """The objective of each drop in its own unit: a geometric mean, a sum per cell or a minimum.
+class Objective:
+    """A named objective of n drops, on the SE [n, L, K] and the powers [n, 2, L, K].
 
-    `weights` is 0 for an empty slot.
+    Attributes:
+        weights: [n, L, K], 0 for a user that does not count.
+        state: what it carries from one stage to the next, with a row for each drop.
+        exponent: near the optimum, a user's worth goes as its SE to this power.
     """
-    if callable(objective):
-        value = objective(se, weights > 0)
+
+    def __init__(self, name: Any, weights: PerUser) -> None:
+        self.name, self.weights = name, weights
+        self.state: dict[str, Tensor] = {}
+        self.exponent = {"sum": 1.0, "max-min": -4.0}.get(name if isinstance(name, str) else "", 0.0)
+
+    def value(self, se: PerUser, powers: Tensor) -> Tensor:
+        """What is reported."""
+        return objective_value(self.name, se, self.weights)
+
+    def merit(self, se: PerUser, powers: Tensor) -> Tensor:
+        """What ranks two allocations: more is better."""
+        return self.value(se, powers)
+
+    def smooth(self, se: PerUser, powers: Tensor, sharpness: float) -> Tensor:
+        """What is climbed."""
+        return smooth_value(self.name, se, self.weights, sharpness)
+
+
+class OwnObjective(Objective):
+    """A user's function of (se, active), or of (se, active, pilot_power, payload_power)."""
+
+    def value(self, se: PerUser, powers: Tensor) -> Tensor:
+        given = dict(zip(("pilot_power", "payload_power"), powers.unbind(-3), strict=True))
+        try:
+            parameters = inspect.signature(getattr(self.name, "forward", self.name)).parameters
+        except ValueError:  # Built-in functions have none.
+            parameters = inspect.Signature().parameters
+        needed = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+        if len(needed) == 4:
+            value = self.name(se, self.weights > 0, *given.values())
+        else:
+            value = self.name(se, self.weights > 0, **{name: given[name] for name in given.keys() & parameters.keys()})
         if not isinstance(value, Tensor) or value.shape != se.shape[:-2]:
             raise ValueError(
                 f"objective(se, active) must return one value for each drop, shape {list(se.shape[:-2])}, "
@@ -33,6 +68,13 @@ def objective_value(objective: str | CustomObjective, se: PerUser, weights: PerU
         if value.isnan().any():
             raise ValueError("objective(se, active) returned NaN. Empty slots have SE 0: leave them out with `active`.")
         return value
+
+    def smooth(self, se: PerUser, powers: Tensor, sharpness: float) -> Tensor:
+        return self.value(se, powers)
+
+
+def objective_value(objective: str, se: PerUser, weights: PerUser) -> Tensor:
+    """The objective of each drop in its own unit: a geometric mean, a sum per cell or a minimum."""
     if objective == "sum":
         return (weights * se).sum(-1).mean(-1)
     if objective == "max-min":
@@ -40,12 +82,11 @@ def objective_value(objective: str | CustomObjective, se: PerUser, weights: PerU
     return ((weights * _log(se, weights)).sum((-2, -1)) / weights.sum((-2, -1))).exp()
 
 
-def smooth_value(objective: str | CustomObjective, se: PerUser, weights: PerUser, sharpness: float) -> Tensor:
-    """What is climbed: the logarithm of a named objective, with the minimum softened. A custom one is left as it is."""
+def smooth_value(objective: str, se: PerUser, weights: PerUser, sharpness: float) -> Tensor:
+    """Its logarithm, with the minimum softened."""
     if objective == "max-min":
         return -(-sharpness * _log(se, weights)).masked_fill(weights == 0, -math.inf).logsumexp((-2, -1)) / sharpness
-    value = objective_value(objective, se, weights)
-    return value if callable(objective) else value.log()
+    return objective_value(objective, se, weights).log()
 
 
 def _log(se: PerUser, weights: PerUser) -> PerUser:
@@ -54,8 +95,6 @@ def _log(se: PerUser, weights: PerUser) -> PerUser:
 
 def checked_weights(objective: str | CustomObjective, weights: Tensor | None, net: Network) -> PerUser:
     """Weights [..., L, K] in float64, which are 0 for empty slots."""
-    if not callable(objective):
-        checks.check_choice("objective", objective, OBJECTIVES)
     if not checks.holds(net.active.flatten(-2).any(-1)):
         raise ValueError("A drop has no user: all its serving gains are 0.")
     if weights is None:

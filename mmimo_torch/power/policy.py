@@ -16,11 +16,12 @@ from mmimo_torch.efficiency.fixed_point import effective_antennas
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import payload_loads, pilot_variances
 from mmimo_torch.network.network import Network, check_network, require_iid
-from mmimo_torch.power.budget import LOWEST, Budget, Limits, rounded_down
+from mmimo_torch.power.budget import LIMITS, LOWEST, Budget, Limits, rounded_down
 from mmimo_torch.power.problem import Problem
 
 _NUM_FEATURES = 14
 _MEMORY = 8
+_SEARCH_ONLY = ["weights", "train_on", "training_blocks", "max_iterations", "target_se", "pilot_allocation"]
 
 
 class PowerPolicy(nn.Module):
@@ -55,6 +56,8 @@ class PowerPolicy(nn.Module):
         self.objective = checks.check_choice("A policy's objective", objective, ("proportional-fair", "sum"))
         self.combiner, self.budget, self.control = combiner, Budget() if budget is None else budget, control
         Problem(objective, combiner, self.budget, control)
+        if any(isinstance(getattr(self.budget, name), Tensor) for name in LIMITS):
+            raise ValueError("A policy serves any users, so its limits must be common to all. Use optimize_power.")
         self.width = checks.check_count("width", width, 4096)
         if num_rounds is None:
             num_rounds = 8 if objective == "sum" else 4
@@ -159,7 +162,7 @@ def _capped(controls: Tensor) -> Tensor:
 def check_serves(policy: PowerPolicy, problem: Problem, net: Network) -> None:
     """Refuse a problem that the policy was not trained for."""
     require_iid(net, "A policy", "the search")
-    problem.refuse("does not apply to a policy", "weights", "train_on", "training_blocks", "max_iterations")
+    problem.refuse("does not apply to a policy", *_SEARCH_ONLY)
     for name in ("objective", "combiner", "control", "budget"):
-        if (asked := getattr(problem, name)) != (known := getattr(policy, name)):
+        if repr(asked := getattr(problem, name)) != repr(known := getattr(policy, name)):
             raise ValueError(f"{name} is {asked}, but the policy was trained for {known}. Train another.")

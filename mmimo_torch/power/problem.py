@@ -1,6 +1,9 @@
 """A power control problem, as the user states it."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 from torch import Tensor
 
@@ -8,10 +11,11 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.sampled import Rate
 from mmimo_torch.link.combiners.combiner import COMBINERS
-from mmimo_torch.power.budget import CONTROLS, Budget
+from mmimo_torch.power.budget import CONTROLS, Budget, one_or_each
 from mmimo_torch.power.objectives import OBJECTIVES, CustomObjective
 
 TRAINING_METHODS = ("auto", "deterministic", "exact", "monte-carlo")
+PILOT_ALLOCATIONS = ("fixed", "greedy", "optimize")
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,10 @@ class Problem:
     budget: Budget = field(default_factory=Budget)
     control: str = "joint"
     weights: Tensor | None = None
+    target_se: Tensor | float | None = None
+    pilot_allocation: str = "fixed"
+    pilot_lengths: Sequence[int] | None = None
+    distinct_pilots: bool = False
     train_on: str | Rate = "auto"
     score_on: Rate | None = None
     training_blocks: int | None = None
@@ -46,6 +54,22 @@ class Problem:
         checks.check_count("max_iterations", self.max_iterations, 10**9)
         checks.check_count("chunk_size", self.chunk_size, checks.MAX_DROPS)
         derive_seed(self.seed)
+        if checks.check_choice("pilot_allocation", self.pilot_allocation, PILOT_ALLOCATIONS) == "fixed":
+            self.refuse("has no effect while pilot_allocation is fixed", "pilot_lengths", "distinct_pilots")
+        if self.pilot_lengths is not None:
+            given: Any = self.pilot_lengths if isinstance(self.pilot_lengths, Iterable) else [self.pilot_lengths]
+            lengths = sorted({checks.check_count("pilot_lengths", length, checks.MAX_PILOTS) for length in given})
+            if not lengths:
+                raise ValueError("pilot_lengths is empty. List at least one, or leave it out.")
+            object.__setattr__(self, "pilot_lengths", lengths)
+        if self.objective != "min-energy":
+            self.refuse("applies only to the objective min-energy", "target_se")
+        elif self.target_se is None:
+            raise ValueError("The objective min-energy needs target_se, in bit/s/Hz.")
+        else:
+            object.__setattr__(
+                self, "target_se", one_or_each("target_se", self.target_se, partial(checks.check_number, least=0))
+            )
 
     def refuse(self, reason: str, *names: str) -> None:
         """Refuse those of these arguments that are not at their defaults."""

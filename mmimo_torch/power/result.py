@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from mmimo_torch.base.shapes import PerUser
+from mmimo_torch.network.network import Network
 
 
 @dataclass(frozen=True)
 class Allocation:
     """Powers [..., L, K], the SE that they score, and for each drop [...] the objective and the metrics.
 
-    The metrics are "sum_se_per_cell", "geometric_mean", "percentile_5", "minimum" and "energy".
+    The metrics are "sum_se_per_cell", "geometric_mean", "percentile_5", "minimum" and "energy". Each is a figure of
+    one drop: for the percentile of all users, pool `se`. `network` holds the pilots that the allocation uses.
     """
 
     pilot_power: PerUser
@@ -19,6 +21,7 @@ class Allocation:
     se: PerUser
     objective: Tensor
     metrics: dict[str, Tensor]
+    network: Network
 
 
 @dataclass(frozen=True)
@@ -30,9 +33,15 @@ class PowerResult(Allocation):
         converged: for each drop, whether the search met its tolerance.
         iterations: for each drop, how often the SE and its gradient were evaluated.
         kept_baseline: for each drop, whether a baseline scored higher than the search, and so is the result.
+        by_pilot_length: for each pilot length that was tried, the objective of each drop.
+        target_share: for min-energy and each drop, the largest share of all targets that was met; 1 if they are.
+        unmet: for min-energy, which users [..., L, K] are below their targets.
     """
 
     baselines: dict[str, Allocation]
     converged: Tensor
     iterations: Tensor
     kept_baseline: Tensor
+    by_pilot_length: dict[int, Tensor]
+    target_share: Tensor | None
+    unmet: Tensor | None

@@ -22,6 +22,7 @@ class Stage(NamedTuple):
     tolerance: float
     window: int = 10
     round_length: int = 10  # Iterations between two looks at convergence.
+    saves: bool = False  # For min-energy: the targets are met, and `sharpness` is the stiffness of their penalty.
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,16 @@ class Route:
     cost: Literal["formula", "sampled", "heavy"]
     direct: bool
 
-    def stages(self, sharpens: bool) -> list[Stage]:
+    def stages(self, objective: object) -> list[Stage]:
+        if objective != "min-energy":
+            return self._climb(sharpens=objective == "max-min")
+        first = Stage(self.guide if self.direct else self.surrogate, 0, 1e-4, saves=True)
+        last = self._climb(False)[-1]
+        last = last._replace(tolerance=max(last.tolerance, 2e-5), saves=True)
+        early = [first._replace(sharpness=level) for level in (5, 10, 20)]
+        return [*self._climb(True), *early, *(last._replace(sharpness=level) for level in (20, 40, 80))]
+
+    def _climb(self, sharpens: bool) -> list[Stage]:
         """Climb the surrogate, then polish on the guide. A soft minimum is sharpened on the way."""
         # Sampling error is far above the last two tolerances, and each step is costly.
         last = {

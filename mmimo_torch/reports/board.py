@@ -10,10 +10,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from mmimo_torch.power.baselines import BASELINES
 from mmimo_torch.power.result import Allocation
-from mmimo_torch.power.search import WAITING, PowerSearch
-from mmimo_torch.reports.power import INVERSION, POOLED, PowerReport, figures_of
+from mmimo_torch.power.search import PowerSearch
+from mmimo_torch.reports.power import POOLED, PowerReport, figures_of
 from mmimo_torch.reports.power_figures import decibels
 
 
@@ -72,22 +71,19 @@ class PowerBoard(Board, lightning.Callback):
 
     def _observe(self, step: int) -> None:
         search, self.step = self.search, step
-        drops = (search.record["status"] != WAITING).nonzero()[:, 0]
-        # Large runs are drawn from their first drops, so that a step does not grow slower as they go.
-        drops = drops[:256]
-        active = search.net.active.cpu()[drops]
-        inversion = search.allocation(0, drops)
-        for column in search.distinct_baselines(drops):
-            allocation = search.allocation(column, drops)
+        record, drops = search.record, search.record.started()
+        active, first = record.active[drops], record.allocation(0, drops)
+        for column in record.distinct_baselines(drops):
+            means = _means(record.allocation(column, drops), first, active)
             for at in (0, 1) if step == 1 else (step,):
-                self._scalars(BASELINES[column], _means(allocation, inversion, active), at)
-        for at, column in ((0, -2), (1, -1)) if step == 1 else ((step, -1),):  # It starts from the best baseline.
-            allocation = search.allocation(column, drops)
-            self._scalars(self.name, _means(allocation, inversion, active), at)
+                self._scalars(record.columns[column].name, means, at)
+        start = {0: record.allocation(record.num_baselines - 1, drops)} if step == 1 else {}  # The best baseline.
+        for at, allocation in (start | {step: search.standing(drops)}).items():
+            self._scalars(self.name, _means(allocation, first, active), at)
             self._histograms(self.name, allocation, active, at)
 
     def conclude(self, report: PowerReport, settings: dict[str, Any]) -> None:
-        step, inversion = self.step + 1, report.allocations[INVERSION]
+        step, inversion = self.step + 1, report.reference
         for name, allocation in report.allocations.items():
             self._scalars(name, _means(allocation, inversion, report.net.active), step)
         self._histograms(self.name, report.result, report.net.active, step)

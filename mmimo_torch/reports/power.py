@@ -15,14 +15,13 @@ from mmimo_torch.base.intervals import Interval, bootstrap_interval, gain_interv
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.network.network import Labels
-from mmimo_torch.power.baselines import BASELINES
+from mmimo_torch.power.columns import RULES
 from mmimo_torch.power.result import Allocation, PowerResult
 from mmimo_torch.power.search import PowerSearch
 from mmimo_torch.reports import power_figures
 from mmimo_torch.reports.figures import save
 from mmimo_torch.reports.tables import aligned, write_csv
 
-INVERSION = BASELINES[0]
 POOLED = "pooled_percentile_5"
 HEADINGS = {
     "sum_se_per_cell": "sum SE per cell",
@@ -41,7 +40,9 @@ class PowerReport:
     """A result for a network with one leading axis. `name` says how it was found."""
 
     def __init__(self, search: PowerSearch, result: PowerResult, name: str) -> None:
-        self.net, self.problem, self.result, self.name = search.net, search.problem, result, name
+        self.record, self.route = search.record, search.route
+        self.reference_name, self.reference = next(iter(result.baselines.items()))
+        self.net, self.problem, self.result, self.name = result.network, search.problem, result, name
         net = self.net
         self.allocations: dict[str, Allocation] = {name: result, **result.baselines}
         scorer = search.route.scorer
@@ -64,9 +65,9 @@ class PowerReport:
 
     def rows(self) -> list[list[str]]:
         headings = dict(HEADINGS)
-        if not any(torch.equal(self.result.objective, values) for values in self.result.metrics.values()):
+        if self.problem.weights is not None:
             headings = {"objective": "weighted objective"} | headings
-        unit = self.means[INVERSION]["energy"].mean
+        unit = self.means[self.reference_name]["energy"].mean
 
         def cell(key: str, figure: Interval) -> str:
             if key == "energy":
@@ -81,16 +82,35 @@ class PowerReport:
         return rows
 
     def caption(self) -> str:
-        text = f"In bit/s/Hz, scored on {self.scoring}. Energy is relative to channel inversion."
+        text = f"In bit/s/Hz, scored on {self.scoring}. Energy is relative to {self.reference_name}."
         if len(self.result.objective) > 1:
             text += "\nThe 5th percentile pools the users of all drops. The other figures are means of each drop's."
             text += "\n± is a 95% confidence interval over drops, paired for the gains."
         best = torch.stack([baseline.objective for baseline in self.result.baselines.values()]).amax(0)
+        if self.problem.pilot_allocation != "fixed":
+            text += f"\nA row that names only its pilots uses channel inversion. {self._shares()}"
+        if len(self.result.by_pilot_length) > 1:
+            tried = ", ".join(f"{n}: {values.mean():.4g}" for n, values in self.result.by_pilot_length.items())
+            text += f"\nThe best pilot length is {self.net.num_pilots}. The objective by length is {tried}."
+        if self.record.targets is not None:
+            targets, active = self.record.targets.to(self.net.device), self.net.active
+            met = {
+                name: int(((one.se >= targets) | ~active).flatten(1).all(-1).sum())
+                for name, one in self.allocations.items()
+            }
+            text += f"\nDrops that meet every target: {'; '.join(f'{name} {count}' for name, count in met.items())}."
         if count := int(self.result.kept_baseline.sum()):
             text += f"\nOn {count} of {len(best)} drops a baseline beat the search, and is the result."
-        if count := int((self.result.objective < best * (1 - 1e-6)).sum()):
+        if self.record.targets is None and (count := int((self.result.objective < best * (1 - 1e-6)).sum())):
             text += f"\nOn {count} of {len(best)} drops the {self.name} is below the best baseline."
         return text
+
+    def _shares(self) -> str:
+        pilots = self.result.baselines[RULES[self.problem.pilot_allocation]].objective
+        if self.record.targets is not None:
+            return ""
+        first, second = gain_interval(pilots, self.reference.objective), gain_interval(self.result.objective, pilots)
+        return f"The pilots gave {first:+.1%}, and the powers {second:+.1%} on top."
 
     def table(self) -> str:
         return f"{aligned(self.rows())}\n\n{self.caption()}"
@@ -99,16 +119,24 @@ class PowerReport:
     def figures(self) -> dict[str, Figure]:
         figures = {
             "se_distribution": power_figures.se_distribution(self.net, self.allocations),
-            "powers": power_figures.powers_against_gain(self.net, self.result, self.allocations[INVERSION]),
-            "power_map": power_figures.power_map(self.net, self.result, self.allocations[INVERSION]),
+            "powers": power_figures.powers_against_gain(self.net, self.result, self.reference),
+            "power_map": power_figures.power_map(self.net, self.result, self.reference),
         }
+        if self.problem.pilot_allocation != "fixed":
+            figures["pilot_map"] = power_figures.pilot_map(self.net)
+        if len(self.result.by_pilot_length) > 1:
+            figures["pilot_length"] = power_figures.objective_by_length(self.result, str(self.problem.objective))
         return {name: figure for name, figure in figures.items() if figure is not None}
 
     def write(self, folder: Path, mat: bool) -> None:
         net, result = self.net, self.result
         tensors = {"pilot_power": result.pilot_power, "payload_power": result.payload_power, "se": result.se}
         arrays: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
-        arrays |= {"active": net.active.numpy(force=True), "format_version": FORMAT_VERSION}
+        arrays |= {
+            "active": net.active.numpy(force=True),
+            "num_pilots": net.num_pilots,
+            "format_version": FORMAT_VERSION,
+        }
         pilots = net.pilots.expand(net.active.shape).numpy(force=True)
         with replacing(folder / "powers.npz") as file:
             np.savez(file, **arrays, pilots=pilots)
@@ -135,7 +163,7 @@ class PowerReport:
             save(figure, folder / name)
 
     def _users(self, users: np.ndarray, cells: tuple[str, ...], pilots: np.ndarray) -> Iterator[tuple[Any, ...]]:
-        found, inversion = self.result, self.allocations[INVERSION]
+        found, inversion = self.result, self.reference
         values = torch.stack(
             [found.pilot_power, found.payload_power, found.se, inversion.payload_power, inversion.se], -1
         )
@@ -151,6 +179,12 @@ class PowerReport:
             "objective": self.problem.objective,
             "combiner": self.problem.combiner,
             "budget": vars(self.problem.budget),
+            "pilot_allocation": self.problem.pilot_allocation,
+            "pilots": net.pilots,
+            "by_pilot_length": {n: mean_interval(values) for n, values in result.by_pilot_length.items()},
+            "targets": None
+            if result.unmet is None
+            else {"share": result.target_share, "unmet": result.unmet.nonzero()},
             "scored_on": self.scoring,
             "network": {"num_drops": len(result.objective)} | {name: getattr(net, name) for name in sizes},
             "converged": bool(result.converged.all()),

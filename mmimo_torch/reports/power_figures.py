@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from scipy.spatial import Voronoi
 from torch import Tensor
 
+from mmimo_torch.base.intervals import mean_interval
 from mmimo_torch.network.network import Network
-from mmimo_torch.power.result import Allocation
+from mmimo_torch.power.result import Allocation, PowerResult
 from mmimo_torch.reports.figures import distribution, panels, style
 
 _RANGE_DB = 60  # Users who are switched off would otherwise take the whole scale.
@@ -57,6 +58,28 @@ def power_map(net: Network, found: Allocation, inversion: Allocation) -> Figure 
         dots = _users_on_map(panel, net, f"{title}, first drop", c=level, cmap="RdBu_r", vmin=-reach, vmax=reach)
     axes[1].set_ylabel("")
     figure.colorbar(dots, ax=axes, label="Power over channel inversion's (dB)", shrink=0.8, extend="both")
+    return figure
+
+
+def pilot_map(net: Network) -> Figure | None:
+    if net.user_positions is None:
+        return None
+    figure, (panel,) = panels(width=7.2, height=7)
+    pilots = net.pilots[0][net.active[0]].numpy(force=True)
+    dots = _users_on_map(panel, net, "Pilots, first drop", 90, c=pilots % 12, cmap="Set3", vmin=-0.5, vmax=11.5)
+    first = net.labels.first_pilot if net.labels else 0
+    for place, pilot in zip(np.asarray(dots.get_offsets()), pilots[:600], strict=False):
+        panel.annotate(str(pilot + first), place, ha="center", va="center_baseline", fontsize=6)
+    return figure
+
+
+def objective_by_length(result: PowerResult, objective: str) -> Figure:
+    figure, (panel,) = panels()
+    lengths = list(result.by_pilot_length)
+    means, widths = zip(*map(mean_interval, result.by_pilot_length.values()), strict=True)
+    panel.errorbar(lengths, means, [width or 0 for width in widths], capsize=2, **style(0))
+    unit = "energy of a user" if objective == "min-energy" else "bit/s/Hz"
+    panel.set(xlabel="Pilot length, B", ylabel=f"Objective: {objective} ({unit})", xticks=lengths)
     return figure
 
 

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from mmimo_torch import __version__
 from mmimo_torch.base.intervals import Interval
 from mmimo_torch.base.storage import FORMAT_VERSION, write_text
@@ -51,6 +53,8 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 def _plain(value: Any) -> Any:
     if isinstance(value, Interval):
         value = value._asdict()
+    if isinstance(value, Tensor):
+        value = value.tolist()
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

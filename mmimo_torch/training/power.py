@@ -9,12 +9,14 @@ from torch import Tensor, nn
 
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.power.budget import LIMITS
 from mmimo_torch.power.objectives import CustomObjective
 from mmimo_torch.power.optimize import checked_result
 from mmimo_torch.power.policy import PowerPolicy, check_serves
 from mmimo_torch.power.problem import Problem
+from mmimo_torch.power.record import DONE, RUNNING
 from mmimo_torch.power.result import PowerResult
-from mmimo_torch.power.search import RUNNING, PowerSearch
+from mmimo_torch.power.search import PowerSearch
 
 _STEPS_IN_EPOCH = 10
 
@@ -84,24 +86,35 @@ class PowerOptimization(lightning.LightningModule):
             search.glance(leg)
         if self.trainer.world_size > 1:
             self._exchange((before == RUNNING) | (before != search.record["status"]))
-        self.log_dict(search.progress(), prog_bar=True, batch_size=1)
+        record, started = search.record, search.record.started()
+        watched = {
+            "objective": search.standing(started),
+            "best_baseline": record.allocation(record.num_baselines - 1, started),
+        }
+        figures = {name: float(allocation.objective.mean()) for name, allocation in watched.items()}
+        self.log_dict(figures | {"drops_done": float((record["status"] == DONE).sum())}, prog_bar=True, batch_size=1)
         self.trainer.should_stop |= search.finished()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         states = self._from_all_ranks(self._search.optimizer.state_dict())
         checkpoint["optimizer_states"] = [{key: torch.cat([state[key] for state in states]) for key in states[0]}]
-        checkpoint["search"] = {"record": self._search.record, "fingerprint": self._fingerprint}
+        checkpoint["search"] = {"record": self._search.record.tables, "fingerprint": self._fingerprint}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint.get("search", {})
         if state.get("fingerprint") != self._fingerprint:
-            raise ValueError("The network, the weights or the policy changed since the checkpoint. Start a new run.")
+            raise ValueError(
+                "The network, the weights, the limits or the policy changed since the checkpoint. Start a new run."
+            )
         if "pool" in state:
             _migrate_from_version_1(checkpoint, self._search)
-        self._search.record = {name: tensor.cpu() for name, tensor in state["record"].items()}
+        tables = self._search.record.tables
+        if any(name not in tables or table.shape != tables[name].shape for name, table in state["record"].items()):
+            raise ValueError("The checkpoint is of a search with other options. Start a new run.")
+        tables |= {name: table.cpu() for name, table in state["record"].items()}
 
     def _exchange(self, changed: Tensor) -> None:
-        tables = self._search.record | {"controls": self.controls.data}
+        tables = self._search.record.tables | {"controls": self.controls.data}
         rows = changed.nonzero()[:, 0]
         rows = rows[rows % self.trainer.world_size == self.global_rank]
         for theirs, parts in self._from_all_ranks((rows, {name: table[rows].cpu() for name, table in tables.items()})):
@@ -134,9 +147,11 @@ def _migrate_from_version_1(checkpoint: dict[str, Any], search: PowerSearch) -> 
 def _fingerprint(search: PowerSearch, policy: nn.Module | None) -> str:
     net = search.net
     digest = hashlib.sha256(repr((net.num_pilots, net.num_antennas, net.coherence_symbols, net.noise_power)).encode())
-    tensors: list[Tensor] = [net.gains, net.pilots, search.weights, *(policy.parameters() if policy else ())]
+    tensors: list[Tensor] = [net.gains, net.pilots, search.record.weights, *(policy.parameters() if policy else ())]
     if not (fading := fading_of(net)).isotropic:
         tensors.append(fading.first_rows(net.gains.shape[-3:]))
+    given = (search.problem.target_se, *(getattr(search.budget, name) for name in LIMITS))
+    tensors += [each for each in given if isinstance(each, Tensor)]
     for tensor in tensors:
         digest.update(tensor.contiguous().numpy(force=True).data)
     return digest.hexdigest()

@@ -1,0 +1,64 @@
+"""The allocations that a search scores: the columns of its record, and the rows of its table."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.random import derive_seed
+from mmimo_torch.link.combiners.combiner import named_combiner
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.pilots import check_room, coloured_drop, greedy_drop, random_drop
+from mmimo_torch.power.problem import Problem
+
+RULES = {"random": "random pilots", "coloured": "graph-coloured pilots", "greedy": "greedy pilots"}
+RULES |= {"optimize": "optimised pilots", "fixed": "fixed pilots"}
+
+
+class Column(NamedTuple):
+    name: str
+    pilots: str  # One of RULES
+    num_pilots: int
+    climbed: bool = False  # Otherwise the powers follow a rule.
+
+
+def columns_of(problem: Problem, net: Network, baselines: Sequence[str]) -> list[Column]:
+    """The tuned baselines come first. For each pilot length, the last column is what was asked for."""
+    columns = [Column(name, "fixed", net.num_pilots) for name in baselines]
+
+    def climbed(rule: str, length: int) -> Column:
+        return Column(f"{RULES[rule]}, optimised powers", rule, length, climbed=True)
+
+    if problem.pilot_allocation != "greedy":
+        columns.append(climbed("fixed", net.num_pilots))
+    if problem.pilot_allocation == "fixed":
+        return columns
+    searched = ["optimize"] * (problem.pilot_allocation == "optimize")
+    for length in problem.pilot_lengths or [net.num_pilots]:
+        named_combiner(problem.combiner).check(net.replace(pilots=0 * net.pilots, num_pilots=length))
+        if problem.distinct_pilots:
+            check_room(net, length)
+        columns += [Column(RULES[rule], rule, length) for rule in ("random", "coloured", "greedy", *searched)]
+        columns += [climbed(rule, length) for rule in ("greedy", *searched)]
+    return columns
+
+
+def ruled_pilots(rule: str, net: Network, num_pilots: int, problem: Problem, rows: Tensor) -> Tensor:
+    """[n, L, K] by a rule that needs no search. `rows` numbers the drops, so that none depends on its batch."""
+    gains = net.gains.numpy(force=True)
+    if rule == "random":
+        streams = (np.random.default_rng(derive_seed(problem.seed, "pilots", row)) for row in rows.tolist())
+        found = [random_drop(drop, num_pilots, True, rng) for drop, rng in zip(gains, streams, strict=True)]
+    elif rule == "coloured":
+        found = [coloured_drop(drop, num_pilots) for drop in gains]
+    else:
+        found = [greedy_drop(drop, num_pilots, problem.distinct_pilots) for drop in gains]
+    return torch.from_numpy(np.stack(found)).long()
+
+
+def shares_in_a_cell(pilots: Tensor, active: Tensor) -> Tensor:
+    """For pilots [..., L, K]: whether two users of some cell share one."""
+    ordered = torch.where(active, pilots, -1 - torch.arange(pilots.shape[-1], device=pilots.device)).sort(-1).values
+    return (ordered.diff(dim=-1) == 0).flatten(-2).any(-1)

@@ -1,0 +1,99 @@
+"""The search for pilots and powers together: candidates from moves or from enumeration, and then a contest."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.random import cpu_generator, derive_seed
+from mmimo_torch.power.columns import ruled_pilots
+from mmimo_torch.power.drops import Drops
+from mmimo_torch.power.lbfgs import climb
+from mmimo_torch.power.pilot_moves import Groups, sweep
+from mmimo_torch.power.route import Route, Stage
+
+Candidates: TypeAlias = Callable[[Tensor, Tensor], Drops]  # From drop numbers [n] and pilots [n, L, K]
+
+_MOST_ENUMERATED = 12_000
+_SWEEPS = 10
+_SHARPNESS = 20.0
+
+
+def searched_pilots(make: Candidates, rows: Tensor, starts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """The best pilots [n, L, K] and controls [n, d] that were found from some such starts."""
+    drops = make(rows, starts[0][0])
+    problem, net = drops.problem, drops.plain
+    fresh = drops.limits.controls(drops.limits.at_limit) if problem.target_se is None else starts[-1][1]
+    every = [_enumerated(active, net.num_pilots, problem.distinct_pilots) for active in net.active]
+    pilots, controls = (torch.stack(parts) for parts in zip(*starts, strict=True))
+    if any(found is None for found in every):
+        # Small networks have few moves, and each is large, so they need more starts. They can also afford them.
+        for number in range(min(12, 300 // pilots[0, 0].numel()) - 1):
+            streams = replace(problem, seed=derive_seed(problem.seed, "start", number))
+            drawn = ruled_pilots("random", net, net.num_pilots, streams, 0 * rows).to(net.device)
+            pilots, controls = torch.cat([pilots, drawn[None]]), torch.cat([controls, fresh[None]])
+        ends = _descend(make, rows.repeat(len(pilots)), pilots.flatten(0, 1), controls.flatten(0, 1))
+        moved = tuple(end.unflatten(0, (-1, len(rows))) for end in ends)
+
+    best = []
+    for n, (row, found) in enumerate(zip(rows, every, strict=True)):
+        if found is None:
+            candidates = moved[0][:, n], moved[1][:, n]
+        else:
+            known = [torch.stack([start[part][n] for start in starts]) for part in (0, 1)]
+            candidates = torch.cat([known[0], found]), torch.cat([known[1], fresh[n].expand(len(found), -1)])
+        best.append(_contest(make, row, *candidates, drops.route))
+    return torch.stack([pilots for pilots, _ in best]), torch.stack([controls for _, controls in best])
+
+
+def _descend(make: Candidates, rows: Tensor, pilots: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
+    """Alternate a sweep of moves with a short climb. The model of the moves is rough, so keep the best that is seen."""
+    drops = make(rows, pilots)
+    stage, generator = Stage(drops.route.surrogate, _SHARPNESS, 0), cpu_generator(drops.problem.seed, "moves")
+    best_pilots, best_controls, best = pilots.clone(), controls.clone(), drops.slope(stage, controls)[0]
+    going = torch.arange(len(rows), device=pilots.device)
+    for _ in range(_SWEEPS):
+        groups = Groups(drops, drops.limits.powers(controls), _SHARPNESS)
+        moved = sweep(groups, pilots, drops.plain, drops.problem.distinct_pilots, generator)
+        controls, value = climb(partial(make(rows[going.cpu()], moved).slope, stage), controls, 12)
+        better, changed = value > best[going], (moved != pilots).flatten(1).any(-1)
+        for kept, new in ((best_pilots, moved), (best_controls, controls), (best, value)):
+            kept[going[better]] = new[better]
+        going, pilots, controls = going[changed], moved[changed], controls[changed]
+        if not len(going):
+            break
+        drops = make(rows[going.cpu()], pilots)
+    return best_pilots, best_controls
+
+
+def _contest(make: Candidates, row: Tensor, pilots: Tensor, controls: Tensor, route: Route) -> tuple[Tensor, Tensor]:
+    """Fewer and fewer candidates of one drop climb longer and longer, on a truer SE."""
+    judge = route.guide if route.cost == "formula" else route.surrogate
+    rounds = [(route.surrogate, _SHARPNESS, 20, 128), (judge, 100, 30, 16), (judge, 2000, 80, 1)]
+    if len(pilots) <= 2:  # A large network, on which the surrogate is accurate.
+        rounds = [(judge, _SHARPNESS, 1, 1)]
+    for rate, sharpness, iterations, kept in rounds[2 * (2 < len(pilots) <= 16) :]:
+        slope = partial(make(row.expand(len(pilots)), pilots).slope, Stage(rate, sharpness, 0))
+        controls, value = climb(slope, controls, iterations)
+        order = value.argsort(descending=True, stable=True)[:kept]
+        pilots, controls = pilots[order], controls[order]
+    return pilots[0], controls[0]
+
+
+def _enumerated(active: Tensor, num_pilots: int, distinct: bool) -> Tensor | None:
+    """Every allocation of one drop that differs by more than the pilots' names, or None if there are too many."""
+    found = torch.zeros(1, *active.shape, dtype=torch.long, device=active.device) - 1
+    for cell, slot in active.nonzero().tolist():
+        numbers = torch.arange(num_pilots, device=active.device)
+        allowed = numbers <= found.flatten(1).amax(-1, keepdim=True) + 1
+        if distinct:
+            allowed &= (found[:, cell].unsqueeze(-1) != numbers).all(1)
+        before, pilot = allowed.nonzero().T
+        if len(pilot) > _MOST_ENUMERATED:
+            return None
+        found = found[before]
+        found[:, cell, slot] = pilot
+    return found.clamp_min(0)
