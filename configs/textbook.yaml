@@ -1,4 +1,4 @@
-# The running example of Massive MIMO Networks: 16 square cells, with correlated fading. One drop takes minutes.
+# The running example of Massive MIMO Networks: 16 square cells, with correlated fading.
 # mmimo power-opt --config configs/textbook.yaml
 layout: square
 users_per_cell: 10

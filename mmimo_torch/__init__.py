@@ -10,7 +10,7 @@ from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.fixed_point import ResolventEquivalent, SquaredResolventEquivalent
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.files.load import load_network, save_network
-from mmimo_torch.link.channel import PayloadSignal, PilotSignal, RayleighChannel
+from mmimo_torch.link.channel import RayleighChannel, RicianChannel
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE, RegularizedZF, SingleCellMMSE
 from mmimo_torch.link.combiners.zero_forcing import MatchedFilter, MultiCellZF, SingleCellZF
 from mmimo_torch.link.equalizer import Equalizer, sinr
@@ -18,11 +18,13 @@ from mmimo_torch.link.estimate import ChannelEstimate
 from mmimo_torch.link.estimators import LeastSquaresEstimator, MMSEEstimator
 from mmimo_torch.link.learned import LearnedReceiver
 from mmimo_torch.link.modulation import Demapper, Mapper
+from mmimo_torch.link.signals import PayloadSignal, PilotSignal
 from mmimo_torch.link.simulator import LinkSimulator
-from mmimo_torch.network.correlation import exponential_correlation, local_scattering
+from mmimo_torch.network.correlation import exponential_correlation, local_scattering, planar_scattering
 from mmimo_torch.network.layouts import hex_network, square_network
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilots import greedy_pilots, random_pilots
+from mmimo_torch.network.tr38901 import tr38901_network
 from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
@@ -55,6 +57,7 @@ __all__ = [
     "RayleighChannel",
     "RegularizedZF",
     "ResolventEquivalent",
+    "RicianChannel",
     "SingleCellMMSE",
     "SingleCellZF",
     "SquaredResolventEquivalent",
@@ -66,8 +69,10 @@ __all__ = [
     "load_network",
     "local_scattering",
     "optimize_power",
+    "planar_scattering",
     "random_pilots",
     "save_network",
     "sinr",
     "square_network",
+    "tr38901_network",
 ]

@@ -60,6 +60,8 @@ def se_layers(correlated=False, num_blocks=4):
     layers = [mm.MonteCarloSE(name, num_blocks) for name in LAYERS]
     if not correlated:
         layers += [mm.DeterministicSE(name) for name in LAYERS] + [mm.ExactSE(name) for name in EXACT]
+    else:
+        layers += [mm.DeterministicSE(name, beamspace=beams) for name in ("m-mmse", "mf") for beams in (False, True)]
     return layers
 
 

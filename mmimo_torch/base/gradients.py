@@ -1,6 +1,7 @@
 """Control over the graph: when to build one, when to forget it, and slopes that were found without one."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import torch
@@ -66,9 +67,14 @@ class _Final(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> None:
-        raise RuntimeError("Monte Carlo M-MMSE has first derivatives only. For higher ones use ExactSE.")
+        raise RuntimeError("This SE has first derivatives only. For higher ones use ExactSE.")
 
     jvp = backward
+
+
+def first_order_only(gradient: Tensor, *inputs: Tensor) -> Tensor:
+    """A gradient that raises if it is differentiated in these inputs."""
+    return reduce(_Final.apply, inputs, gradient)
 
 
 def with_gradient_of(value: Tensor, tangent: Tensor) -> Tensor:

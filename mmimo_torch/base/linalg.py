@@ -3,6 +3,7 @@
 Everything goes through Cholesky or QR: batched LU breaks under threads from about 151 rows (PyTorch issue 142815).
 """
 
+import math
 from typing import Any
 
 import torch
@@ -170,12 +171,18 @@ def regularized_columns(directions: Tensor, weights: Tensor, index: Tensor) -> T
 
 
 def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
+    if vectors.is_complex() and not matrix.is_complex():  # Half the work of a complex product.
+        return torch.view_as_complex(
+            (matrix @ torch.view_as_real(vectors.resolve_conj()).flatten(-2)).unflatten(-1, (-1, 2))
+        )
     # Unlike matmul, einsum does not copy the matrix for each block.
     return torch.einsum("...mn,...nk->...mk", matrix, vectors)
 
 
 def mix(weights: Tensor, matrices: Tensor) -> Tensor:
     """Real weights [..., N, U] times matrices [..., U, M, M], as one real product."""
+    if not matrices.is_complex():
+        return (weights @ matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:])
     parts = torch.view_as_real(matrices.resolve_conj())
     return torch.view_as_complex((weights @ parts.flatten(-3)).unflatten(-1, parts.shape[-3:]))
 
@@ -196,3 +203,10 @@ def rescaled(vectors: Tensor) -> Tensor:
 
 def column_powers(vectors: Tensor) -> Tensor:
     return torch.view_as_real(vectors.resolve_conj()).flatten(-2).square().sum(-2).unflatten(-1, (-1, 2)).sum(-1)
+
+
+def hermitian_inverse(matrix: Tensor) -> Tensor:
+    """Of a positive definite matrix, without waiting on the device. One that is not gives NaN."""
+    lower, info = torch.linalg.cholesky_ex(matrix)
+    half = triangular_inverse(lower)
+    return (half.mH @ half).masked_fill((info != 0).unsqueeze(-1).unsqueeze(-1), math.nan)

@@ -15,6 +15,7 @@ from mmimo_torch.base.storage import FORMAT_VERSION, replacing
 from mmimo_torch.commands.networks import Layout, NetworkOptions, open_network, resolve
 from mmimo_torch.commands.parsing import Options, build
 from mmimo_torch.commands.runs import RESULTS, Output, Run, say, tell, warn
+from mmimo_torch.efficiency.deterministic import works_under_correlation
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.methods import METHODS, chosen_method, default_blocks, se_of_drops
 from mmimo_torch.files.contents import Remarks
@@ -22,7 +23,7 @@ from mmimo_torch.files.load import read_network
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
 from mmimo_torch.network.network import Network, require_iid
-from mmimo_torch.network.pilots import greedy_drop
+from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.powers import power_doubts
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
@@ -80,7 +81,7 @@ class _Networks:
     def __init__(self, sweep: Sweep, values: dict[str, Any]) -> None:
         fixed = {name: value for name, value in values.items() if name not in _SIZES}
         self.source, self.layout, self.file = resolve(fixed)
-        self.from_file = None
+        self.from_file, self.sampled_file = None, False
         if self.source.network is not None:
             file = replace(self.file, num_antennas=sweep.num_antennas[0] if sweep.num_antennas else None)
             if sweep.pilot_reuse and file.num_pilots:
@@ -89,6 +90,7 @@ class _Networks:
             if sweep.power_watts is not None:
                 loaded.require_noise()
             tell(loaded.remarks)
+            self.sampled_file = loaded.from_samples
             self.from_file = loaded.net.to(self.source.dtype).flatten()
 
     def at(self, sizes: dict[str, Any], first_only: bool = False) -> Network:
@@ -125,6 +127,10 @@ def main(arguments: Sequence[str]) -> None:
     if networks.from_file is None:
         reuses: Sequence[Any] = sweep.pilot_reuse or [networks.layout.pilot_reuse]
         tell(Remarks([note for reuse in reuses for note in replace(networks.layout, pilot_reuse=reuse).seams()]))
+    if networks.layout.sampled or networks.sampled_file:
+        warn(
+            "The sweep is on the Gaussian model of the samples. For the SE on the samples themselves, use EmpiricalSE."
+        )
     records: list[dict[str, Any]] = []
     for size in tqdm(sizes, unit="network", disable=run.output.quiet):
         net = networks.at(size).to(run.device)
@@ -150,7 +156,7 @@ def _check_methods(sweep: Sweep, net: Network) -> None:
         if "monte-carlo" not in methods.values():
             raise ValueError("num_blocks has no effect, since nothing is sampled. Set method to monte-carlo.")
     for name, method in methods.items():
-        if method != "monte-carlo":
+        if method == "exact" or method == "deterministic" and not works_under_correlation(named_combiner(name)):
             require_iid(net, f"The method {method}", "monte-carlo")
         if method == "exact":
             ExactSE(name)

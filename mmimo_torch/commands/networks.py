@@ -8,11 +8,13 @@ import torch
 
 from mmimo_torch.base import checks
 from mmimo_torch.commands.parsing import Values, build
+from mmimo_torch.commands.runs import gathered
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.files.load import Loaded, read_network
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.network.layouts import cells_without_seam, has_seam, hex_network, square_network
 from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.tr38901 import tr38901_network
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _SHARED = ("num_antennas", "coherence_symbols", "noise_power", "noise_dbm", "bandwidth_hz", "noise_figure_db")
@@ -23,7 +25,8 @@ class Layout:
     """Random drops.
 
     Args:
-        layout: hex, the paper's 19 cells (the default), or square, the 16 cells of Massive MIMO Networks.
+        layout: hex, the paper's 19 cells (the default); square, the 16 cells of Massive MIMO Networks; or uma or umi,
+            one drop of 21 sectors with 38.901 channels, which need the sionna extra and have their own defaults.
         users_per_cell: K; 10 by default.
         pilot_reuse: β, so that there are β·K pilots; 4 by default.
         num_antennas: M; 100 by default for a layout.
@@ -34,6 +37,8 @@ class Layout:
         gain_at_1m_db: for hex; 0 by default. Set it and the noise to get powers in watts.
         correlated: for square, whether the fading is; true by default.
         spread_deg: for square, the angular spread; 10 by default.
+        num_samples: for uma and umi, those that the statistics come from, and those that score; 128 each by default.
+        carrier_hz: for uma and umi; 3.5e9 by default.
         noise_power: σ², in watts or in any unit that the powers then share.
         noise_dbm: the same in dBm.
     """
@@ -49,12 +54,14 @@ class Layout:
     gain_at_1m_db: float | None = None
     correlated: bool | None = None
     spread_deg: float | None = None
+    num_samples: int | None = None
+    carrier_hz: float | None = None
     noise_power: float | None = None
     noise_dbm: float | None = None
 
     def resolved(self) -> "Layout":
         """The same, with the layout's defaults written out."""
-        name = checks.check_choice("layout", self.layout or "hex", ("hex", "square"))
+        name = checks.check_choice("layout", self.layout or "hex", ("hex", "square", "uma", "umi"))
         defaults = {key: item.default for key, item in inspect.signature(self._function).parameters.items()}
         if name == "square":
             defaults["correlated"] = True
@@ -74,23 +81,40 @@ class Layout:
     def seams(self) -> list[str]:
         """A note, if this layout has one."""
         layout = self.resolved()
-        if not layout.num_cells or not layout.pilot_reuse or not has_seam(layout.num_cells, layout.pilot_reuse):
+        if (
+            layout.layout != "hex"
+            or not layout.num_cells
+            or not layout.pilot_reuse
+            or not has_seam(layout.num_cells, layout.pilot_reuse)
+        ):
             return []
         return [
             f"{layout.num_cells} cells have a seam at reuse {layout.pilot_reuse}, where neighbours share pilots. "
             f"That changes the SE and its gains; num_cells {cells_without_seam(layout.pilot_reuse)} has none."
         ]
 
+    @property
+    def sampled(self) -> bool:
+        return self.layout in ("uma", "umi")
+
     def draw(self, num_drops: int, seed: int, dtype: torch.dtype = torch.float32) -> Network:
+        return self.draw_with_samples(num_drops, seed, dtype)[0]
+
+    def draw_with_samples(self, num_drops: int, seed: int, dtype: torch.dtype) -> tuple[Network, torch.Tensor | None]:
         values = {key: value for key, value in vars(self.resolved()).items() if value is not None}
         if values.pop("correlated", True) is False:
             values["spread_deg"] = None
-        del values["layout"]
-        return self._function(num_drops=num_drops, seed=seed, dtype=dtype, **values)
+        name = values.pop("layout")
+        if not self.sampled:
+            return self._function(num_drops=num_drops, seed=seed, dtype=dtype, **values), None
+        if num_drops != 1:
+            raise ValueError(f"The {name} layout gives one drop, got {num_drops}. For others, change the seed.")
+        net, samples = tr38901_network(name, seed=seed, dtype=dtype, **values)
+        return net.flatten(), samples
 
     @property
     def _function(self) -> Any:
-        return square_network if self.layout == "square" else hex_network
+        return tr38901_network if self.sampled else square_network if self.layout == "square" else hex_network
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,20 +150,22 @@ def resolve(values: Values) -> tuple[NetworkOptions, Layout, FileOptions]:
         return source, Layout(), file
     file.refuse("random drops", *(field.name for field in fields(file) if field.name not in _SHARED))
     layout = replace(layout, noise_power=file.noise(), noise_dbm=None).resolved()
-    drops = (1 if layout.correlated else 32) if source.num_drops is None else source.num_drops
+    drops = (1 if layout.correlated or layout.sampled else 32) if source.num_drops is None else source.num_drops
     checks.check_count("num_drops", drops, checks.MAX_DROPS)
-    precision = source.precision or ("float32" if layout.correlated else "float64")
+    precision = source.precision or ("float32" if layout.correlated or layout.sampled else "float64")
     return replace(source, num_drops=drops, precision=precision), layout, FileOptions()
 
 
-def open_network(source: NetworkOptions, layout: Layout, file: FileOptions) -> Loaded:
+def open_network(source: NetworkOptions, layout: Layout, file: FileOptions, hold_out: bool = False) -> Loaded:
     """The network of resolved options, with one leading axis."""
     if source.network is None:
-        return Loaded(
-            layout.draw(source.num_drops or 1, source.seed, source.dtype), Remarks(layout.seams()), True, None
-        )
-    loaded = read_network(source.network, file)
-    return replace(loaded, net=loaded.net.to(source.dtype).flatten())
+        remarks = Remarks(layout.seams())
+        with gathered(remarks):
+            net, samples = layout.draw_with_samples(source.num_drops or 1, source.seed, source.dtype)
+        return Loaded(net, remarks, True, None, samples)
+    loaded = read_network(source.network, file, hold_out=hold_out)
+    unseen = None if loaded.unseen is None else loaded.unseen.to(source.dtype.to_complex())
+    return replace(loaded, net=loaded.net.to(source.dtype).flatten(), unseen=unseen)
 
 
 def describe(net: Network) -> str:

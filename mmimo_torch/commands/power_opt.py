@@ -8,14 +8,17 @@ from typing import Any
 import torch
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.random import derive_seed
 from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.networks import Layout, NetworkOptions, describe, open_network, resolve
 from mmimo_torch.commands.parsing import Options, Values, build
 from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, gathered, say, tell, warn
+from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.files.arrays import read_npy, read_npz
 from mmimo_torch.files.load import Loaded
 from mmimo_torch.files.options import FileOptions
+from mmimo_torch.link.channel import check_samples
 from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.network.network import Network, without_correlation
 from mmimo_torch.network.powers import median_snr_db
@@ -96,11 +99,15 @@ def main(arguments: Sequence[str]) -> None:
     policy = None if how.policy is None else PowerPolicy.load(how.policy)
     goal = build(Goal, run.values) if policy is None else _goal_of(policy, run.values)
     source, layout, file = resolve(run.values)
-    loaded = open_network(source, layout, file)
+    loaded = open_network(source, layout, file, hold_out=True)
     net = loaded.net
     settings = {name: value for name, value in vars(how).items() if name not in ("mat", "user_limits")}
     settings |= {"weights": _weights(how.weights, loaded), "seed": source.seed, "policy": policy}
     settings["target_se"] = _number_or_array(how.target_se)
+    if loaded.unseen is not None:
+        blocks, seed = settings.pop("scoring_blocks"), derive_seed(source.seed, "scoring")
+        settings["score_on"] = EmpiricalSE(goal.combiner, channel=loaded.unseen, num_blocks=blocks, seed=seed)
+        check_samples(loaded.unseen, net, settings["score_on"].num_blocks)
     budget = _with_user_limits(goal.budget(), how.user_limits)
     with gathered(loaded.remarks):
         job = PowerOptimization(

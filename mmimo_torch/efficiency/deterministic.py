@@ -9,11 +9,12 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import group_sum, sum_of_others, take
+from mmimo_torch.efficiency.correlated import correlated_sinr
 from mmimo_torch.efficiency.fixed_point import effective_antennas
 from mmimo_torch.link.combiners.combiner import Combiner, is_optimal, named_combiner
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Loads, payload_loads, pilot_variances
-from mmimo_torch.network.network import Network, require_iid
+from mmimo_torch.network.network import Network, fading_of, in_beamspace, require_iid
 from mmimo_torch.network.powers import check_powers
 
 
@@ -22,25 +23,43 @@ def to_bits(nats: Tensor, net: Network) -> Tensor:
     return (nats * (net.prelog / math.log(2))).to(net.dtype)
 
 
-class DeterministicSE(nn.Module):
-    """SE ≈ (1 − B/S)·log₂(1 + η̄), where η̄ is the deterministic equivalent of the SINR under i.i.d. fading.
+def works_under_correlation(combiner: Combiner) -> bool:
+    return is_optimal(combiner) or combiner.suppresses == "none"
 
-    For M-MMSE η̄ is the paper's Theorem 3, reduced to scalars. docs/model.md gives every formula.
+
+def beamspace_guide(combiner: str) -> "DeterministicSE":
+    """To be climbed: it takes any number of iterations, to a tolerance that is enough for a search."""
+    layer = DeterministicSE(combiner, beamspace=True, max_iterations=5000)
+    layer._tolerance = 1e-6
+    return layer
+
+
+class DeterministicSE(nn.Module):
+    """SE ≈ (1 − B/S)·log₂(1 + η̄), where η̄ is the deterministic equivalent of the SINR.
+
+    For M-MMSE under i.i.d. fading, η̄ is the paper's Theorem 3, reduced to scalars. Under correlation there are
+    equivalents for M-MMSE, which generalises the short form, and for MF. The docs give every formula.
 
     Args:
         combiner: "m-mmse", "s-mmse", "m-zf", "mf", "zf" or "rzf".
         short_form: for M-MMSE, use η̄ = s·t/(1 + i·t). It has the same limit, and is the better one to optimise.
+        beamspace: for M-MMSE and MF, take each R as diagonal in windowed beams, at O(M) for each link. That is a fair
+            value on a long linear array, and only a guide on a panel.
         max_iterations: of the fixed point. After these it raises `ConvergenceError`.
     """
 
-    def __init__(self, combiner: str = "m-mmse", *, short_form: bool = False, max_iterations: int = 200) -> None:
+    def __init__(
+        self, combiner: str = "m-mmse", *, short_form: bool = False, beamspace: bool = False, max_iterations: int = 200
+    ) -> None:
         super().__init__()
         self.combiner = combiner
         if self._layer.suppresses is None:
             raise ValueError(f'{self._layer.title} has no deterministic equivalent. Use MonteCarloSE("{combiner}").')
         if short_form and not is_optimal(self._layer):
             raise ValueError(f'short_form exists only for "m-mmse", got {combiner!r}.')
-        self.short_form = short_form
+        if beamspace and not works_under_correlation(self._layer):
+            raise ValueError(f'beamspace exists only for "m-mmse" and "mf", got {combiner!r}. Use MonteCarloSE.')
+        self.short_form, self.beamspace, self._tolerance = short_form, beamspace, 1e-10
         self.max_iterations = checks.check_count("max_iterations", max_iterations, 1_000_000)
 
     @property
@@ -48,22 +67,29 @@ class DeterministicSE(nn.Module):
         return named_combiner(self.combiner)
 
     def extra_repr(self) -> str:
-        return f"{self.combiner!r}, short_form={self.short_form}"
+        return f"{self.combiner!r}, short_form={self.short_form}" + ", beamspace=True" * self.beamspace
 
     @guarded
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         p, tau = check_powers(net, pilot_power, payload_power)
-        require_iid(net, "DeterministicSE", "MonteCarloSE")
+        if not works_under_correlation(self._layer):
+            require_iid(net, f"The equivalent of {self._layer.title}", "MonteCarloSE")
         self._layer.check(net)
         return self._se(net, p, tau)
 
     def _se(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
+        if not fading_of(net).isotropic:
+            if not p.numel():
+                return p + tau
+            model = (in_beamspace(net), p.double(), tau.double()) if self.beamspace else (net, p, tau)
+            sinr = correlated_sinr(*model, self._layer.zero_forcing, self._tolerance, self.max_iterations)
+            return to_bits(sinr.log1p(), net)
         links = Links(net)
         variances = pilot_variances(links, p)
         loads = payload_loads(links, variances, tau)
         rest: Tensor | float
-        if is_optimal(self._layer) and not self.short_form:
+        if is_optimal(self._layer) and not (self.short_form or self.beamspace):
             # Theorem 3 leaves out the estimation errors on the user's own pilot.
             errors = group_sum(links.snr(tau) * variances.unknown, links.pilots, net.num_pilots)
             white = (1 + take(sum_of_others(errors), loads.index)) / loads.floor

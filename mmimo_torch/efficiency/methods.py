@@ -38,5 +38,6 @@ def se_of_drops(net: Network, power: Power, combiner: str, method: str, num_bloc
         layers = (MonteCarloSE(combiner, num_blocks, derive_seed(seed, "sweep", n)) for n in range(len(powers)))
         return torch.stack([layer(net[n], powers[n], powers[n]) for n, layer in enumerate(layers)])
     layer = ExactSE(combiner) if method == "exact" else DeterministicSE(combiner)
-    parts = (slice(start, start + 32) for start in range(0, len(powers), 32))
+    size = 32 if fading_of(net).isotropic else 1
+    parts = (slice(start, start + size) for start in range(0, len(powers), size))
     return torch.cat([layer(net[part], powers[part], powers[part]) for part in parts])

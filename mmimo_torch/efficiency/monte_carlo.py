@@ -121,7 +121,12 @@ class MonteCarloSE(SampledSE):
         differentiate = needs_gradient(p, tau, net.gains, fading_of(net).values, *self.parameters(), self._book.trained)
         sums = [
             recomputed(
-                self._stations, Links(drop, j), *powers, seed, differentiate, when=differentiate and kept > 2**25
+                self._stations,
+                Links(drop, j, any_basis=all(map(plain, self._layers))),
+                *powers,
+                seed,
+                differentiate,
+                when=differentiate and kept > 2**25,
             )
             for _, drop, *powers in each_drop(net, p, tau)
             for j in station_groups(net)

@@ -33,6 +33,7 @@ class FileContents:
     station_positions: np.ndarray | None = None
     weights: np.ndarray | None = None
     labels: Labels | None = None
+    samples: np.ndarray | None = None  # Channels [L, L, K, N, M]
     constants: dict[str, Any] = field(default_factory=dict)  # Arguments of Network
     over_noise: bool = False  # The gains are already divided by the noise power.
 

@@ -18,8 +18,10 @@ from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.tables import from_rows
 from mmimo_torch.files.variables import from_arrays, wanted_names
 from mmimo_torch.network.doubts import gain_doubts
+from mmimo_torch.network.fading import Fading
 from mmimo_torch.network.network import Network, check_network
-from mmimo_torch.network.pilots import greedy_drop
+from mmimo_torch.network.pilot_rules import greedy_drop
+from mmimo_torch.network.samples import sample_statistics
 
 _TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
 _WORKBOOKS = (".xlsx", ".xlsm")
@@ -31,6 +33,8 @@ class Loaded:
     remarks: Remarks
     noise_known: bool  # If not, powers have no physical unit.
     weights: np.ndarray | None  # A table's column of that name, [L, K]
+    unseen: torch.Tensor | None = None  # Channel samples that the statistics were not estimated from
+    from_samples: bool = False
 
     def require_noise(self) -> None:
         if not self.noise_known:
@@ -64,23 +68,27 @@ def load_network(path: str | os.PathLike[str], *, dtype: torch.dtype | None = No
     return loaded.net if dtype is None else loaded.net.to(dtype)
 
 
-def read_network(path: str | os.PathLike[str], options: FileOptions, with_pilots: bool = True) -> Loaded:
-    """Without pilots, all users share one, for a caller that allocates its own."""
+def read_network(
+    path: str | os.PathLike[str], options: FileOptions, with_pilots: bool = True, hold_out: bool = False
+) -> Loaded:
+    """Without pilots, all users share one, for a caller that allocates its own. `hold_out` halves any samples."""
     path, remarks = Path(path), Remarks()
     if not path.is_file():
         raise FileNotFoundError(f"There is no network file {path}.")
     try:
         with np.errstate(all="ignore"):  # What overflows is refused by name further on.
             contents = _read(path, options, remarks)
+            fading, unseen = _estimated(contents, hold_out, remarks)
             if not with_pilots:
                 contents.pilots, contents.first_pilot = np.zeros(contents.gains.shape[-2:], int), 0
                 options = replace(options, num_pilots=1, index_base=None)
             noise = options.noise() or contents.constants.get("noise_power")
             net = _finish(contents, options, noise, remarks)
+            net = net if fading is None else net.replace(correlation=fading)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
     _check_plausible(net, noise is not None or contents.over_noise, remarks)
-    return Loaded(net, remarks, noise is not None, contents.weights)
+    return Loaded(net, remarks, noise is not None, contents.weights, unseen, fading is not None)
 
 
 def _read(path: Path, options: FileOptions, remarks: Remarks) -> FileContents:
@@ -100,6 +108,23 @@ def _read(path: Path, options: FileOptions, remarks: Remarks) -> FileContents:
         options.refuse("a .npy file", "variable", "correlation_variable", "index_base")
         return from_arrays(read_npy(path), options, remarks)
     return from_arrays((read_npz if suffix == ".npz" else read_mat)(path, wanted_names(options)), options, remarks)
+
+
+def _estimated(contents: FileContents, hold_out: bool, remarks: Remarks) -> tuple[Fading | None, torch.Tensor | None]:
+    """The fading of any samples, and those that were held out. The gains become those of the same samples."""
+    if contents.samples is None:
+        return None, None
+    samples = torch.from_numpy(
+        np.moveaxis(contents.samples, -2, 0).astype(np.result_type(contents.samples, np.complex64))
+    )
+    if hold_out and len(samples) < 4:
+        raise ValueError(f"There are {len(samples)} samples, and at least 4 are needed: half of them score the result.")
+    known = len(samples) // 2 if hold_out else len(samples)
+    gains, fading, doubts = sample_statistics(samples[:known])
+    contents.gains = gains.numpy()
+    remarks.doubts += doubts
+    remarks.notes.append(f"Gains and correlation are estimated from the first {known} of {len(samples)} samples.")
+    return fading, samples[known:] if hold_out else None
 
 
 def _finish(contents: FileContents, options: FileOptions, noise: float | None, remarks: Remarks) -> Network:

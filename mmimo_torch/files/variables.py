@@ -31,7 +31,7 @@ def wanted_names(options: FileOptions) -> set[str]:
 
 def from_arrays(arrays: Arrays, options: FileOptions, remarks: Remarks) -> FileContents:
     reader = _Reader(arrays, options, remarks)
-    contents = reader.own_layout() if reader.own and options.axes is None else reader.by_axes()
+    contents = reader.own_layout() if reader.own and reader.axes is None else reader.by_axes()
     contents.constants = reader.constants()
     if reader.antennas is not None:
         contents.constants["num_antennas"] = reader.antennas
@@ -58,7 +58,10 @@ class _Reader:
         values = self._get(self.name, "iufc")
         if values.size == 0:
             raise ValueError(f"{self.name} is empty.")
-        self.antennas = None
+        self.antennas: int | None = None
+        self.samples: np.ndarray | None = None
+        if values.dtype.kind == "c" and self.axes is None and values.ndim == 5 and values.shape[1] == values.shape[2]:
+            self.axes = ("sample", *_OWN_AXES, "antenna")
         if values.dtype.kind == "c" or {"antenna", "sample"} & set(self.axes or ()):
             values, stated = self._mean_power(values), "linear"
         self.gains = to_linear(values, options.unit or stated, options, remarks)
@@ -83,6 +86,11 @@ class _Reader:
         channels, axes = self._fitted_axes(channels)
         self.antennas = channels.shape[axes.index("antenna")]
         self.axes = tuple(axis for axis in axes if axis not in ("antenna", "sample"))
+        if "sample" in axes:
+            if {"drop", "x"} & set(axes):
+                raise ValueError("Channel samples must be of one drop of users. Save each drop in a file of its own.")
+            self.options.refuse("channel samples", "transmit_dbm", "no_link", "correlation_variable")
+            self.samples = np.moveaxis(channels, (axes.index("sample"), axes.index("antenna")), (-2, -1))
         self.remarks.notes.append(f"Each gain is the mean squared magnitude of its channels in {self.name}.")
         return (np.abs(channels).astype(float) ** 2).mean(
             tuple(n for n, axis in enumerate(axes) if axis not in self.axes)
@@ -151,7 +159,8 @@ class _Reader:
 
         gains = arranged(self.gains.reshape(shape), list(axes))
         pilots, first_pilot = numbers("pilotIndex", "pilots")
-        correlation = self._correlation(shape, axes)
+        samples = None if self.samples is None else arranged(self.samples, list(axes))
+        correlation = self._correlation(shape, axes) if samples is None else None
         if correlation is not None:
             correlation = _normalized(arranged(correlation, list(axes)), gains)
         first = 1 if self.arrays.kind == "mat" else 0
@@ -171,11 +180,12 @@ class _Reader:
                 self.remarks.notes.append(f"{len(kept):,} of the {len(users):,} users or pixels are kept.")
                 gains, names, users = gains[..., kept], names[kept], names[kept].tolist()
                 cells, pilots = (None if given is None else given[..., kept] for given in (cells, pilots))
-                correlation = None if correlation is None else correlation[..., kept, :, :]
+                correlation, samples = (None if x is None else x[..., kept, :, :] for x in (correlation, samples))
                 positions = None if self.pixels is None else self.pixels[kept]
             seating = Seating(gains, cells, users, self.remarks)
             positions = None if positions is None else seating.per_user(positions, np.nan, tail=1)
             gains, names = seating.per_link(gains, 0), seating.per_user(names, "")
+            samples = None if samples is None else seating.per_link(samples, 0, tail=2)
             pilots = None if pilots is None else seating.per_user(pilots, -1)
             if correlation is not None:
                 correlation = seating.per_link(correlation, np.eye(correlation.shape[-1]), tail=2)
@@ -187,6 +197,7 @@ class _Reader:
             correlation,
             positions,
             labels=labels,
+            samples=samples,
             over_noise=self.layout == "gainovernoisedb",
         )
 

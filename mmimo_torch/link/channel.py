@@ -1,7 +1,7 @@
-"""The fading channel and the signals that the base stations receive.
+"""Fading channels: ours, a user's own, or samples.
 
-An integer `seed` gives the same draw on each call, and a `torch.Generator` a new one. The three layers derive
-unrelated streams from it, so they can share one.
+An integer `seed` gives the same draw on each call, and a `torch.Generator` a new one. Each layer derives
+an unrelated stream from it, so they can share one.
 """
 
 import math
@@ -13,13 +13,12 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.random import RandomStream, cpu_generator
-from mmimo_torch.base.shapes import Channel, Power, Samples, Seed
-from mmimo_torch.base.tensors import safe_sqrt
+from mmimo_torch.base.random import RandomStream, as_integer, cpu_generator
+from mmimo_torch.base.shapes import Channel, Seed
+from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared
 from mmimo_torch.link.links import Links, Stations
-from mmimo_torch.link.pilot_book import PilotBook
+from mmimo_torch.network.doubts import doubt_degrees
 from mmimo_torch.network.network import Network, check_network
-from mmimo_torch.network.powers import check_power
 
 
 class RayleighChannel(nn.Module):
@@ -42,36 +41,45 @@ class RayleighChannel(nn.Module):
         return fading * safe_sqrt(gains).unsqueeze(-1)
 
 
-class PilotSignal(nn.Module):
-    """Y_j = Σ √p·h·v_bᵀ + N, the paper's (2).
+class RicianChannel(nn.Module):
+    """Draws h = √d·(√(κ/(1 + κ))·exp(iφ)·a + √(1/(1 + κ))·CN(0, R)), with φ uniform and new in each block.
+
+    The estimator knows only the network. To tell it of the line of sight, use `Network.from_channels` on samples.
 
     Args:
-        pilot_book: "dft" for v_b[t] = exp(−2πi·b·t/B), "identity", a book [B, B] with one sequence a column, or a
-            sequence for each user [L, K, B]. Each has squared norm B. A `Parameter` is trained, and scaled to that.
+        line_of_sight: [L, L, K] real angles in radians from broadside, for a half-wavelength linear array. Or the
+            complex array responses a [L, L, K, M], which are scaled to squared norm M.
+        k_factor: κ, linear: one number, or [L, L, K].
     """
 
-    def __init__(self, pilot_book: str | Tensor = "dft") -> None:
+    def __init__(self, line_of_sight: Tensor, k_factor: Tensor | float) -> None:
         super().__init__()
-        self.pilot_book = PilotBook(pilot_book)
+        if not isinstance(line_of_sight, Tensor):
+            raise TypeError("line_of_sight must be a tensor of angles or of array responses.")
+        checks.check_finite("line_of_sight", line_of_sight)
+        if not line_of_sight.is_complex():
+            doubt_degrees(line_of_sight)
+        self.line_of_sight, self.k_factor = line_of_sight, torch.as_tensor(k_factor, dtype=torch.float64)
+        checks.check_non_negative("k_factor", self.k_factor, " It is linear, not dB.")
 
     @guarded
-    def forward(self, channel: Channel, net: Network, pilot_power: Power, *, seed: Seed) -> Samples:
-        """Takes any channel [..., J, L, K, M]. Returns [..., J, M, B]."""
-        power = check_power("pilot_power", pilot_power, net)
-        sequences = self.pilot_book.sequences(net)
-        return _receive(channel, sequences, power, net, RandomStream(seed, net.gains, "pilot noise"))
-
-
-class PayloadSignal(nn.Module):
-    """y_j = Σ √τ·h·x + n, for each payload symbol."""
-
-    @guarded
-    def forward(self, channel: Channel, symbols: Tensor, net: Network, payload_power: Power, *, seed: Seed) -> Samples:
-        """Takes any channel [..., J, L, K, M] and unit-energy symbols [..., L, K, T]. Returns [..., J, M, T]."""
-        power = check_power("payload_power", payload_power, net)
-        checks.check_tensor("symbols", symbols, (*power.shape[-2:], "T"), net.dtype.to_complex(), net.device)
-        checks.check_finite("symbols", symbols)
-        return _receive(channel, symbols, power, net, RandomStream(seed, net.gains, "payload noise"))
+    def forward(self, net: Network, num_blocks: int | None = None, *, seed: Seed, stations: Stations = None) -> Channel:
+        """As `RayleighChannel`."""
+        seed = as_integer(seed)
+        scattered, links = RayleighChannel()(net, num_blocks, seed=seed, stations=stations), Links(net, stations)
+        response, shape = self.line_of_sight.to(net.device), net.gains.shape[-3:]
+        if not response.is_complex():
+            steps = torch.arange(net.num_antennas, device=net.device)
+            response = torch.exp(-1j * math.pi * response.double().sin().unsqueeze(-1) * steps)
+        if response.shape != (*shape, net.num_antennas) or self.k_factor.shape not in ((), shape):
+            raise ValueError(
+                f"line_of_sight and k_factor must have a value for each link, {list(shape)}, and a response M."
+            )
+        response = safe_divide(response, safe_sqrt(squared(response).mean(-1, keepdim=True))).to(scattered.dtype)
+        k = links.select(self.k_factor.to(net.device, net.dtype).expand(shape), -3).unsqueeze(-1)
+        phase = RandomStream(seed, net.gains, "phase").normal(*scattered.shape[:-1], 1).sgn()
+        direct = phase * safe_sqrt(k * links.select(net.gains, -3).unsqueeze(-1)) * links.select(response, -4)
+        return (direct + scattered) * (1 + k).rsqrt()
 
 
 ChannelModel: TypeAlias = Callable[..., Channel] | Tensor
@@ -122,11 +130,3 @@ def check_channel(channel: Channel, net: Network, num_stations: int | str = "J",
     checks.check_tensor(name, channel, tail, net.dtype.to_complex(), net.device)
     checks.broadcast_batch(channel=channel.shape[:-4], network=net.batch_shape)
     checks.check_finite(name, channel)
-
-
-def _receive(channel: Channel, sent: Tensor, power: Tensor, net: Network, stream: RandomStream) -> Samples:
-    check_channel(channel, net)
-    batch = checks.broadcast_batch(channel=channel.shape[:-4], symbols=sent.shape[:-3], power=power.shape[:-2])
-    checks.check_size("The received signal", (*batch, channel.shape[-4], net.num_antennas, sent.shape[-1]))
-    clean = torch.einsum("...jlkm,...lkt->...jmt", channel, sent * safe_sqrt(power).unsqueeze(-1))
-    return torch.add(clean, stream.normal(*clean.shape), alpha=math.sqrt(net.noise_power))

@@ -1,13 +1,14 @@
 """MMSE estimation under spatial correlation: the matrices that do not depend on the fading."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base.checks import holds
-from mmimo_torch.base.linalg import add_to_diagonal, cholesky, columns, diagonal, mix, solve, unit_columns
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, mix, solve, triangular_inverse, unit_columns
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Samples
 from mmimo_torch.base.tensors import as_matrix, dense, group_sum, work_size
@@ -47,16 +48,34 @@ class CorrelatedMMSE(Errors):
         self.scale = (1 + group_sum(self.snr, links.pilots, net.num_pilots)).sqrt()
 
     def whiten(self, signal: Samples) -> Tensor:
-        return _solve_columns(self.roots, self.book.despread(signal, self.links.net), upper=False)
+        despread = self.book.despread(signal, self.links.net)
+        return self._by_column(despread, partial(torch.linalg.solve_triangular, self.roots, upper=False))
 
     def estimate(self, white: Tensor) -> ChannelEstimate:
-        filtered = _solve_columns(self.roots.mH, white, upper=True) * self.scale.unsqueeze(-2)
-        along = torch.einsum("...umn,...nu->...mu", self.matrices, columns(filtered, self.links.pilots))
+        def directions(stacked: Tensor) -> Tensor:
+            filtered = torch.linalg.solve_triangular(self.roots.mH, stacked, upper=True) * as_matrix(self.scale)
+            return self.matrices @ _per_user(filtered, self.links.pilots)
 
-        def despread() -> Tensor:
-            return torch.einsum("...bmn,...nb->...mb", self.roots, white.to(self.roots.dtype)).to(self.dtype)
+        despread = partial(self._by_column, white, self.roots.matmul)
+        return ChannelEstimate(self._by_column(white, directions), self, despread)
 
-        return ChannelEstimate(dense(along.to(self.dtype)), self, despread)
+    def _by_column(self, vectors: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """Apply matrix b to column b of vectors [..., M, B], with all blocks side by side in one product."""
+        like = self.roots
+        vectors = vectors.to(like.dtype.to_complex())
+        blocks = vectors.shape[: max(0, vectors.ndim - like.ndim + 1)]
+        stacked = dense(vectors.mT.reshape(blocks.numel(), *vectors.mT.shape[len(blocks) :]).movedim(0, -1))
+        if like.is_complex():
+            result = function(stacked)
+        else:
+            result = torch.view_as_complex(
+                dense(function(torch.view_as_real(stacked).flatten(-2))).unflatten(-1, (-1, 2))
+            )
+        return dense(
+            result.movedim(-1, 0)
+            .mT.reshape(*blocks, *result.shape[:-3], result.shape[-2], result.shape[-3])
+            .to(self.dtype)
+        )
 
     def variance(self) -> Tensor:
         return diagonal(self.covariance()).real.mean(-1)
@@ -82,7 +101,9 @@ class CorrelatedMMSE(Errors):
             users = (links.own(users[0]), _per_user(self.matrices, links.served), links.own(links.pilots))
         known = _Known.apply(*users, self.received, self.roots.detach())
         total = mix(snr.unsqueeze(-2), self.matrices).squeeze(-3)
-        return cholesky(add_to_diagonal(total - known, 1.0), "The error covariance", ADVICE).to(self.dtype)
+        return cholesky(add_to_diagonal(total - known, 1.0), "The error covariance", ADVICE).to(
+            self.dtype if total.is_complex() else links.net.dtype
+        )
 
 
 class _Known(torch.autograd.Function):
@@ -95,10 +116,10 @@ class _Known(torch.autograd.Function):
     @staticmethod
     def forward(weights: Tensor, matrices: Tensor, pilots: Tensor, received: Tensor, roots: Tensor) -> Tensor:
         batch = torch.broadcast_shapes(weights.shape[:-1], roots.shape[:-3])
+        whiteners = triangular_inverse(roots)
         total = roots.new_zeros((*batch, *roots.shape[-2:]))
         for weight, matrix, pilot in _few_users(weights, matrices, pilots):
-            scaled = matrix * as_matrix(weight.sqrt())
-            half = torch.linalg.solve_triangular(_per_user(roots, pilot), scaled, upper=False).flatten(-3, -2)
+            half = (_per_user(whiteners, pilot).mul(as_matrix(weight.sqrt())) @ matrix).flatten(-3, -2)
             total += half.mH @ half
         return total
 
@@ -110,12 +131,15 @@ class _Known(torch.autograd.Function):
     @guarded
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None, Tensor, None]:
         weights, matrices, pilots, received, roots = ctx.saved_tensors
-        gradient = ((gradient + gradient.mH) / 2).unsqueeze(-3)
+        gradient = (gradient + gradient.mH) / 2
+        inverses = solve(
+            received, roots, torch.eye(roots.shape[-1], dtype=roots.dtype, device=roots.device).expand_as(roots)
+        )
         by_weights, by_matrices = [], []
-        by_received = gradient.new_zeros((*gradient.shape[:-3], *received.shape[-3:]))
+        by_received = gradient.new_zeros((*gradient.shape[:-2], *received.shape[-3:]))
         for weight, matrix, pilot in _few_users(weights, matrices, pilots):
-            filters = solve(_per_user(received, pilot), _per_user(roots, pilot), matrix)
-            pulled = filters @ gradient
+            filters = _per_user(inverses, pilot) @ matrix
+            pulled = (filters.flatten(-3, -2) @ gradient).unflatten(-2, filters.shape[-3:-1])
             by_weights.append(torch.linalg.vecdot(matrix.flatten(-2), pulled.flatten(-2)).real)
             pulled = pulled * as_matrix(weight)
             if ctx.needs_input_grad[1]:
@@ -128,15 +152,6 @@ class _Known(torch.autograd.Function):
 def _few_users(weights: Tensor, matrices: Tensor, pilots: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     count = max(1, work_size(weights) // max(1, 4 * weights.shape[:-1].numel() * matrices.shape[-1] ** 2))
     return zip(weights.split(count, -1), matrices.split(count, -3), pilots.split(count, -1), strict=True)
-
-
-def _solve_columns(triangles: Tensor, vectors: Tensor, upper: bool) -> Tensor:
-    """Solve column b of vectors [..., M, B] by triangle b of [..., B, M, M]. Extra leading axes share one solve."""
-    vectors = vectors.to(triangles.dtype)
-    extra = max(0, vectors.ndim - triangles.ndim + 1)
-    stacked = vectors.mT.reshape(vectors.shape[:extra].numel(), *vectors.mT.shape[extra:]).movedim(0, -1)
-    solved = torch.linalg.solve_triangular(triangles, stacked, upper=upper).movedim(-1, 0)
-    return solved.reshape(*vectors.shape[:extra], *solved.shape[1:]).mT
 
 
 def _per_user(matrices: Tensor, index: Tensor) -> Tensor:
@@ -162,7 +177,7 @@ def _resolved(matrices: Tensor, exposed: Tensor) -> Tensor:
     """The matrices in a form whose rounding stays below the noise."""
     if holds(exposed.logical_not()):
         return matrices
-    matrices = matrices.to(torch.complex128, copy=True)
+    matrices = matrices.to(torch.promote_types(matrices.dtype, torch.float64), copy=True)
     # Clear the eigenvalues that are only rounding. Some are negative, and would break the factorisation.
     exposed = exposed.expand(torch.broadcast_shapes(exposed.shape, matrices.shape[:-2]))
     exposed = exposed.sum_to_size(matrices.shape[:-2]) > 0

@@ -16,8 +16,10 @@ Stations: TypeAlias = int | Sequence[int] | None
 class Links:
     """A network as some of its base stations hear it."""
 
-    def __init__(self, net: Network, stations: Stations = None) -> None:
+    def __init__(self, net: Network, stations: Stations = None, any_basis: bool = False) -> None:
+        """With `any_basis`, the antennas may be rotated so that the correlation is real."""
         self.net, self.fading = net, fading_of(net)
+        self._matrices = self.fading.real_matrices if any_basis and self.fading.mirrored else self.fading.matrices
         self.stations: tuple[int, ...] | None = None
         cells = torch.arange(net.num_cells, device=net.device)
         if stations is not None:
@@ -53,7 +55,7 @@ class Links:
 
     def correlation(self) -> Tensor:
         """R [..., J, U, M, M]."""
-        return self.fading.matrices(self.net.gains.shape[-3:], self.select).flatten(-4, -3)
+        return self._matrices(self.net.gains.shape[-3:], self.select).flatten(-4, -3)
 
 
 def members_by_pilot(pilots: Tensor, active: Tensor, num_pilots: int) -> Tensor:

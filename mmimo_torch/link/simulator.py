@@ -15,12 +15,7 @@ from mmimo_torch.base.random import RandomStream, as_integer, derive_seed
 from mmimo_torch.base.shapes import Power, Samples, Seed, Symbols
 from mmimo_torch.base.tensors import work_size
 from mmimo_torch.link.acquisition import Acquisition
-from mmimo_torch.link.channel import (
-    ChannelModel,
-    PayloadSignal,
-    draw_channel,
-    samples_by_drop,
-)
+from mmimo_torch.link.channel import ChannelModel, draw_channel, samples_by_drop
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import Combiner
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
@@ -29,6 +24,7 @@ from mmimo_torch.link.estimate import ChannelEstimate
 from mmimo_torch.link.estimators import Estimator
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.modulation import Demapper, Mapper
+from mmimo_torch.link.signals import PayloadSignal
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_powers
 

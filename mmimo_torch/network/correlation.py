@@ -1,17 +1,21 @@
-"""Spatial correlation of a half-wavelength uniform linear array."""
+"""Spatial correlation of half-wavelength uniform arrays."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.tensors import dense, tail
+from mmimo_torch.network.doubts import doubt_degrees
+from mmimo_torch.network.fading import Toeplitz, rounding_floor, toeplitz
 
 
 @guarded
-def local_scattering(angles: Tensor, num_antennas: int, spread_deg: float = 10.0, approximate: bool = False) -> Tensor:
+def local_scattering(
+    angles: Tensor, num_antennas: int, spread_deg: float = 10.0, approximate: bool = False, *, compact: bool = False
+) -> Any:
     """Gaussian local scattering (Björnson, Hoydis and Sanguinetti, Massive MIMO Networks).
 
     R[m, m'] = E exp(iπ·δ·sin(θ + ε)), with δ = m' − m and ε ~ N(0, σ²).
@@ -22,15 +26,16 @@ def local_scattering(angles: Tensor, num_antennas: int, spread_deg: float = 10.0
         num_antennas: M.
         spread_deg: σ, in degrees. 0 gives rank one.
         approximate: use the small-angle form.
+        compact: return only each first row, in a form that `Network` takes as its `correlation`.
 
     Returns:
         [..., M, M], complex, of trace M.
     """
-    theta, lag = _angles_and_lags(angles, num_antennas)
+    theta, lag = _angles_and_lags(angles, num_antennas, compact)
     spread = math.radians(checks.check_number("spread_deg", spread_deg, 0, 360))
     if approximate or spread == 0:
         row = torch.exp(1j * math.pi * lag * theta.sin() - (math.pi * spread * lag * theta.cos()).square() / 2)
-        return _toeplitz(row, angles.dtype)
+        return _result(row, angles.dtype, compact)
     # exp(iπδ·sin φ) has harmonics up to about πδ, and the Gaussian up to 8/σ, so this trapezoid rule is exact.
     # Its weights are positive, which keeps R semidefinite.
     step = 2 * math.pi / (math.pi * num_antennas + 12 * num_antennas ** (1 / 3) + 8 / spread)
@@ -41,39 +46,89 @@ def local_scattering(angles: Tensor, num_antennas: int, spread_deg: float = 10.0
     for offset, weight in zip(offsets, weights, strict=True):
         phase = math.pi * lag * (theta + offset).sin()
         row = row + weight * torch.complex(phase.cos(), phase.sin())
-    return _toeplitz(row, angles.dtype)
+    return _result(row, angles.dtype, compact)
 
 
 @guarded
-def exponential_correlation(angles: Tensor, num_antennas: int, coefficient: float = 0.5) -> Tensor:
+def exponential_correlation(
+    angles: Tensor, num_antennas: int, coefficient: float = 0.5, *, compact: bool = False
+) -> Any:
     """The exponential model, R[m, m'] = r^|δ|·exp(iπ·δ·sin θ), with δ = m' − m.
 
     Args:
         angles: θ [...], in radians from broadside.
         num_antennas: M.
         coefficient: r, from 0 (i.i.d. fading) to 1 (rank one).
+        compact: return only each first row, in a form that `Network` takes as its `correlation`.
 
     Returns:
         [..., M, M], complex, of trace M.
     """
-    theta, lag = _angles_and_lags(angles, num_antennas)
+    theta, lag = _angles_and_lags(angles, num_antennas, compact)
     decay = checks.check_number("coefficient", coefficient, 0, 1) ** lag
-    return _toeplitz(decay * torch.exp(1j * math.pi * lag * theta.sin()), angles.dtype)
+    return _result(decay * torch.exp(1j * math.pi * lag * theta.sin()), angles.dtype, compact)
 
 
-def _angles_and_lags(angles: Tensor, num_antennas: int) -> tuple[Tensor, Tensor]:
+@guarded
+def planar_scattering(
+    azimuth: Tensor,
+    elevation: Tensor,
+    rows: int,
+    columns: int,
+    azimuth_spread_deg: float = 10.0,
+    elevation_spread_deg: float = 5.0,
+    polarizations: int = 1,
+) -> Tensor:
+    """Gaussian local scattering on a planar array, in the small-angle form.
+
+    R[m, m'] = E exp(iπ·(δ_c·sin φ·cos θ + δ_r·sin θ)), for antennas δ_r rows and δ_c columns apart.
+
+    Args:
+        azimuth: φ [...], in radians from broadside.
+        elevation: θ, which broadcasts with it, in radians from the horizontal.
+        rows: of the array.
+        columns: of the array.
+        azimuth_spread_deg: the standard deviation of φ.
+        elevation_spread_deg: that of θ.
+        polarizations: 1, or 2 that fade independently.
+
+    Returns:
+        [..., M, M], complex, of trace M. Antennas are ordered by polarisation, then row, then column.
+    """
+    size = checks.check_count("rows", rows, 256) * checks.check_count("columns", columns, 256)
+    whole = size * checks.check_count("polarizations", polarizations, 2)
+    (phi, index), (theta, _) = (_angles_and_lags(angles, whole, False) for angles in (azimuth, elevation))
+    phi, theta = phi.unsqueeze(-1), theta.unsqueeze(-1)
+    layer, down, across = (x - x.unsqueeze(-1) for x in (index // size, index % size // columns, index % columns))
+    slopes = {
+        "azimuth_spread_deg": (azimuth_spread_deg, across * phi.cos() * theta.cos()),
+        "elevation_spread_deg": (elevation_spread_deg, down * theta.cos() - across * phi.sin() * theta.sin()),
+    }
+    decay = sum(
+        (math.pi * math.radians(checks.check_number(name, spread, 0, 360)) * slope).square()
+        for name, (spread, slope) in slopes.items()
+    )
+    phase = math.pi * (across * phi.sin() * theta.cos() + down * theta.sin())
+    return _without_denormals(torch.exp(1j * phase - decay / 2) * (layer == 0), azimuth.dtype)
+
+
+def _angles_and_lags(angles: Tensor, num_antennas: int, compact: bool) -> tuple[Tensor, Tensor]:
     if not isinstance(angles, Tensor) or angles.dtype not in (torch.float32, torch.float64):
         raise TypeError("angles must be a float32 or float64 tensor, in radians. Use torch.as_tensor(angles).")
     checks.check_finite("angles", angles)
-    if not checks.holds(angles.abs() <= 2 * math.pi + 1):
-        checks.warn(f"The angles reach {angles.abs().max():.0f}, like degrees. They must be radians: use deg2rad().")
+    doubt_degrees(angles)
     checks.check_count("num_antennas", num_antennas, checks.MAX_ANTENNAS)
-    checks.check_size("The correlation", (*angles.shape, num_antennas, num_antennas))
+    checks.check_size("The correlation", (*angles.shape, num_antennas, 1 if compact else num_antennas))
     return angles.double().unsqueeze(-1), torch.arange(num_antennas, dtype=torch.float64, device=angles.device)
 
 
-def _toeplitz(first_row: Tensor, dtype: torch.dtype) -> Tensor:
-    # Far lags decay to denormal numbers, which are slow and far below rounding.
-    first_row = (first_row * (first_row.abs() > torch.finfo(dtype).eps ** 2)).to(dtype.to_complex())
-    lags = torch.cat([tail(first_row, 1).flip(-1).conj(), first_row], dim=-1)
-    return dense(lags.unfold(-1, first_row.shape[-1], 1).flip(-2))
+def _result(first_row: Tensor, dtype: torch.dtype, compact: bool) -> Any:
+    rows = _without_denormals(first_row, dtype)
+    if not compact:
+        return toeplitz(rows)
+    return Toeplitz(rows.reshape((1,) * (4 - rows.ndim) + rows.shape), rounding_floor(dtype, rows.shape[-1]))
+
+
+def _without_denormals(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Far lags decay to denormal numbers, which are slow and far below rounding."""
+    return (values * (values.abs() > torch.finfo(dtype).eps ** 2)).to(dtype.to_complex())

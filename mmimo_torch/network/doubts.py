@@ -1,4 +1,6 @@
-"""Gains that are valid but implausible."""
+"""Gains and angles that are valid but implausible."""
+
+import math
 
 from torch import Tensor
 
@@ -20,3 +22,8 @@ def gain_doubts(gains: Tensor) -> list[str]:
     elif 20 < gains.max() < 300 and gains[gains > 0].min() > 20 and (gains.amax(-3) > serving).double().mean() > 0.5:
         doubts.append("The gains look like path losses in dB. Gains are linear: convert with 10**(-x/10).")
     return doubts
+
+
+def doubt_degrees(angles: Tensor) -> None:
+    if not checks.holds(angles.abs() <= 2 * math.pi + 1):
+        checks.warn(f"The angles reach {angles.abs().max():.0f}, like degrees. They must be radians: use deg2rad().")

@@ -1,6 +1,7 @@
 """The kinds of fading. Each says how the antennas of a link are correlated; `as_fading` chooses among them."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import diagonal
-from mmimo_torch.base.tensors import compact
+from mmimo_torch.base.tensors import compact, dense, squared, tail
 
 Select: TypeAlias = Callable[[Tensor, int], Tensor]  # Keeps some base stations, along the given axis.
 
@@ -25,6 +26,7 @@ class Fading:
     name = "correlated"
     isotropic = False  # R = I, so that one number stands for each covariance matrix.
     rank: int
+    mirrored = False  # Reversing the antennas conjugates every R, as on a uniform array.
 
     def __init__(self, values: Tensor, floor: float) -> None:
         self.values, self.floor = values, floor
@@ -36,6 +38,23 @@ class Fading:
     def matrices(self, links: torch.Size, select: Select = lambda values, axis: values) -> Tensor:
         """R [..., J, L, K, M, M], for `links` = (L, L, K)."""
         raise NotImplementedError
+
+    def real_matrices(self, links: torch.Size, select: Select) -> Tensor:
+        """Qᴴ·R·Q for the unitary Q = (I + i·J)/√2, with J the reversal. It is real if R is `mirrored`."""
+        matrices = self.matrices(links, select)
+        return matrices.real - matrices.imag.flip(-1)
+
+    def spectra(self) -> Tensor:
+        """λ_k = f_kᴴ·R·f_k [..., M], for the windowed beams f_k[m] = w_m·exp(−2πi·km/M)/√M."""
+        size = self.values.shape[-1]
+        window, phases = (
+            _window(self.values),
+            torch.fft.fft(torch.eye(size, dtype=self.values.dtype, device=self.values.device)),
+        )
+        beams = window.unsqueeze(-1) * phases / size**0.5
+        parts = self.values.reshape(-1, size, size).split(max(1, 2**20 // size**2))
+        powers = [torch.linalg.vecdot(beams, part @ beams, dim=-2).real for part in parts]
+        return torch.cat(powers).reshape(self.values.shape[:-1]).clamp_min(0)
 
     def first_rows(self, links: torch.Size) -> Tensor:
         """R[0, :] of every link."""
@@ -91,6 +110,57 @@ class Correlated(Fading):
         return select(self.values.expand(*self.batch_shape, *links, -1, -1), -5)
 
 
+class Toeplitz(Fading):
+    """R of a uniform linear array, held as its first row. Matrices are built only for the base stations at work."""
+
+    rank, mirrored = 1, True
+
+    def matrices(self, links: torch.Size, select: Select = lambda values, axis: values) -> Tensor:
+        rows = select(self.first_rows(links), -4)
+        checks.check_size("The correlation", (*rows.shape, rows.shape[-1]))
+        return toeplitz(rows)
+
+    def real_matrices(self, links: torch.Size, select: Select) -> Tensor:
+        lags = _lags(select(self.first_rows(links), -4))
+        real, imaginary = (dense(part).unfold(-1, self.values.shape[-1], 1) for part in (lags.real, lags.imag.flip(-1)))
+        return real.flip(-2) - imaginary
+
+    def spectra(self) -> Tensor:
+        size, window = self.values.shape[-1], _window(self.values)
+        overlap = torch.fft.irfft(squared(torch.fft.rfft(window, 2 * size))).narrow(0, 0, size) / size
+        return (2 * torch.fft.fft(self.values * overlap).real - self.values.real.narrow(-1, 0, 1)).clamp_min(0)
+
+    def first_rows(self, links: torch.Size) -> Tensor:
+        return self.values.expand(*self.batch_shape, *links, -1)
+
+
+class Beams(Fading):
+    """Beamspace: each R is taken as diagonal, with the angular spectrum of another kind. The values are real."""
+
+    name, rank = "beamspace", 1
+
+    def matrices(self, links: torch.Size, select: Select = lambda values, axis: values) -> Tensor:
+        return torch.diag_embed(select(self.values.expand(*self.batch_shape, *links, -1), -4)) + 0j
+
+    def spectra(self) -> Tensor:
+        return self.values
+
+
+def toeplitz(first_row: Tensor) -> Tensor:
+    return dense(_lags(first_row).unfold(-1, first_row.shape[-1], 1).flip(-2))
+
+
+def _lags(first_row: Tensor) -> Tensor:
+    return torch.cat([tail(first_row, 1).flip(-1).conj(), first_row], dim=-1)
+
+
+def _window(like: Tensor) -> Tensor:
+    """w_m ∝ sin²(π·(m + 1)/(M + 1)), of mean square 1. Without it a strong user leaks into every beam."""
+    steps = torch.arange(1, like.shape[-1] + 1, dtype=like.dtype.to_real(), device=like.device)
+    window = torch.sin(math.pi * steps / (len(steps) + 1)).square()
+    return window / window.square().mean().sqrt()
+
+
 def as_fading(correlation: Tensor | Fading | None, gains: Tensor, num_antennas: int) -> Fading:
     """The checked fading of a network's `correlation` argument."""
     if not isinstance(correlation, Tensor):
@@ -104,6 +174,9 @@ def as_fading(correlation: Tensor | Fading | None, gains: Tensor, num_antennas: 
     fading.check_fit(gains, num_antennas)
     matrices = compact(correlation.detach())
     fading.floor = _checked_floor(matrices.expand(*matrices.shape[:-2], num_antennas, num_antennas))
+    parts = matrices.reshape(-1, *matrices.shape[-2:]).split(max(1, 2**18 // num_antennas**2))
+    # A gradient in the matrices themselves could lead out of that structure.
+    fading.mirrored = not correlation.requires_grad and all(checks.holds(x == x.flip(-2, -1).conj()) for x in parts)
     return fading
 
 

@@ -124,7 +124,7 @@ def square_network(
     if pilot_reuse not in (1, 2, 4):
         raise ValueError(f"pilot_reuse must be 1, 2 or 4 on the square grid, got {pilot_reuse!r}.")
     if spread_deg is not None:
-        checks.check_size("The correlation", (num_drops or 1, 16, 16, users_per_cell, num_antennas, num_antennas))
+        checks.check_size("The correlation", (num_drops or 1, 16, 16, users_per_cell, num_antennas))
     row, column = np.divmod(np.arange(16), 4)
     colours = {1: 0 * row, 2: (row + column) % 2, 4: column % 2 + 2 * (row % 2)}[pilot_reuse]
     stations = 250 * (column + 0.5 + 1j * (row + 0.5))
@@ -157,7 +157,7 @@ def square_network(
     if spread_deg is None:
         return net
     angles = torch.as_tensor(np.angle(_nearest_offsets(users, stations, images)), dtype=dtype)
-    return net.replace(correlation=local_scattering(angles, num_antennas, spread_deg, approximate=True))
+    return net.replace(correlation=local_scattering(angles, num_antennas, spread_deg, approximate=True, compact=True))
 
 
 def has_seam(num_cells: int, pilot_reuse: int) -> bool:

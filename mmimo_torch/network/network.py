@@ -16,7 +16,9 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.tensors import compact, compactly
 from mmimo_torch.network.doubts import gain_doubts
-from mmimo_torch.network.fading import Fading, Uncorrelated, as_fading
+from mmimo_torch.network.fading import Beams, Fading, Uncorrelated, as_fading
+from mmimo_torch.network.pilot_rules import greedy_drop
+from mmimo_torch.network.samples import sample_statistics
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,40 @@ class Network:
         for doubt in gain_doubts(gains) if warn else ():
             checks.warn(doubt)
 
+    @classmethod
+    def from_channels(
+        cls,
+        channel: Tensor | np.ndarray,
+        pilots: Tensor | np.ndarray | None = None,
+        num_pilots: int | None = None,
+        coherence_symbols: int = 300,
+        noise_power: float = 1.0,
+    ) -> "Network":
+        """The Rayleigh network with the gains and the correlation of channel samples [N, ..., L, L, K, M].
+
+        It is a Gaussian stand-in, so score what you find on it by `EmpiricalSE`, on samples that it has not seen. With
+        fewer samples than antennas each matrix is shrunk towards I, and a UserWarning says how far.
+
+        Args:
+            channel: complex, with the N blocks first. A user whose serving channel is 0 is an empty slot.
+            pilots: [..., L, K]; by default those of `greedy_pilots`.
+            num_pilots: B; by default the highest of `pilots`, or K.
+            coherence_symbols: S.
+            noise_power: σ², in the unit of |h|² times the transmit power.
+        """
+        gains, fading, doubts = sample_statistics(torch.as_tensor(channel))
+        for doubt in doubts:
+            checks.warn(doubt)
+        if num_pilots is None:
+            num_pilots = gains.shape[-1] if pilots is None else int(_tensor(pilots).max()) + 1
+        if pilots is None:
+            checks.check_count("num_pilots", num_pilots, checks.MAX_PILOTS)
+            drops = gains.numpy(force=True).reshape(-1, *gains.shape[-3:])
+            pilots = np.stack([greedy_drop(drop, num_pilots) for drop in drops]).reshape(
+                gains.shape[:-3] + gains.shape[-2:]
+            )
+        return cls(gains, pilots, num_pilots, channel.shape[-1], coherence_symbols, noise_power, correlation=fading)
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Network cannot be changed in place. Use net.replace({name}=...).")
 
@@ -175,8 +211,9 @@ class Network:
             _checked_gains(gains, self.noise_power)
             if not checks.holds((gains > 0).diagonal(dim1=-3, dim2=-2).mT == self.active.to(gains.device)):
                 raise ValueError(f"Some serving gains underflow in {gains.dtype}. Scale the gains and the noise up.")
+        wide = gains.dtype.to_complex()
         fading = self._fading.map(
-            lambda values, _: compactly(values, lambda x: x.to(gains.device, gains.dtype.to_complex()))
+            lambda values, _: compactly(values, lambda x: x.to(gains.device, wide if x.is_complex() else gains.dtype))
         )
         return self._with(gains=gains, pilots=self.pilots.to(gains.device), _fading=fading)
 
@@ -205,15 +242,16 @@ class Network:
         return self._select(torch.arange(math.prod(self.batch_shape), device="cpu"))
 
     def _select(self, drops: Tensor) -> "Network":
+        repeated = drops.ndim == 1 and len(drops) > 1 and len(set(drops.tolist())) == 1
+
         def pick(tensor: Tensor, rank: int) -> Tensor:
             tail, tensor = tensor.shape[-rank:], compact(tensor)
             own = tensor.shape[-rank:]
             if math.prod(tensor.shape[:-rank]) == 1:  # Shared by all drops: a view, since correlation can be large.
                 return tensor.reshape(own).expand(*drops.shape, *tail)
             whole = tensor.expand(*self.batch_shape, *own).reshape(-1, *own)
-            return (whole[int(drops)] if drops.ndim == 0 else whole[drops.to(tensor.device)]).expand(
-                *drops.shape, *tail
-            )
+            some = whole[int(drops.flatten()[0])] if repeated or drops.ndim == 0 else whole[drops.to(tensor.device)]
+            return some.expand(*drops.shape, *tail)
 
         labels = self.labels
         if labels is not None:
@@ -254,7 +292,8 @@ def _collate(nets: Sequence[Network], **_: Any) -> Network:
         tail = torch.broadcast_shapes(*(tensor.shape[-rank:] for tensor in tensors))
         return torch.stack([tensor.expand(*first.batch_shape, *tail) for tensor in tensors])
 
-    loosest = max((net._fading for net in nets), key=lambda fading: fading.floor)
+    loosest = copy.copy(max((net._fading for net in nets), key=lambda fading: fading.floor))
+    loosest.mirrored = all(net._fading.mirrored for net in nets)
     return first._with(
         gains=stack([net.gains for net in nets], 3),
         pilots=stack([net.pilots for net in nets], 2),
@@ -283,6 +322,12 @@ def fading_of(net: Network) -> Fading:
 
 def without_correlation(net: Network) -> Network:
     return net._with(_fading=Uncorrelated())
+
+
+def in_beamspace(net: Network) -> Network:
+    """In float64. Under i.i.d. fading that is the network itself."""
+    plain, fading = without_correlation(net).to(torch.float64), net._fading
+    return plain if fading.isotropic else plain._with(_fading=Beams(fading.spectra().double(), 0.0))
 
 
 def with_pilots(net: Network, pilots: Tensor, num_pilots: int) -> Network:

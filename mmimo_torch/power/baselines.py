@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.efficiency.sampled import Rate
+from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.drops import Drops
 
 BASELINES = ("channel inversion", "inversion, best target", "full power", "fractional, best exponent")
@@ -26,7 +27,8 @@ class _Rule(NamedTuple):
 def baseline_powers(drops: Drops) -> Tensor:
     """[baselines, n, 2, L, K]: the powers of BASELINES.
 
-    A grid on the surrogate finds each exponent's level. The guide then picks the exponent and refines the level.
+    A grid on the gains alone finds each exponent's level. The guide, or beamspace where the guide is costly, then picks
+    the exponent and refines the level.
     """
     limits, route, active = drops.limits, drops.route, drops.net.active
     loss = -torch.where(active, drops.plain.serving_gains / drops.plain.noise_power, 1).log()
@@ -34,14 +36,17 @@ def baseline_powers(drops: Drops) -> Tensor:
     def powers(level: Tensor, exponent: Tensor) -> Tensor:
         return limits.at_level((as_matrix(level) + as_matrix(exponent) * loss).exp())
 
-    def scored(rate: Rate) -> Callable[[Tensor, Tensor], _Rule]:
+    def scored(rate: Rate, gains_only: bool = False) -> Callable[[Tensor, Tensor], _Rule]:
         def score(level: Tensor, exponent: Tensor) -> _Rule:
             level, exponent = torch.broadcast_tensors(level, exponent)
-            return _Rule(level, exponent, drops.values(rate, powers(level, exponent)))
+            return _Rule(
+                level, exponent, (drops.by_gains if gains_only else drops).values(rate, powers(level, exponent))
+            )
 
         return score
 
-    rough, fine = scored(route.surrogate), scored(route.guide)
+    rough = scored(route.surrogate, gains_only=True)
+    fine = scored(route.surrogate if route.cost == "heavy" and route.close else route.guide)
     exponents = torch.tensor(_EXPONENTS, dtype=loss.dtype, device="cpu").to(loss.device).unsqueeze(-1)
     clipping = limits.at_limit.amax(-3).log() - as_matrix(exponents) * loss  # Above this level a user is at its limit.
     top = clipping.masked_fill(~active, -math.inf).amax((-2, -1))
@@ -49,8 +54,7 @@ def baseline_powers(drops: Drops) -> Tensor:
     grid = (rough(top - n * spacing, exponents) for n in range(8))
     candidates = _unstacked(fine(*_refine(rough, _best(*grid), spacing, 4)[:2]))
 
-    # Where the guide samples whole arrays, the surrogate is only a first guess, so look further from it.
-    reach = 4.0 if route.cost == "heavy" or callable(drops.problem.train_on) else 0.5
+    reach = 0.5 if fading_of(drops.net).isotropic and route.close else 4.0  # Otherwise the grid is only a first guess.
     nominal = fine(torch.full_like(top[0], drops.problem.budget.snr_db * math.log(10) / 10), exponents[-1])
     starts = _Rule(*map(torch.stack, zip(_best(nominal, candidates[-1]), _best(*candidates), strict=True)))
     # The objective is flat at its best level, but the energy is not.

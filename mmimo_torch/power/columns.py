@@ -10,7 +10,8 @@ from torch import Tensor
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.pilots import check_room, coloured_drop, greedy_drop, random_drop
+from mmimo_torch.network.pilot_rules import coloured_drop, greedy_drop, random_drop
+from mmimo_torch.network.pilots import check_room
 from mmimo_torch.power.problem import Problem
 
 RULES = {"random": "random pilots", "coloured": "graph-coloured pilots", "greedy": "greedy pilots"}

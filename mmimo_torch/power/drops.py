@@ -1,5 +1,6 @@
 """Some drops of a problem, ready to be climbed. Powers are float64 [..., 2, L, K], with p first and τ second."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -19,12 +20,15 @@ class Drops:
 
     Attributes:
         net: what the guide and the scorer see.
-        rough: what the surrogate sees.
+        rough: what the surrogate sees: the network in beamspace.
         plain: the gains alone, in float64.
     """
 
-    def __init__(self, problem: Problem, route: Route, net: Network, budget: Budget, objective: Objective) -> None:
+    def __init__(
+        self, problem: Problem, route: Route, nets: tuple[Network, Network], budget: Budget, objective: Objective
+    ) -> None:
         self.problem, self.route, self.objective, self.weights = problem, route, objective, objective.weights
+        net, self.rough = nets
         # Under correlation, and for a user's own layer, the network's own precision is worth keeping.
         widen = fading_of(net).isotropic and not callable(problem.train_on)
         self.given, self.plain = net, without_correlation(net).to(torch.float64)
@@ -32,8 +36,11 @@ class Drops:
         self.limits = Limits(self.plain, budget, problem.control)
 
     @cached_property
-    def rough(self) -> Network:
-        return self.plain
+    def by_gains(self) -> "Drops":
+        """The same drops, whose surrogate ignores any correlation."""
+        other = copy.copy(self)
+        other.rough = self.plain
+        return other
 
     def se(self, rate: Rate, powers: Tensor) -> Tensor:
         """An SE layer on float64 powers, whatever the network's precision."""

@@ -4,21 +4,23 @@ Hold each base station's gain θ fixed. A move then changes only the two groups 
 its users' objective, plus a price for the interference that each base station can suppress along its direction.
 """
 
+import copy
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from mmimo_torch.base.linalg import add_to_diagonal, diagonal, hermitian_inverse
 from mmimo_torch.base.tensors import safe_divide
+from mmimo_torch.efficiency.correlated import Equivalent
 from mmimo_torch.efficiency.fixed_point import effective_antennas
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.link.links import Links, members_by_pilot
 from mmimo_torch.link.loads import network_loads
-from mmimo_torch.network.network import Network
+from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.power.drops import Drops
 
-_MOST_MOVERS = 20  # Of a group, in one round.
+_MOST_MOVERS = 12  # Of a group, in one round.
 
 
 class Groups:
@@ -50,7 +52,7 @@ class Groups:
         sinr = loads.signal * theta * clean
         self.worth = Worth(drops, powers, sharpness, sinr)
         slopes = self.worth.slopes.reshape(sinr.shape) * safe_divide(sinr / (1 + sinr), sinr.log1p()) * clean
-        self.prices = (slopes.sum(-1, keepdim=True) / (t * give)).mT  # [n, 1, J]
+        self.prices = (slopes.sum(-1, keepdim=True) / (t * give)).mT.float()  # [n, 1, J]
 
         pilot = links.snr(p * net.num_pilots)
         cells = torch.eye(net.num_cells, dtype=p.dtype, device=p.device).repeat_interleave(net.users_per_cell, 1)
@@ -59,7 +61,8 @@ class Groups:
             pilot * links.snr(tau) * theta / loads.floor,
             *[cells.expand_as(pilot)] * (self.reach == "cell"),
         ]
-        self.per_user = [nn.functional.pad(values.mT, (0, 0, 0, 1)) for values in per_link]  # [n, U + 1, J]
+        self.per_user = [nn.functional.pad(values.mT, (0, 0, 0, 1)).float() for values in per_link]  # [n, U + 1, J]
+        self.served = nn.functional.pad(links.own(per_link[1]).flatten(1), (0, 1)).float()
         self.users_per_cell = net.users_per_cell
 
     def swapped(self, members: Tensor, incoming: Tensor, after: Tensor) -> Tensor:
@@ -67,23 +70,66 @@ class Groups:
 
         Takes members [n, B, G], whose first S may leave, incoming users [n, B, S], and the result [n, B, S, S, G].
         """
-        size = incoming.shape[-1]
+        staying = 1 - torch.eye(incoming.shape[-1], members.shape[-1], dtype=torch.float32, device=members.device)
 
         def totals(per_user: Tensor) -> Tensor:
             old, new = pick(per_user, members), pick(per_user, incoming)
-            return (old.sum(2, keepdim=True) - old[:, :, :size]).unsqueeze(3) + new.unsqueeze(2)
+            return (staying @ old).unsqueeze(3) + new.unsqueeze(2)
 
         pilot, load, *served = map(totals, self.per_user)
         pilot = pilot.add_(1)
         x = load.div_(pilot)
         station = (after // self.users_per_cell).clamp_max(x.shape[-1] - 1)
-        own = pick(self.per_user[1].flatten(1), after * x.shape[-1] + station) / pilot.gather(-1, station)
+        own = pick(self.served, after) / pilot.gather(-1, station)
         value = self.worth(after, own / (1 + (x.gather(-1, station) - own).clamp_min(0)))
         if self.reach == "none":
             return value
         suppressed = x if self.nulls else x.square().div_(x.add_(1))
         suppressed = suppressed * (served[0] > 0.5) if served else suppressed
         return value + (suppressed.flatten(1, 3) @ self.prices.mT).reshape(value.shape)
+
+
+class BeamGroups:
+    """The worth of groups under correlation: the same idea in beamspace, with one gain and one price for each beam."""
+
+    most_movers = 4
+
+    def __init__(self, drops: Drops, powers: Tensor, sharpness: float) -> None:
+        net, (p, tau) = drops.rough, powers.unbind(-3)
+        links = Links(net)
+        model = Equivalent(links, p, tau)
+        with torch.enable_grad():  # What a group takes out of a beam is worth as much as less noise in it.
+            model.floor.requires_grad_()
+            gains = model.resolvent(1e-6, 5000)
+            sinr = model.mmse_sinr(gains)
+            self.worth = Worth(drops, powers, sharpness, sinr.detach())
+            value = (self.worth.slopes * sinr.log1p().clamp_min(1e-30).log().flatten(1)).sum()
+            prices = -torch.autograd.grad(value, model.floor)[0]
+        spectra = fading_of(net).values.expand(*net.batch_shape, *net.gains.shape[-3:], -1).flatten(-3, -2)
+        pilot = links.snr(p * net.num_pilots).unsqueeze(-1)
+        signal = (pilot * links.snr(tau).unsqueeze(-1) * gains.detach().unsqueeze(-2)).sqrt() * spectra
+        self.pilot, self.signal = (
+            nn.functional.pad(x.transpose(1, 2), (0, 0, 0, 0, 0, 1)).float() for x in (pilot * spectra, signal)
+        )
+        self.prices, self.users_per_cell = (prices / gains.detach()).float(), net.users_per_cell
+
+    def swapped(self, members: Tensor, incoming: Tensor, after: Tensor) -> Tensor:
+        return torch.cat([self._value(n, users) for n, users in enumerate(after)]).reshape(after.shape[:-1])
+
+    def _value(self, n: int, groups: Tensor) -> Tensor:
+        """Of one drop's groups [..., G]."""
+        worth = []
+        for users in groups.flatten(0, -2).split(max(1, 2**20 // (groups.shape[-1] * self.pilot[n, 0].numel()))):
+            filters = (
+                self.signal[n, users].mul_(self.pilot[n, users].sum(1, keepdim=True).add_(1).rsqrt_()).transpose(1, 2)
+            )
+            gamma, priced = ((left @ filters.mT).double() for left in (filters, filters * self.prices[n].unsqueeze(-2)))
+            weights = hermitian_inverse(add_to_diagonal(gamma, 1 + 1e-6 * diagonal(gamma)))
+            station = (users // self.users_per_cell).clamp_max(len(self.prices[n]) - 1)
+            sinr = (diagonal(weights).gather(1, station.unsqueeze(1)).squeeze(1).reciprocal() - 1).clamp_min(0)
+            saved = (diagonal(priced).sum(-1) - (weights * priced).sum((-2, -1))).sum(-1)
+            worth.append(saved + self.worth.of_drop(n)(users[None], sinr[None])[0])
+        return torch.cat(worth)
 
 
 class Worth:
@@ -96,8 +142,13 @@ class Worth:
         self.slopes = torch.where(se > 0, slopes * se.detach(), 0).flatten(1)  # in ln SE
         self.slopes = safe_divide(self.slopes, self.slopes.abs().sum(-1, keepdim=True))
         self.exponent = drops.objective.exponent
-        self._slopes = nn.functional.pad(self.slopes, (0, 1))
-        self._rates = nn.functional.pad(sinr.log1p().flatten(1), (0, 1)).clamp_min(1e-30)
+        self._slopes = nn.functional.pad(self.slopes, (0, 1)).float()
+        self._rates = nn.functional.pad(sinr.log1p().flatten(1), (0, 1)).clamp_min(1e-30).float()
+
+    def of_drop(self, n: int) -> "Worth":
+        other = copy.copy(self)
+        other._slopes, other._rates = self._slopes[n : n + 1], self._rates[n : n + 1]
+        return other
 
     def __call__(self, users: Tensor, sinr: Tensor) -> Tensor:
         """Summed over the last axis of users [n, ...]."""
@@ -108,11 +159,15 @@ class Worth:
 
 def pick(table: Tensor, index: Tensor) -> Tensor:
     """Each drop's rows `index` [n, ...] of a table [n, rows, ...]."""
+    if table.ndim == 2:
+        return table.gather(1, index.flatten(1)).reshape(index.shape)
     first = table.shape[1] * torch.arange(len(table), device=table.device).reshape(-1, *[1] * (index.ndim - 1))
     return table.flatten(0, 1).index_select(0, (first + index).flatten()).unflatten(0, index.shape)
 
 
-def sweep(groups: Any, pilots: Tensor, net: Network, distinct: bool, generator: torch.Generator) -> Tensor:
+def sweep(
+    groups: Groups | BeamGroups, pilots: Tensor, net: Network, distinct: bool, generator: torch.Generator
+) -> Tensor:
     """Pair every pilot with every other once, and make each pair's best move or swap. Returns pilots [n, L, K]."""
     count, nobody, shape = net.num_pilots, pilots[0].numel(), pilots.shape
     active, pilots = net.active.flatten(1), nn.functional.pad(pilots.flatten(1), (0, 1))
@@ -132,7 +187,7 @@ def sweep(groups: Any, pilots: Tensor, net: Network, distinct: bool, generator: 
             cells = after // net.users_per_cell == (incoming // net.users_per_cell)[:, :, None, :, None]
             gain = gain.masked_fill((cells & ~leaves & (after < nobody)).any(-1), -math.inf)
         best, choice = (gain + gain[:, partner].mT).flatten(-2).max(-1)
-        moving = (best > 1e-7) & (numbers < partner)
+        moving = (best > 1e-6) & (numbers < partner)
         out, back = members.gather(-1, choice.unsqueeze(-1) // size), incoming.gather(-1, choice.unsqueeze(-1) % size)
         for users, target in ((out, partner), (back, numbers)):
             pilots = pilots.scatter(-1, torch.where(moving, users.squeeze(-1), nobody), target.expand_as(moving))

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.random import cpu_generator, derive_seed
+from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.columns import ruled_pilots
 from mmimo_torch.power.drops import Drops
 from mmimo_torch.power.lbfgs import climb
-from mmimo_torch.power.pilot_moves import Groups, sweep
+from mmimo_torch.power.pilot_moves import BeamGroups, Groups, sweep
 from mmimo_torch.power.route import Route, Stage
 
 Candidates: TypeAlias = Callable[[Tensor, Tensor], Drops]  # From drop numbers [n] and pilots [n, L, K]
@@ -35,8 +36,18 @@ def searched_pilots(make: Candidates, rows: Tensor, starts: list[tuple[Tensor, T
             streams = replace(problem, seed=derive_seed(problem.seed, "start", number))
             drawn = ruled_pilots("random", net, net.num_pilots, streams, 0 * rows).to(net.device)
             pilots, controls = torch.cat([pilots, drawn[None]]), torch.cat([controls, fresh[None]])
-        ends = _descend(make, rows.repeat(len(pilots)), pilots.flatten(0, 1), controls.flatten(0, 1))
-        moved = tuple(end.unflatten(0, (-1, len(rows))) for end in ends)
+        if len(pilots) == 2:  # A large network can afford only the better one.
+            stage = Stage(drops.route.surrogate, _SHARPNESS, 0)
+            better = torch.stack([make(rows, one).slope(stage, point)[0] for one, point in starts]).argmax(0)
+            pilots, controls = (
+                both[better, torch.arange(len(rows), device=better.device)][None] for both in (pilots, controls)
+            )
+        flat, size = (
+            (rows.repeat(len(pilots)), pilots.flatten(0, 1), controls.flatten(0, 1)),
+            max(1, 2**16 // net.gains[0].numel()),
+        )
+        ends = [_descend(make, *part) for part in zip(*(tensor.split(size) for tensor in flat), strict=True)]
+        moved = tuple(torch.cat(parts).unflatten(0, (-1, len(rows))) for parts in zip(*ends, strict=True))
 
     best = []
     for n, (row, found) in enumerate(zip(rows, every, strict=True)):
@@ -56,7 +67,9 @@ def _descend(make: Candidates, rows: Tensor, pilots: Tensor, controls: Tensor) -
     best_pilots, best_controls, best = pilots.clone(), controls.clone(), drops.slope(stage, controls)[0]
     going = torch.arange(len(rows), device=pilots.device)
     for _ in range(_SWEEPS):
-        groups = Groups(drops, drops.limits.powers(controls), _SHARPNESS)
+        groups = (Groups if fading_of(drops.rough).isotropic else BeamGroups)(
+            drops, drops.limits.powers(controls), _SHARPNESS
+        )
         moved = sweep(groups, pilots, drops.plain, drops.problem.distinct_pilots, generator)
         controls, value = climb(partial(make(rows[going.cpu()], moved).slope, stage), controls, 12)
         better, changed = value > best[going], (moved != pilots).flatten(1).any(-1)
@@ -73,9 +86,9 @@ def _contest(make: Candidates, row: Tensor, pilots: Tensor, controls: Tensor, ro
     """Fewer and fewer candidates of one drop climb longer and longer, on a truer SE."""
     judge = route.guide if route.cost == "formula" else route.surrogate
     rounds = [(route.surrogate, _SHARPNESS, 20, 128), (judge, 100, 30, 16), (judge, 2000, 80, 1)]
-    if len(pilots) <= 2:  # A large network, on which the surrogate is accurate.
-        rounds = [(judge, _SHARPNESS, 1, 1)]
-    for rate, sharpness, iterations, kept in rounds[2 * (2 < len(pilots) <= 16) :]:
+    for rate, sharpness, iterations, kept in rounds:
+        if len(pilots) <= kept:
+            continue
         slope = partial(make(row.expand(len(pilots)), pilots).slope, Stage(rate, sharpness, 0))
         controls, value = climb(slope, controls, iterations)
         order = value.argsort(descending=True, stable=True)[:kept]

@@ -49,11 +49,6 @@ class Record:
         """Large runs are watched by their first drops, so that a step does not grow slower as they go."""
         return (self["status"] != WAITING).nonzero()[:256, 0]
 
-    def network(self, rows: Tensor, column: int | Tensor) -> Network:
-        """Columns that are given for each row must share their pilot length."""
-        length = self.columns[column if isinstance(column, int) else int(column[0])].num_pilots
-        return with_pilots(self.net[rows], self["pilots"][rows, column].long(), length)
-
     def objective(self, rows: Tensor, net: Network) -> Objective:
         weights, name = self.weights[rows].to(net.device), self.problem.objective
         if self.targets is not None:

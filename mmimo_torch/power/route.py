@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from mmimo_torch.base.random import derive_seed
-from mmimo_torch.efficiency.deterministic import DeterministicSE
+from mmimo_torch.efficiency.deterministic import DeterministicSE, beamspace_guide, works_under_correlation
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.methods import default_blocks, unchecked
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.efficiency.sampled import Rate, SampledSE, independent_pair, reseeded
-from mmimo_torch.link.combiners.combiner import is_optimal, named_combiner
+from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.network.network import Network, fading_of, require_iid, without_correlation
 from mmimo_torch.power.problem import Problem
 
@@ -35,6 +35,7 @@ class Route:
         scorer: the SE that is reported: exact, or from blocks that no search has seen.
         cost: of the guide: "formula", "sampled", or "heavy" where it samples whole antenna arrays.
         direct: whether the search climbs the guide from the start.
+        close: whether the surrogate models this combiner and this fading.
     """
 
     surrogate: Rate
@@ -42,6 +43,7 @@ class Route:
     scorer: Rate
     cost: Literal["formula", "sampled", "heavy"]
     direct: bool
+    close: bool = True
 
     def stages(self, objective: object) -> list[Stage]:
         if objective != "min-energy":
@@ -58,13 +60,15 @@ class Route:
         last = {
             "formula": Stage(self.guide, 1000, 2e-5 if sharpens else 2e-6),
             "sampled": Stage(self.guide, 300, 1e-4),
-            "heavy": Stage(self.guide, 100, 3e-4, 4, 1),
+            "heavy": Stage(self.guide, 100, 1e-3, 1, 1)
+            if self.close and not self.direct
+            else Stage(self.guide, 100, 3e-4, 4, 1),
         }[self.cost]
         if self.direct:
             return [last._replace(sharpness=level, tolerance=3e-4) for level in (10, 50) if sharpens] + [last]
         early = [Stage(self.surrogate, level, 1e-4) for level in (10, 50, 250) if sharpens]
         if not sharpens and self.guide is not self.surrogate:
-            early.append(Stage(self.surrogate, 0, 1e-5))
+            early.append(Stage(self.surrogate, 0, 1e-4 if self.cost == "heavy" else 1e-5))
         return [*early, last]
 
 
@@ -77,9 +81,9 @@ def route_of(problem: Problem, net: Network) -> Route:
         problem.refuse("has no effect when train_on is a layer", "combiner", "training_blocks", "scoring_blocks")
         climbed, unseen = independent_pair(method)
         if problem.score_on is None or problem.score_on is method:
-            return Route(surrogate, climbed, unseen, _cost(climbed), direct=True)
+            return Route(surrogate, climbed, unseen, _cost(climbed), direct=True, close=False)
         climbed = reseeded(method, "climbing")  # The user's two layers may well share the default seed.
-        return Route(surrogate, climbed, problem.score_on, _cost(climbed), direct=True)
+        return Route(surrogate, climbed, problem.score_on, _cost(climbed), direct=True, close=False)
 
     exact, simple = has_exact_se(combiner, net), fading_of(net).isotropic
     if problem.score_on is not None:
@@ -90,12 +94,13 @@ def route_of(problem: Problem, net: Network) -> Route:
     scorer: Rate = ExactSE(combiner) if exact else MonteCarloSE(combiner, blocks, derive_seed(problem.seed, "scoring"))
     scorer, direct = problem.score_on or scorer, method in ("exact", "monte-carlo")
 
-    if method in ("deterministic", "exact"):
+    close = simple or works_under_correlation(named_combiner(combiner))
+    if method == "exact" or method == "deterministic" and not close:
         require_iid(net, f"train_on={method!r}", '"monte-carlo"')
     if method == "monte-carlo" or method == "auto" and not (simple and named_combiner(combiner).suppresses):
         blocks = (200 if simple else 16) if problem.training_blocks is None else problem.training_blocks
         guide = MonteCarloSE(combiner, blocks, derive_seed(problem.seed, "training"))
-        return Route(surrogate, guide, scorer, "sampled" if simple else "heavy", direct)
+        return Route(surrogate, guide, scorer, "sampled" if simple else "heavy", direct, close)
     if problem.training_blocks is not None:
         raise ValueError('training_blocks has no effect, since nothing is sampled. Set train_on to "monte-carlo".')
     if method == "deterministic":
@@ -105,15 +110,12 @@ def route_of(problem: Problem, net: Network) -> Route:
 
 
 def surrogate_of(combiner: str) -> Rate:
-    """For a correlated network it is the same gains under i.i.d. fading: only a first guess."""
+    """It takes a network in beamspace. A combiner without an equivalent there takes the gains under i.i.d. fading."""
     kind = named_combiner(combiner)
-    layer: ExactSE | DeterministicSE = DeterministicSE(
-        short_form=True
-    )  # Also the first guess for a combiner that has no equivalent.
-    if kind.suppresses == "cell" and kind.zero_forcing:
-        layer = ExactSE(combiner)  # Its equivalent does not exist at M = K.
-    elif kind.suppresses and not is_optimal(kind):
-        layer = DeterministicSE(combiner)
+    if works_under_correlation(kind) or kind.suppresses is None:  # M-MMSE stands in for a combiner of another form.
+        return unchecked(beamspace_guide(combiner if kind.suppresses else "m-mmse"))
+    # The equivalent of ZF does not exist at M = K.
+    layer = ExactSE(combiner) if kind.suppresses == "cell" and kind.zero_forcing else DeterministicSE(combiner)
     return lambda net, p, tau: unchecked(layer)(without_correlation(net), p, tau)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.tensors import as_matrix
-from mmimo_torch.network.network import Network, check_network, detached, with_pilots
+from mmimo_torch.network.network import Network, check_network, detached, in_beamspace, with_pilots
 from mmimo_torch.power.baselines import BASELINES, baseline_powers
 from mmimo_torch.power.budget import budget_doubts, budget_of_drops, rounded_down
 from mmimo_torch.power.columns import RULES, Column, ruled_pilots, shares_in_a_cell
@@ -49,6 +49,7 @@ class PowerSearch:
         self.problem, self.policy, self.route = problem, policy, route_of(problem, net)
         self.record, self.stages = Record(problem, net, BASELINES), self.route.stages(problem.objective)
         self.net, (count, *users) = self.record.net, self.record.active.shape
+        self._rough = in_beamspace(self.net)
         self.budget = budget_of_drops(problem.budget, net)
         self.controls = nn.Parameter(net.gains.new_zeros((count, 2 * math.prod(users)), dtype=torch.float64))
         self.optimizer = BatchedLBFGS(self.controls)
@@ -154,11 +155,13 @@ class PowerSearch:
     def _drops(self, rows: Tensor, column: int | None = None, pilots: Tensor | None = None) -> Drops:
         """With a column's pilots, or with others of its length. By default the column that is being climbed."""
         record, device = self.record, self.controls.device
-        net = record.network(rows, int(record["column"][rows[0]]) if column is None else column).to(device)
-        net = net if pilots is None else with_pilots(net, pilots, net.num_pilots)
+        column = int(record["column"][rows[0]]) if column is None else column
+        pilots = record["pilots"][rows, column].long() if pilots is None else pilots
+        length = record.columns[column].num_pilots
+        net, rough = (with_pilots(whole[rows].to(device), pilots, length) for whole in (self.net, self._rough))
         objective = record.objective(rows, net)
         objective.state = {name: record[name][rows].to(device) for name in self._carried}
-        return Drops(self.problem, self.route, net, budget_of_drops(self.budget, self.net, rows), objective)
+        return Drops(self.problem, self.route, (net, rough), budget_of_drops(self.budget, self.net, rows), objective)
 
     def _score(self, rows: Tensor, powers: Tensor, column: int) -> None:
         record, powers = self.record, rounded_down(powers.cpu(), self.net.dtype).double()

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from mmimo_torch.base.intervals import Interval, bootstrap_interval, gain_interval, mean_interval, pooled_percentiles
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing
-from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
+from mmimo_torch.efficiency.empirical import EmpiricalSE
+from mmimo_torch.efficiency.sampled import SampledSE
 from mmimo_torch.network.network import Labels
 from mmimo_torch.power.columns import RULES
 from mmimo_torch.power.result import Allocation, PowerResult
@@ -46,9 +47,11 @@ class PowerReport:
         net = self.net
         self.allocations: dict[str, Allocation] = {name: result, **result.baselines}
         scorer = search.route.scorer
-        self.scoring = (
-            f"{scorer.num_blocks} fresh Monte Carlo blocks" if isinstance(scorer, MonteCarloSE) else "the exact SE"
-        )
+        self.scoring = "the exact SE"
+        if isinstance(scorer, SampledSE):
+            true = isinstance(getattr(scorer, "channel", None), Tensor)
+            self.scoring = f"{scorer.num_blocks} {'unseen channel samples' if true else 'fresh Monte Carlo blocks'}"
+            self.scoring += ", by the use-and-then-forget bound" * isinstance(scorer, EmpiricalSE)
         self.means = {
             label: {key: mean_interval(values) for key, values in figures_of(allocation).items()}
             for label, allocation in self.allocations.items()

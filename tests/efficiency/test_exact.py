@@ -75,7 +75,7 @@ def test_methods_for_iid_fading_name_the_alternative():
     with pytest.raises(ValueError, match="Monte Carlo"):
         mm.ExactSE("s-mmse")
     net, p, tau = small(correlated=True)
-    for layer in (mm.ExactSE(), mm.DeterministicSE(), lambda *given: mm.ExactSE().outage(*given, 1.0)):
+    for layer in (mm.ExactSE(), mm.DeterministicSE("s-mmse"), lambda *given: mm.ExactSE().outage(*given, 1.0)):
         with pytest.raises(ValueError, match="correlation. Use MonteCarloSE"):
             layer(net, p, tau)
     with pytest.raises(ValueError, match="Use optimize_power"):

@@ -1,0 +1,6 @@
+# The textbook's example with half its pilots, chosen together with the powers.
+# mmimo power-opt --config configs/textbook_pilots.yaml
+layout: square
+peak_watts: 0.1
+pilot_allocation: optimize
+pilot_lengths: [20]
