@@ -5,6 +5,7 @@ The names in `__all__` are the public interface. Everything else may change betw
 
 from mmimo_torch.base.checks import ConvergenceError
 from mmimo_torch.efficiency.deterministic import DeterministicSE
+from mmimo_torch.efficiency.downlink import DownlinkSE, downlink_se, duality_powers
 from mmimo_torch.efficiency.empirical import EmpiricalSE, empirical_se
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.fixed_point import ResolventEquivalent, SquaredResolventEquivalent
@@ -38,6 +39,7 @@ __all__ = [
     "ConvergenceError",
     "Demapper",
     "DeterministicSE",
+    "DownlinkSE",
     "EmpiricalSE",
     "Equalizer",
     "ExactSE",
@@ -62,6 +64,8 @@ __all__ = [
     "SingleCellZF",
     "SquaredResolventEquivalent",
     "channel_inversion",
+    "downlink_se",
+    "duality_powers",
     "empirical_se",
     "exponential_correlation",
     "greedy_pilots",

@@ -27,6 +27,7 @@ from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.powers import power_doubts
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
+from mmimo_torch.power.problem import DIRECTIONS
 from mmimo_torch.reports.figures import save
 from mmimo_torch.reports.power import POOLED
 from mmimo_torch.reports.sweep import sweep_distribution, sweep_figure, sweep_table
@@ -47,6 +48,7 @@ class Sweep:
         snr_db: the target of channel inversion; 0 by default.
         combiner: of {combiners}.
         power_watts: every user's pilot and payload power, in place of channel inversion.
+        direction: uplink, or downlink, where each base station shares its users' uplink power equally among them.
         method: exact, deterministic, monte-carlo, or auto for exact where it exists and else monte-carlo.
         num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation.
     """
@@ -57,11 +59,14 @@ class Sweep:
     snr_db: Sequence[float] | None = None
     combiner: Sequence[str] = ("m-mmse", "s-mmse", "m-zf", "mf")
     power_watts: float | None = None
+    direction: str = "uplink"
     method: str = "auto"
     num_blocks: int | None = None
 
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, METHODS)
+        if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink" and self.method != "auto":
+            raise ValueError("method does not apply to the downlink, which takes the hardening bound. Leave it out.")
         for name in self.combiner:
             checks.check_choice("combiner", name, COMBINERS)
         for name, most in zip(_SIZES, (checks.MAX_ANTENNAS, checks.MAX_USERS_PER_CELL, checks.MAX_PILOTS), strict=True):
@@ -150,10 +155,10 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _check_methods(sweep: Sweep, net: Network) -> None:
-    methods = {name: chosen_method(sweep.method, name, net) for name in sweep.combiner}
+    methods = {name: chosen_method(sweep.method, name, net, sweep.direction) for name in sweep.combiner}
     if sweep.num_blocks is not None:
         checks.check_count("num_blocks", sweep.num_blocks, checks.MAX_BLOCKS)
-        if "monte-carlo" not in methods.values():
+        if not {"monte-carlo", "downlink"} & set(methods.values()):
             raise ValueError("num_blocks has no effect, since nothing is sampled. Set method to monte-carlo.")
     for name, method in methods.items():
         if method == "exact" or method == "deterministic" and not works_under_correlation(named_combiner(name)):
@@ -164,6 +169,8 @@ def _check_methods(sweep: Sweep, net: Network) -> None:
 
 def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[dict[str, Any]]:
     blocks = sweep.num_blocks or max(10, default_blocks(net) // len(net.active))
+    if sweep.direction == "downlink":  # The bound's bias, unlike noise, does not average out over the drops.
+        blocks = sweep.num_blocks or 200
     records: list[dict[str, Any]] = []
     for name in sweep.combiner:
         try:
@@ -171,7 +178,7 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
         except ValueError as error:
             warn(f"Left out: {error}")
             continue
-        method = chosen_method(sweep.method, name, net)
+        method = chosen_method(sweep.method, name, net, sweep.direction)
         for level in [None] if sweep.power_watts else sweep.snr_db or [0.0]:
             power = (
                 net.active.to(net.dtype) * (sweep.power_watts or 0) if level is None else channel_inversion(net, level)

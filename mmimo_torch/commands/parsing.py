@@ -32,6 +32,7 @@ _KEYWORDS = (
     "precision",
     "device",
     "pilot_allocation",
+    "direction",
 )
 _MAX_CONFIG_BYTES = 2**20
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}

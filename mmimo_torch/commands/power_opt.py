@@ -1,7 +1,7 @@
 """Optimise pilot and payload powers, and compare them with channel inversion and other baselines."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.networks import Layout, NetworkOptions, describe, open_network, resolve
 from mmimo_torch.commands.parsing import Options, Values, build
 from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, gathered, say, tell, warn
+from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.files.arrays import read_npy, read_npz
 from mmimo_torch.files.load import Loaded
@@ -65,6 +66,8 @@ class Search:
         weights: of the users: a .npy file of shape [L, K], or "column" for a table's column named weight.
         target_se: for min-energy, in bit/s/Hz: a number, or a .npy file of shape [L, K].
         user_limits: a .npz file of limits for each user, [L, K]: any of energy, peak_watts and peak_dbm.
+        direction: uplink, or downlink to allocate each base station's power among its users.
+        station_watts: in the downlink, the limit of each base station; by default what a mean cell's users send.
         pilot_allocation: fixed keeps the network's pilots, greedy chooses them by a rule, and optimize searches them.
         pilot_lengths: values of B to try for greedy or optimize. The best is kept.
         distinct_pilots: never share a pilot inside a cell.
@@ -80,6 +83,8 @@ class Search:
     weights: str | None = None
     target_se: str | None = None
     user_limits: str | None = None
+    direction: str = "uplink"
+    station_watts: float | None = None
     pilot_allocation: str = "fixed"
     pilot_lengths: Sequence[int] | None = None
     distinct_pilots: bool = False
@@ -101,28 +106,32 @@ def main(arguments: Sequence[str]) -> None:
     source, layout, file = resolve(run.values)
     loaded = open_network(source, layout, file, hold_out=True)
     net = loaded.net
-    settings = {name: value for name, value in vars(how).items() if name not in ("mat", "user_limits")}
+    settings = {name: value for name, value in vars(how).items() if name not in ("mat", "user_limits", "station_watts")}
     settings |= {"weights": _weights(how.weights, loaded), "seed": source.seed, "policy": policy}
     settings["target_se"] = _number_or_array(how.target_se)
     if loaded.unseen is not None:
         blocks, seed = settings.pop("scoring_blocks"), derive_seed(source.seed, "scoring")
-        settings["score_on"] = EmpiricalSE(goal.combiner, channel=loaded.unseen, num_blocks=blocks, seed=seed)
+        settings["score_on"] = (DownlinkSE if how.direction == "downlink" else EmpiricalSE)(
+            goal.combiner, channel=loaded.unseen, num_blocks=blocks, seed=seed
+        )
         check_samples(loaded.unseen, net, settings["score_on"].num_blocks)
-    budget = _with_user_limits(goal.budget(), how.user_limits)
+    budget = _with_user_limits(replace(goal.budget(), station_watts=how.station_watts), how.user_limits)
     with gathered(loaded.remarks):
         job = PowerOptimization(
             net, goal.objective, combiner=goal.combiner, budget=budget, control=goal.control, **settings
         )
     search = search_of(job)
     problem = search.problem
-    if budget.energy is not None or budget.peak is not None:
+    if any(getattr(budget, name) is not None for name in LIMITS):
         loaded.require_noise()
     refuse_absurd(search.budget, net)
     run.start(goal, source, layout, file, how)
 
     tell(loaded.remarks)
     say(f"{describe(net)}, on {run.device}")
-    say(f"{COMBINERS[goal.combiner].title}, objective {goal.objective}, within {problem.budget}")
+    limit = f"{how.station_watts:g} W" if how.station_watts else "the uplink power of a mean cell"
+    within = f"{limit} for each base station in the downlink" if how.direction == "downlink" else problem.budget
+    say(f"{COMBINERS[goal.combiner].title}, objective {goal.objective}, within {within}")
     name = "optimised" if policy is None else "policy"
     with PowerBoard(run.folder / "tensorboard", search, name) as board:
         fit(job, run.folder, name, **run.fit_arguments(), watcher=board)
@@ -138,13 +147,18 @@ def main(arguments: Sequence[str]) -> None:
         warn(convergence_warning(result))
     for text in shortfall_warnings(search.record, result):
         warn(text)
-    if how.pilot_allocation == "fixed" and policy is None:
+    if how.pilot_allocation == "fixed" and how.direction == "uplink" and policy is None:
         say("\nThe pilots were left as they are. --pilot_allocation optimize chooses them too, and often gains more.")
     run.farewell()
 
 
 def _goal_of(policy: PowerPolicy, given: Values) -> Goal:
-    goal = Goal(objective=policy.objective, combiner=policy.combiner, control=policy.control, **asdict(policy.budget))
+    goal = Goal(
+        objective=policy.objective,
+        combiner=policy.combiner,
+        control=policy.control,
+        **{name: getattr(policy.budget, name) for name in ("snr_db", *LIMITS[:3])},
+    )
     for name, value in vars(goal).items():
         if given.get(name) not in (None, value):
             raise ValueError(f"{name} is {given[name]}, but the policy was trained for {value}. Train another.")

@@ -11,6 +11,7 @@ from mmimo_torch.base.gradients import first_order_only
 from mmimo_torch.base.linalg import add_to_diagonal, diagonal
 
 _MEMORY = 6
+_ROUNDING = 1e-6
 
 
 def fixed_point(
@@ -34,6 +35,8 @@ def fixed_point(
             points, residuals = [*points[-_MEMORY:], image], [*residuals[-_MEMORY:], image - point]
             scale = unit(image).clamp_min(torch.finfo(torch.float64).tiny).reciprocal()
             error = (residuals[-1] * scale).abs().amax(-1, keepdim=True)
+            # At extreme SNR, rounding keeps the last digits moving.
+            tolerance = max(tolerance, _ROUNDING) if iteration > 60 else tolerance
             if (iteration % 3 == 0 or iteration == max_iterations) and checks.holds(error <= tolerance):
                 return image
             mixed = _mixed(torch.stack(points, -2), torch.stack(residuals, -2) * scale.unsqueeze(-2))

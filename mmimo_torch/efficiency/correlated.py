@@ -17,6 +17,7 @@ from mmimo_torch.base.gradients import needs_gradient, recomputed
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, hermitian_inverse, mix
 from mmimo_torch.base.tensors import as_matrix, dense, group_sum, safe_divide, safe_sqrt, take
 from mmimo_torch.efficiency.anderson import Implicit, fixed_point
+from mmimo_torch.link.correlated import exposed_links, resolved
 from mmimo_torch.link.links import Links, members_by_pilot
 from mmimo_torch.network.fading import Beams
 from mmimo_torch.network.network import Network, fading_of
@@ -44,7 +45,9 @@ class Equivalent:
             self.products = filters.unsqueeze(-2) * filters.unsqueeze(-3)
             self.identity = shapes.new_ones(self.size)
         else:
-            matrices = links.correlation()
+            matrices = resolved(
+                links.correlation(), exposed_links(links.snr(torch.maximum(p * net.num_pilots, tau)), net)
+            )
             matrices = matrices.to(torch.promote_types(matrices.dtype, torch.float64))
             shapes = self._grouped(matrices.flatten(-2).mT, 1).movedim(-3, -1)
             matrices = shapes.unflatten(-1, (self.size, self.size))

@@ -1,10 +1,9 @@
 """The SE on the true channels, which holds for any estimator, combiner and channel."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
@@ -14,7 +13,7 @@ from mmimo_torch.base.tensors import safe_divide, squared
 from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.moments import Moments, jackknife, moments_of, responses
 from mmimo_torch.efficiency.sampled import SampledEstimate
-from mmimo_torch.efficiency.simulated import SimulatedSE, sample_moments, stacked
+from mmimo_torch.efficiency.simulated import SimulatedSE, sample_moments, shaped, stacked
 from mmimo_torch.link.channel import ChannelModel
 from mmimo_torch.link.combiners.combiner import AnyCombiner
 from mmimo_torch.link.estimators import Estimator
@@ -63,7 +62,8 @@ class EmpiricalSE(SimulatedSE):
     It works in chunks, so memory does not grow with the blocks. The parts see one drop and some stations at a time.
 
     Args:
-        combiner: a name, or any layer or function from (estimate, payload_power) to vectors.
+        combiner: a name, or any layer or function from (estimate, payload_power) to vectors. A list adds a first
+            axis to the result, and shares the simulation.
         estimator: from (pilot_signal, net, p, *, stations) to a `ChannelEstimate`. `MMSEEstimator` by default.
         channel: from (net, num_blocks, *, seed, stations) to [num_blocks, J, L, K, M], or a tensor of samples
             [N, ..., L, L, K, M]. `RayleighChannel` by default.
@@ -75,7 +75,7 @@ class EmpiricalSE(SimulatedSE):
 
     def __init__(
         self,
-        combiner: str | AnyCombiner = "m-mmse",
+        combiner: str | AnyCombiner | Sequence[str] = "m-mmse",
         *,
         estimator: Estimator | None = None,
         channel: ChannelModel | None = None,
@@ -94,14 +94,14 @@ class EmpiricalSE(SimulatedSE):
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         p, tau = check_powers(net, pilot_power, payload_power)
-        nats = [rate(moments) for rate, moments in self._drops(net, p, tau, grouped=False)]
-        return to_bits(torch.cat(nats).reshape(p.shape), net) if nats else p + tau
+        drops = [rate(moments).squeeze(0) for rate, moments in self._drops(net, p, tau, grouped=False)]
+        return to_bits(shaped(drops, p.shape, p, self.combiner), net)
 
     @guarded
     def estimate(self, net: Network, pilot_power: Power, payload_power: Power) -> SampledEstimate:
         """The same SE, with its standard errors."""
         p, tau = check_powers(net, pilot_power, payload_power)
-        return stacked([jackknife(*drop, net) for drop in self._drops(net, p, tau, grouped=True)], p)
+        return stacked([jackknife(*drop, net) for drop in self._drops(net, p, tau, grouped=True)], p, self.combiner)
 
     def _drops(self, net: Network, p: Tensor, tau: Tensor, grouped: bool) -> Iterator[tuple[Any, Moments]]:
         rates = (partial(_nats, self.bound, one) for one in tau.reshape(-1, *tau.shape[-2:]))

@@ -4,7 +4,9 @@ import torch
 
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.efficiency.deterministic import DeterministicSE
+from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.efficiency.sampled import Rate
@@ -24,7 +26,9 @@ def default_blocks(net: Network) -> int:
     return 2000 if fading_of(net).isotropic else 200
 
 
-def chosen_method(method: str, combiner: str, net: Network) -> str:
+def chosen_method(method: str, combiner: str, net: Network, direction: str) -> str:
+    if direction == "downlink":
+        return direction
     if method != "auto":
         return method
     return "exact" if has_exact_se(combiner, net) else "monte-carlo"
@@ -34,6 +38,10 @@ def chosen_method(method: str, combiner: str, net: Network) -> str:
 def se_of_drops(net: Network, power: Power, combiner: str, method: str, num_blocks: int, seed: int) -> PerUser:
     """The SE [drops, L, K] with p = τ. Each drop has its own blocks, so an interval over drops covers their noise."""
     powers = check_power("power", power, net)
+    if method == "downlink":
+        equal = safe_divide(powers.sum(-1, keepdim=True), net.active.sum(-1, keepdim=True)) * net.active
+        precoders = (DownlinkSE(combiner, num_blocks, derive_seed(seed, "sweep", n)) for n in range(len(powers)))
+        return torch.stack([layer(net[n], powers[n], powers[n], equal[n]) for n, layer in enumerate(precoders)])
     if method == "monte-carlo":
         layers = (MonteCarloSE(combiner, num_blocks, derive_seed(seed, "sweep", n)) for n in range(len(powers)))
         return torch.stack([layer(net[n], powers[n], powers[n]) for n, layer in enumerate(layers)])

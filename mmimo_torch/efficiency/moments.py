@@ -73,7 +73,9 @@ def moments_of(own: Tensor, leaks: Tensor, norm: Tensor, groups: Tensor, rate: T
 
 def responses(vectors: Vectors, channel: Channel, links: Links) -> tuple[Tensor, Tensor, Tensor]:
     """gᴴh_own/σ, |gᴴh_v|²/σ² with 0 for the user itself, and ‖g‖²."""
-    response = vectors.mH @ channel.flatten(-3, -2).mT / math.sqrt(links.net.noise_power)
+    response = torch.einsum("...mk,...um->...ku", vectors.conj(), channel.flatten(-3, -2)) / math.sqrt(
+        links.net.noise_power
+    )
     own = unit_columns(links.served, response.shape[-1]).mT
     return (
         take(response, links.served.unsqueeze(-1)).squeeze(-1),

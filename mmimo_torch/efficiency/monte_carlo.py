@@ -1,7 +1,6 @@
 """The ergodic SE as a mean over random blocks."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +17,7 @@ from mmimo_torch.efficiency.sampled import SampledEstimate, SampledSE, check_two
 from mmimo_torch.link.combiners.combiner import (
     AnyCombiner,
     Combiner,
-    as_combiner,
+    as_combiners,
     combine,
     is_optimal,
     plain,
@@ -56,8 +55,7 @@ class MonteCarloSE(SampledSE):
         super().__init__()
         self._draws(num_blocks, seed)
         self.combiner, self._book = combiner, PilotBook(pilot_book)
-        given: Any = combiner if isinstance(combiner, list | tuple) and combiner else [combiner]
-        self._layers = [as_combiner(one) for one in given]
+        self._layers = as_combiners(combiner)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.combiner!r}, num_blocks={self.num_blocks})"

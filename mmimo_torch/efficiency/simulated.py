@@ -1,6 +1,6 @@
 """Moments of any combiner on true channels: given as samples, or simulated at the antennas."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -16,7 +16,7 @@ from mmimo_torch.efficiency.moments import NUM_GROUPS, Moments, block_groups
 from mmimo_torch.efficiency.sampled import SampledEstimate, SampledSE, check_two_blocks
 from mmimo_torch.link.acquisition import Acquisition
 from mmimo_torch.link.channel import ChannelModel, check_channel, draw_channel, samples_by_drop
-from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiner
+from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiners
 from mmimo_torch.link.estimators import Estimator
 from mmimo_torch.link.links import Links
 from mmimo_torch.network.network import Network, fading_of
@@ -63,7 +63,7 @@ class SimulatedSE(Acquisition, SampledSE):
 
     def __init__(
         self,
-        combiner: str | AnyCombiner,
+        combiner: str | AnyCombiner | Sequence[str],
         estimator: Estimator | None,
         channel: ChannelModel | None,
         pilot_book: str | Tensor,
@@ -72,12 +72,12 @@ class SimulatedSE(Acquisition, SampledSE):
     ) -> None:
         super().__init__(estimator, channel, pilot_book)
         self._draws((len(channel) if isinstance(channel, Tensor) else 400) if num_blocks is None else num_blocks, seed)
-        self.combiner = as_combiner(combiner)
+        self.combiner, self._layers = combiner, as_combiners(combiner)
 
     def _simulate(
         self, net: Network, p: Tensor, tau: Tensor, measure: Callable[..., Moments], grouped: bool
     ) -> Iterator[Moments]:
-        """The moments of each drop. All drops see the same seed, so none depends on its batch."""
+        """Each drop's moments [groups, combiners, ...]. All see the same seed, so none depends on its batch."""
         seed, total, size = as_integer(self.seed), self.num_blocks, net.num_antennas * p.shape[-2:].numel()
         at_once = min(total, max(1, _CHUNK // size))
         together = max(1, _CHUNK // (size * at_once)) if fading_of(net).isotropic else 1
@@ -88,12 +88,14 @@ class SimulatedSE(Acquisition, SampledSE):
             net, count, own_seed = links.net, min(at_once, total - start), derive_seed(seed, links.stations, start)
             channel = draw_channel(model, net, count, own_seed, links.stations, start)
             estimate = self._estimate(channel, net, p, own_seed, links.stations)
-            vectors = self.combiner(estimate, tau)
-            check_vectors(vectors, (count, links.num_stations, net.num_antennas, net.users_per_cell), channel)
+            each = [layer(estimate, tau) for layer in self._layers]
+            for vectors in each:
+                check_vectors(vectors, (count, links.num_stations, net.num_antennas, net.users_per_cell), channel)
+            vectors = torch.stack(each, dim=1)
             if not scales:  # The same for all blocks, or it would change the bound.
                 scales.append(_scale(vectors))
             groups = block_groups(start, count, total, num_groups(total, grouped), p)
-            return measure(vectors * scales[0], channel, links, groups, tau=tau)
+            return measure(vectors * scales[0], channel.unsqueeze(1), links, groups, tau=tau)
 
         for number, drop, one_p, one_tau in each_drop(net, p, tau):
             parts = []
@@ -108,14 +110,21 @@ class SimulatedSE(Acquisition, SampledSE):
 
 def joined(parts: list[Moments]) -> Moments:
     """The moments of one drop, from those of its groups of base stations."""
-    return Moments(parts[0].blocks, *(torch.cat(field, dim=1) for field in list(zip(*parts, strict=True))[1:]))
+    blocks, *fields = zip(*parts, strict=True)
+    return Moments(blocks[0], *(torch.cat(field, dim=2) for field in fields))
 
 
-def stacked(drops: list[SampledEstimate], like: PerUser) -> SampledEstimate:
-    if not drops:
-        return SampledEstimate(like, like, like.sum(-1))
-    se, error, cell_error = map(torch.stack, zip(*drops, strict=True))
-    return SampledEstimate(se.reshape(like.shape), error.reshape(like.shape), cell_error.reshape(like.shape[:-1]))
+def shaped(drops: list[Tensor], shape: torch.Size, like: Tensor, combiner: object) -> Tensor:
+    """Each drop's [combiners, ...] as `shape`, with the combiners first if they were given as a list."""
+    several = [len(combiner)] if isinstance(combiner, list | tuple) else []
+    return (torch.stack(drops, dim=1) if drops else like).reshape((*several, *shape))
+
+
+def stacked(drops: list[SampledEstimate], like: PerUser, combiner: object) -> SampledEstimate:
+    shapes = (like.shape, like.shape, like.shape[:-1])
+    return SampledEstimate(
+        *(shaped([drop[n] for drop in drops], shape, like, combiner) for n, shape in enumerate(shapes))
+    )
 
 
 def check_vectors(vectors: Any, shape: tuple[int, ...], like: Tensor) -> None:

@@ -38,8 +38,8 @@ class CorrelatedMMSE(Errors):
         super().__init__(links, Variances.apart(scalars.gains, scalars.known, scalars.unknown))
         self.dtype, self._pilot_power, self.book = net.dtype.to_complex(), pilot_power, book
         snr = links.snr(pilot_power * net.num_pilots)
-        self._exposed = _exposed(snr if loudest is None else torch.maximum(snr, loudest), net)
-        self.matrices = _resolved(links.correlation(), self._exposed)
+        self._exposed = exposed_links(snr if loudest is None else torch.maximum(snr, loudest), net)
+        self.matrices = resolved(links.correlation(), self._exposed)
         self.snr = snr.to(self.matrices.real.dtype)
         on_pilot = unit_columns(links.pilots, net.num_pilots) * self.snr.unsqueeze(-2)
         self.received = add_to_diagonal(mix(on_pilot, self.matrices), 1.0)
@@ -93,7 +93,7 @@ class CorrelatedMMSE(Errors):
     def _root(self, payload_power: Tensor, single_cell: bool) -> Tensor:
         links = self.links
         snr = links.snr(payload_power)
-        if not holds(self._exposed >= _exposed(snr, links.net)):
+        if not holds(self._exposed >= exposed_links(snr, links.net)):
             return CorrelatedMMSE(links, self._pilot_power, self.book, snr)._root(payload_power, single_cell)
         snr = snr.to(self.snr.dtype)
         users = (snr * self.snr, self.matrices, links.pilots)
@@ -168,12 +168,12 @@ def _rows(batch: torch.Size, count: int, index: Tensor) -> Tensor:
     return (count * torch.arange(batch.numel(), device=index.device).reshape(*batch, 1) + index).flatten()
 
 
-def _exposed(snr: Tensor, net: Network) -> Tensor:
+def exposed_links(snr: Tensor, net: Network) -> Tensor:
     """The links that lift the rounding of their matrix near the noise."""
     return snr.detach() * fading_of(net).floor > 0.1
 
 
-def _resolved(matrices: Tensor, exposed: Tensor) -> Tensor:
+def resolved(matrices: Tensor, exposed: Tensor) -> Tensor:
     """The matrices in a form whose rounding stays below the noise."""
     if holds(exposed.logical_not()):
         return matrices

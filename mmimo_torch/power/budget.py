@@ -16,7 +16,7 @@ from mmimo_torch.network.powers import power_doubts
 from mmimo_torch.power.inversion import channel_inversion
 
 CONTROLS = ("joint", "pilot", "payload", "equal")
-LIMITS = ("energy", "peak_watts", "peak_dbm")
+LIMITS = ("energy", "peak_watts", "peak_dbm", "station_watts")
 LOWEST = -40.0  # A control this low is 174 dB below the limit.
 
 
@@ -31,12 +31,15 @@ class Budget:
         energy: a limit on B·p + (S − B)·τ, in the unit of the noise power times symbols.
         peak_watts: a limit on p and on τ, in the unit of the noise power. It can be joined with `energy`.
         peak_dbm: the same in dBm, for a noise power in watts.
+        station_watts: in the downlink, a limit on each base station's sum of ρ: one number, or [..., L]. By default it
+            is what the users of a mean cell send in the uplink, where the other limits then apply.
     """
 
     snr_db: float = 0.0
     energy: Any = None
     peak_watts: Any = None
     peak_dbm: Any = None
+    station_watts: Any = None
 
     def __post_init__(self) -> None:
         checks.check_decibels("snr_db", self.snr_db)
@@ -84,7 +87,9 @@ def for_drops(name: str, value: Tensor | float, net: Network, axes: int = 2) -> 
 def budget_of_drops(budget: Budget, net: Network, rows: Tensor | slice = slice(None)) -> Budget:
     """For some of the flattened drops."""
     each: dict[str, Any] = {
-        name: for_drops(name, value, net)[rows] for name in LIMITS if isinstance(value := getattr(budget, name), Tensor)
+        name: for_drops(name, value, net, 1 if name == "station_watts" else 2)[rows]
+        for name in LIMITS
+        if isinstance(value := getattr(budget, name), Tensor)
     }
     return replace(budget, **each) if each else budget
 
@@ -105,22 +110,24 @@ class Limits:
         self.net, self.control = net, checks.check_choice("control", control, CONTROLS)
         self.pilots, self.payload = net.num_pilots, net.coherence_symbols - net.num_pilots
         inversion = channel_inversion(net, budget.snr_db)
-        self.peak = _on(net, math.inf if budget.peak is None else budget.peak)
+        self.peak = on_device(net, math.inf if budget.peak is None else budget.peak)
         if budget.energy is None and budget.peak is None:
             self.energy = net.coherence_symbols * inversion
         else:
             # A peak alone implies this energy. Twice that keeps it out of the way.
             implied = 2 * net.coherence_symbols * self.peak
-            self.energy = (implied if budget.energy is None else implied.minimum(_on(net, budget.energy))) * net.active
+            self.energy = (
+                implied if budget.energy is None else implied.minimum(on_device(net, budget.energy))
+            ) * net.active
         self.full = (self.energy / net.coherence_symbols).clamp_max(self.peak)
         self.reference = torch.minimum(inversion, self.full)
 
     def powers(self, controls: Tensor) -> Tensor:
         first, second = controls.exp().unflatten(-1, (*self.full.shape[-2:], 2)).unbind(-1)
         if self.control == "equal":
-            return _pair(self.full * second, self.full * second)
+            return pair(self.full * second, self.full * second)
         p = self.reference if self.control == "payload" else self._pilot_limit * first
-        return _pair(p, self.reference if self.control == "pilot" else self._payload_limit(p) * second)
+        return pair(p, self.reference if self.control == "pilot" else self._payload_limit(p) * second)
 
     def controls(self, powers: Tensor) -> Tensor:
         p, tau = powers.unbind(-3)
@@ -136,14 +143,14 @@ class Limits:
     def at_level(self, level: PerUser) -> Tensor:
         """The controlled powers at one level, clipped at the limit."""
         if self.control == "pilot":
-            return _pair(torch.minimum(level, self._pilot_limit), self.reference)
+            return pair(torch.minimum(level, self._pilot_limit), self.reference)
         if self.control == "payload":
-            return _pair(self.reference, torch.minimum(level, self._payload_limit(self.reference)))
-        return _pair(*[torch.minimum(level, self.full)] * 2)
+            return pair(self.reference, torch.minimum(level, self._payload_limit(self.reference)))
+        return pair(*[torch.minimum(level, self.full)] * 2)
 
     @property
     def inversion(self) -> Tensor:
-        return _pair(self.reference, self.reference)
+        return pair(self.reference, self.reference)
 
     @property
     def at_limit(self) -> Tensor:
@@ -159,11 +166,11 @@ class Limits:
         return ((self.energy - self.pilots * p) / self.payload).clamp_min(0).clamp_max(self.peak)
 
 
-def _on(net: Network, limit: Tensor | float) -> Tensor:
+def on_device(net: Network, limit: Tensor | float) -> Tensor:
     return torch.as_tensor(limit, dtype=net.dtype, device="cpu").to(net.device)
 
 
-def _pair(p: PerUser, tau: PerUser) -> Tensor:
+def pair(p: PerUser, tau: PerUser) -> Tensor:
     return torch.stack(torch.broadcast_tensors(p, tau), dim=-3)
 
 

@@ -1,8 +1,9 @@
-"""Some drops of a problem, ready to be climbed. Powers are float64 [..., 2, L, K], with p first and τ second."""
+"""Some drops of a problem, ready to be climbed. Powers are float64 [..., 2, L, K], with the pilot power first."""
 
 import copy
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -15,14 +16,16 @@ from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.route import Route, Stage
 
 
-class Drops:
-    """n drops on one axis, with their limits and their objective.
+class Drops(ABC):
+    """n drops on one axis, with their limits and their objective. Each direction is a subclass.
 
     Attributes:
         net: what the guide and the scorer see.
         rough: what the surrogate sees: the network in beamspace.
         plain: the gains alone, in float64.
     """
+
+    baselines: ClassVar[tuple[str, ...]]
 
     def __init__(
         self, problem: Problem, route: Route, nets: tuple[Network, Network], budget: Budget, objective: Objective
@@ -33,7 +36,22 @@ class Drops:
         widen = fading_of(net).isotropic and not callable(problem.train_on)
         self.given, self.plain = net, without_correlation(net).to(torch.float64)
         self.net = self.plain if widen else net
-        self.limits = Limits(self.plain, budget, problem.control)
+        self.limits = self.limits_of(self.plain, budget)
+
+    def limits_of(self, net: Network, budget: Budget) -> Limits:
+        return Limits(net, budget, self.problem.control)
+
+    @abstractmethod
+    def baseline_powers(self) -> Tensor:
+        """[baselines, n, 2, L, K]. The last is the most general rule, and a climb starts from it."""
+
+    @abstractmethod
+    def first_controls(self, controls: Tensor) -> Tensor:
+        """Where a climb starts, given the baseline's controls."""
+
+    @abstractmethod
+    def levelled(self, controls: Tensor) -> Tensor:
+        """The one answer to max-min, from the end of its climb."""
 
     @cached_property
     def by_gains(self) -> "Drops":

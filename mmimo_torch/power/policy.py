@@ -21,7 +21,15 @@ from mmimo_torch.power.problem import Problem
 
 _NUM_FEATURES = 14
 _MEMORY = 8
-_SEARCH_ONLY = ["weights", "train_on", "training_blocks", "max_iterations", "target_se", "pilot_allocation"]
+_SEARCH_ONLY = [
+    "weights",
+    "train_on",
+    "training_blocks",
+    "max_iterations",
+    "target_se",
+    "pilot_allocation",
+    "direction",
+]
 
 
 class PowerPolicy(nn.Module):
@@ -142,7 +150,11 @@ class PowerPolicy(nn.Module):
         """Write the settings and the weights to a file that loads with `weights_only=True`."""
         settings = {"objective": self.objective, "combiner": self.combiner, "control": self.control}
         sizes = {"num_rounds": len(self.rounds), "width": self.width}
-        content = {"settings": settings | sizes, "budget": asdict(self.budget), "weights": self.state_dict()}
+        content = {
+            "settings": settings | sizes,
+            "budget": {name: value for name, value in asdict(self.budget).items() if name != "station_watts"},
+            "weights": self.state_dict(),
+        }
         save_versioned(path, "power policy", content)
 
     @classmethod

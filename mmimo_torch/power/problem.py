@@ -15,6 +15,7 @@ from mmimo_torch.power.budget import CONTROLS, Budget, one_or_each
 from mmimo_torch.power.objectives import OBJECTIVES, CustomObjective
 
 TRAINING_METHODS = ("auto", "deterministic", "exact", "monte-carlo")
+DIRECTIONS = ("uplink", "downlink")
 PILOT_ALLOCATIONS = ("fixed", "greedy", "optimize")
 
 
@@ -31,6 +32,7 @@ class Problem:
     pilot_allocation: str = "fixed"
     pilot_lengths: Sequence[int] | None = None
     distinct_pilots: bool = False
+    direction: str = "uplink"
     train_on: str | Rate = "auto"
     score_on: Rate | None = None
     training_blocks: int | None = None
@@ -54,6 +56,10 @@ class Problem:
         checks.check_count("max_iterations", self.max_iterations, 10**9)
         checks.check_count("chunk_size", self.chunk_size, checks.MAX_DROPS)
         derive_seed(self.seed)
+        if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink":
+            self.refuse("does not apply to the downlink", "control", "pilot_allocation")
+        elif self.budget.station_watts is not None:
+            raise ValueError("station_watts does not apply to the uplink. Set direction to downlink, or leave it out.")
         if checks.check_choice("pilot_allocation", self.pilot_allocation, PILOT_ALLOCATIONS) == "fixed":
             self.refuse("has no effect while pilot_allocation is fixed", "pilot_lengths", "distinct_pilots")
         if self.pilot_lengths is not None:

@@ -1,7 +1,7 @@
 """Which SE layers a search climbs, in which order, and which one scores it."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.deterministic import DeterministicSE, beamspace_guide, works_under_correlation
@@ -78,12 +78,7 @@ def route_of(problem: Problem, net: Network) -> Route:
     named_combiner(combiner).check(net)
     surrogate = surrogate_of(combiner)
     if callable(method):
-        problem.refuse("has no effect when train_on is a layer", "combiner", "training_blocks", "scoring_blocks")
-        climbed, unseen = independent_pair(method)
-        if problem.score_on is None or problem.score_on is method:
-            return Route(surrogate, climbed, unseen, _cost(climbed), direct=True, close=False)
-        climbed = reseeded(method, "climbing")  # The user's two layers may well share the default seed.
-        return Route(surrogate, climbed, problem.score_on, _cost(climbed), direct=True, close=False)
+        return own_route(problem, method)
 
     exact, simple = has_exact_se(combiner, net), fading_of(net).isotropic
     if problem.score_on is not None:
@@ -119,5 +114,12 @@ def surrogate_of(combiner: str) -> Rate:
     return lambda net, p, tau: unchecked(layer)(without_correlation(net), p, tau)
 
 
-def _cost(layer: Rate) -> Literal["formula", "sampled"]:
-    return "sampled" if isinstance(layer, SampledSE) else "formula"
+def own_route(problem: Problem, layer: Rate) -> Route:
+    """For a user's own layer, which scores on other blocks unless another layer does."""
+    problem.refuse("has no effect when train_on is a layer", "combiner", "training_blocks", "scoring_blocks")
+    if problem.score_on is None or problem.score_on is layer:
+        climbed, scorer = independent_pair(layer)
+    else:
+        climbed, scorer = reseeded(layer, "climbing"), problem.score_on  # The two may well share the default seed.
+    cost: Any = "sampled" if isinstance(layer, SampledSE) else "formula"
+    return Route(surrogate_of(problem.combiner), climbed, scorer, cost, direct=True, close=False)

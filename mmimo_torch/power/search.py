@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -11,10 +11,11 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.tensors import as_matrix
-from mmimo_torch.network.network import Network, check_network, detached, in_beamspace, with_pilots
-from mmimo_torch.power.baselines import BASELINES, baseline_powers
+from mmimo_torch.efficiency.coupling import Coupling
+from mmimo_torch.network.network import Network, check_network, detached, in_beamspace, with_pilots, without_correlation
 from mmimo_torch.power.budget import budget_doubts, budget_of_drops, rounded_down
 from mmimo_torch.power.columns import RULES, Column, ruled_pilots, shares_in_a_cell
+from mmimo_torch.power.downlink import DownlinkDrops, downlink_route, drops_coupling
 from mmimo_torch.power.drops import Drops
 from mmimo_torch.power.energy import MinEnergy
 from mmimo_torch.power.lbfgs import BatchedLBFGS, Closure
@@ -23,8 +24,8 @@ from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.record import DONE, RUNNING, WAITING, Record
 from mmimo_torch.power.result import Allocation, PowerResult
 from mmimo_torch.power.route import Stage, route_of
-from mmimo_torch.power.starts import best_start
 from mmimo_torch.power.targets import next_energy_stage, settled
+from mmimo_torch.power.uplink import UplinkDrops
 
 
 class Leg(NamedTuple):
@@ -46,12 +47,21 @@ class PowerSearch:
     def __init__(self, problem: Problem, net: Network, policy: Callable[[Network], Any] | None = None) -> None:
         check_network(net)
         net = detached(net)
-        self.problem, self.policy, self.route = problem, policy, route_of(problem, net)
-        self.record, self.stages = Record(problem, net, BASELINES), self.route.stages(problem.objective)
+        downlink = problem.direction == "downlink"
+        self._kind = DownlinkDrops if downlink else UplinkDrops
+        self.problem, self.policy, self.route = (
+            problem,
+            policy,
+            (downlink_route if downlink else route_of)(problem, net),
+        )
+        self.record, self.stages = Record(problem, net, self._kind.baselines), self.route.stages(problem.objective)
         self.net, (count, *users) = self.record.net, self.record.active.shape
-        self._rough = in_beamspace(self.net)
+        self._rough = without_correlation(self.net) if downlink else in_beamspace(self.net)
+        self._couplings: dict[tuple[Any, int], Coupling] = {}
         self.budget = budget_of_drops(problem.budget, net)
-        self.controls = nn.Parameter(net.gains.new_zeros((count, 2 * math.prod(users)), dtype=torch.float64))
+        self.controls = nn.Parameter(
+            net.gains.new_zeros((count, users[0] * (users[1] + 1 if downlink else 2 * users[1])), dtype=torch.float64)
+        )
         self.optimizer = BatchedLBFGS(self.controls)
         objective = self.record.objective(torch.arange(count, device="cpu"), self.net)
         self._carried = objective.blank_state(self.controls.shape[-1]) if isinstance(objective, MinEnergy) else {}
@@ -161,7 +171,14 @@ class PowerSearch:
         net, rough = (with_pilots(whole[rows].to(device), pilots, length) for whole in (self.net, self._rough))
         objective = record.objective(rows, net)
         objective.state = {name: record[name][rows].to(device) for name in self._carried}
-        return Drops(self.problem, self.route, (net, rough), budget_of_drops(self.budget, self.net, rows), objective)
+        drops = self._kind(
+            self.problem, self.route, (net, rough), budget_of_drops(self.budget, self.net, rows), objective
+        )
+        if isinstance(drops, DownlinkDrops):
+            drops.coupling = cache(
+                partial(drops_coupling, self._couplings, rows.tolist(), drops.given, drops.limits.reference)
+            )
+        return drops
 
     def _score(self, rows: Tensor, powers: Tensor, column: int) -> None:
         record, powers = self.record, rounded_down(powers.cpu(), self.net.dtype).double()
@@ -176,7 +193,7 @@ class PowerSearch:
     def _score_baselines(self, rows: Tensor) -> Tensor:
         """Score each column that needs no climb, and fill the others from those. Returns the best baseline's powers."""
         record = self.record
-        tuned = baseline_powers(self._drops(rows, 0))
+        tuned = self._drops(rows, 0).baseline_powers()
         ruled = cache(lambda rule, length: ruled_pilots(rule, self.net[rows], length, self.problem, rows).short())
         for n, column in enumerate(record.columns):
             if column.pilots != "fixed":
@@ -203,9 +220,8 @@ class PowerSearch:
             start = self._search_pilots(rows, column)
         else:
             drops = self._drops(rows, column)
-            start = drops.limits.controls(baseline_powers(drops)[-1] if baseline is None else baseline)
-        if self.problem.objective == "sum" and self.route.cost != "heavy":
-            start = best_start(self._drops(rows, column), start)
+            start = drops.limits.controls(drops.baseline_powers()[-1] if baseline is None else baseline)
+        start = self._drops(rows, column).first_controls(start)
         for name in self._carried:
             record[name][rows] = 0
         self.optimizer.start(rows, start)
@@ -244,4 +260,5 @@ class PowerSearch:
             record["column"][rows], record["stage"][rows] = later[0], -1
         else:
             record["status"][rows] = DONE
+            self._couplings = {key: kept for key, kept in self._couplings.items() if record["status"][key[1]] != DONE}
             self.optimizer.keep(record["status"][self.optimizer.rows] != DONE)

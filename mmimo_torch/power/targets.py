@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.efficiency.sampled import Rate, SampledSE, reseeded
 from mmimo_torch.power.drops import Drops
 from mmimo_torch.power.energy import MARGIN, MinEnergy
@@ -19,13 +18,7 @@ def settled(drops: Drops, controls: Tensor) -> Tensor:
     """The end of a climb, made unique for max-min and feasible for min-energy."""
     if isinstance(drops.objective, MinEnergy):
         return _on_target(drops, drops.objective, controls)
-    if drops.problem.objective != "max-min" or drops.problem.control == "pilot" or drops.route.cost != "formula":
-        return controls
-    # Max-min leaves open what the users above the minimum get, and rounding would decide it. They come down to it.
-    guide, powers = drops.route.guide, drops.limits.powers
-    lowest = drops.values(guide, powers(controls))
-    levelled = meeting(drops, guide, controls, as_matrix(lowest) * (1 + 2e-4), upwards=False)
-    return torch.where((drops.values(guide, powers(levelled)) >= lowest * (1 - 1e-6)).unsqueeze(-1), levelled, controls)
+    return drops.levelled(controls) if drops.problem.objective == "max-min" else controls
 
 
 def meeting(

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mmimo_torch.base.intervals import Interval, bootstrap_interval, gain_interval, mean_interval, pooled_percentiles
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing
+from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.sampled import SampledSE
 from mmimo_torch.network.network import Labels
@@ -52,6 +53,7 @@ class PowerReport:
             true = isinstance(getattr(scorer, "channel", None), Tensor)
             self.scoring = f"{scorer.num_blocks} {'unseen channel samples' if true else 'fresh Monte Carlo blocks'}"
             self.scoring += ", by the use-and-then-forget bound" * isinstance(scorer, EmpiricalSE)
+            self.scoring += ", by the hardening bound" * isinstance(scorer, DownlinkSE)
         self.means = {
             label: {key: mean_interval(values) for key, values in figures_of(allocation).items()}
             for label, allocation in self.allocations.items()
@@ -122,8 +124,8 @@ class PowerReport:
     def figures(self) -> dict[str, Figure]:
         figures = {
             "se_distribution": power_figures.se_distribution(self.net, self.allocations),
-            "powers": power_figures.powers_against_gain(self.net, self.result, self.reference),
-            "power_map": power_figures.power_map(self.net, self.result, self.reference),
+            "powers": power_figures.powers_against_gain(self.net, self.result, self.reference, self.reference_name),
+            "power_map": power_figures.power_map(self.net, self.result, self.reference, self.reference_name),
         }
         if self.problem.pilot_allocation != "fixed":
             figures["pilot_map"] = power_figures.pilot_map(self.net)
@@ -138,6 +140,7 @@ class PowerReport:
         arrays |= {
             "active": net.active.numpy(force=True),
             "num_pilots": net.num_pilots,
+            "downlink": self.problem.direction == "downlink",
             "format_version": FORMAT_VERSION,
         }
         pilots = net.pilots.expand(net.active.shape).numpy(force=True)
@@ -158,8 +161,7 @@ class PowerReport:
             "pilot_power",
             "payload_power",
             "se",
-            "inversion_power",
-            "inversion_se",
+            *(f"{'equal' if self.problem.direction == 'downlink' else 'inversion'}_{name}" for name in ("power", "se")),
         ]
         write_csv(folder / "users.csv", header, self._users(users, labels.cells, pilots + labels.first_pilot))
         for name, figure in self.figures.items():
@@ -181,6 +183,7 @@ class PowerReport:
         return {
             "objective": self.problem.objective,
             "combiner": self.problem.combiner,
+            "direction": self.problem.direction,
             "budget": vars(self.problem.budget),
             "pilot_allocation": self.problem.pilot_allocation,
             "pilots": net.pilots,

@@ -27,37 +27,37 @@ def se_distribution(net: Network, allocations: dict[str, Allocation]) -> Figure:
     return distribution({name: allocation.se[net.active].numpy(force=True) for name, allocation in allocations.items()})
 
 
-def powers_against_gain(net: Network, found: Allocation, inversion: Allocation) -> Figure:
+def powers_against_gain(
+    net: Network, found: Allocation, reference: Allocation, name: str = "channel inversion"
+) -> Figure:
     figure, (panel,) = panels(width=5.6)
     some = slice(None, None, max(1, int(net.active.sum()) // 3000))
     gain = decibels(net.serving_gains[net.active] / net.noise_power)[some]
-    for n, (name, power) in enumerate((("pilot, p", found.pilot_power), ("payload, τ", found.payload_power))):
+    for n, (label, power) in enumerate((("pilot", found.pilot_power), ("payload", found.payload_power))):
         colour = style(n)["color"]
         panel.scatter(
-            gain, decibels(power[net.active])[some], s=7, alpha=0.5, lw=0, color=colour, label=name, rasterized=True
+            gain, decibels(power[net.active])[some], s=7, alpha=0.5, lw=0, color=colour, label=label, rasterized=True
         )
     order = gain.argsort()
-    panel.plot(
-        gain[order], decibels(inversion.payload_power[net.active])[some][order], "k", lw=1, label="channel inversion"
-    )
+    panel.plot(gain[order], decibels(reference.payload_power[net.active])[some][order], "k", lw=1, label=name)
     panel.set(xlabel="Serving gain over noise power (dB)", ylabel="Power (dB over 1 W, if the noise is in W)")
     panel.legend(fontsize=9, markerscale=2)
     return figure
 
 
-def power_map(net: Network, found: Allocation, inversion: Allocation) -> Figure | None:
-    """The first drop's powers over channel inversion's, which takes the path loss out."""
+def power_map(net: Network, found: Allocation, reference: Allocation, name: str = "channel inversion") -> Figure | None:
+    """The first drop's powers over a plain rule's, which takes the path loss out."""
     if net.user_positions is None:
         return None
     figure, axes = panels(2, width=4.8, height=4.6, sharex=True, sharey=True)
     active = net.active[0]
-    pairs = ((found.pilot_power, inversion.pilot_power), (found.payload_power, inversion.payload_power))
+    pairs = ((found.pilot_power, reference.pilot_power), (found.payload_power, reference.payload_power))
     levels = [decibels((ours[0] / theirs[0])[active]) for ours, theirs in pairs]
     reach = np.clip(np.quantile(np.abs(levels), 0.98), 1, 30)
     for panel, level, title in zip(axes, levels, ("Pilot power", "Payload power"), strict=True):
         dots = _users_on_map(panel, net, f"{title}, first drop", c=level, cmap="RdBu_r", vmin=-reach, vmax=reach)
     axes[1].set_ylabel("")
-    figure.colorbar(dots, ax=axes, label="Power over channel inversion's (dB)", shrink=0.8, extend="both")
+    figure.colorbar(dots, ax=axes, label=f"Power over that of {name} (dB)", shrink=0.8, extend="both")
     return figure
 
 

@@ -1,7 +1,7 @@
 """What all our combiners share, and their names."""
 
-from collections.abc import Callable
-from typing import Literal, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypeAlias
 
 from torch import Tensor, nn
 
@@ -66,6 +66,11 @@ def as_combiner(combiner: str | AnyCombiner) -> AnyCombiner:
     if isinstance(combiner, type):
         raise TypeError(f"combiner must be a layer such as MultiCellMMSE(), got {combiner!r}.")
     return combiner if callable(combiner) else named_combiner(combiner)
+
+
+def as_combiners(combiner: str | AnyCombiner | Sequence[str]) -> list[AnyCombiner]:
+    given: Any = combiner if isinstance(combiner, list | tuple) and combiner else [combiner]
+    return [as_combiner(one) for one in given]
 
 
 def is_optimal(combiner: Combiner) -> bool:

@@ -1,0 +1,3 @@
+# Each base station shares its power among its users, with M-MMSE precoders.
+# mmimo power-opt --config configs/downlink.yaml
+direction: downlink

@@ -1,0 +1,146 @@
+"""Power allocation in the downlink. Powers are [..., 2, L, K], with the uplink's pilot power first and ρ second."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.random import derive_seed
+from mmimo_torch.base.shapes import PerUser
+from mmimo_torch.base.tensors import as_matrix, safe_divide
+from mmimo_torch.efficiency.coupling import Coupling
+from mmimo_torch.efficiency.deterministic import to_bits
+from mmimo_torch.efficiency.downlink import DownlinkSE, coupling_of
+from mmimo_torch.efficiency.sampled import Rate
+from mmimo_torch.link.combiners.combiner import named_combiner
+from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, pair
+from mmimo_torch.power.drops import Drops
+from mmimo_torch.power.problem import Problem
+from mmimo_torch.power.route import Route, own_route
+
+_CENTRE = -10.0  # Of a cell's shares, which only matter relative to one another.
+
+
+class StationLimits(Limits):
+    """A limit on each base station's sum of ρ. The precoders come from the uplink at `reference`.
+
+    A cell has K + 1 controls: the logarithm of the share of its limit that it spends, then each user's part of that.
+    """
+
+    def __init__(self, net: Network, budget: Budget) -> None:
+        super().__init__(net, budget, "payload")
+        loads = self.reference.sum(-1, keepdim=True)
+        usual = (loads.sum(-2, keepdim=True) / (loads > 0).sum(-2, keepdim=True)).expand_as(loads)
+        self.total = (
+            usual
+            if budget.station_watts is None
+            else on_device(net, budget.station_watts).unsqueeze(-1).expand_as(loads)
+        )
+
+    def powers(self, controls: Tensor) -> Tensor:
+        spent, parts = controls.exp().unflatten(-1, (self.net.num_cells, -1)).split([1, self.net.users_per_cell], -1)
+        return self.spending(parts, spent)
+
+    def controls(self, powers: Tensor) -> Tensor:
+        rho = powers.select(-3, 1)
+        spent, parts = rho.sum(-1, keepdim=True) / self.total, safe_divide(rho, rho.amax(-1, keepdim=True))
+        return torch.cat([spent.log(), parts.log() + _CENTRE], -1).clamp(LOWEST, 0).flatten(-2)
+
+    def scaled(self, controls: Tensor, step: PerUser) -> Tensor:
+        return self.controls(self.powers(controls) * step.exp().unsqueeze(-3))
+
+    def spending(self, parts: PerUser, share: Tensor | float = 1.0) -> Tensor:
+        """Each base station spends this share of its limit, in proportion to the parts."""
+        parts = parts * self.net.active
+        return pair(self.reference, self.total * share * safe_divide(parts, parts.sum(-1, keepdim=True)))
+
+    def fitted(self, rho: PerUser) -> Tensor:
+        """Scaled by one factor, so that the most loaded base station is at its limit."""
+        return pair(self.reference, rho / (rho.sum(-1, keepdim=True) / self.total).amax(-2, keepdim=True))
+
+
+class DownlinkDrops(Drops):
+    """The precoders are fixed, so each layer's blocks are drawn once, and leave a formula in ρ.
+
+    `coupling` gives a layer's coupling of these drops, which the search keeps while they are under way.
+    """
+
+    limits: StationLimits
+    coupling: Callable[[Any], Coupling]
+    baselines: ClassVar[tuple[str, ...]] = ("equal power", "duality, scaled to fit", "fractional, best exponent")
+
+    def limits_of(self, net: Network, budget: Budget) -> StationLimits:
+        return StationLimits(net, budget)
+
+    def se(self, rate: Rate, powers: Tensor) -> Tensor:
+        return to_bits(self.coupling(rate).nats(powers.select(-3, 1)), self.plain)
+
+    def standard_error(self, layer: Any, powers: Tensor) -> Tensor:
+        p, rho = powers.to(self.given.dtype).unbind(-3)
+        return layer.estimate(self.given, p, p, rho).standard_error.double()
+
+    def baseline_powers(self) -> Tensor:
+        """The fractional rule is ρ ∝ d^(−α) in each cell, with the best α and the best common back-off."""
+        limits, guide = self.limits, self.route.guide
+        loss = -torch.where(self.net.active, self.plain.serving_gains / self.plain.noise_power, 1).log()
+        exponents = torch.arange(-10, 11, device=loss.device).roll(-10).reshape(-1, 1, 1, 1) / 10
+        best, value = limits.spending(torch.ones_like(loss)), torch.full_like(loss[:, 0, 0], -math.inf)
+        for backoff in range(0, 42, 2):
+            rules = limits.spending((exponents * loss).exp(), 10 ** (-backoff / 10))
+            top, index = self.values(guide, rules).max(0)
+            best = torch.where(
+                as_matrix(top > value).unsqueeze(-1), rules[index, torch.arange(len(loss), device=loss.device)], best
+            )
+            value = torch.maximum(top, value)
+        return torch.stack(
+            [limits.spending(torch.ones_like(loss)), limits.fitted(self.coupling(guide).dual(limits.reference)), best]
+        )
+
+    def first_controls(self, controls: Tensor) -> Tensor:
+        return controls
+
+    def levelled(self, controls: Tensor) -> Tensor:
+        """Max-min is an eigenvalue problem, and this is its power iteration."""
+        coupling, rho = self.coupling(self.route.guide), self.limits.powers(controls).select(-3, 1)
+        for step in range(3000):
+            wanted = safe_divide(coupling.interference(rho), coupling.gains).reshape(rho.shape) * self.net.active
+            rho, before = self.limits.fitted(wanted).select(-3, 1), rho
+            if step % 20 == 0 and checks.holds((rho - before).abs() <= 1e-9 * rho):
+                break
+        return self.limits.controls(self.limits.fitted(rho))
+
+
+def drops_coupling(
+    kept: dict[tuple[Any, int], Coupling], rows: list[int], net: Network, power: Tensor, layer: Any
+) -> Coupling:
+    """A layer's coupling of the drops numbered `rows`, each drawn only if it is not yet `kept`."""
+    for n, row in enumerate(rows):
+        if (layer, row) not in kept:
+            with torch.no_grad():
+                kept[layer, row] = coupling_of(layer, net[n], *[power[n].to(net.dtype)] * 2)
+    return Coupling(*map(torch.stack, zip(*(kept[layer, row] for row in rows), strict=True)))
+
+
+def downlink_route(problem: Problem, net: Network) -> Route:
+    named_combiner(problem.combiner).check(net)
+    for name in ("train_on", "score_on"):
+        if not isinstance(layer := getattr(problem, name), DownlinkSE) and layer not in ("auto", "monte-carlo", None):
+            raise ValueError(f"{name} must be a DownlinkSE in the downlink, got {layer!r}. Leave it out.")
+    if callable(problem.train_on):
+        own = own_route(problem, problem.train_on)
+        return Route(own.guide, own.guide, own.scorer, "formula", direct=False)
+    if problem.score_on is not None:
+        problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
+    layers: list[Any] = [
+        DownlinkSE(
+            problem.combiner,
+            (400 if fading_of(net).isotropic else 200) if blocks is None else blocks,
+            derive_seed(problem.seed, purpose),
+        )
+        for purpose, blocks in {"training": problem.training_blocks, "scoring": problem.scoring_blocks}.items()
+    ]
+    return Route(layers[0], layers[0], problem.score_on or layers[1], "formula", direct=False)

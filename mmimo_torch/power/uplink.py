@@ -1,0 +1,32 @@
+"""What is particular to the uplink in a search."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.tensors import as_matrix
+from mmimo_torch.power.baselines import BASELINES, baseline_powers
+from mmimo_torch.power.drops import Drops
+from mmimo_torch.power.starts import best_start
+from mmimo_torch.power.targets import meeting
+
+
+class UplinkDrops(Drops):
+    baselines: ClassVar[tuple[str, ...]] = BASELINES
+
+    def baseline_powers(self) -> Tensor:
+        return baseline_powers(self)
+
+    def first_controls(self, controls: Tensor) -> Tensor:
+        several_peaks = self.problem.objective == "sum" and self.route.cost != "heavy"
+        return best_start(self, controls) if several_peaks else controls
+
+    def levelled(self, controls: Tensor) -> Tensor:
+        """Max-min leaves open what the users above the minimum get, and rounding would decide. They come down to it."""
+        if self.problem.control == "pilot" or self.route.cost != "formula":
+            return controls
+        guide, powers = self.route.guide, self.limits.powers
+        lowest = self.values(guide, powers(controls))
+        level = meeting(self, guide, controls, as_matrix(lowest) * (1 + 2e-4), upwards=False)
+        return torch.where((self.values(guide, powers(level)) >= lowest * (1 - 1e-6)).unsqueeze(-1), level, controls)
