@@ -10,12 +10,13 @@ from functools import partial
 from typing import Any
 
 import torch
+from sionna.phy import config, mapping
 from sionna.phy.mimo import lmmse_matrix
 from torch import Tensor
 
 import mmimo_torch as mm
 from benchmarks.tables import aligned
-from benchmarks.timing import machine, matmul_rate, seconds
+from benchmarks.timing import chosen_device, machine, matmul_rate, seconds
 
 PAPER_BLOCKS = 10_000
 SYMBOLS = 260
@@ -130,7 +131,7 @@ def combiner(label: str, users: int, reuse: int, dtype: torch.dtype) -> Result:
 
     def work(rival: Sionna | None, blocks: int) -> Work:
         channel = mm.RayleighChannel()(net, blocks, seed=0)
-        bits = torch.randint(2, (blocks, 19, users, 2 * SYMBOLS), generator=torch.Generator().manual_seed(0))
+        bits = torch.randint(2, (blocks, 19, users, 2 * SYMBOLS))
         pilot_signal = mm.PilotSignal("identity")(channel, net, power, seed=0)
         estimate = mm.MMSEEstimator("identity")(pilot_signal, net, power)
         received = mm.PayloadSignal()(channel, mm.Mapper(2)(bits.to(dtype)), net, power, seed=0)
@@ -150,9 +151,36 @@ def combiner(label: str, users: int, reuse: int, dtype: torch.dtype) -> Result:
     return label, times, 19 * 8 * products
 
 
+def whole_link(dtype: torch.dtype) -> Result:
+    """From bits to LLRs at β = 3, K = 10, M = 64 and 16-QAM. Sionna has no multi-cell estimator, so it gets ours."""
+    net = mm.hex_network(10, 3, 64, dtype=dtype)
+    power, link = mm.channel_inversion(net), mm.LinkSimulator(pilot_book="identity")
+    rivals = [Sionna(net, power, helped) for helped in (False, True)]
+    mapper, demapper = (
+        mapping.Mapper("qam", 4, precision=rivals[0].precision),
+        mapping.Demapper("app", "qam", 4, precision=rivals[0].precision),
+    )
+
+    def theirs(rival: Sionna, blocks: int) -> Tensor:
+        channel = link.channel(net, blocks, seed=0)
+        estimates = rival.estimates(rival.directions(link.pilots(channel, net, power, seed=0)))
+        bits = torch.randint(2, (blocks, 19, 10, 1080), dtype=dtype)
+        symbols, sinr = rival.equalize(*estimates, link.payload(channel, mapper(bits), net, power, seed=0))
+        return (demapper(symbols, 1 / sinr.unsqueeze(-1)) > 0) != bits
+
+    ours = link(net, power, power, 4, seed=0).errors().mean()
+    assert all(abs(theirs(rival, 4).to(dtype).mean() / ours - 1) < 0.02 for rival in rivals)
+    works = [lambda blocks: partial(link, net, power, power, blocks, seed=0)]
+    works += [lambda blocks, rival=rival: partial(theirs, rival, blocks) for rival in rivals]
+    times = per_block(*map(best_batch, works), best_batch(rivals[1].call_alone))
+    return "bits to LLRs, per block", times, 19 * 8 * 64 * (190 * 300 + 10 * 270 + 30 * 70)
+
+
 @torch.no_grad()
 def main() -> None:
     torch.manual_seed(0)
+    chosen_device(__doc__)
+    config.device = str(torch.empty(0).device)
     print(machine())
     for dtype in (torch.float32, torch.float64):
         rate = matmul_rate(dtype)
@@ -161,6 +189,7 @@ def main() -> None:
             *ergodic(dtype),
             combiner("combiner, per block", 10, 4, dtype),
             combiner("the same, B = 210", 30, 7, dtype),
+            whole_link(dtype),
         ]
         rows = [["work", "ours (ms)", "Sionna", "Sionna, helped", "its call alone", "share of the product rate"]]
         for label, (ours, *theirs), operations in results:

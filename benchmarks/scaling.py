@@ -2,7 +2,6 @@
 
 import multiprocessing
 import resource
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -11,7 +10,7 @@ import torch
 
 import mmimo_torch as mm
 from benchmarks.tables import aligned
-from benchmarks.timing import machine, seconds
+from benchmarks.timing import chosen_device, machine, seconds, timed
 
 
 def run(layer: torch.nn.Module, net: mm.Network, backward: bool = False) -> None:
@@ -34,16 +33,26 @@ def many_cells() -> None:
         run(layer, mm.hex_network(10, 4, 200, num_cells=217), backward=True)
 
 
+def long_arrays() -> None:
+    net = mm.square_network(num_antennas=1024)
+    power = torch.full((16, 10), 0.1, dtype=net.dtype, requires_grad=True)
+    mm.DeterministicSE(beamspace=True)(net, power, power).sum().backward()
+
+
+def textbook_downlink() -> None:
+    mm.DownlinkSE(["m-mmse", "s-mmse", "mf", "zf", "rzf"], 200)(mm.square_network(dtype=torch.float32), 0.1, 0.1, 0.1)
+
+
 def measured(work: Callable[[], None]) -> tuple[float, float]:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    chosen_device(__doc__)
+    return timed(work), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def main() -> None:
+    chosen_device(__doc__)
     print(machine())
-    rows = [["in a new process, float64", "seconds", "peak GB"]]
-    for work in (exact_with_gradients, many_blocks, many_cells):
+    rows = [["in a new process", "seconds", "peak GB"]]
+    for work in (exact_with_gradients, many_blocks, many_cells, long_arrays, textbook_downlink):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             rows.append([work.__name__.replace("_", " "), *(f"{x:.2f}" for x in pool.submit(measured, work).result())])
     print(aligned(rows))

@@ -1,5 +1,6 @@
 """Timing that is fair on a noisy machine."""
 
+import argparse
 import platform
 import statistics
 import time
@@ -9,14 +10,31 @@ from typing import Any
 import torch
 
 
+def chosen_device(description: str | None) -> torch.device:
+    """From --device. It also becomes the default device."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--device", default="cpu", help="cpu or cuda")
+    torch.set_default_device(device := torch.device(parser.parse_known_args()[0].device))
+    return device
+
+
+def timed(work: Callable[[], Any]) -> float:
+    """From an idle device until it is idle again."""
+    device = torch.get_default_device()
+    synchronize = torch.get_device_module(device).synchronize
+    synchronize(device)
+    start = time.perf_counter()
+    work()
+    synchronize(device)
+    return time.perf_counter() - start
+
+
 def seconds(*works: Callable[[], Any], rounds: int = 9) -> list[float]:
     """The median time of each work. They take turns, so that a slow spell falls on all of them."""
     times: list[list[float]] = [[] for _ in works]
     for _ in range(rounds + 1):
         for work, own in zip(works, times, strict=True):
-            start = time.perf_counter()
-            work()
-            own.append(time.perf_counter() - start)
+            own.append(timed(work))
     return [statistics.median(own[1:]) for own in times]
 
 
@@ -31,4 +49,6 @@ def matmul_rate(dtype: torch.dtype) -> float:
 
 
 def machine() -> str:
-    return f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    device = torch.get_default_device()
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}"

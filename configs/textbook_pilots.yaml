@@ -4,3 +4,4 @@ layout: square
 peak_watts: 0.1
 pilot_allocation: optimize
 pilot_lengths: [20]
+scoring_blocks: 40  # The table has eleven rows to score.

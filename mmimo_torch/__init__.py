@@ -1,4 +1,4 @@
-"""Differentiable layers and power control for the multi-cell massive MIMO uplink.
+"""Differentiable layers and power control for multi-cell massive MIMO.
 
 The names in `__all__` are the public interface. Everything else may change between releases.
 """

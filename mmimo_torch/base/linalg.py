@@ -149,12 +149,15 @@ def inverse_weights(weights: Tensor) -> Tensor:
     return (weights + torch.finfo(weights.dtype).eps ** 2).reciprocal()
 
 
-def regularized_columns(directions: Tensor, weights: Tensor, index: Tensor) -> Tensor:
-    """(I + U·diag(w)·Uᴴ)⁻¹·U[:, index] for U [..., M, D], solved in the smaller of M and D."""
+def regularized_columns(directions: Tensor, weights: Tensor, index: Tensor) -> tuple[Tensor, Tensor | None]:
+    """(I + U·diag(w)·Uᴴ)⁻¹·U[:, index] for U [..., M, D], solved in the smaller of M and D.
+
+    If that is D, also the coefficients [..., D, K] of the result on U.
+    """
     num_antennas, num_directions = directions.shape[-2:]
     if num_directions > num_antennas:
         matrix, lower = factor_gram(directions.mH, 1.0, weights)
-        return solve(matrix, lower, columns(directions, index)).to(directions.dtype)
+        return solve(matrix, lower, columns(directions, index)).to(directions.dtype), None
 
     ridge = inverse_weights(weights)
     matrix, lower = factor_gram(directions, ridge)
@@ -165,9 +168,11 @@ def regularized_columns(directions: Tensor, weights: Tensor, index: Tensor) -> T
     # The first keeps its digits for a strong user, the second its gradient for a weak one.
     weak = 2 * own_ridge > take(diagonal(matrix).real, index).unsqueeze(-2)
     if not needs_gradient(weights) or holds(weak.logical_not()):
-        return (wide @ solve(matrix, lower, unit * own_ridge)).to(directions.dtype)
-    rhs = torch.where(weak, -wide.mH @ columns(wide, index), (unit * own_ridge).to(wide.dtype))
-    return (wide @ (solve(matrix, lower, rhs) + (unit & weak))).to(directions.dtype)
+        coefficients = solve(matrix, lower, unit * own_ridge)
+    else:
+        rhs = torch.where(weak, -wide.mH @ columns(wide, index), (unit * own_ridge).to(wide.dtype))
+        coefficients = solve(matrix, lower, rhs) + (unit & weak)
+    return (wide @ coefficients).to(directions.dtype), coefficients.to(directions.dtype)
 
 
 def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -210,3 +215,10 @@ def hermitian_inverse(matrix: Tensor) -> Tensor:
     lower, info = torch.linalg.cholesky_ex(matrix)
     half = triangular_inverse(lower)
     return (half.mH @ half).masked_fill((info != 0).unsqueeze(-1).unsqueeze(-1), math.nan)
+
+
+def outer_products(columns: Tensor) -> Tensor:
+    """X·Xᴴ, from real products. They need no conjugate copy, and only three quarters of the work."""
+    parts = torch.view_as_real(columns.resolve_conj())
+    both, cross = parts.flatten(-2), parts.select(-1, 1) @ parts.select(-1, 0).mT
+    return torch.complex(both @ both.mT, cross - cross.mT)

@@ -1,7 +1,7 @@
 """Small tensor operations that keep their digits and their gradients.
 
 Forward passes avoid tensor[...], ~, copy_ and contiguous(): a torch built without CUDA cannot run those on fake CUDA
-tensors, which are how the device logic is tested without a GPU.
+tensors, on which users and our tests trace the layers without a GPU.
 """
 
 from collections.abc import Callable
@@ -41,6 +41,13 @@ def tail(x: Tensor, start: int, dim: int = -1) -> Tensor:
 def squared(z: Tensor) -> Tensor:
     """|z|², without the square root that abs() takes."""
     return torch.addcmul(z.real.square(), z.imag, z.imag)
+
+
+def scaled(z: Tensor, factor: Tensor) -> Tensor:
+    """Complex rows times real factors [..., 1], without the complex product that torch would take."""
+    return torch.view_as_complex(
+        (torch.view_as_real(z.resolve_conj()).flatten(-2) * factor).unflatten(-1, (z.shape[-1], 2))
+    )
 
 
 def safe_sqrt(x: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -12,79 +12,32 @@ from tqdm import tqdm
 from mmimo_torch.base import checks
 from mmimo_torch.base.intervals import bootstrap_interval, mean_interval, pooled_percentiles
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing
-from mmimo_torch.commands.networks import Layout, NetworkOptions, open_network, resolve
-from mmimo_torch.commands.parsing import Options, build
-from mmimo_torch.commands.runs import RESULTS, Output, Run, say, tell, warn
+from mmimo_torch.commands.networks import open_network, resolve
+from mmimo_torch.commands.options import SIZES, Sweep
+from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.commands.runs import RESULTS, Run, say, tell, warn
 from mmimo_torch.efficiency.deterministic import works_under_correlation
 from mmimo_torch.efficiency.exact import ExactSE
-from mmimo_torch.efficiency.methods import METHODS, chosen_method, default_blocks, se_of_drops
+from mmimo_torch.efficiency.methods import chosen_method, default_blocks, se_of_drops
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.files.load import read_network
-from mmimo_torch.files.options import FileOptions
-from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
+from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.network.network import Network, require_iid
 from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.powers import power_doubts
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
-from mmimo_torch.power.problem import DIRECTIONS
 from mmimo_torch.reports.figures import save
 from mmimo_torch.reports.power import POOLED
 from mmimo_torch.reports.sweep import sweep_distribution, sweep_figure, sweep_table
 from mmimo_torch.reports.tables import write_json, write_records
-
-_SIZES = ("num_antennas", "users_per_cell", "pilot_reuse")
-_MAX_POINTS = 10_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class Sweep:
-    """What to sweep. Each of the first five takes a list.
-
-    Args:
-        num_antennas: M; by default the network's.
-        users_per_cell: K. Of a file, this keeps the first K users of each cell.
-        pilot_reuse: β. For a file, this allocates β·K pilots greedily.
-        snr_db: the target of channel inversion; 0 by default.
-        combiner: of {combiners}.
-        power_watts: every user's pilot and payload power, in place of channel inversion.
-        direction: uplink, or downlink, where each base station shares its users' uplink power equally among them.
-        method: exact, deterministic, monte-carlo, or auto for exact where it exists and else monte-carlo.
-        num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation.
-    """
-
-    num_antennas: Sequence[int] | None = None
-    users_per_cell: Sequence[int] | None = None
-    pilot_reuse: Sequence[int] | None = None
-    snr_db: Sequence[float] | None = None
-    combiner: Sequence[str] = ("m-mmse", "s-mmse", "m-zf", "mf")
-    power_watts: float | None = None
-    direction: str = "uplink"
-    method: str = "auto"
-    num_blocks: int | None = None
-
-    def __post_init__(self) -> None:
-        checks.check_choice("method", self.method, METHODS)
-        if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink" and self.method != "auto":
-            raise ValueError("method does not apply to the downlink, which takes the hardening bound. Leave it out.")
-        for name in self.combiner:
-            checks.check_choice("combiner", name, COMBINERS)
-        for name, most in zip(_SIZES, (checks.MAX_ANTENNAS, checks.MAX_USERS_PER_CELL, checks.MAX_PILOTS), strict=True):
-            for value in getattr(self, name) or ():
-                checks.check_count(name, value, most)
-        for level in self.snr_db or ():
-            checks.check_number("snr_db", level, -150, 150)
-        if self.power_watts is not None and checks.check_positive("power_watts", self.power_watts) and self.snr_db:
-            raise ValueError("Give the powers once: as snr_db or as power_watts.")
-        lists = [getattr(self, name) or [0] for name in (*_SIZES, "snr_db", "combiner")]
-        checks.check_count("The number of points", math.prod(map(len, lists)), _MAX_POINTS)
 
 
 class _Networks:
     """The network at each point of the sweep."""
 
     def __init__(self, sweep: Sweep, values: dict[str, Any]) -> None:
-        fixed = {name: value for name, value in values.items() if name not in _SIZES}
+        fixed = {name: value for name, value in values.items() if name not in SIZES}
         self.source, self.layout, self.file = resolve(fixed)
         self.from_file, self.sampled_file = None, False
         if self.source.network is not None:
@@ -119,12 +72,11 @@ class _Networks:
         return net.replace(**changes, num_antennas=antennas, labels=None, user_positions=None)
 
 
-def main(arguments: Sequence[str]) -> None:
-    options = Options("evaluate", __doc__, Sweep, NetworkOptions, Layout, Output, FileOptions)
-    run = Run(options, options.parse(arguments))
+def main(options: Options, given: Values) -> None:
+    run = Run(options, given)
     sweep = build(Sweep, run.values)
     networks = _Networks(sweep, run.values)
-    sizes = [dict(zip(_SIZES, point, strict=True)) for point in product(*(getattr(sweep, n) or [None] for n in _SIZES))]
+    sizes = [dict(zip(SIZES, point, strict=True)) for point in product(*(getattr(sweep, n) or [None] for n in SIZES))]
     for size in sizes:  # A network that cannot exist should fail now, and not after an hour.
         _check_methods(sweep, networks.at(size, first_only=True))
     run.start(networks.source, networks.layout, networks.file, sweep)

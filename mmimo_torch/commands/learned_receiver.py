@@ -1,8 +1,5 @@
 """Train the unfolded data-aided receiver, and measure its BER and rate beside the linear receivers."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
 from torch import nn
 from tqdm import tqdm
 
@@ -11,8 +8,9 @@ from mmimo_torch.base.random import derive_seed
 from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.networks import Layout, describe
-from mmimo_torch.commands.parsing import Options, build
-from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, say, tell
+from mmimo_torch.commands.options import ReceiverOptions, Testing
+from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.commands.runs import RESULTS, Run, say, tell
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
@@ -28,50 +26,10 @@ from mmimo_torch.reports.tables import write_json, write_records
 from mmimo_torch.training.learning import LinkTraining
 
 
-@dataclass(frozen=True, kw_only=True)
-class Training:
-    """Training.
-
-    Args:
-        bits_per_symbol: 2, 4, 6 or 8, for QPSK to 256-QAM.
-        num_steps: of Adam.
-        batch_size: fresh drops in each step, on each rank.
-        learning_rate: at its peak.
-        num_rounds: of the receiver.
-        width: of its hidden layers.
-        snr_db: the targets of channel inversion to measure at. Training draws from their range.
-        seed: of the weights and of all drops.
-    """
-
-    bits_per_symbol: int = 4
-    num_steps: int = 2500
-    batch_size: int = 8
-    learning_rate: float = 0.01
-    num_rounds: int = 4
-    width: int = 32
-    snr_db: Sequence[float] = (-10.0, -5.0, 0.0, 5.0, 10.0)
-    seed: int = 0
-
-
-@dataclass(frozen=True, kw_only=True)
-class Testing:
-    """Measurement.
-
-    Args:
-        test_drops: unseen drops, with one block at every base station.
-        code_rate: also measure the block error rate of a 5G LDPC code at the middle SNR. Needs the sionna extra.
-    """
-
-    test_drops: int = 40
-    code_rate: float | None = None
-
-
-def main(arguments: Sequence[str]) -> None:
-    description = f"{__doc__} Here pilot_reuse is 3 and num_antennas is 64 by default."
-    options = Options("learned-receiver", description, Training, Testing, Layout, Output, Processes)
-    run = Run(options, options.parse(arguments), free=("test_drops", "code_rate"))
+def main(options: Options, given: Values) -> None:
+    run = Run(options, given, free=("test_drops", "code_rate"))
     defaults = {"num_antennas": 64} | ({} if run.values.get("layout") == "square" else {"pilot_reuse": 3})
-    how, testing = build(Training, run.values), build(Testing, run.values)
+    how, testing = build(ReceiverOptions, run.values), build(Testing, run.values)
     layout = build(Layout, defaults | run.values).resolved()
     for level in how.snr_db:
         checks.check_number("snr_db", level, -60, 60)
@@ -121,7 +79,9 @@ def main(arguments: Sequence[str]) -> None:
     run.farewell()
 
 
-def _measure(links: dict[str, LinkSimulator], net: Network, how: Training, testing: Testing, run: Run) -> LinkCurves:
+def _measure(
+    links: dict[str, LinkSimulator], net: Network, how: ReceiverOptions, testing: Testing, run: Run
+) -> LinkCurves:
     levels = sorted(set(how.snr_db))
     middle = levels[len(levels) // 2]
     reports: dict[str, dict[float, LinkReport]] = {name: {} for name in links}

@@ -1,7 +1,6 @@
 """Optimise pilot and payload powers, and compare them with channel inversion and other baselines."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +10,14 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
-from mmimo_torch.commands.networks import Layout, NetworkOptions, describe, open_network, resolve
+from mmimo_torch.commands.networks import describe, open_network, resolve
+from mmimo_torch.commands.options import Goal, Search
 from mmimo_torch.commands.parsing import Options, Values, build
-from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, gathered, say, tell, warn
+from mmimo_torch.commands.runs import RESULTS, Run, gathered, say, tell, warn
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.files.arrays import read_npy, read_npz
 from mmimo_torch.files.load import Loaded
-from mmimo_torch.files.options import FileOptions
 from mmimo_torch.link.channel import check_samples
 from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.network.network import Network, without_correlation
@@ -32,74 +31,8 @@ from mmimo_torch.reports.tables import write_json
 from mmimo_torch.training.power import PowerOptimization, search_of
 
 
-@dataclass(frozen=True, kw_only=True)
-class Goal:
-    """Objective and budget.
-
-    Args:
-        objective: proportional-fair, sum, max-min, or min-energy with target_se.
-        combiner: one of {combiners}.
-        control: which powers are free: joint, pilot, payload, or equal for p = τ.
-        snr_db: the target of channel inversion. With no other limit, each user may spend what it would spend there.
-        energy: a common limit on a user's energy in a block, B·p + (S − B)·τ.
-        peak_watts: a common limit on p and τ.
-        peak_dbm: the same in dBm.
-    """
-
-    objective: str = "proportional-fair"
-    combiner: str = "m-mmse"
-    control: str = "joint"
-    snr_db: float = 0.0
-    energy: float | None = None
-    peak_watts: float | None = None
-    peak_dbm: float | None = None
-
-    def budget(self) -> Budget:
-        return Budget(snr_db=self.snr_db, energy=self.energy, peak_watts=self.peak_watts, peak_dbm=self.peak_dbm)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Search:
-    """The search.
-
-    Args:
-        weights: of the users: a .npy file of shape [L, K], or "column" for a table's column named weight.
-        target_se: for min-energy, in bit/s/Hz: a number, or a .npy file of shape [L, K].
-        user_limits: a .npz file of limits for each user, [L, K]: any of energy, peak_watts and peak_dbm.
-        direction: uplink, or downlink to allocate each base station's power among its users.
-        station_watts: in the downlink, the limit of each base station; by default what a mean cell's users send.
-        pilot_allocation: fixed keeps the network's pilots, greedy chooses them by a rule, and optimize searches them.
-        pilot_lengths: values of B to try for greedy or optimize. The best is kept.
-        distinct_pilots: never share a pilot inside a cell.
-        policy: a file from train-policy, to apply in place of the search.
-        train_on: the SE to climb: deterministic, exact, monte-carlo, or auto for the first and then the best.
-        training_blocks: for training on Monte Carlo; 200 by default, or 16 under correlation.
-        scoring_blocks: for scoring where there is no exact SE; 2000 by default, or 200 under correlation.
-        max_iterations: gradients for each drop.
-        chunk_size: drops in memory at once.
-        mat: also write the results as results.mat.
-    """
-
-    weights: str | None = None
-    target_se: str | None = None
-    user_limits: str | None = None
-    direction: str = "uplink"
-    station_watts: float | None = None
-    pilot_allocation: str = "fixed"
-    pilot_lengths: Sequence[int] | None = None
-    distinct_pilots: bool = False
-    policy: str | None = None
-    train_on: str = "auto"
-    training_blocks: int | None = None
-    scoring_blocks: int | None = None
-    max_iterations: int = 5000
-    chunk_size: int = 32
-    mat: bool = False
-
-
-def main(arguments: Sequence[str]) -> None:
-    options = Options("power-opt", __doc__, Goal, NetworkOptions, Layout, Search, Output, Processes, FileOptions)
-    run = Run(options, options.parse(arguments), free=("chunk_size", "mat"))
+def main(options: Options, given: Values) -> None:
+    run = Run(options, given, free=("chunk_size", "mat"))
     how = build(Search, run.values)
     policy = None if how.policy is None else PowerPolicy.load(how.policy)
     goal = build(Goal, run.values) if policy is None else _goal_of(policy, run.values)

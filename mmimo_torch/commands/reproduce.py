@@ -1,15 +1,14 @@
 """Draw the paper's three figures, print its published gains beside ours, and check its other claims."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache
 
 from tqdm import tqdm
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
-from mmimo_torch.commands.parsing import Options, build
-from mmimo_torch.commands.runs import RESULTS, Output, Run, say
+from mmimo_torch.commands.options import Study
+from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.commands.runs import RESULTS, Run, say
 from mmimo_torch.efficiency.methods import se_of_drops
 from mmimo_torch.network.layouts import hex_network
 from mmimo_torch.network.network import Network
@@ -19,31 +18,8 @@ from mmimo_torch.reports.figures import save
 from mmimo_torch.reports.tables import aligned, write_json, write_records
 
 
-@dataclass(frozen=True, kw_only=True)
-class Study:
-    """The study.
-
-    Args:
-        shadowing_db: the standard deviation of shadowing. The paper states a variance of 5.
-        seam: true draws the figures on the paper's 19 cells, and gives the gains without a seam too. False does all
-            on clusters without one, as the paper intends: 21 cells at reuse 1 and 3, and 28 at reuse 4 and 7.
-        num_antennas: the values of M. The gains are quoted at 200, which is always added.
-        num_drops: for each curve.
-        num_blocks: for Monte Carlo, in each drop.
-        seed: of the drops and the blocks.
-    """
-
-    shadowing_db: float = 5**0.5
-    seam: bool = True
-    num_antennas: Sequence[int] = (10, 25, 50, 75, 100, 150, 200, 250, 300, 400, 500)
-    num_drops: int = 100
-    num_blocks: int = 4
-    seed: int = 0
-
-
-def main(arguments: Sequence[str]) -> None:
-    options = Options("reproduce", __doc__, Study, Output)
-    run = Run(options, options.parse(arguments))
+def main(options: Options, given: Values) -> None:
+    run = Run(options, given)
     study = build(Study, run.values)
     antennas = {checks.check_count("num_antennas", size, checks.MAX_ANTENNAS) for size in study.num_antennas}
     checks.check_count("num_drops", study.num_drops, checks.MAX_DROPS, least=2)

@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -130,7 +130,14 @@ class Run:
         self.settings: Values = yaml.safe_load(config)
         del self.settings["format_version"]
         if self._saved is not None:
-            self._check_unchanged(self.settings, self._saved)
+            # An option that the stored run did not know of was at its default.
+            defaults = {
+                item.name: item.default for group in groups for item in fields(group) if item.name not in self._saved
+            }
+            known = {
+                name: value for name, value in self.settings.items() if name not in defaults or value != defaults[name]
+            }
+            self._check_unchanged(known, self._saved)
         if is_first_process():
             if self._saved is None:
                 self._claim()

@@ -2,8 +2,7 @@
 
 import random
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -14,9 +13,10 @@ from mmimo_torch.base.random import derive_seed
 from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.networks import Layout
-from mmimo_torch.commands.parsing import Options, build
-from mmimo_torch.commands.power_opt import Goal, refuse_absurd
-from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, gathered, say, tell
+from mmimo_torch.commands.options import Goal, PolicyOptions
+from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.commands.power_opt import refuse_absurd
+from mmimo_torch.commands.runs import RESULTS, Run, gathered, say, tell
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.network.network import Network, require_iid
@@ -31,35 +31,9 @@ from mmimo_torch.reports.tables import aligned, write_json
 from mmimo_torch.training.learning import PolicyTraining
 
 
-@dataclass(frozen=True, kw_only=True)
-class Training:
-    """Training.
-
-    Args:
-        num_steps: of Adam.
-        batch_size: fresh drops in each step, on each rank.
-        learning_rate: at its peak.
-        variety: the share of steps that draw a hex layout with other K, reuse, M and shadowing.
-        num_rounds: of the policy; 4 by default, or 8 for sum.
-        width: of its hidden layers.
-        test_drops: unseen drops for the final comparison.
-        seed: of the weights and of all drops.
-    """
-
-    num_steps: int = 5500
-    batch_size: int = 4
-    learning_rate: float = 0.01
-    variety: float = 0.15
-    num_rounds: int | None = None
-    width: int = 32
-    test_drops: int = 64
-    seed: int = 0
-
-
-def main(arguments: Sequence[str]) -> None:
-    options = Options("train-policy", __doc__, Goal, Layout, Training, Output, Processes)
-    run = Run(options, options.parse(arguments), free=("test_drops",))
-    goal, layout, how = build(Goal, run.values), build(Layout, run.values).resolved(), build(Training, run.values)
+def main(options: Options, given: Values) -> None:
+    run = Run(options, given, free=("test_drops",))
+    goal, layout, how = build(Goal, run.values), build(Layout, run.values).resolved(), build(PolicyOptions, run.values)
     checks.check_number("variety", how.variety, 0, 1)
     if layout.layout != "hex":
         if run.values.get("variety"):

@@ -5,7 +5,8 @@ With σ² = 1 and R including the gain, let F_b·F_bᴴ = I + B·Σ_{on b} p·R 
     Z = I + Σ_u (τ·R_u − A_u·A_uᴴ)        Γ_b[u, v] = tr(A_uᴴ·T·A_v)        W_b = (I + Γ_b)⁻¹
     T = (Z + Σ_b Σ_uv W_b[u, v]·A_u·A_vᴴ)⁻¹
 
-Both forms keep the products A_u·A_vᴴ flat, as M² or as M numbers, and differ only in how they build and invert them.
+A matrix is flat: M² numbers, or in beamspace the M of its diagonal. `products` holds each A_u·A_vᴴ, or in beamspace
+just the A_u, and `own` holds A_u·A_uᴴ.
 """
 
 from functools import partial
@@ -42,7 +43,7 @@ class Equivalent:
             )
             shapes = self._grouped(spectra.mT, 1).movedim(-3, -1)
             filters = shapes * amplitude.unsqueeze(-1) * (1 + pilot.unsqueeze(-2) @ shapes).rsqrt()
-            self.products = filters.unsqueeze(-2) * filters.unsqueeze(-3)
+            self.products, self.own = filters, filters.square()
             self.identity = shapes.new_ones(self.size)
         else:
             matrices = resolved(
@@ -55,7 +56,7 @@ class Equivalent:
             halves = torch.linalg.solve_triangular(root, matrices * as_matrix(amplitude), upper=False)  # A_uᴴ
             self.products = (halves.mH.unsqueeze(-3) @ halves.unsqueeze(-4)).flatten(-2)
             self.identity = torch.eye(self.size, dtype=root.dtype, device=root.device).flatten()
-        self.own = self.products.diagonal(dim1=-3, dim2=-2).mT  # A_u·A_uᴴ
+            self.own = self.products.diagonal(dim1=-3, dim2=-2).mT
         self.floor = self.identity + (payload.unsqueeze(-1) * shapes - self.own).sum((-3, -2))  # Z
 
     def resolvent(self, tolerance: float, max_iterations: int) -> Tensor:
@@ -100,6 +101,8 @@ class Equivalent:
         return self._served(safe_divide(diagonal(gamma), coherent + (self.own.conj() * others).sum(-1).real))
 
     def gamma(self, resolvent: Tensor, products: Tensor) -> Tensor:
+        if self.beams:
+            return (products * resolvent.unsqueeze(-2).unsqueeze(-2)) @ products.mT
         traces = (products.flatten(-4, -2) @ resolvent.conj().unsqueeze(-1)).squeeze(-1)
         return traces.conj().unflatten(-1, products.shape[-4:-1])
 
@@ -107,6 +110,8 @@ class Equivalent:
         return self._inverse(floor + self._spread(self._weights(self.gamma(resolvent, products)), products))
 
     def _spread(self, weights: Tensor, products: Tensor) -> Tensor:
+        if self.beams:
+            return (weights @ products * products).sum((-3, -2))
         return (weights.flatten(-3).unsqueeze(-2) @ products.flatten(-4, -2)).squeeze(-2)
 
     def _weights(self, gamma: Tensor) -> Tensor:
@@ -144,11 +149,8 @@ def correlated_sinr(
 ) -> Tensor:
     """[..., L, K], a few base stations at a time."""
     fading = fading_of(net)
-    size = (
-        p.numel()
-        * net.num_antennas ** (1 if isinstance(fading, Beams) else 2)
-        * (1 + p.shape[-2:].numel() // net.num_pilots)
-    )
+    per_antenna = 4 if isinstance(fading, Beams) else net.num_antennas * (1 + p.shape[-2:].numel() // net.num_pilots)
+    size = p.numel() * net.num_antennas * per_antenna
     together = max(1, 2**23 // max(1, size)) if isinstance(fading, Beams) else 1
     forget = needs_gradient(p, tau, net.gains, fading.values) and size * net.num_cells > 2**25
 

@@ -12,13 +12,14 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.gradients import is_transformed
 from mmimo_torch.efficiency.fixed_point import effective_antennas
 
 _TAIL = 21.0  # Terms below exp(−21) are left out.
+_AT_ONCE = 5  # Factors under one logarithm. More could overflow.
 _SMOOTHING = 1.1  # The width, in steps, of a Gaussian that the trapezoid rule integrates to 1e-10.
 
 
@@ -26,16 +27,13 @@ def mmse_rate(num_antennas: int, weights: Tensor, signal: Tensor, contamination:
     """E ln(1 + s·Z/(1 + i·Z)) [n, K] = ∫ s/((1 + a·z)(1 + i·z))·P(Z > z) dz, on equal steps in ln z."""
     grid = _grid(weights, num_antennas)
     r, u, angle = grid.saddle, grid.offsets, grid.angles
-    free = (1 + weights * r).reciprocal()
-    shares = weights * r * free
 
     # F/F(r) over all B directions, which a station's users share. Each divides its own factor out below.
-    product = _Product.forward if is_transformed(shares) else _Product.apply
     circle, z = torch.polar(torch.ones_like(angle), angle), r * u.exp()
-    on_line = torch.exp(num_antennas * u - (z - r) - _log_factors(free, shares, u.exp()).sum(-2))
-    on_circle = (
-        grid.node_weights * product(shares, circle - 1) * torch.exp(r * (circle - 1) - 1j * num_antennas * angle)
-    )
+    loads = nn.functional.pad(weights * r, (0, -weights.shape[-1] % _AT_ONCE))
+    logarithm, product = (_Products.forward if is_transformed(loads) else _Products.apply)(loads, u.exp(), circle)
+    on_line = torch.exp(num_antennas * u - (z - r) - logarithm)
+    on_circle = grid.node_weights * product * torch.exp(r * (circle - 1) - 1j * num_antennas * angle)
     kernel = torch.view_as_real(circle.unsqueeze(-2) / (u.exp().unsqueeze(-1) - circle.unsqueeze(-2))).flatten(-2)
     load = (signal + contamination).unsqueeze(-2)
     own = on_circle.unsqueeze(-1) / (1 + load * (r * circle).unsqueeze(-1))
@@ -50,30 +48,32 @@ def mmse_rate(num_antennas: int, weights: Tensor, signal: Tensor, contamination:
     return (grid.step.unsqueeze(-1) * rest + gaussian * sinr.log1p()).sum(-2)
 
 
-def _log_factors(free: Tensor, shares: Tensor, ratio: Tensor) -> Tensor:
-    """ln((1 + a·z)/(1 + a·r)) [n, B, Q] at ratios z/r, as a sum of positive terms."""
-    return torch.addcmul(free.unsqueeze(-1), shares.unsqueeze(-1), ratio.unsqueeze(-2)).log()
+class _Products(torch.autograd.Function):
+    """Π_b (1 + load_b·x) over its value at 1: the logarithm at real x [n, Q], and the product on the unit circle.
 
-
-class _Product(torch.autograd.Function):
-    """Π_b (1 + share_b·x). torch's own slope of a product waits on the device, to look for zeros."""
+    The divisor cancels, so it has no slope. torch's own slope of a product would wait on the device, to look for zeros.
+    """
 
     @staticmethod
-    def forward(shares: Tensor, x: Tensor) -> Tensor:
-        return _factors(shares, x).prod(-2)
+    def forward(loads: Tensor, ratios: Tensor, circle: Tensor) -> tuple[Tensor, Tensor]:
+        free = (1 + loads.detach()).reciprocal()
+        terms = torch.stack([free, loads * free], dim=-1)
+        line, ring = (terms.to(x.dtype) @ torch.stack([torch.ones_like(x), x], dim=-2) for x in (ratios, circle))
+        return line.unflatten(-2, (_AT_ONCE, -1)).prod(-3).log().sum(-2), ring.prod(-2)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs, output)
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*inputs, output[1])
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        shares, x, product = ctx.saved_tensors
-        return ((gradient.conj() * product * x).unsqueeze(-2) / _factors(shares, x)).sum(-1).real, None
-
-
-def _factors(shares: Tensor, x: Tensor) -> Tensor:
-    return torch.addcmul(x.new_ones(()), shares.to(x.dtype).unsqueeze(-1), x.unsqueeze(-2))
+    def backward(ctx: Any, by_logarithm: Tensor, by_product: Tensor) -> tuple[Tensor, None, None]:
+        loads, ratios, circle, product = ctx.saved_tensors
+        line = (ratios.reciprocal().unsqueeze(-1) + loads.unsqueeze(-2)).reciprocal_()
+        # x/(1 + load·x) = (x + load)/|1 + load·x|² on the circle, which keeps the large tensors real.
+        ring = torch.addcmul((1 + loads.square()).unsqueeze(-2), loads.unsqueeze(-2), 2 * circle.real.unsqueeze(-1))
+        pull = by_product.conj() * product
+        first, second = (torch.stack([(pull * circle).real, pull.real], dim=-2) @ ring.reciprocal_()).unbind(-2)
+        return (by_logarithm.unsqueeze(-2) @ line).squeeze(-2) + first + second * loads, None, None
 
 
 class _Grid(NamedTuple):

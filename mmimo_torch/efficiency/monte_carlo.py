@@ -14,14 +14,7 @@ from mmimo_torch.efficiency.blocks import EstimateSampler, each_drop, station_gr
 from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.gram import GramSampler, blocks_per_sample
 from mmimo_torch.efficiency.sampled import SampledEstimate, SampledSE, check_two_blocks
-from mmimo_torch.link.combiners.combiner import (
-    AnyCombiner,
-    Combiner,
-    as_combiners,
-    combine,
-    is_optimal,
-    plain,
-)
+from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, as_combiners, detect, is_optimal, plain
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Loads, network_loads
 from mmimo_torch.link.pilot_book import PilotBook
@@ -136,7 +129,7 @@ class MonteCarloSE(SampledSE):
 
         def rates(start: int, count: int) -> Tensor:
             estimate, y = sampler(start, count)
-            return torch.stack([y.sinr(combine(layer, estimate, tau, y))[0] for layer in self._layers], dim=1).log1p()
+            return torch.stack([detect(layer, estimate, tau, y)[1] for layer in self._layers], dim=1).log1p()
 
         # The first chunk makes the noise that all share, so it must not be run again.
         at_once = max(1, 2 * work_size(p) // sampler.block_size)

@@ -15,7 +15,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.random import RandomStream, as_integer, cpu_generator
 from mmimo_torch.base.shapes import Channel, Seed
-from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared
+from mmimo_torch.base.tensors import safe_divide, safe_sqrt, scaled, squared
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.network.doubts import doubt_degrees
 from mmimo_torch.network.network import Network, check_network
@@ -38,7 +38,7 @@ class RayleighChannel(nn.Module):
         checks.check_size("The channel", shape)
         white = RandomStream(seed, net.gains, "channel").normal(*shape)
         fading = links.fading.colour(white, net.gains.shape[-3:], links.select)
-        return fading * safe_sqrt(gains).unsqueeze(-1)
+        return scaled(fading, safe_sqrt(gains).unsqueeze(-1))
 
 
 class RicianChannel(nn.Module):

@@ -9,7 +9,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerServedUser, Power, Samples, Symbols, Vectors
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt
-from mmimo_torch.link.combiners.combiner import AnyCombiner, checked_vectors, combine
+from mmimo_torch.link.combiners.combiner import AnyCombiner, checked_vectors, detect
 from mmimo_torch.link.estimate import ChannelEstimate, received_of
 from mmimo_torch.link.silence import marked
 
@@ -57,8 +57,7 @@ class Equalizer(nn.Module):
         checks.check_tensor("payload_signal", payload_signal, tail, directions.dtype, directions.device)
         checks.broadcast_batch(payload_signal=payload_signal.shape[:-3], estimate=directions.shape[:-3])
 
-        vectors = combine(self.combiner, estimate, payload_power, received)
-        ratio, response = received.sinr(vectors)
+        vectors, ratio, response = detect(self.combiner, estimate, payload_power, received)
         heard = ratio > torch.finfo(ratio.dtype).tiny ** 0.5  # Below this, the gradient of 1/SINR overflows.
         amplitude = safe_sqrt(loads.signal * loads.floor) * response * heard
         unbiased = safe_divide(heard.to(ratio.dtype) / math.sqrt(estimate.network.noise_power), amplitude)

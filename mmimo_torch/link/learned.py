@@ -2,18 +2,18 @@
 
 import math
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, outer_products
 from mmimo_torch.base.mlp import mlp
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.storage import load_versioned, save_versioned
-from mmimo_torch.base.tensors import as_matrix, safe_sqrt, squared, sum_of_others
+from mmimo_torch.base.tensors import as_matrix, safe_sqrt, scaled, squared, sum_of_others
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
 from mmimo_torch.link.equalizer import Equalizer
 from mmimo_torch.link.estimate import ChannelEstimate
@@ -66,63 +66,80 @@ class LearnedReceiver(nn.Module):
         noise = noise.clamp_max(_NOISIEST)
         model = _model(payload_signal, estimate, payload_power, noise, heard)
         for before, after in zip(self.before, self.after, strict=True):
-            symbols, noise = self._round(model, symbols, noise, before, after)
-        return symbols * heard.unsqueeze(-1), marked(noise.masked_fill(heard.logical_not(), math.inf))
+            symbols, noise, model = self._round(model, symbols, noise, before, after)
+        return scaled(symbols, heard.unsqueeze(-1)), marked(noise.masked_fill(heard.logical_not(), math.inf))
 
     def _soft_decisions(self, symbols: Symbols, noise: Tensor) -> tuple[Symbols, Tensor]:
         """The posterior mean of each symbol, and its variance averaged over the block."""
         levels, _ = axis_labels(self.bits_per_symbol, symbols)
         chances = axis_scores(symbols, noise.unsqueeze(-1), levels).softmax(0)
         mean, square = torch.tensordot(torch.stack([levels, levels.square()]), chances, dims=1)
-        return torch.view_as_complex(mean), 2 * (square - mean.square()).mean((-2, -1)).clamp_min(0)
+        return torch.view_as_complex(mean), 2 * (square - mean.square()).flatten(-2).mean(-1).clamp_min(0)
 
     def _round(
         self, model: "_Model", symbols: Symbols, noise: Tensor, before: nn.Module, after: nn.Module
-    ) -> tuple[Symbols, Tensor]:
-        size, length = model.received.shape[-2:]
+    ) -> tuple[Symbols, Tensor, "_Model"]:
+        size, length = model.residual.shape[-2:]
         features = torch.cat(
-            [model.context, _level(noise).unsqueeze(-1), _level(squared(symbols).mean(-1)).unsqueeze(-1)], -1
+            [model.context, _level(noise).unsqueeze(-1), _level(_mean_power(symbols)).unsqueeze(-1)], -1
         )
         temper, trust, blend, loading = (3 * torch.tanh(before(features) / 3)).unbind(-1)
         share = model.heard.to(noise.dtype) / model.heard.sum(-1, keepdim=True).clamp_min(1)
         decisions, doubt = self._soft_decisions(symbols, noise * temper.exp())
-        decisions = decisions * model.heard.unsqueeze(-1)
+        decisions = scaled(decisions, model.heard.unsqueeze(-1))
+        model = model.about(decisions)
 
         # LMMSE of the estimation error, with everything else in the signal as white noise of its mean power.
         disturbance = diagonal(model.foreign).real.mean(-1, keepdim=True) + model.white
         disturbance = disturbance + (doubt * squared(model.prior).mean(-2)).sum(-1, keepdim=True)
-        gram = add_to_diagonal(decisions @ decisions.mH, disturbance * trust.exp() / (model.error + 1e-9 * disturbance))
+        first = model.decisions
+        moves = torch.cat([decisions - first, decisions], dim=-2)
+        products, users = moves @ moves.mH, first.shape[-2]
+        gram = products[..., users:, users:] + torch.diag_embed(
+            disturbance * trust.exp() / (model.error + 1e-9 * disturbance)
+        )
         spread = torch.cholesky_inverse(cholesky(gram, "The Gram matrix of the decisions", _ADVICE))
-        innovation = model.received - model.prior @ decisions
-        correction = (innovation @ decisions.mH) @ spread
-        channel, residual = model.prior + correction, innovation - correction @ decisions
+        seen = (decisions.conj() @ model.residual.mT).mT
+        correction = (seen - model.prior @ products[..., :users, users:]) @ spread
+        channel = model.prior + correction
 
-        # The covariance of the residual, as the model predicts it and as measured.
-        left = disturbance * diagonal(spread).real
-        predicted = model.foreign + (channel * doubt.unsqueeze(-2)) @ channel.mH
+        # The residual is the first one less weights·moves, so its covariance needs no other pass over the samples.
+        weights = torch.cat([model.prior.expand_as(correction), correction], dim=-1)
+        half = weights @ products / 2 - torch.cat([seen - model.seen, seen], dim=-1)
         weight = as_matrix(torch.sigmoid((blend * share).sum(-1)))
-        covariance = (1 - weight) * predicted + weight / length * (residual @ residual.mH)
+        left = disturbance * diagonal(spread).real
+        doubted = ((1 - weight) / 2 * doubt.unsqueeze(-2)) * channel
+        half = weight / length * half + torch.cat([doubted, doubted], dim=-1)
+        blended = torch.view_as_real(model.foreign).lerp(torch.view_as_real(model.covariance), weight.unsqueeze(-1))
+        covariance = (torch.cat([half, weights], -1) @ torch.cat([weights, half], -1).mH).add_(
+            torch.view_as_complex(blended)
+        )
         white = (
             (model.white + left.sum(-1, keepdim=True))
             * (1 - weight.squeeze(-1))
             * (loading * share).sum(-1, keepdim=True).exp()
         )
-        white = white + size * torch.finfo(white.dtype).eps * diagonal(covariance.detach()).real.amax(-1, keepdim=True)
+        white = white + size * torch.finfo(white.dtype).eps * (
+            diagonal(covariance) + diagonal(model.covariance)
+        ).detach().real.amax(-1, keepdim=True)
         filters = torch.cholesky_solve(
             channel, cholesky(add_to_diagonal(covariance, white), "The residual covariance", _ADVICE)
         )
         gain = (filters.conj() * channel).sum(-2).real.clamp_min(1 / _NOISIEST)
-        update = (filters / gain.unsqueeze(-2)).mH @ residual
+        filters = (filters / gain.unsqueeze(-2)).mH
+        update = (filters @ model.residual).sub_((filters @ weights) @ moves)
 
         # Each decision shaped the channel and the covariance that now judge it. The MLP takes that echo out.
-        measured = squared(update).mean(-1)
+        measured = _mean_power(update)
         variance = torch.maximum(gain.reciprocal() - doubt, 0.1 / gain)
         extra = torch.stack([_level(doubt), _level(gain), (measured * gain).clamp(0, 5), _level(variance / noise)], -1)
         echo, stretch, damping, scale = (
             (3 * torch.tanh(after(torch.cat([features, extra], -1)) / 3)).unsqueeze(-2).unbind(-1)
         )
-        fresh = decisions * (1 + echo / 4) + update * stretch.exp() + damping * (symbols - decisions)
-        return fresh, (variance * scale.squeeze(-1).exp()).clamp(1e-12, _NOISIEST)
+        fresh = (
+            scaled(decisions, 1 + echo / 4 - damping).add_(scaled(update, stretch.exp())).add_(scaled(symbols, damping))
+        )
+        return fresh, (variance * scale.squeeze(-1).exp()).clamp(1e-12, _NOISIEST), model
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the weights to a file that loads with `weights_only=True`."""
@@ -141,13 +158,24 @@ class LearnedReceiver(nn.Module):
 class _Model(NamedTuple):
     """What stays the same through the rounds."""
 
-    received: Samples
+    residual: Samples  # the samples, less the first decisions through the prior
     prior: Tensor  # √τ·ĥ of the served users, [..., M, K]
     error: Tensor  # τ·c of the served users, [..., K]
     foreign: Tensor  # Σ τ·ĥĥᴴ of the other cells, [..., M, M]
     white: Tensor  # noise and the other cells' estimation errors, [..., 1]
     heard: Tensor  # [..., K]
     context: Tensor  # features, [..., K, 4]
+    decisions: Any = None  # the first ones
+    seen: Any = None  # residual·decisionsᴴ
+    covariance: Any = None  # of the residual
+
+    def about(self, decisions: Symbols) -> "_Model":
+        """The first decisions are taken out of the samples, or the later covariances would cancel at high SNR."""
+        if self.decisions is not None:
+            return self
+        residual = (-self.prior @ decisions).add_(self.residual)
+        seen, covariance = (decisions.conj() @ residual.mT).mT, outer_products(residual) / residual.shape[-1]
+        return self._replace(residual=residual, decisions=decisions, seen=seen, covariance=covariance)
 
 
 def _model(signal: Samples, estimate: ChannelEstimate, payload_power: Power, noise: Tensor, heard: Tensor) -> _Model:
@@ -169,8 +197,12 @@ def _model(signal: Samples, estimate: ChannelEstimate, payload_power: Power, noi
     contamination = (sharing * (own & (variance > 0))).sum(-2)  # A perfect estimate has none.
     context = _level(torch.stack(torch.broadcast_tensors(noise, error, useful, contamination), -1))
     white = floor.squeeze(-1).reciprocal() + (errors * ~own).sum((-2, -1)).unsqueeze(-1)
-    received = signal * (floor.rsqrt() / math.sqrt(net.noise_power))
+    received = scaled(signal, floor.rsqrt() / math.sqrt(net.noise_power))
     return _Model(received, prior, error, estimate.outer_sum(power * ~own), white, heard, context)
+
+
+def _mean_power(symbols: Symbols) -> Tensor:
+    return 2 * torch.view_as_real(symbols.resolve_conj()).flatten(-2).square().mean(-1)
 
 
 def _level(power: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Square QAM with unit energy and the Gray labels of 3GPP TS 38.211. An LLR is ln P(1)/P(0), as in Sionna."""
 
 import math
+from functools import reduce
 from typing import cast
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.tensors import dense
 from mmimo_torch.link.silence import ordinary
 
 
@@ -38,7 +40,8 @@ def axis_scores(symbols: Tensor, noise: Tensor, levels: Tensor) -> Tensor:
     """Log-likelihoods [n, ..., 2] of the levels, for the real and the imaginary part, up to a constant."""
     parts = torch.view_as_real(symbols.resolve_conj())
     levels = levels.reshape(-1, *[1] * parts.ndim)  # Levels lead, because a short last axis does not vectorise.
-    return (2 * parts - levels) * levels * noise.reciprocal().unsqueeze(-1)
+    precision = noise.reciprocal().unsqueeze(-1)
+    return torch.addcmul(-levels.square() * precision, 2 * levels * precision, parts)
 
 
 class Mapper(nn.Module):
@@ -60,11 +63,12 @@ class Mapper(nn.Module):
             raise TypeError("bits must be a real, integer or boolean tensor.")
         if bits.ndim == 0 or bits.shape[-1] % self.bits_per_symbol:
             raise ValueError(f"The last axis of bits must be a multiple of {self.bits_per_symbol}: {list(bits.shape)}.")
-        if not checks.holds((bits == 0) | (bits == 1)):
-            raise ValueError("bits must all be 0 or 1.")
         bits = bits if bits.dtype == torch.float64 else bits.float()
+        if not checks.holds(torch.addcmul(bits, bits, bits, value=-1).abs().sum() == 0):
+            raise ValueError("bits must all be 0 or 1.")
         pairs = bits.unflatten(-1, (bits.shape[-1] // self.bits_per_symbol, self.bits_per_symbol // 2, 2))
-        return torch.complex(*map(_amplitude, pairs.unbind(-1)))
+        # With each bit's values side by side, the arithmetic vectorises.
+        return torch.view_as_complex(dense(_amplitude(dense(pairs.movedim(-2, 0)).movedim(0, -1))))
 
 
 class Demapper(nn.Module):
@@ -102,9 +106,12 @@ class Demapper(nn.Module):
         noise = torch.where(noise > 1e3 * least**0.5, noise, noise.detach().clamp_min(1e5 * least))
         levels, _ = axis_labels(self.bits_per_symbol, symbols)
         half = self.bits_per_symbol // 2
-        scores = axis_scores(symbols, noise, levels)
+        scores = axis_scores(symbols, noise, levels).unbind()
         ratios = []
         for bit in range(half):
-            zero, one = scores.unflatten(0, (2 ** (half - 1 - bit), 2, 2**bit)).logsumexp((0, 2))
+            zero, one = (
+                reduce(torch.logaddexp, (score for n, score in enumerate(scores) if n >> bit & 1 == value))
+                for value in (0, 1)
+            )
             ratios.append(one - zero)
         return torch.stack(ratios, dim=-2).flatten(-3)

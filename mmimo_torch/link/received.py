@@ -23,14 +23,18 @@ class Covariance(NamedTuple):
 
     def solve(self, index: Tensor) -> Tensor:
         """The inverse, times the columns `index` of U."""
+        solved, level = self.expand(index)[0], self.noise.level
+        return solved if level is None else solved / level.unsqueeze(-1)
+
+    def expand(self, index: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The same at a noise level of 1, and its coefficients on the whitened U if the solve gave them."""
         level, root = self.noise
         weights = self.weights if level is None else self.weights / level
         if root is None:
-            solved = regularized_columns(self.directions, weights, index)
-        else:
-            whitener = triangular_inverse(root)
-            solved = apply(whitener.mH, regularized_columns(apply(whitener, self.directions), weights, index))
-        return solved if level is None else solved / level.unsqueeze(-1)
+            return regularized_columns(self.directions, weights, index)
+        whitener = triangular_inverse(root)
+        solved, coefficients = regularized_columns(apply(whitener, self.directions), weights, index)
+        return apply(whitener.mH, solved), coefficients
 
 
 class Noise(NamedTuple):

@@ -9,7 +9,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.shapes import Channel, Power, Samples, Seed
-from mmimo_torch.base.tensors import safe_sqrt
+from mmimo_torch.base.tensors import safe_sqrt, scaled
 from mmimo_torch.link.channel import check_channel
 from mmimo_torch.link.pilot_book import PilotBook
 from mmimo_torch.network.network import Network
@@ -52,5 +52,5 @@ def _receive(channel: Channel, sent: Tensor, power: Tensor, net: Network, stream
     check_channel(channel, net)
     batch = checks.broadcast_batch(channel=channel.shape[:-4], symbols=sent.shape[:-3], power=power.shape[:-2])
     checks.check_size("The received signal", (*batch, channel.shape[-4], net.num_antennas, sent.shape[-1]))
-    clean = torch.einsum("...jlkm,...lkt->...jmt", channel, sent * safe_sqrt(power).unsqueeze(-1))
-    return torch.add(clean, stream.normal(*clean.shape), alpha=math.sqrt(net.noise_power))
+    clean = torch.einsum("...jlkm,...lkt->...jmt", channel, scaled(sent, safe_sqrt(power).unsqueeze(-1)))
+    return clean.add_(stream.normal(*clean.shape), alpha=math.sqrt(net.noise_power))

@@ -15,7 +15,9 @@ from mmimo_torch.efficiency.coupling import Coupling
 from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.downlink import DownlinkSE, coupling_of
 from mmimo_torch.efficiency.sampled import Rate
+from mmimo_torch.link.channel import RayleighChannel
 from mmimo_torch.link.combiners.combiner import named_combiner
+from mmimo_torch.link.estimators import MMSEEstimator
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, pair
 from mmimo_torch.power.drops import Drops
@@ -120,9 +122,18 @@ def drops_coupling(
     """A layer's coupling of the drops numbered `rows`, each drawn only if it is not yet `kept`."""
     for n, row in enumerate(rows):
         if (layer, row) not in kept:
+            drop = _working(net[n], layer)
             with torch.no_grad():
-                kept[layer, row] = coupling_of(layer, net[n], *[power[n].to(net.dtype)] * 2)
+                kept[layer, row] = coupling_of(layer, drop, *[power[n].to(drop.dtype)] * 2)
     return Coupling(*map(torch.stack, zip(*(kept[layer, row] for row in rows), strict=True)))
+
+
+def _working(net: Network, layer: DownlinkSE) -> Network:
+    """Float32 halves the cost of a sampled precoder, and errs far less than the sampling."""
+    ours = isinstance(layer.combiner, str) and not named_combiner(layer.combiner).zero_forcing
+    usual = type(layer.estimator) is MMSEEstimator and type(layer.channel) is RayleighChannel
+    in_range = checks.holds((net.serving_gains > 1e-25) | ~net.active) and 1e-25 < net.noise_power < 1e25
+    return net.to(torch.float32) if ours and usual and in_range and fading_of(net).isotropic else net
 
 
 def downlink_route(problem: Problem, net: Network) -> Route:
@@ -135,12 +146,8 @@ def downlink_route(problem: Problem, net: Network) -> Route:
         return Route(own.guide, own.guide, own.scorer, "formula", direct=False)
     if problem.score_on is not None:
         problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
-    layers: list[Any] = [
-        DownlinkSE(
-            problem.combiner,
-            (400 if fading_of(net).isotropic else 200) if blocks is None else blocks,
-            derive_seed(problem.seed, purpose),
-        )
-        for purpose, blocks in {"training": problem.training_blocks, "scoring": problem.scoring_blocks}.items()
-    ]
-    return Route(layers[0], layers[0], problem.score_on or layers[1], "formula", direct=False)
+    training = 200 if problem.training_blocks is None else problem.training_blocks
+    scoring = (400 if fading_of(net).isotropic else 200) if problem.scoring_blocks is None else problem.scoring_blocks
+    guide: Any = DownlinkSE(problem.combiner, training, derive_seed(problem.seed, "training"))
+    scorer = problem.score_on or DownlinkSE(problem.combiner, scoring, derive_seed(problem.seed, "scoring"))
+    return Route(guide, guide, scorer, "formula", direct=False)

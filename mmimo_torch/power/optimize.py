@@ -65,8 +65,8 @@ def optimize_power(
         pilot_lengths: values of B to try. The one with the best mean over the drops is the result.
         distinct_pilots: never share a pilot inside a cell.
         direction: "downlink" allocates ρ under `Budget.station_watts`, for precoders from channel inversion. ρ is
-            then the result's `payload_power`, and both p and τ of the precoders are its `pilot_power`. It trains and
-            scores on 400 blocks each, or 200 under correlation, and a layer must be a `DownlinkSE`.
+            then the result's `payload_power`, and both p and τ of the precoders are its `pilot_power`. It trains on 200
+            blocks and scores on 400, or 200 under correlation. A layer must be a `DownlinkSE`.
         train_on: the SE to climb: "deterministic", "exact" or "monte-carlo". "auto" climbs the deterministic one,
             then polishes on the exact one where it exists, or on Monte Carlo under correlation. It may also be any SE
             layer or function of (net, p, tau), such as `EmpiricalSE`. That then scores too: our sampling layers on

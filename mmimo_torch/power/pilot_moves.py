@@ -20,8 +20,6 @@ from mmimo_torch.link.loads import network_loads
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.power.drops import Drops
 
-_MOST_MOVERS = 12  # Of a group, in one round.
-
 
 class Groups:
     """The worth of groups under i.i.d. fading, at given powers [n, 2, L, K]. User number U stands for nobody.
@@ -30,7 +28,7 @@ class Groups:
     combiner, x for a nulling one, and 0 for a group that it does not suppress.
     """
 
-    most_movers = _MOST_MOVERS
+    most_movers, most_sweeps = 12, 10
 
     def __init__(self, drops: Drops, powers: Tensor, sharpness: float) -> None:
         net, (p, tau), kind = drops.plain, powers.unbind(-3), named_combiner(drops.problem.combiner)
@@ -92,7 +90,7 @@ class Groups:
 class BeamGroups:
     """The worth of groups under correlation: the same idea in beamspace, with one gain and one price for each beam."""
 
-    most_movers = 4
+    most_movers, most_sweeps = 4, 5
 
     def __init__(self, drops: Drops, powers: Tensor, sharpness: float) -> None:
         net, (p, tau) = drops.rough, powers.unbind(-3)

@@ -19,7 +19,6 @@ from mmimo_torch.power.route import Route, Stage
 Candidates: TypeAlias = Callable[[Tensor, Tensor], Drops]  # From drop numbers [n] and pilots [n, L, K]
 
 _MOST_ENUMERATED = 12_000
-_SWEEPS = 10
 _SHARPNESS = 20.0
 
 
@@ -66,10 +65,9 @@ def _descend(make: Candidates, rows: Tensor, pilots: Tensor, controls: Tensor) -
     stage, generator = Stage(drops.route.surrogate, _SHARPNESS, 0), cpu_generator(drops.problem.seed, "moves")
     best_pilots, best_controls, best = pilots.clone(), controls.clone(), drops.slope(stage, controls)[0]
     going = torch.arange(len(rows), device=pilots.device)
-    for _ in range(_SWEEPS):
-        groups = (Groups if fading_of(drops.rough).isotropic else BeamGroups)(
-            drops, drops.limits.powers(controls), _SHARPNESS
-        )
+    kind = Groups if fading_of(drops.rough).isotropic else BeamGroups
+    for _ in range(kind.most_sweeps):
+        groups = kind(drops, drops.limits.powers(controls), _SHARPNESS)
         moved = sweep(groups, pilots, drops.plain, drops.problem.distinct_pilots, generator)
         controls, value = climb(partial(make(rows[going.cpu()], moved).slope, stage), controls, 12)
         better, changed = value > best[going], (moved != pilots).flatten(1).any(-1)

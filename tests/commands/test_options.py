@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 import yaml
 
@@ -104,3 +107,13 @@ def test_each_shipped_config_is_accepted_by_the_command_that_it_names(settings, 
     found = settings(command, "--config", path)
     for key, value in yaml.safe_load(text).items():
         assert key in ("devices", "network", "noise_dbm") or found[key] == value  # Those three are resolved.
+
+
+def test_help_loads_neither_lightning_nor_matplotlib():
+    program = """
+import atexit, sys
+from mmimo_torch.cli import main
+atexit.register(lambda: print("loaded:", *{"lightning", "matplotlib", "tensorboard"} & set(sys.modules)))
+main(["power-opt", "--help"])
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True).stdout.strip().endswith(b"loaded:")

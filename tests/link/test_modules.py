@@ -62,7 +62,10 @@ def test_compiled_layers_give_the_eager_result(which):
 
 
 def everything(net, p, tau):
-    outputs = [layer(net, p, tau) for layer in se_layers(net.correlation is not None)]
+    correlated = net.correlation is not None  # Its equivalents size their groups by value, which fake tensors lack.
+    outputs = [
+        layer(net, p, tau) for layer in se_layers(correlated) if not correlated or isinstance(layer, mm.MonteCarloSE)
+    ]
     estimate = observed(net, p, 2)[2]
     outputs += [block_se(name, estimate, tau) for name in LAYERS]
     return [*outputs, mm.LinkSimulator()(net, p, tau, seed=0).llr, mm.channel_inversion(net)]

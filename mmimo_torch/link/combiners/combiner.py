@@ -46,6 +46,11 @@ class Combiner(nn.Module):
         """g [..., J, M, K] in the span of the estimates, as if each served estimate were its bare direction."""
         raise NotImplementedError
 
+    def detect(self, y: Received) -> tuple[Tensor, Tensor, Tensor]:
+        """Vectors of any scale, their SINR, and uᴴg along each user's own direction."""
+        vectors = rescaled(self.solve(y))
+        return vectors, *y.sinr(vectors)
+
     def scale(self, estimate: ChannelEstimate, y: Received) -> Tensor:
         """[..., J, K]: what gives `solve` its unit. By default it has that of (covariance)⁻¹·ĥ."""
         return served_amplitudes(estimate) / estimate.network.noise_power / y.loads.floor
@@ -84,12 +89,15 @@ def plain(combiner: AnyCombiner) -> Combiner | None:
     return combiner if ours and not (combiner._forward_hooks or combiner._forward_pre_hooks) else None  # type: ignore[attr-defined,return-value]
 
 
-def combine(combiner: AnyCombiner, estimate: ChannelEstimate, payload_power: Power, y: Received) -> Vectors:
-    """Any combiner's vectors, each scaled to a moderate size. Ours reuse the costly noise of `y`."""
+def detect(
+    combiner: AnyCombiner, estimate: ChannelEstimate, payload_power: Power, y: Received
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`Combiner.detect` for any combiner. Ours reuse the costly noise of `y`."""
     if ours := plain(combiner):
         ours.check(estimate.network)
-        return rescaled(ours.solve(y))
-    return checked_vectors(combiner(estimate, payload_power), y)
+        return ours.detect(y)
+    vectors = checked_vectors(combiner(estimate, payload_power), y)
+    return vectors, *y.sinr(vectors)
 
 
 def checked_vectors(vectors: Vectors, y: Received) -> Vectors:

@@ -1,9 +1,11 @@
 """The combiners that weigh interference against noise."""
 
+import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.tensors import safe_divide
+from mmimo_torch.base.linalg import rescaled
+from mmimo_torch.base.tensors import safe_divide, take
 from mmimo_torch.link.combiners.combiner import Combiner
 from mmimo_torch.link.estimate import ChannelEstimate, served_amplitudes
 from mmimo_torch.link.loads import Loads
@@ -18,6 +20,17 @@ class MultiCellMMSE(Combiner, name="m-mmse"):
     def solve(self, y: Received) -> Tensor:
         # (18): g = (Ĥ_V·Λ·Ĥ_Vᴴ + (σ² + φ)·I)⁻¹·ĥ
         return Covariance(y.directions, y.loads.weights, y.noise).solve(y.loads.index)
+
+    def detect(self, y: Received) -> tuple[Tensor, Tensor, Tensor]:
+        loads = y.loads
+        vectors, coefficients = Covariance(y.directions, loads.weights, y.noise).expand(loads.index)
+        if coefficients is None:
+            vectors = rescaled(vectors)
+            return vectors, *y.sinr(vectors)
+        # The own coefficient is the mean square error (17) of the direction, which spares the general (15).
+        error = take(coefficients.mT, loads.index.unsqueeze(-1)).squeeze(-1).real
+        gain = (torch.view_as_real(y.served.resolve_conj()) * torch.view_as_real(vectors)).sum(-3).sum(-1)
+        return vectors, safe_divide(loads.signal * gain, error + loads.contamination * gain), gain
 
 
 class SingleCellMMSE(Combiner, name="s-mmse"):

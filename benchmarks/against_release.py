@@ -1,0 +1,142 @@
+"""This checkout against commit c9883e8, with operations and waits: python -m benchmarks.against_release [WORD ...]
+
+Each version has a process of its own, and they take turns. Words choose the rows that contain them.
+"""
+
+import io
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import mmimo_torch as mm
+from benchmarks.counting import counted
+from benchmarks.tables import aligned
+from benchmarks.timing import chosen_device, machine, timed
+
+RELEASE, ROOT = "c9883e8", Path(__file__).resolve().parent.parent
+Work = Callable[[], Any]
+
+
+def se(layer: Any, net: mm.Network, backward: bool = False) -> Work:
+    net = net.to(torch.get_default_device())
+    power = mm.channel_inversion(net).requires_grad_(backward)
+    return lambda: layer(net, power, power).sum().backward() if backward else layer(net, power, power)
+
+
+def textbook(dtype: torch.dtype) -> Work:
+    data = np.load(ROOT / "tests" / "data" / "textbook_example_reuse4.npz")
+    gains, angles = (torch.as_tensor(data[name], dtype=dtype) for name in ("gains", "angles"))
+    net = mm.Network(
+        gains, data["pilots"], 40, 100, 200, correlation=mm.local_scattering(angles, 100, approximate=True)
+    )
+    return partial(mm.MonteCarloSE(["m-mmse", "s-mmse", "mf", "zf", "rzf"], 40), net, 100.0, 100.0)
+
+
+def link(part: str) -> Work:
+    net = mm.hex_network(10, 3, 64, dtype=torch.float32).to(torch.get_default_device())
+    p, channel, receiver = (
+        mm.channel_inversion(net),
+        mm.RayleighChannel()(net, seed=0),
+        mm.LearnedReceiver().to(net.device),
+    )
+    estimate = mm.MMSEEstimator()(mm.PilotSignal()(channel, net, p, seed=0), net, p)
+    signal = mm.PayloadSignal()(channel, mm.Mapper(4)(torch.randint(2, (19, 10, 1080))), net, p, seed=0)
+    return {
+        "link": partial(mm.LinkSimulator(), net, p, p, seed=0),
+        "forward": torch.no_grad()(partial(receiver, signal, estimate, p)),
+        "training": lambda: receiver(signal, estimate, p)[0].real.square().mean().backward(),
+    }[part]
+
+
+def drops(users: int = 10, reuse: int = 4, dtype: torch.dtype = torch.float32) -> mm.Network:
+    return mm.hex_network(users, reuse, 200, 32, dtype=dtype)
+
+
+WORKS: dict[str, Callable[[], Work]] = {
+    "exact M-MMSE with its gradient, B = 40": lambda: se(mm.ExactSE(), drops(dtype=torch.float64), True),
+    "exact M-MMSE with its gradient, B = 210": lambda: se(mm.ExactSE(), drops(30, 7, torch.float64), True),
+    "exact M-MMSE": lambda: se(mm.ExactSE(), drops()),
+    "deterministic M-MMSE": lambda: se(mm.DeterministicSE(), drops()),
+    **{
+        f"Monte Carlo {name}": lambda name=name: se(mm.MonteCarloSE(name), drops()[0])
+        for name in ("m-mmse", "s-mmse", "m-zf", "mf")
+    },
+    "the textbook's 40 blocks, float32": partial(textbook, torch.float32),
+    "the textbook's 40 blocks, float64": partial(textbook, torch.float64),
+    "LinkSimulator, one block": partial(link, "link"),
+    "LearnedReceiver, one block": partial(link, "forward"),
+    "LearnedReceiver with its gradient": partial(link, "training"),
+    "optimize_power(hex_network())": lambda: partial(
+        mm.optimize_power, mm.hex_network().to(torch.get_default_device())
+    ),
+}
+
+
+def serve() -> None:
+    """Answer each line with a time, or with the counts."""
+    made = cache(lambda name: WORKS[name]())
+    for line in sys.stdin:
+        what, name = json.loads(line)
+        counts = counted(made(name)) if what == "counts" else None
+        print(json.dumps(f"{counts.operations:,} / {counts.waits:,}" if counts else timed(made(name))), flush=True)
+
+
+def ask(worker: subprocess.Popen, what: str, name: str) -> Any:
+    print(json.dumps([what, name]), file=worker.stdin, flush=True)
+    answer = json.loads(worker.stdout.readline())
+    time.sleep(0.03)  # Its threads spin for a moment, and would slow the other.
+    return answer
+
+
+def main(device: torch.device, words: list[str]) -> None:
+    rows = [["work", "now (ms)", f"against {RELEASE}", "operations / waits", f"those of {RELEASE}"]]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", RELEASE, "mmimo_torch"], cwd=ROOT, capture_output=True, check=True)
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        command = [sys.executable, "-m", "benchmarks.against_release", "--serve", f"--device={device}"]
+        settings = {
+            "env": os.environ | {"PYTHONPATH": str(ROOT)},
+            "stdin": subprocess.PIPE,
+            "stdout": subprocess.PIPE,
+            "text": True,
+        }
+        with (
+            subprocess.Popen(command, cwd=ROOT, **settings) as now,
+            subprocess.Popen(command, cwd=folder, **settings) as then,
+        ):
+            for name in (name for name in WORKS if not words or any(word in name for word in words)):
+                first = sum(ask(worker, "time", name) for worker in (now, then))
+                times = [
+                    [ask(worker, "time", name) for worker in (now, then)]
+                    for _ in range(3 if first > 2 else 9 if first > 0.5 else 21)
+                ]
+                ours, theirs = map(statistics.median, zip(*times, strict=True))
+                rows.append(
+                    [
+                        name,
+                        f"{1e3 * ours:,.1f}",
+                        f"{theirs / ours:.2f}×",
+                        *(ask(w, "counts", name) for w in (now, then)),
+                    ]
+                )
+    print(f"{machine()}\n{aligned(rows)}")
+
+
+if __name__ == "__main__":
+    chosen = chosen_device(__doc__)
+    serve() if "--serve" in sys.argv else main(
+        chosen, [word for word in sys.argv[1:] if not word.startswith(("--", chosen.type))]
+    )

@@ -1,0 +1,263 @@
+"""Each command's own options. They are read before the command's module, and so Lightning, is loaded."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mmimo_torch.base import checks
+from mmimo_torch.commands.networks import Layout, NetworkOptions
+from mmimo_torch.commands.parsing import Options, Values
+from mmimo_torch.commands.runs import Output, Processes
+from mmimo_torch.efficiency.methods import METHODS
+from mmimo_torch.files.options import FileOptions
+from mmimo_torch.link.combiners.combiner import COMBINERS
+from mmimo_torch.power.budget import Budget
+from mmimo_torch.power.problem import DIRECTIONS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """Objective and budget.
+
+    Args:
+        objective: proportional-fair, sum, max-min, or min-energy with target_se.
+        combiner: one of {combiners}.
+        control: which powers are free: joint, pilot, payload, or equal for p = τ.
+        snr_db: the target of channel inversion. With no other limit, each user may spend what it would spend there.
+        energy: a common limit on a user's energy in a block, B·p + (S − B)·τ.
+        peak_watts: a common limit on p and τ.
+        peak_dbm: the same in dBm.
+    """
+
+    objective: str = "proportional-fair"
+    combiner: str = "m-mmse"
+    control: str = "joint"
+    snr_db: float = 0.0
+    energy: float | None = None
+    peak_watts: float | None = None
+    peak_dbm: float | None = None
+
+    def budget(self) -> Budget:
+        return Budget(snr_db=self.snr_db, energy=self.energy, peak_watts=self.peak_watts, peak_dbm=self.peak_dbm)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """The search.
+
+    Args:
+        weights: of the users: a .npy file of shape [L, K], or "column" for a table's column named weight.
+        target_se: for min-energy, in bit/s/Hz: a number, or a .npy file of shape [L, K].
+        user_limits: a .npz file of limits for each user, [L, K]: any of energy, peak_watts and peak_dbm.
+        direction: uplink, or downlink to allocate each base station's power among its users.
+        station_watts: in the downlink, the limit of each base station; by default what a mean cell's users send.
+        pilot_allocation: fixed keeps the network's pilots, greedy chooses them by a rule, and optimize searches them.
+        pilot_lengths: values of B to try for greedy or optimize. The best is kept.
+        distinct_pilots: never share a pilot inside a cell.
+        policy: a file from train-policy, to apply in place of the search.
+        train_on: the SE to climb: deterministic, exact, monte-carlo, or auto for the first and then the best.
+        training_blocks: for training on Monte Carlo; 200 by default, or 16 under correlation.
+        scoring_blocks: for scoring where there is no exact SE; 2000 by default, or 200 under correlation.
+        max_iterations: gradients for each drop.
+        chunk_size: drops in memory at once.
+        mat: also write the results as results.mat.
+    """
+
+    weights: str | None = None
+    target_se: str | None = None
+    user_limits: str | None = None
+    direction: str = "uplink"
+    station_watts: float | None = None
+    pilot_allocation: str = "fixed"
+    pilot_lengths: Sequence[int] | None = None
+    distinct_pilots: bool = False
+    policy: str | None = None
+    train_on: str = "auto"
+    training_blocks: int | None = None
+    scoring_blocks: int | None = None
+    max_iterations: int = 5000
+    chunk_size: int = 32
+    mat: bool = False
+
+
+SIZES = ("num_antennas", "users_per_cell", "pilot_reuse")
+_MAX_POINTS = 10_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep:
+    """What to sweep. Each of the first five takes a list.
+
+    Args:
+        num_antennas: M; by default the network's.
+        users_per_cell: K. Of a file, this keeps the first K users of each cell.
+        pilot_reuse: β. For a file, this allocates β·K pilots greedily.
+        snr_db: the target of channel inversion; 0 by default.
+        combiner: of {combiners}.
+        power_watts: every user's pilot and payload power, in place of channel inversion.
+        direction: uplink, or downlink, where each base station shares its users' uplink power equally among them.
+        method: exact, deterministic, monte-carlo, or auto for exact where it exists and else monte-carlo.
+        num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation.
+    """
+
+    num_antennas: Sequence[int] | None = None
+    users_per_cell: Sequence[int] | None = None
+    pilot_reuse: Sequence[int] | None = None
+    snr_db: Sequence[float] | None = None
+    combiner: Sequence[str] = ("m-mmse", "s-mmse", "m-zf", "mf")
+    power_watts: float | None = None
+    direction: str = "uplink"
+    method: str = "auto"
+    num_blocks: int | None = None
+
+    def __post_init__(self) -> None:
+        checks.check_choice("method", self.method, METHODS)
+        if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink" and self.method != "auto":
+            raise ValueError("method does not apply to the downlink, which takes the hardening bound. Leave it out.")
+        for name in self.combiner:
+            checks.check_choice("combiner", name, COMBINERS)
+        for name, most in zip(SIZES, (checks.MAX_ANTENNAS, checks.MAX_USERS_PER_CELL, checks.MAX_PILOTS), strict=True):
+            for value in getattr(self, name) or ():
+                checks.check_count(name, value, most)
+        for level in self.snr_db or ():
+            checks.check_number("snr_db", level, -150, 150)
+        if self.power_watts is not None and checks.check_positive("power_watts", self.power_watts) and self.snr_db:
+            raise ValueError("Give the powers once: as snr_db or as power_watts.")
+        lists = [getattr(self, name) or [0] for name in (*SIZES, "snr_db", "combiner")]
+        checks.check_count("The number of points", math.prod(map(len, lists)), _MAX_POINTS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subject:
+    """The file.
+
+    Args:
+        network: the file. It may also be the first argument, without this flag.
+        out: a new or empty folder for the picture; by default a dated one under runs/.
+    """
+
+    network: str | None = None
+    out: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiverOptions:
+    """Training.
+
+    Args:
+        bits_per_symbol: 2, 4, 6 or 8, for QPSK to 256-QAM.
+        num_steps: of Adam.
+        batch_size: fresh drops in each step, on each rank.
+        learning_rate: at its peak.
+        num_rounds: of the receiver.
+        width: of its hidden layers.
+        snr_db: the targets of channel inversion to measure at. Training draws from their range.
+        seed: of the weights and of all drops.
+    """
+
+    bits_per_symbol: int = 4
+    num_steps: int = 2500
+    batch_size: int = 8
+    learning_rate: float = 0.01
+    num_rounds: int = 4
+    width: int = 32
+    snr_db: Sequence[float] = (-10.0, -5.0, 0.0, 5.0, 10.0)
+    seed: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Testing:
+    """Measurement.
+
+    Args:
+        test_drops: unseen drops, with one block at every base station.
+        code_rate: also measure the block error rate of a 5G LDPC code at the middle SNR. Needs the sionna extra.
+    """
+
+    test_drops: int = 40
+    code_rate: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolicyOptions:
+    """Training.
+
+    Args:
+        num_steps: of Adam.
+        batch_size: fresh drops in each step, on each rank.
+        learning_rate: at its peak.
+        variety: the share of steps that draw a hex layout with other K, reuse, M and shadowing.
+        num_rounds: of the policy; 4 by default, or 8 for sum.
+        width: of its hidden layers.
+        test_drops: unseen drops for the final comparison.
+        seed: of the weights and of all drops.
+    """
+
+    num_steps: int = 5500
+    batch_size: int = 4
+    learning_rate: float = 0.01
+    variety: float = 0.15
+    num_rounds: int | None = None
+    width: int = 32
+    test_drops: int = 64
+    seed: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """The study.
+
+    Args:
+        shadowing_db: the standard deviation of shadowing. The paper states a variance of 5.
+        seam: true draws the figures on the paper's 19 cells, and gives the gains without a seam too. False does all
+            on clusters without one, as the paper intends: 21 cells at reuse 1 and 3, and 28 at reuse 4 and 7.
+        num_antennas: the values of M. The gains are quoted at 200, which is always added.
+        num_drops: for each curve.
+        num_blocks: for Monte Carlo, in each drop.
+        seed: of the drops and the blocks.
+    """
+
+    shadowing_db: float = 5**0.5
+    seam: bool = True
+    num_antennas: Sequence[int] = (10, 25, 50, 75, 100, 150, 200, 250, 300, 400, 500)
+    num_drops: int = 100
+    num_blocks: int = 4
+    seed: int = 0
+
+
+_COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
+    "power-opt": (
+        "Optimise pilot and payload powers, and compare them with channel inversion and other baselines.",
+        (Goal, NetworkOptions, Layout, Search, Output, Processes, FileOptions),
+    ),
+    "evaluate": (
+        "Sweep the ergodic SE over antennas, users, reuse, SNR and combiners, into a table and a plot.",
+        (Sweep, NetworkOptions, Layout, Output, FileOptions),
+    ),
+    "inspect": (
+        "Show how a network file is understood, and warn where its numbers look implausible.",
+        (Subject, FileOptions),
+    ),
+    "learned-receiver": (
+        "Train the unfolded data-aided receiver, and measure its BER and rate beside the linear receivers. Here "
+        "pilot_reuse is 3 and num_antennas is 64 by default.",
+        (ReceiverOptions, Testing, Layout, Output, Processes),
+    ),
+    "train-policy": (
+        "Train a network that gives pilot and payload powers in one pass, and test it against the per-drop optimum.",
+        (Goal, Layout, PolicyOptions, Output, Processes),
+    ),
+    "reproduce": (
+        "Draw the paper's three figures, print its published gains beside ours, and check its other claims.",
+        (Study, Output),
+    ),
+}
+
+
+def parsed(command: str, arguments: Sequence[str]) -> tuple[Options, Values]:
+    description, groups = _COMMANDS[command]
+    options = Options(command, description, *groups)
+    if command == "inspect":
+        options.parser.usage = "%(prog)s FILE [--OPTION VALUE ...]"
+        arguments = ["--network", *arguments] if arguments and not arguments[0].startswith("-") else arguments
+    return options, options.parse(arguments)
