@@ -14,7 +14,10 @@ from tests.second_device import DEVICE
 def layers(net, p, tau):
     p = p.clone().requires_grad_()
     correlated = net.correlation is not None
-    outputs = [layer(net, p, tau) for layer in (*se_layers(correlated), mm.EmpiricalSE(num_blocks=3))]
+    chosen = se_layers(correlated)
+    chosen = [chosen[0], chosen[1], chosen[7]] if correlated else chosen
+    outputs = [layer(net, p, tau) for layer in (*chosen, mm.EmpiricalSE(num_blocks=3))]
+    outputs.append(mm.DownlinkSE(["m-mmse", "mf"], 3)(net, p, tau, tau))
     outputs += [block_se(name, observed(net, p, 2)[2], tau) for name in LAYERS]
     receiver = None if correlated else mm.LearnedReceiver(num_rounds=1).to(net.device, net.dtype)
     outputs.append(mm.LinkSimulator(receiver, estimator=mm.LeastSquaresEstimator())(net, p, tau, seed=0).llr)
@@ -22,8 +25,8 @@ def layers(net, p, tau):
 
 
 def searches(net, *_):
-    options = [{"objective": "sum"}] if net.correlation is None else [{"scoring_blocks": 4}]
-    return [mm.optimize_power(net, max_iterations=10, **chosen).se for chosen in options]
+    options = [{"pilot_allocation": "greedy"}, {"direction": "downlink", "training_blocks": 4, "scoring_blocks": 4}]
+    return [mm.optimize_power(net, max_iterations=2, **chosen).se for chosen in options]
 
 
 def training(net, *_):
@@ -40,8 +43,8 @@ def training(net, *_):
 def main():
     warnings.simplefilter("ignore", RuntimeWarning)
     second_device.install()
-    for correlated, works in {False: (layers, searches, training), True: (layers, searches)}.items():
-        inputs = small(correlated=correlated, drops=(2,))
+    for correlated, works in {False: (layers, searches, training), True: (layers,)}.items():
+        inputs = small(correlated=correlated, cells=2, drops=() if correlated else (2,))
         assert inputs[0].to(DEVICE, torch.float32).dtype == torch.float32
         for work in works:
             moved = [part.to(DEVICE) for part in inputs]

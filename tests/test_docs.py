@@ -2,6 +2,8 @@ import re
 
 import pytest
 
+import mmimo_torch as mm
+from mmimo_torch import training
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -11,7 +13,7 @@ def code(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:::lightning")
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if code(page)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs_and_writes_nothing(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -34,3 +36,8 @@ def test_links_lead_somewhere():
             if anchor:
                 headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8").lower())
                 assert anchor in [re.sub(r"[^\w ]", "", heading).replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert [name for name in (*mm.__all__, *training.__all__) if f"`{name}`" not in text] == []

@@ -49,7 +49,7 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileCo
     word = options.no_link if options.floor() is None or options.no_link == "nan" else None
     values = np.stack([column.numbers(decimal, word) for column in links])
     unit = _checked_unit(unit, links, values, remarks)
-    if options.transmit_dbm is None and re.search("dbm|rsrp|rss", key(links[0].name)):
+    if options.transmit_dbm is None and re.search("dbm|(?<![a-z])(rsrp|rssi?)(?![a-z])", links[0].name.lower()):
         remarks.doubts.append(f"{links[0].name!r} names a received power. To get gains, set transmit_dbm.")
     if not long:
         _refuse_coordinates(links, values, unit)

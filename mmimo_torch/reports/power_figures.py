@@ -98,11 +98,12 @@ def _users_on_map(panel: Axes, net: Network, title: str, size: float = 24, **col
 
 def _borders(stations: np.ndarray) -> list[np.ndarray]:
     """Where the nearest base station changes. A regular grid is continued, to close its outer cells."""
-    points = stations @ [1, 1j]
+    points = np.unique(stations @ [1, 1j])  # Sectors share a site.
     offsets = (points[:, None] - points)[~np.eye(len(points), dtype=bool)]
-    if not offsets.size or not (spacing := np.abs(offsets).min()):
+    if not offsets.size:
         return []
-    steps = np.unique((offsets[np.abs(offsets) < 1.001 * spacing] / spacing).round(6)) * spacing
+    spacing = np.abs(offsets).min()
+    steps = np.unique((offsets[np.abs(offsets) < 1.001 * spacing] / spacing).round(5)) * spacing
     beyond = np.unique(((points[:, None] + steps).ravel() / spacing).round(4)) * spacing if len(steps) > 3 else points
     beyond = beyond[np.abs(beyond[:, None] - points).min(1) > spacing / 2]
     far = points.mean() + 10 * np.abs(offsets).max() * 1j ** np.arange(4)

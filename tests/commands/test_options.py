@@ -4,7 +4,9 @@ import sys
 import pytest
 import yaml
 
+import mmimo_torch as mm
 from mmimo_torch.cli import _COMMANDS
+from mmimo_torch.commands.networks import Layout
 from mmimo_torch.commands.runs import Run
 from tests.commands.jobs import mmimo, refusal
 from tests.helpers import ROOT
@@ -101,7 +103,9 @@ def test_a_bad_config_names_its_cause(content, message, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.name)
-def test_each_shipped_config_is_accepted_by_the_command_that_it_names(settings, path):
+def test_each_shipped_config_is_accepted_by_the_command_that_it_names(settings, path, monkeypatch):
+    if path.name == "uma.yaml":  # Its channels take 20 s to draw.
+        monkeypatch.setattr(Layout, "draw_with_samples", lambda *_: (mm.square_network(num_drops=1), None))
     text = path.read_text("utf-8")
     (command,) = [line.split()[2] for line in text.splitlines() if line.startswith("# mmimo ")]
     found = settings(command, "--config", path)

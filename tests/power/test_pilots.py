@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import mmimo_torch as mm
-from tests.commands.jobs import SMALL, mmimo, results
+from tests.commands.jobs import mmimo, results
 from tests.helpers import DATA, close, small
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -62,15 +62,16 @@ def test_rules_keep_a_cell_distinct_on_request(allocate):
         allocate(net, 2, distinct=True)
 
 
-def test_a_job_with_pilots_writes_them_and_resumes(tmp_path, capsys):
-    job = ["power-opt", *SMALL, "--num_drops", 2, "--pilot_allocation", "optimize", "--pilot_lengths", 2, 3]
-    assert mmimo(*job, "--mat", "--out", tmp_path / "a") == 0
+def test_a_stored_search_resumes_and_writes_its_pilots(tmp_path, capsys):
+    shutil.copytree(DATA / "format2" / "interrupted", tmp_path / "a")
+    assert mmimo("power-opt", "--resume", tmp_path / "a", "--mat", "--quiet") == 0
     assert "The pilots gave +" in capsys.readouterr().out and (tmp_path / "a" / "pilot_length.png").exists()
     saved, summary = np.load(tmp_path / "a" / "powers.npz"), results(tmp_path / "a")
     net = mm.hex_network(2, 1, 8, 2, num_cells=3).replace(pilots=saved["pilots"], num_pilots=int(saved["num_pilots"]))
     close(mm.ExactSE()(net, *(torch.tensor(saved[key]) for key in ("pilot_power", "payload_power"))), saved["se"])
     assert summary["pilots"] == saved["pilots"].tolist() and "graph-coloured pilots" in summary["means"]
 
-    shutil.copytree(DATA / "format2" / "interrupted", tmp_path / "b")
-    assert mmimo("power-opt", "--resume", tmp_path / "b", "--quiet") == 0
-    close(*(found["per_drop"]["optimised"]["objective"] for found in (results(tmp_path / "b"), summary)), rtol=1e-4)
+    unbroken = mm.optimize_power(
+        mm.hex_network(2, 1, 8, 2, num_cells=3), pilot_allocation="optimize", pilot_lengths=[2, 3]
+    )
+    close(summary["per_drop"]["optimised"]["objective"], unbroken.objective, rtol=1e-4)

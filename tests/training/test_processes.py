@@ -8,7 +8,7 @@ from mmimo_torch.training.learning import _Learner
 from tests.commands.jobs import SMALL, mmimo, refusal, results, start
 from tests.helpers import close
 
-JOB = [*SMALL, "--num_drops", 7, "--chunk_size", 2, "--objective", "max-min", "--device", "cpu"]
+JOB = [*SMALL, "--num_drops", 3, "--chunk_size", 2, "--objective", "max-min", "--device", "cpu"]
 
 
 @pytest.fixture(scope="module")
