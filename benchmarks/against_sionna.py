@@ -131,7 +131,7 @@ def combiner(label: str, users: int, reuse: int, dtype: torch.dtype) -> Result:
 
     def work(rival: Sionna | None, blocks: int) -> Work:
         channel = mm.RayleighChannel()(net, blocks, seed=0)
-        bits = torch.randint(2, (blocks, 19, users, 2 * SYMBOLS))
+        bits = torch.randint(2, (blocks, 19, users, 2 * SYMBOLS), generator=torch.Generator(net.device).manual_seed(0))
         pilot_signal = mm.PilotSignal("identity")(channel, net, power, seed=0)
         estimate = mm.MMSEEstimator("identity")(pilot_signal, net, power)
         received = mm.PayloadSignal()(channel, mm.Mapper(2)(bits.to(dtype)), net, power, seed=0)

@@ -14,7 +14,8 @@ def chosen_device(description: str | None) -> torch.device:
     """From --device. It also becomes the default device."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
-    torch.set_default_device(device := torch.device(parser.parse_known_args()[0].device))
+    if (device := torch.device(parser.parse_known_args()[0].device)).type != "cpu":  # Setting it slows every call.
+        torch.set_default_device(device)
     return device
 
 

@@ -25,8 +25,8 @@ def _newton(step: Callable[[Tensor], Tensor], start: Tensor, tolerance: float, m
             change = step(point) * moving.any(-1, keepdim=True)  # A solved problem stays put, whatever its batch does.
             point = point + change.detach()
             moving = (change.abs() <= tolerance * point).logical_not()
-            # The test waits on the device, and four steps are usually enough.
-            tested = iteration % 4 == 0 or iteration == max_iterations
+            # The test waits on the device, and three or four steps are usually enough.
+            tested = iteration % 4 == 0 or iteration in (3, max_iterations)
             if tested and checks.holds(moving.logical_not()):
                 return point
     raise checks.ConvergenceError(

@@ -111,8 +111,8 @@ class LearnedReceiver(nn.Module):
         doubted = ((1 - weight) / 2 * doubt.unsqueeze(-2)) * channel
         half = weight / length * half + torch.cat([doubted, doubted], dim=-1)
         blended = torch.view_as_real(model.foreign).lerp(torch.view_as_real(model.covariance), weight.unsqueeze(-1))
-        covariance = (torch.cat([half, weights], -1) @ torch.cat([weights, half], -1).mH).add_(
-            torch.view_as_complex(blended)
+        covariance = (torch.cat([half, weights], -1) @ torch.cat([weights, half], -1).mH) + torch.view_as_complex(
+            blended
         )
         white = (
             (model.white + left.sum(-1, keepdim=True))
@@ -127,7 +127,7 @@ class LearnedReceiver(nn.Module):
         )
         gain = (filters.conj() * channel).sum(-2).real.clamp_min(1 / _NOISIEST)
         filters = (filters / gain.unsqueeze(-2)).mH
-        update = (filters @ model.residual).sub_((filters @ weights) @ moves)
+        update = filters @ model.residual - (filters @ weights) @ moves
 
         # Each decision shaped the channel and the covariance that now judge it. The MLP takes that echo out.
         measured = _mean_power(update)
@@ -136,9 +136,7 @@ class LearnedReceiver(nn.Module):
         echo, stretch, damping, scale = (
             (3 * torch.tanh(after(torch.cat([features, extra], -1)) / 3)).unsqueeze(-2).unbind(-1)
         )
-        fresh = (
-            scaled(decisions, 1 + echo / 4 - damping).add_(scaled(update, stretch.exp())).add_(scaled(symbols, damping))
-        )
+        fresh = scaled(decisions, 1 + echo / 4 - damping) + scaled(update, stretch.exp()) + scaled(symbols, damping)
         return fresh, (variance * scale.squeeze(-1).exp()).clamp(1e-12, _NOISIEST), model
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -173,7 +171,7 @@ class _Model(NamedTuple):
         """The first decisions are taken out of the samples, or the later covariances would cancel at high SNR."""
         if self.decisions is not None:
             return self
-        residual = (-self.prior @ decisions).add_(self.residual)
+        residual = self.residual - self.prior @ decisions
         seen, covariance = (decisions.conj() @ residual.mT).mT, outer_products(residual) / residual.shape[-1]
         return self._replace(residual=residual, decisions=decisions, seen=seen, covariance=covariance)
 

@@ -74,9 +74,11 @@ def payload_loads(links: Links, variances: Variances, payload_power: Tensor, whi
     index = links.own(variances.direction)
     own = links.own(along)
     outside = group_sum(links.foreign(along), variances.direction, variances.num_directions)
-    other_cells = links.foreign(snr if variances.gains is links.gains else links.snr(payload_power)).sum(
-        -1, keepdim=True
-    )
+    if variances.gains is links.gains and variances.direction is links.pilots:  # An MMSE estimate, where φ + c = d.
+        cell_floor = 1 + outside.sum(-1, keepdim=True) / floor
+    else:
+        foreign = links.foreign(links.snr(payload_power)).sum(-1, keepdim=True)
+        cell_floor = (1 + links.own(errors).sum(-1, keepdim=True) + foreign) / floor
     return Loads(
         weights=(outside + group_sum(own, index, variances.num_directions)) / floor,
         signal=own / floor,
@@ -84,7 +86,7 @@ def payload_loads(links: Links, variances: Variances, payload_power: Tensor, whi
         index=index.expand(own.shape),
         active=links.active.expand(own.shape),
         floor=floor,
-        cell_floor=(1 + links.own(errors).sum(-1, keepdim=True) + other_cells) / floor,
+        cell_floor=cell_floor,
     )
 
 

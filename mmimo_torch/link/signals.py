@@ -53,4 +53,4 @@ def _receive(channel: Channel, sent: Tensor, power: Tensor, net: Network, stream
     batch = checks.broadcast_batch(channel=channel.shape[:-4], symbols=sent.shape[:-3], power=power.shape[:-2])
     checks.check_size("The received signal", (*batch, channel.shape[-4], net.num_antennas, sent.shape[-1]))
     clean = torch.einsum("...jlkm,...lkt->...jmt", channel, scaled(sent, safe_sqrt(power).unsqueeze(-1)))
-    return clean.add_(stream.normal(*clean.shape), alpha=math.sqrt(net.noise_power))
+    return torch.add(clean, stream.normal(*clean.shape), alpha=math.sqrt(net.noise_power))
