@@ -17,6 +17,7 @@ from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.tensors import compact, compactly
 from mmimo_torch.network.doubts import gain_doubts
 from mmimo_torch.network.fading import Beams, Fading, Uncorrelated, as_fading
+from mmimo_torch.network.inputs import checked_gains, checked_pilots, checked_positions, own_copy
 from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.samples import sample_statistics
 
@@ -90,10 +91,10 @@ class Network:
                 f"{coherence_symbols} symbols. Use fewer pilots or a longer block."
             )
         noise_power = checks.check_positive("noise_power", noise_power)
-        gains = _checked_gains(_tensor(gains), noise_power)
-        pilots = _checked_pilots(_tensor(pilots, gains.device), gains, num_pilots)
+        gains = checked_gains(own_copy(gains), noise_power)
+        pilots = checked_pilots(own_copy(pilots, gains.device), gains, num_pilots)
         if correlation is not None and not isinstance(correlation, Fading):
-            correlation = _tensor(correlation, gains.device)
+            correlation = own_copy(correlation, gains.device)
         fading = as_fading(correlation, gains, num_antennas)
         batch_shape = checks.broadcast_batch(
             gains=gains.shape[:-3], pilots=pilots.shape[:-2], correlation=fading.batch_shape
@@ -108,8 +109,8 @@ class Network:
             num_antennas=num_antennas,
             coherence_symbols=coherence_symbols,
             noise_power=noise_power,
-            user_positions=_positions("user_positions", user_positions, users),
-            station_positions=_positions("station_positions", station_positions, users[-2:-1]),
+            user_positions=checked_positions("user_positions", user_positions, users),
+            station_positions=checked_positions("station_positions", station_positions, users[-2:-1]),
             labels=labels,
             batch_shape=batch_shape,
             _fading=fading,
@@ -143,7 +144,7 @@ class Network:
         for doubt in doubts:
             checks.warn(doubt)
         if num_pilots is None:
-            num_pilots = gains.shape[-1] if pilots is None else int(_tensor(pilots).max()) + 1
+            num_pilots = gains.shape[-1] if pilots is None else int(own_copy(pilots).max()) + 1
         if pilots is None:
             checks.check_count("num_pilots", num_pilots, checks.MAX_PILOTS)
             drops = gains.numpy(force=True).reshape(-1, *gains.shape[-3:])
@@ -208,7 +209,7 @@ class Network:
         """A copy on another device or in another real precision. Takes the arguments of `Tensor.to`."""
         gains = self.gains.to(*args, **kwargs)
         if gains.dtype != self.dtype:
-            _checked_gains(gains, self.noise_power)
+            checked_gains(gains, self.noise_power)
             if not checks.holds((gains > 0).diagonal(dim1=-3, dim2=-2).mT == self.active.to(gains.device)):
                 raise ValueError(f"Some serving gains underflow in {gains.dtype}. Scale the gains and the noise up.")
         wide = gains.dtype.to_complex()
@@ -310,7 +311,7 @@ def check_network(net: Any) -> None:
     if not isinstance(net, Network):
         raise TypeError(f"net must be a Network, got {type(net).__name__}. Check the order of the arguments.")
     if (versions := _versions(net.gains, net._fading)) != net._checked_versions:
-        _checked_gains(net.gains, net.noise_power)
+        checked_gains(net.gains, net.noise_power)
         if _is_trained(net._fading.values):
             as_fading(net.correlation, net.gains, net.num_antennas)
         net.__dict__["_checked_versions"] = versions
@@ -353,50 +354,9 @@ def _on_cpu(index: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(part.cpu() if isinstance(part, Tensor) else part for part in index)
 
 
-def _tensor(value: Any, device: torch.device | None = None) -> Tensor:
-    """A copy, so that nothing can change it after the checks."""
-    if not isinstance(value, Tensor):
-        return torch.from_numpy(np.array(value, order="C")).to(device or torch.get_default_device())
-    return value if value.is_leaf and value.requires_grad else compactly(value, torch.clone)
-
-
 def _is_trained(tensor: Tensor) -> bool:
     return tensor.requires_grad and (tensor if tensor._base is None else tensor._base).is_leaf
 
 
 def _versions(gains: Tensor, fading: Fading) -> tuple[int, ...]:
     return tuple(tensor._version for tensor in (gains, fading.values) if _is_trained(tensor))
-
-
-def _checked_gains(gains: Tensor, noise_power: float) -> Tensor:
-    if gains.dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"gains must have dtype float32 or float64, got {gains.dtype}.")
-    if gains.ndim < 3 or gains.shape[-3] != gains.shape[-2] or 0 in gains.shape[-3:]:
-        raise ValueError(f"gains must have shape [..., L, L, K] (base station, cell, user), got {list(gains.shape)}.")
-    checks.check_non_negative("gains", gains, " Gains are linear: convert dB with 10**(x/10).")
-    limits = torch.finfo(gains.dtype)
-    if not limits.tiny <= noise_power <= limits.max or not checks.holds((gains.detach() / noise_power).isfinite()):
-        raise ValueError(f"noise_power {noise_power:g} is out of range for these gains in {gains.dtype}. Rescale both.")
-    return gains
-
-
-def _checked_pilots(pilots: Tensor, gains: Tensor, num_pilots: int) -> Tensor:
-    if pilots.is_floating_point() or pilots.is_complex() or pilots.dtype == torch.bool:
-        raise TypeError(f"pilots must be integers, got {pilots.dtype}. Convert them with .long().")
-    pilots = pilots.long()
-    checks.check_tensor("pilots", pilots, gains.shape[-2:], torch.long, gains.device)
-    if not checks.holds((pilots >= 0) & (pilots < num_pilots)):
-        raise ValueError(
-            f"pilots must be from 0 to num_pilots − 1 = {num_pilots - 1}, got {int(pilots.min())} to "
-            f"{int(pilots.max())}. Raise num_pilots, or subtract 1 if they count from 1."
-        )
-    return pilots
-
-
-def _positions(name: str, positions: Any, shape: tuple[int, ...]) -> Tensor | None:
-    if positions is None:
-        return None
-    points = _tensor(positions)
-    if not 2 <= points.ndim <= len(shape) + 1 or points.shape != (*shape, 2)[-points.ndim :]:
-        raise ValueError(f"{name} must have shape {[*shape, 2]}, got {list(points.shape)}.")
-    return points.expand(*shape, 2)

@@ -27,7 +27,8 @@ def check_power(name: str, power: Power, net: Network) -> PerUser:
 
 def check_powers(net: Network, pilot_power: Power, payload_power: Power) -> tuple[PerUser, PerUser]:
     """Both powers, checked, with their leading axes broadcast."""
-    p, tau = check_power("pilot_power", pilot_power, net), check_power("payload_power", payload_power, net)
+    p = check_power("pilot_power", pilot_power, net)
+    tau = p if payload_power is pilot_power else check_power("payload_power", payload_power, net)
     checks.broadcast_batch(pilot_power=p.shape[:-2], payload_power=tau.shape[:-2])
     # Tensors come from inner loops, but a plain number was typed, and often in the wrong unit.
     if isinstance(payload_power, int | float) and payload_power > 0 and checks.has_values(tau):

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+from torch import Tensor
+
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.deterministic import DeterministicSE, beamspace_guide, works_under_correlation
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
@@ -123,3 +125,10 @@ def own_route(problem: Problem, layer: Rate) -> Route:
         climbed, scorer = reseeded(layer, "climbing"), problem.score_on  # The two may well share the default seed.
     cost: Any = "sampled" if isinstance(layer, SampledSE) else "formula"
     return Route(surrogate_of(problem.combiner), climbed, scorer, cost, direct=True, close=False)
+
+
+def refuse_samples_of_several_drops(route: Route) -> None:
+    """The search takes drops in any grouping and order, and a layer could not tell whose samples to use."""
+    for layer in (route.guide, route.scorer):
+        if isinstance(samples := getattr(layer, "channel", None), Tensor) and samples.shape[1:-4].numel() > 1:
+            raise ValueError("The channel samples are of several drops. Optimise one drop at a time, with its own.")

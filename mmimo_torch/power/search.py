@@ -23,7 +23,7 @@ from mmimo_torch.power.pilot_search import searched_pilots
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.record import DONE, RUNNING, WAITING, Record
 from mmimo_torch.power.result import Allocation, PowerResult
-from mmimo_torch.power.route import Stage, route_of
+from mmimo_torch.power.route import Stage, refuse_samples_of_several_drops, route_of
 from mmimo_torch.power.targets import next_energy_stage, settled
 from mmimo_torch.power.uplink import UplinkDrops
 
@@ -54,6 +54,7 @@ class PowerSearch:
             policy,
             (downlink_route if downlink else route_of)(problem, net),
         )
+        refuse_samples_of_several_drops(self.route)
         self.record, self.stages = Record(problem, net, self._kind.baselines), self.route.stages(problem.objective)
         self.net, (count, *users) = self.record.net, self.record.active.shape
         self._rough = without_correlation(self.net) if downlink else in_beamspace(self.net)

@@ -126,3 +126,9 @@ def test_a_new_combiner_needs_only_its_formula(monkeypatch):
     rates = net.prelog * torch.log2(1 + mm.sinr(Timid()(estimate, tau), estimate, tau))
     mean_is(rates, sampled.se, sampled.standard_error)
     assert not mm.optimize_power(net, combiner="timid").kept_baseline
+
+
+def test_the_search_refuses_samples_of_several_drops():
+    net = small(drops=(2,))[0]
+    with pytest.raises(ValueError, match="one drop at a time"):
+        mm.optimize_power(net, score_on=mm.EmpiricalSE(channel=mm.RayleighChannel()(net, 8, seed=0)))

@@ -1,0 +1,51 @@
+"""The tensors that a network is given: copied, and checked."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.tensors import compactly
+
+
+def own_copy(value: Any, device: torch.device | None = None) -> Tensor:
+    """A copy, so that nothing can change it after the checks."""
+    if not isinstance(value, Tensor):
+        return torch.from_numpy(np.array(value, order="C")).to(device or torch.get_default_device())
+    return value if value.is_leaf and value.requires_grad else compactly(value, torch.clone)
+
+
+def checked_gains(gains: Tensor, noise_power: float) -> Tensor:
+    if gains.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"gains must have dtype float32 or float64, got {gains.dtype}.")
+    if gains.ndim < 3 or gains.shape[-3] != gains.shape[-2] or 0 in gains.shape[-3:]:
+        raise ValueError(f"gains must have shape [..., L, L, K] (base station, cell, user), got {list(gains.shape)}.")
+    checks.check_non_negative("gains", gains, " Gains are linear: convert dB with 10**(x/10).")
+    limits = torch.finfo(gains.dtype)
+    if not limits.tiny <= noise_power <= limits.max or not checks.holds((gains.detach() / noise_power).isfinite()):
+        raise ValueError(f"noise_power {noise_power:g} is out of range for these gains in {gains.dtype}. Rescale both.")
+    return gains
+
+
+def checked_pilots(pilots: Tensor, gains: Tensor, num_pilots: int) -> Tensor:
+    if pilots.is_floating_point() or pilots.is_complex() or pilots.dtype == torch.bool:
+        raise TypeError(f"pilots must be integers, got {pilots.dtype}. Convert them with .long().")
+    pilots = pilots.long()
+    checks.check_tensor("pilots", pilots, gains.shape[-2:], torch.long, gains.device)
+    if not checks.holds((pilots >= 0) & (pilots < num_pilots)):
+        raise ValueError(
+            f"pilots must be from 0 to num_pilots − 1 = {num_pilots - 1}, got {int(pilots.min())} to "
+            f"{int(pilots.max())}. Raise num_pilots, or subtract 1 if they count from 1."
+        )
+    return pilots
+
+
+def checked_positions(name: str, positions: Any, shape: tuple[int, ...]) -> Tensor | None:
+    if positions is None:
+        return None
+    points = own_copy(positions)
+    if not 2 <= points.ndim <= len(shape) + 1 or points.shape != (*shape, 2)[-points.ndim :]:
+        raise ValueError(f"{name} must have shape {[*shape, 2]}, got {list(points.shape)}.")
+    return points.expand(*shape, 2)
