@@ -4,6 +4,7 @@ Everything goes through Cholesky or QR: batched LU breaks under threads from abo
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from mmimo_torch.base.checks import holds
 from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.tensors import squared, take
+from mmimo_torch.base.tensors import dense, squared, take
 
 # How far a pivot may shrink below its diagonal entry before too few digits are left.
 _PIVOT_LOSS = {torch.complex64: 1e3, torch.complex128: 1e9}
@@ -48,10 +49,9 @@ def add_to_diagonal(matrix: Tensor, ridge: Tensor | float) -> Tensor:
     return matrix
 
 
-def gram(rows: Tensor, weights: Tensor | None = None) -> Tensor:
-    """rowsᴴ·diag(weights)·rows, laid out by columns. LAPACK wants that, and it saves strided copies."""
-    left = rows.mH if weights is None else rows.mH * weights.unsqueeze(-2)
-    return (rows.mT @ left.mT).mT
+def gram(rows: Tensor) -> Tensor:
+    """rowsᴴ·rows, laid out by columns. LAPACK wants that, and it saves strided copies."""
+    return (rows.mT @ rows.conj()).mT
 
 
 def triangular_inverse(lower: Tensor) -> Tensor:
@@ -59,21 +59,47 @@ def triangular_inverse(lower: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, identity, upper=False)
 
 
-def factor_gram(rows: Tensor, ridge: Tensor | float, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """H = rowsᴴ·diag(weights)·rows + diag(ridge) and its lower factor, in as much precision as they need.
+def factor_gram(rows: Tensor, ridge: Tensor | float) -> tuple[Tensor, Tensor]:
+    """H = rowsᴴ·rows + diag(ridge) and its lower factor, in as much precision as they need."""
+    return _factored(
+        rows,
+        lambda rows: add_to_diagonal(gram(rows), ridge),
+        lambda rows, matrix: (rows, add_to_diagonal(torch.zeros_like(matrix), ridge).sqrt()),
+    )
 
-    Tries Cholesky as given, then in float64, then a QR of the rows, which does not square the condition number.
+
+def factor_covariance(columns: Tensor, weights: Tensor, root: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The same for H = U·diag(w)·Uᴴ + root·rootᴴ. Without a root, that term is I."""
+
+    def form(columns: Tensor) -> Tensor:
+        matrix = outer_products(columns, weights)
+        if root is None:
+            return add_to_diagonal(matrix, 1.0)
+        wide = root.to(torch.promote_types(root.dtype, columns.dtype.to_real()))
+        return matrix + (wide.conj() @ wide.mT).mT
+
+    def halves(columns: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        noise = add_to_diagonal(torch.zeros_like(matrix), 1.0) if root is None else root.mH.to(matrix.dtype)
+        return columns.mH * weights.double().sqrt().unsqueeze(-1), noise
+
+    return _factored(columns, form, halves)
+
+
+def _factored(
+    data: Tensor, form: Callable[[Tensor], Tensor], halves: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+) -> tuple[Tensor, Tensor]:
+    """Tries Cholesky as given, then in float64, then a QR, which does not square the condition number.
+
+    `form` gives H from the data, and `halves` the A and B of H = AᴴA + BᴴB.
     """
-    for dtype in dict.fromkeys([rows.dtype, torch.complex128]):
-        rows = rows.to(dtype)
-        matrix = add_to_diagonal(gram(rows, weights), ridge)
+    for dtype in dict.fromkeys([data.dtype, torch.complex128]):
+        data = data.to(dtype)
+        matrix = form(data)
         lower = try_cholesky(matrix)
         if lower is not None:
             return matrix, lower
     with torch.no_grad():
-        root = rows if weights is None else rows * weights.double().sqrt().unsqueeze(-1)
-        padding = add_to_diagonal(torch.zeros_like(matrix), ridge).sqrt()
-        stacked = torch.cat([root.expand(*matrix.shape[:-2], -1, -1), padding], dim=-2)
+        stacked = torch.cat([half.expand(*matrix.shape[:-2], -1, -1) for half in halves(data, matrix)], dim=-2)
         lower = torch.linalg.qr(stacked, mode="r").R.mH
         pivots = squared(diagonal(lower))
     if not holds(pivots > 1e-28 * diagonal(matrix).real):
@@ -149,19 +175,11 @@ def inverse_weights(weights: Tensor) -> Tensor:
     return (weights + torch.finfo(weights.dtype).eps ** 2).reciprocal()
 
 
-def regularized_columns(directions: Tensor, weights: Tensor, index: Tensor) -> tuple[Tensor, Tensor | None]:
-    """(I + U·diag(w)·Uᴴ)⁻¹·U[:, index] for U [..., M, D], solved in the smaller of M and D.
-
-    If that is D, also the coefficients [..., D, K] of the result on U.
-    """
-    num_antennas, num_directions = directions.shape[-2:]
-    if num_directions > num_antennas:
-        matrix, lower = factor_gram(directions.mH, 1.0, weights)
-        return solve(matrix, lower, columns(directions, index)).to(directions.dtype), None
-
+def regularized_columns(directions: Tensor, weights: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+    """(I + U·diag(w)·Uᴴ)⁻¹·U[:, index] for U [..., M, D], solved in D, and its coefficients [..., D, K] on U."""
     ridge = inverse_weights(weights)
     matrix, lower = factor_gram(directions, ridge)
-    unit = unit_columns(index, num_directions)
+    unit = unit_columns(index, directions.shape[-1])
     own_ridge = take(ridge, index).unsqueeze(-2)
     wide = directions.to(lower.dtype)
     # With H = UᴴU + W⁻¹ the answer is U·H⁻¹·e/w, and also U·(e − H⁻¹·UᴴU·e).
@@ -217,8 +235,13 @@ def hermitian_inverse(matrix: Tensor) -> Tensor:
     return (half.mH @ half).masked_fill((info != 0).unsqueeze(-1).unsqueeze(-1), math.nan)
 
 
-def outer_products(columns: Tensor) -> Tensor:
-    """X·Xᴴ, from real products. They need no conjugate copy, and only three quarters of the work."""
-    parts = torch.view_as_real(columns.resolve_conj())
-    both, cross = parts.flatten(-2), parts.select(-1, 1) @ parts.select(-1, 0).mT
-    return torch.complex(both @ both.mT, cross - cross.mT)
+def outer_products(columns: Tensor, weights: Tensor | float = 1.0) -> Tensor:
+    """H = X·diag(w)·Xᴴ for real w, laid out by columns, at half the work of a complex product.
+
+    Re(X·diag(w·(1 + i))·Xᴴ) = Re H − Im H is one real product, and its symmetric part is Re H.
+    """
+    turned = columns * ((weights.unsqueeze(-2) if isinstance(weights, Tensor) else weights) * (0.5 + 0.5j))
+    left, right = (torch.view_as_real(dense(x.resolve_conj())).flatten(-2) for x in (turned, columns))
+    half = left @ right.mT
+    mirrored = dense(half.mT)
+    return torch.complex(half + mirrored, half - mirrored).mT

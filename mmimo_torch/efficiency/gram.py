@@ -14,7 +14,7 @@ from mmimo_torch.base.gradients import needs_gradient, with_gradient_of
 from mmimo_torch.base.linalg import (
     add_to_diagonal,
     diagonal,
-    factor_gram,
+    factor_covariance,
     gram,
     inverse_weights,
     rescaled,
@@ -132,7 +132,7 @@ def _whitened(
     factor = bartlett(stream, batch, num_antennas, far.shape[-1])
     if rank == 0:
         return outside, lambda: factor
-    whitener = triangular_inverse(factor_gram(factor.mH, 1.0, far)[1])
+    whitener = triangular_inverse(factor_covariance(factor, far)[1])
     inside = stream.normal(*batch, blocks * size, rank) @ whitener.to(factor.dtype).mT
     inside = inside.unflatten(-2, (blocks, size))
     served = torch.cat([inside, dense(outside.mT).expand(*inside.shape[:-1], -1)], dim=-1).mT

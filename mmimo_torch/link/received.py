@@ -8,14 +8,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.linalg import apply, column_powers, columns, regularized_columns, triangular_inverse, unit_columns
+from mmimo_torch.base.linalg import (
+    apply,
+    column_powers,
+    columns,
+    factor_covariance,
+    regularized_columns,
+    solve,
+    triangular_inverse,
+    unit_columns,
+)
 from mmimo_torch.base.tensors import group_sum, safe_divide, squared, take
 from mmimo_torch.link.errors import Errors
 from mmimo_torch.link.loads import Loads
 
 
 class Covariance(NamedTuple):
-    """U·diag(a)·Uᴴ + N, for U [..., M, D]. It is never formed: `solve` works in the smaller of M and D."""
+    """U·diag(a)·Uᴴ + N, for U [..., M, D]. `solve` works in the smaller of M and D."""
 
     directions: Tensor
     weights: Tensor
@@ -30,6 +39,9 @@ class Covariance(NamedTuple):
         """The same at a noise level of 1, and its coefficients on the whitened U if the solve gave them."""
         level, root = self.noise
         weights = self.weights if level is None else self.weights / level
+        if self.directions.shape[-1] > self.directions.shape[-2]:
+            matrix, lower = factor_covariance(self.directions, weights, root)
+            return solve(matrix, lower, columns(self.directions, index)).to(self.directions.dtype), None
         if root is None:
             return regularized_columns(self.directions, weights, index)
         whitener = triangular_inverse(root)

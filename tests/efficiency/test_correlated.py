@@ -74,3 +74,21 @@ def test_the_pilot_search_pairs_users_whose_angles_differ():
     pilots = mm.optimize_power(net, pilot_allocation="optimize", scoring_blocks=50).network.pilots[0]
     for pilot in range(4):
         assert sorted(angles[0, 0, pilots == pilot].round().tolist()) == [-1, 0, 1]
+
+
+@pytest.mark.parametrize("snr_db", [15, 20, 23, 30, 45])
+def test_float32_keeps_the_gradient_of_a_loud_user(snr_db):
+    """An explicit inverse of the pilot covariance loses it, just below the SNR at which float64 takes over."""
+    data = reference("textbook_example_reuse4")
+    gains, angles = (data[name][:2, :2] for name in ("gains", "angles"))
+    gains = gains.clone()
+    gains[1, 1, 7] = 10 ** (snr_db / 10) / 100
+    pilots = torch.arange(20).reshape(2, 10)
+    net = mm.Network(gains, pilots, 40, 100, 200, correlation=mm.local_scattering(angles, 100))
+
+    def elasticities(dtype):
+        powers = torch.full((2, 2, 10), 100.0, dtype=dtype, requires_grad=True)
+        mm.MonteCarloSE("m-mmse", 4)(net.to(dtype), *powers).sum().backward()
+        return 100 * powers.grad.double()
+
+    close(elasticities(torch.float32), elasticities(torch.float64), 0, 5e-3)

@@ -1,0 +1,58 @@
+"""Correlation matrices whose rounding stays below the noise, however loud a link is."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.checks import holds
+from mmimo_torch.base.tensors import group_sum, take
+from mmimo_torch.link.links import Links
+from mmimo_torch.network.network import Network, fading_of
+
+
+class Users(NamedTuple):
+    """Some users, whose matrices [..., J, n, M, M] are held in one precision."""
+
+    matrices: Tensor
+    index: Tensor | None = None  # their numbers; None is everyone
+    counts: Tensor | None = None  # [U], False for a user that another part holds
+
+    def pick(self, per_user: Tensor) -> Tensor:
+        return per_user if self.index is None else per_user.index_select(-1, self.index)
+
+    def weights(self, per_user: Tensor) -> Tensor:
+        """Their part of real weights [..., U]."""
+        weights = self.pick(per_user).to(self.matrices.dtype.to_real())
+        return weights if self.counts is None else weights * self.counts
+
+
+def by_precision(links: Links, exposed: Tensor) -> list[Users]:
+    """Everyone in the network's precision; then, in float64, the users on a pilot with an exposed link."""
+    matrices = links.correlation()
+    if holds(exposed.logical_not()):
+        return [Users(matrices)]
+    wide = take(group_sum(exposed.long(), links.pilots, links.net.num_pilots), links.pilots).flatten(0, -2).any(0)
+    index = wide.nonzero().squeeze(-1)
+    loud = resolved(matrices.index_select(-3, index), exposed.index_select(-1, index))
+    return [Users(matrices, counts=wide.logical_not()), Users(loud, index)]
+
+
+def exposed_links(snr: Tensor, net: Network) -> Tensor:
+    """The links that lift the rounding of their matrix near the noise."""
+    return snr.detach() * fading_of(net).floor > 0.1
+
+
+def resolved(matrices: Tensor, exposed: Tensor) -> Tensor:
+    """The matrices in a form whose rounding stays below the noise."""
+    if holds(exposed.logical_not()):
+        return matrices
+    matrices = matrices.to(torch.promote_types(matrices.dtype, torch.float64), copy=True)
+    # Clear the eigenvalues that are only rounding. Some are negative, and would break the factorisation.
+    exposed = exposed.expand(torch.broadcast_shapes(exposed.shape, matrices.shape[:-2]))
+    exposed = exposed.sum_to_size(matrices.shape[:-2]) > 0
+    strong = matrices.detach()[exposed]
+    values, vectors = torch.linalg.eigh(strong)
+    values = values * (values > -2 * values[..., :1])
+    correction = (vectors * values.unsqueeze(-2)) @ vectors.mH - strong
+    return matrices.index_put_((exposed,), correction, accumulate=True)
