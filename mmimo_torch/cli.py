@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise ValueError(f"There is no command {command!r}.{suggestion(command, _COMMANDS) or ' See --help.'}")
         with terminal.own_process():
             options = importlib.import_module("mmimo_torch.commands.options").parsed(command, rest)
-            importlib.import_module(f"mmimo_torch.commands.{command.replace('-', '_')}").main(*options)
+            terminal.load_for_work(f"mmimo_torch.commands.{command.replace('-', '_')}").main(*options)
     except (KeyboardInterrupt, terminal.Terminated) as signal:
         interrupted = isinstance(signal, KeyboardInterrupt)
         print(f"\n{terminal.stopped('interrupted' if interrupted else 'stopped by SIGTERM')}", file=sys.stderr)

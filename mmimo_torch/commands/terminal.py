@@ -1,6 +1,8 @@
 """The process around a command: its signals, its environment, and terminals that lack Greek letters."""
 
 import codecs
+import gc
+import importlib
 import io
 import os
 import signal
@@ -8,7 +10,10 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any
+
+import torch
 
 _SPELT = {"β": "beta", "τ": "tau", "σ": "sigma", "ρ": "rho", "−": "-", "≤": "<=", "±": "+/-", "×": "x", "·": "*"}
 _SPELT |= {"²": "^2", "√": "sqrt", "∞": "inf"}
@@ -48,6 +53,21 @@ def own_process() -> Iterator[None]:
         for number, handler in handlers.items():
             signal.signal(number, handler)
         os.environ.update(environment)
+
+
+def load_for_work(name: str) -> ModuleType:
+    """Import a command, and spare its process two costs that take a fifth of a run under correlation."""
+    if name not in sys.modules and gc.isenabled():
+        # Lightning and matplotlib make many lasting objects, which each collection and the exit would walk.
+        gc.disable()
+        try:
+            importlib.import_module(name)
+            gc.freeze()
+        finally:
+            gc.enable()
+    # glibc keeps twice the largest block freed so far (up to 32 MiB) for reuse. Other memory is paged in anew.
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+    return importlib.import_module(name)
 
 
 def _terminate(*_: Any) -> None:
