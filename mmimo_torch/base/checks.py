@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 
+from mmimo_torch.base.shapes import common_shape
+
 MAX_ANTENNAS = 65_536
 MAX_PILOTS = 4_096
 MAX_CELLS = 4_096
@@ -124,7 +126,7 @@ def check_tensor(name: str, value: Any, tail: Sequence[int | str], dtype: torch.
 def broadcast_batch(**shapes: Sequence[int]) -> torch.Size:
     """The common leading axes, or an error that names the inputs."""
     try:
-        return torch.broadcast_shapes(*map(tuple, shapes.values()))
+        return common_shape(*map(tuple, shapes.values()))
     except RuntimeError:
         given = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
         raise ValueError(f"The leading axes of these shapes do not broadcast: {given}.") from None

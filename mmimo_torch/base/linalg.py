@@ -13,7 +13,8 @@ from torch import Tensor
 from mmimo_torch.base.checks import holds
 from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.tensors import dense, squared, take
+from mmimo_torch.base.shapes import common_shape
+from mmimo_torch.base.tensors import as_complex, as_real, dense, squared, take
 
 # How far a pivot may shrink below its diagonal entry before too few digits are left.
 _PIVOT_LOSS = {torch.complex64: 1e3, torch.complex128: 1e9}
@@ -42,7 +43,7 @@ def try_cholesky(matrix: Tensor) -> Tensor | None:
 def add_to_diagonal(matrix: Tensor, ridge: Tensor | float) -> Tensor:
     """matrix + diag(ridge). May write into `matrix`."""
     if isinstance(ridge, Tensor):
-        batch = torch.broadcast_shapes(matrix.shape[:-2], ridge.shape[:-1])
+        batch = common_shape(matrix.shape[:-2], ridge.shape[:-1])
         if batch != matrix.shape[:-2]:
             matrix = matrix.expand(*batch, -1, -1).clone()
     diagonal(matrix).add_(ridge)
@@ -195,9 +196,7 @@ def regularized_columns(directions: Tensor, weights: Tensor, index: Tensor) -> t
 
 def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     if vectors.is_complex() and not matrix.is_complex():  # Half the work of a complex product.
-        return torch.view_as_complex(
-            (matrix @ torch.view_as_real(vectors.resolve_conj()).flatten(-2)).unflatten(-1, (-1, 2))
-        )
+        return as_complex(matrix @ as_real(vectors))
     # Unlike matmul, einsum does not copy the matrix for each block.
     return torch.einsum("...mn,...nk->...mk", matrix, vectors)
 
@@ -218,14 +217,14 @@ def dual_columns(directions: Tensor, rhs: Tensor, ridge: Tensor | float = 0.0) -
 
 def rescaled(vectors: Tensor) -> Tensor:
     """Each column over its largest part, so that squares neither underflow nor overflow."""
-    parts = torch.view_as_real(vectors.resolve_conj()).flatten(-2)
+    parts = as_real(vectors)
     largest = parts.detach().abs().amax(-2, keepdim=True).unflatten(-1, (-1, 2)).amax(-1)
     scale = (largest > 0) / largest.clamp_min(torch.finfo(largest.dtype).tiny)
-    return torch.view_as_complex((parts * scale.repeat_interleave(2, dim=-1)).unflatten(-1, (-1, 2)))
+    return as_complex(parts * scale.repeat_interleave(2, dim=-1))
 
 
 def column_powers(vectors: Tensor) -> Tensor:
-    return torch.view_as_real(vectors.resolve_conj()).flatten(-2).square().sum(-2).unflatten(-1, (-1, 2)).sum(-1)
+    return as_real(vectors).square().sum(-2).unflatten(-1, (-1, 2)).sum(-1)
 
 
 def hermitian_inverse(matrix: Tensor) -> Tensor:
@@ -241,7 +240,21 @@ def outer_products(columns: Tensor, weights: Tensor | float = 1.0) -> Tensor:
     Re(X·diag(w·(1 + i))·Xᴴ) = Re H − Im H is one real product, and its symmetric part is Re H.
     """
     turned = columns * ((weights.unsqueeze(-2) if isinstance(weights, Tensor) else weights) * (0.5 + 0.5j))
-    left, right = (torch.view_as_real(dense(x.resolve_conj())).flatten(-2) for x in (turned, columns))
-    half = left @ right.mT
+    half = as_real(turned) @ as_real(columns).mT
     mirrored = dense(half.mT)
     return torch.complex(half + mirrored, half - mirrored).mT
+
+
+def add_product(total: Tensor, left: Tensor, right: Tensor, *, beta: float = 1.0, alpha: float = 1.0) -> Tensor:
+    """β·total + α·left·right, without a pass over memory for the sum. May write into `total`."""
+    batch = common_shape(total.shape[:-2], left.shape[:-2], right.shape[:-2])
+    flat = [x.expand(*batch, -1, -1).reshape(batch.numel(), *x.shape[-2:]) for x in (total, left, right)]
+    in_place = batch == total.shape[:-2] and not needs_gradient(total, left, right)
+    add = Tensor.baddbmm_ if in_place else Tensor.baddbmm
+    return add(*flat, beta=beta, alpha=alpha).reshape(*batch, *total.shape[-2:])
+
+
+def loaded_solve(matrix: Tensor, ridge: Tensor, rhs: Tensor, what: str, advice: str) -> Tensor:
+    """(matrix + diag(ridge))⁻¹·rhs. May write into `matrix`."""
+    matrix = add_to_diagonal(matrix, ridge)
+    return solve(matrix, cholesky(matrix.detach(), what, advice), rhs)

@@ -1,7 +1,10 @@
 """Tensor shapes, by name. J counts the base stations that listen: L, unless `stations` picks some."""
 
+from collections.abc import Sequence
+from itertools import zip_longest
 from typing import TypeAlias
 
+import torch
 from jaxtyping import Complex, Float
 from torch import Generator, Tensor
 
@@ -14,3 +17,11 @@ Samples: TypeAlias = Complex[Tensor, "*batch J M samples"]
 Vectors: TypeAlias = Complex[Tensor, "*batch J M K"]
 Symbols: TypeAlias = Complex[Tensor, "*batch J K symbols"]
 Seed: TypeAlias = int | Generator
+
+
+def common_shape(*shapes: Sequence[int]) -> torch.Size:
+    """torch.broadcast_shapes, which is written for symbolic sizes and costs as much as five small operations."""
+    sizes = [set(axis) - {1} or {1} for axis in zip_longest(*map(reversed, shapes), fillvalue=1)]
+    if any(len(size) > 1 for size in sizes):
+        raise RuntimeError(f"The shapes {[list(shape) for shape in shapes]} do not broadcast.")
+    return torch.Size([size.pop() for size in reversed(sizes)])

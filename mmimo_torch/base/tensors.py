@@ -9,6 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mmimo_torch.base.shapes import common_shape
+
 
 def as_matrix(x: Tensor) -> Tensor:
     """[...] to [..., 1, 1]."""
@@ -45,9 +47,7 @@ def squared(z: Tensor) -> Tensor:
 
 def scaled(z: Tensor, factor: Tensor) -> Tensor:
     """Complex rows times real factors [..., 1], without the complex product that torch would take."""
-    return torch.view_as_complex(
-        (torch.view_as_real(z.resolve_conj()).flatten(-2) * factor).unflatten(-1, (z.shape[-1], 2))
-    )
+    return as_complex(as_real(z) * factor)
 
 
 def safe_sqrt(x: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """values[..., index] along the last axis, with the leading axes broadcast."""
-    batch = torch.broadcast_shapes(values.shape[:-1], index.shape[:-1])
+    batch = common_shape(values.shape[:-1], index.shape[:-1])
     return values.expand(*batch, -1).gather(-1, index.expand(*batch, -1))
 
 
@@ -91,3 +91,12 @@ def sum_of_others(values: Tensor, group: Tensor | None = None, num_groups: int =
 def work_size(like: Tensor) -> int:
     """Entries in one chunk of work: cache-sized on a CPU, and large enough to fill an accelerator."""
     return 2**19 if like.device.type == "cpu" else 2**24
+
+
+def as_real(z: Tensor) -> Tensor:
+    """[..., n] to [..., 2n], with each real part beside its imaginary part."""
+    return torch.view_as_real(z.resolve_conj()).flatten(-2)
+
+
+def as_complex(x: Tensor) -> Tensor:
+    return torch.view_as_complex(x.unflatten(-1, (x.shape[-1] // 2, 2)))

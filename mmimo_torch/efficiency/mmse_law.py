@@ -57,9 +57,9 @@ class _Products(torch.autograd.Function):
     @staticmethod
     def forward(loads: Tensor, ratios: Tensor, circle: Tensor) -> tuple[Tensor, Tensor]:
         free = (1 + loads.detach()).reciprocal()
-        terms = torch.stack([free, loads * free], dim=-1)
-        line, ring = (terms.to(x.dtype) @ torch.stack([torch.ones_like(x), x], dim=-2) for x in (ratios, circle))
-        return line.unflatten(-2, (_AT_ONCE, -1)).prod(-3).log().sum(-2), ring.prod(-2)
+        free, shares = free.unsqueeze(-2), (loads * free).unsqueeze(-2)
+        line, ring = (torch.addcmul(free.to(x.dtype), shares.to(x.dtype), x.unsqueeze(-1)) for x in (ratios, circle))
+        return line.unflatten(-1, (_AT_ONCE, -1)).prod(-2).log().sum(-1), ring.prod(-1)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, Tensor]) -> None:

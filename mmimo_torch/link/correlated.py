@@ -10,8 +10,8 @@ from torch import Tensor
 from mmimo_torch.base.checks import holds
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, mix, triangular_inverse, unit_columns
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.shapes import Samples
-from mmimo_torch.base.tensors import as_matrix, dense, group_sum, work_size
+from mmimo_torch.base.shapes import Samples, common_shape
+from mmimo_torch.base.tensors import as_complex, as_matrix, as_real, dense, group_sum, work_size
 from mmimo_torch.link.errors import Errors
 from mmimo_torch.link.estimate import ChannelEstimate
 from mmimo_torch.link.links import Links
@@ -65,12 +65,7 @@ class CorrelatedMMSE(Errors):
         blocks = vectors.shape[: max(0, vectors.ndim - like.ndim + 1)]
         stacked = vectors.mT.reshape(blocks.numel(), *vectors.mT.shape[len(blocks) :]).movedim(0, -1)
         stacked = dense(stacked).to(like.dtype.to_complex())
-        if like.is_complex():
-            result = function(stacked)
-        else:
-            result = torch.view_as_complex(
-                dense(function(torch.view_as_real(stacked).flatten(-2))).unflatten(-1, (-1, 2))
-            )
+        result = function(stacked) if like.is_complex() else as_complex(dense(function(as_real(stacked))))
         columns = result.to(self.dtype).movedim(-1, 0).mT
         return dense(columns.reshape(*blocks, *columns.shape[1:]))
 
@@ -81,8 +76,8 @@ class CorrelatedMMSE(Errors):
     def _joined(self, function: Callable[[Users], Tensor]) -> Tensor:
         """A matrix [..., U, M, N] for each user, from the part that holds that user."""
         result = function(self.parts[0])
-        for part in self.parts[1:]:
-            result.index_copy_(-3, part.index, function(part).to(result.dtype))
+        if (loud := self.parts[-1]).numbers is not None:
+            result.index_copy_(-3, loud.numbers, function(loud).to(result.dtype))
         return result
 
     def variance(self) -> Tensor:
@@ -112,7 +107,7 @@ class CorrelatedMMSE(Errors):
         covariance = self._mixed(snr.unsqueeze(-2)).squeeze(-3)
         for part in self.parts:
             users = (part.weights(weights), part.matrices, part.pick(links.pilots))
-            if single_cell and part.index is None:
+            if single_cell and part.numbers is None:
                 users = (
                     links.own(users[0]),
                     _per_user(part.matrices, links.served, part.matrices),
@@ -132,7 +127,7 @@ class _Known(torch.autograd.Function):
 
     @staticmethod
     def forward(weights: Tensor, matrices: Tensor, pilots: Tensor, whiteners: Tensor) -> Tensor:
-        batch = torch.broadcast_shapes(weights.shape[:-1], whiteners.shape[:-3])
+        batch = common_shape(weights.shape[:-1], whiteners.shape[:-3])
         total = whiteners.new_zeros((*batch, *whiteners.shape[-2:]))
         for weight, matrix, pilot in _few_users(weights, matrices, pilots):
             half = _per_user(whiteners, pilot, matrix) @ matrix
@@ -173,7 +168,7 @@ def _per_user(matrices: Tensor, index: Tensor, like: Tensor) -> Tensor:
 
     They are copied whole: an elementwise gather is several times slower.
     """
-    batch = torch.broadcast_shapes(matrices.shape[:-3], index.shape[:-1])
+    batch = common_shape(matrices.shape[:-3], index.shape[:-1])
     if matrices.stride(-2) == 1 != matrices.stride(-1):  # Keep LAPACK's column order.
         return _per_user(matrices.mT, index, like).mT
     flat = matrices.to(like.dtype).expand(*batch, -1, -1, -1).flatten(0, -3)

@@ -9,7 +9,7 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import columns, diagonal
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.shapes import Channel, PerLink, Power, Vectors
+from mmimo_torch.base.shapes import Channel, PerLink, Power, Vectors, common_shape
 from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt, squared
 from mmimo_torch.link.channel import check_channel
 from mmimo_torch.link.errors import Errors, GivenErrors
@@ -72,7 +72,7 @@ class ChannelEstimate:
         checks.check_tensor("error_variance", error_variance, (), net.dtype, net.device)
         checks.check_non_negative("The error variance", error_variance)
         checks.broadcast_batch(channels=channels.shape[:-1], error=error_variance.shape)
-        per_link = torch.broadcast_shapes(error_variance.shape, channels.shape[-4:-1])
+        per_link = common_shape(error_variance.shape, channels.shape[-4:-1])
         variance, estimates = error_variance.expand(per_link).flatten(-2), channels.flatten(-3, -2)
 
         # Each link is scaled by its own size, which can be far from its gain.

@@ -41,7 +41,7 @@ def axis_scores(symbols: Tensor, noise: Tensor, levels: Tensor) -> Tensor:
     parts = torch.view_as_real(symbols.resolve_conj())
     levels = levels.reshape(-1, *[1] * parts.ndim)  # Levels lead, because a short last axis does not vectorise.
     precision = noise.reciprocal().unsqueeze(-1)
-    return torch.addcmul(-levels.square() * precision, 2 * levels * precision, parts)
+    return torch.addcmul(-levels.square() * precision, 2 * levels, precision * parts)
 
 
 class Mapper(nn.Module):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.checks import holds
+from mmimo_torch.base.shapes import common_shape
 from mmimo_torch.base.tensors import group_sum, take
 from mmimo_torch.link.links import Links
 from mmimo_torch.network.network import Network, fading_of
@@ -15,11 +16,11 @@ class Users(NamedTuple):
     """Some users, whose matrices [..., J, n, M, M] are held in one precision."""
 
     matrices: Tensor
-    index: Tensor | None = None  # their numbers; None is everyone
+    numbers: Tensor | None = None  # None is everyone
     counts: Tensor | None = None  # [U], False for a user that another part holds
 
     def pick(self, per_user: Tensor) -> Tensor:
-        return per_user if self.index is None else per_user.index_select(-1, self.index)
+        return per_user if self.numbers is None else per_user.index_select(-1, self.numbers)
 
     def weights(self, per_user: Tensor) -> Tensor:
         """Their part of real weights [..., U]."""
@@ -49,7 +50,7 @@ def resolved(matrices: Tensor, exposed: Tensor) -> Tensor:
         return matrices
     matrices = matrices.to(torch.promote_types(matrices.dtype, torch.float64), copy=True)
     # Clear the eigenvalues that are only rounding. Some are negative, and would break the factorisation.
-    exposed = exposed.expand(torch.broadcast_shapes(exposed.shape, matrices.shape[:-2]))
+    exposed = exposed.expand(common_shape(exposed.shape, matrices.shape[:-2]))
     exposed = exposed.sum_to_size(matrices.shape[:-2]) > 0
     strong = matrices.detach()[exposed]
     values, vectors = torch.linalg.eigh(strong)

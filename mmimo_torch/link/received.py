@@ -96,7 +96,7 @@ class Received:
         root = self.roots.single_cell if self.roots else None
         return Noise(self.loads.cell_floor) if root is None else Noise(self.loads.floor.reciprocal(), root)
 
-    @property
+    @cached_property
     def served(self) -> Tensor:
         """The directions of the cell's own users, [..., J, M, K]."""
         return columns(self.directions, self.loads.index)

@@ -2,10 +2,10 @@
 
 import math
 
-import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.linalg import add_product
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.shapes import Channel, Power, Samples, Seed
@@ -51,6 +51,7 @@ class PayloadSignal(nn.Module):
 def _receive(channel: Channel, sent: Tensor, power: Tensor, net: Network, stream: RandomStream) -> Samples:
     check_channel(channel, net)
     batch = checks.broadcast_batch(channel=channel.shape[:-4], symbols=sent.shape[:-3], power=power.shape[:-2])
-    checks.check_size("The received signal", (*batch, channel.shape[-4], net.num_antennas, sent.shape[-1]))
-    clean = torch.einsum("...jlkm,...lkt->...jmt", channel, scaled(sent, safe_sqrt(power).unsqueeze(-1)))
-    return torch.add(clean, stream.normal(*clean.shape), alpha=math.sqrt(net.noise_power))
+    shape = (*batch, channel.shape[-4], net.num_antennas, sent.shape[-1])
+    checks.check_size("The received signal", shape)
+    sent = scaled(sent, safe_sqrt(power).unsqueeze(-1)).flatten(-3, -2).unsqueeze(-3)
+    return add_product(stream.normal(*shape), channel.flatten(-3, -2).mT, sent, beta=math.sqrt(net.noise_power))

@@ -42,7 +42,7 @@ class Fading:
     def real_matrices(self, links: torch.Size, select: Select) -> Tensor:
         """Qᴴ·R·Q for the unitary Q = (I + i·J)/√2, with J the reversal. It is real if R is `mirrored`."""
         matrices = self.matrices(links, select)
-        return matrices.imag.flip(-1).neg_().add_(matrices.real)
+        return matrices.imag.flip(-2).add_(matrices.real)
 
     def spectra(self) -> Tensor:
         """λ_k = f_kᴴ·R·f_k [..., M], for the windowed beams f_k[m] = w_m·exp(−2πi·km/M)/√M."""

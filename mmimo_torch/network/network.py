@@ -13,7 +13,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.shapes import PerUser
+from mmimo_torch.base.shapes import PerUser, common_shape
 from mmimo_torch.base.tensors import compact, compactly
 from mmimo_torch.network.doubts import gain_doubts
 from mmimo_torch.network.fading import Beams, Fading, Uncorrelated, as_fading
@@ -290,7 +290,7 @@ def _collate(nets: Sequence[Network], **_: Any) -> Network:
             )
 
     def stack(tensors: list[Tensor], rank: int) -> Tensor:
-        tail = torch.broadcast_shapes(*(tensor.shape[-rank:] for tensor in tensors))
+        tail = common_shape(*(tensor.shape[-rank:] for tensor in tensors))
         return torch.stack([tensor.expand(*first.batch_shape, *tail) for tensor in tensors])
 
     loosest = copy.copy(max((net._fading for net in nets), key=lambda fading: fading.floor))
