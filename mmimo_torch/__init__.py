@@ -21,6 +21,7 @@ from mmimo_torch.link.learned import LearnedReceiver
 from mmimo_torch.link.modulation import Demapper, Mapper
 from mmimo_torch.link.signals import PayloadSignal, PilotSignal
 from mmimo_torch.link.simulator import LinkSimulator
+from mmimo_torch.network import collation as _collation  # noqa: F401
 from mmimo_torch.network.correlation import exponential_correlation, local_scattering, planar_scattering
 from mmimo_torch.network.layouts import hex_network, square_network
 from mmimo_torch.network.network import Network

@@ -13,8 +13,14 @@ from torch import Tensor
 from mmimo_torch.base.checks import holds
 from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.products import (
+    columns,
+    gram,
+    outer_products,
+    unit_columns,
+)
 from mmimo_torch.base.shapes import common_shape
-from mmimo_torch.base.tensors import as_complex, as_real, dense, squared, take
+from mmimo_torch.base.tensors import squared, take
 
 # How far a pivot may shrink below its diagonal entry before too few digits are left.
 _PIVOT_LOSS = {torch.complex64: 1e3, torch.complex128: 1e9}
@@ -50,11 +56,6 @@ def add_to_diagonal(matrix: Tensor, ridge: Tensor | float) -> Tensor:
     return matrix
 
 
-def gram(rows: Tensor) -> Tensor:
-    """rowsᴴ·rows, laid out by columns. LAPACK wants that, and it saves strided copies."""
-    return (rows.mT @ rows.conj()).mT
-
-
 def triangular_inverse(lower: Tensor) -> Tensor:
     identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
     return torch.linalg.solve_triangular(lower, identity, upper=False)
@@ -69,21 +70,21 @@ def factor_gram(rows: Tensor, ridge: Tensor | float) -> tuple[Tensor, Tensor]:
     )
 
 
-def factor_covariance(columns: Tensor, weights: Tensor, root: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def factor_covariance(directions: Tensor, weights: Tensor, root: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The same for H = U·diag(w)·Uᴴ + root·rootᴴ. Without a root, that term is I."""
 
-    def form(columns: Tensor) -> Tensor:
-        matrix = outer_products(columns, weights)
+    def form(directions: Tensor) -> Tensor:
+        matrix = outer_products(directions, weights)
         if root is None:
             return add_to_diagonal(matrix, 1.0)
-        wide = root.to(torch.promote_types(root.dtype, columns.dtype.to_real()))
+        wide = root.to(torch.promote_types(root.dtype, directions.dtype.to_real()))
         return matrix + (wide.conj() @ wide.mT).mT
 
-    def halves(columns: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
+    def halves(directions: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
         noise = add_to_diagonal(torch.zeros_like(matrix), 1.0) if root is None else root.mH.to(matrix.dtype)
-        return columns.mH * weights.double().sqrt().unsqueeze(-1), noise
+        return directions.mH * weights.double().sqrt().unsqueeze(-1), noise
 
-    return _factored(columns, form, halves)
+    return _factored(directions, form, halves)
 
 
 def _factored(
@@ -162,15 +163,6 @@ def pseudo_inverse(matrix: Tensor, rtol: float) -> Tensor:
     return _PseudoInverse.apply(matrix, rtol)
 
 
-def columns(matrix: Tensor, index: Tensor) -> Tensor:
-    return take(matrix, index.unsqueeze(-2))
-
-
-def unit_columns(index: Tensor, size: int) -> Tensor:
-    """The columns `index` of an identity matrix, as booleans [..., size, K]."""
-    return torch.arange(size, device=index.device).unsqueeze(-1) == index.unsqueeze(-2)
-
-
 def inverse_weights(weights: Tensor) -> Tensor:
     """1/w, where a weight of 0 becomes one too small to change any digit."""
     return (weights + torch.finfo(weights.dtype).eps ** 2).reciprocal()
@@ -194,37 +186,10 @@ def regularized_columns(directions: Tensor, weights: Tensor, index: Tensor) -> t
     return (wide @ coefficients).to(directions.dtype), coefficients.to(directions.dtype)
 
 
-def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
-    if vectors.is_complex() and not matrix.is_complex():  # Half the work of a complex product.
-        return as_complex(matrix @ as_real(vectors))
-    # Unlike matmul, einsum does not copy the matrix for each block.
-    return torch.einsum("...mn,...nk->...mk", matrix, vectors)
-
-
-def mix(weights: Tensor, matrices: Tensor) -> Tensor:
-    """Real weights [..., N, U] times matrices [..., U, M, M], as one real product."""
-    if not matrices.is_complex():
-        return (weights @ matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:])
-    parts = torch.view_as_real(matrices.resolve_conj())
-    return torch.view_as_complex((weights @ parts.flatten(-3)).unflatten(-1, parts.shape[-3:]))
-
-
 def dual_columns(directions: Tensor, rhs: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
     """U·(UᴴU + diag(ridge))⁻¹·rhs."""
     matrix, lower = factor_gram(directions, ridge)
     return directions.to(lower.dtype) @ solve(matrix, lower, rhs)
-
-
-def rescaled(vectors: Tensor) -> Tensor:
-    """Each column over its largest part, so that squares neither underflow nor overflow."""
-    parts = as_real(vectors)
-    largest = parts.detach().abs().amax(-2, keepdim=True).unflatten(-1, (-1, 2)).amax(-1)
-    scale = (largest > 0) / largest.clamp_min(torch.finfo(largest.dtype).tiny)
-    return as_complex(parts * scale.repeat_interleave(2, dim=-1))
-
-
-def column_powers(vectors: Tensor) -> Tensor:
-    return as_real(vectors).square().sum(-2).unflatten(-1, (-1, 2)).sum(-1)
 
 
 def hermitian_inverse(matrix: Tensor) -> Tensor:
@@ -232,26 +197,6 @@ def hermitian_inverse(matrix: Tensor) -> Tensor:
     lower, info = torch.linalg.cholesky_ex(matrix)
     half = triangular_inverse(lower)
     return (half.mH @ half).masked_fill((info != 0).unsqueeze(-1).unsqueeze(-1), math.nan)
-
-
-def outer_products(columns: Tensor, weights: Tensor | float = 1.0) -> Tensor:
-    """H = X·diag(w)·Xᴴ for real w, laid out by columns, at half the work of a complex product.
-
-    Re(X·diag(w·(1 + i))·Xᴴ) = Re H − Im H is one real product, and its symmetric part is Re H.
-    """
-    turned = columns * ((weights.unsqueeze(-2) if isinstance(weights, Tensor) else weights) * (0.5 + 0.5j))
-    half = as_real(turned) @ as_real(columns).mT
-    mirrored = dense(half.mT)
-    return torch.complex(half + mirrored, half - mirrored).mT
-
-
-def add_product(total: Tensor, left: Tensor, right: Tensor, *, beta: float = 1.0, alpha: float = 1.0) -> Tensor:
-    """β·total + α·left·right, without a pass over memory for the sum. May write into `total`."""
-    batch = common_shape(total.shape[:-2], left.shape[:-2], right.shape[:-2])
-    flat = [x.expand(*batch, -1, -1).reshape(batch.numel(), *x.shape[-2:]) for x in (total, left, right)]
-    in_place = batch == total.shape[:-2] and not needs_gradient(total, left, right)
-    add = Tensor.baddbmm_ if in_place else Tensor.baddbmm
-    return add(*flat, beta=beta, alpha=alpha).reshape(*batch, *total.shape[-2:])
 
 
 def loaded_solve(matrix: Tensor, ridge: Tensor, rhs: Tensor, what: str, advice: str) -> Tensor:

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base.gradients import needs_gradient, recomputed
-from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, hermitian_inverse, mix
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, hermitian_inverse
+from mmimo_torch.base.products import mix
 from mmimo_torch.base.tensors import as_matrix, dense, group_sum, safe_divide, safe_sqrt, take
 from mmimo_torch.efficiency.anderson import Implicit, fixed_point
 from mmimo_torch.link.links import Links, members_by_pilot

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.linalg import unit_columns
+from mmimo_torch.base.products import unit_columns
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt, take
 from mmimo_torch.efficiency.moments import Moments

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.gradients import needs_gradient, recomputed
-from mmimo_torch.base.linalg import column_powers, rescaled
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.products import column_powers, rescaled
 from mmimo_torch.base.random import as_integer
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared, take, work_size

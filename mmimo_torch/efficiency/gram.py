@@ -15,12 +15,11 @@ from mmimo_torch.base.linalg import (
     add_to_diagonal,
     diagonal,
     factor_covariance,
-    gram,
     inverse_weights,
-    rescaled,
     triangular_inverse,
     try_cholesky,
 )
+from mmimo_torch.base.products import gram, rescaled
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.tensors import dense, squared, tail, take
 from mmimo_torch.link.combiners.combiner import Combiner, is_optimal

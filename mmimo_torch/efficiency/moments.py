@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.linalg import column_powers, unit_columns
+from mmimo_torch.base.products import column_powers, unit_columns
 from mmimo_torch.base.shapes import Channel, Vectors
 from mmimo_torch.base.tensors import squared, take
 from mmimo_torch.efficiency.deterministic import to_bits

@@ -16,7 +16,7 @@ from mmimo_torch.efficiency.moments import NUM_GROUPS, Moments, block_groups
 from mmimo_torch.efficiency.sampled import SampledEstimate, SampledSE, check_two_blocks
 from mmimo_torch.link.acquisition import Acquisition
 from mmimo_torch.link.channel import ChannelModel, check_channel, draw_channel, samples_by_drop
-from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiners
+from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiners, check_vectors
 from mmimo_torch.link.estimators import Estimator
 from mmimo_torch.link.links import Links
 from mmimo_torch.network.network import Network, fading_of
@@ -30,10 +30,7 @@ def sample_moments(
     """Check N blocks of vectors and channels, and measure them a few at a time."""
     net = links.net
     check_channel(channel, net, links.num_stations)
-    checks.check_tensor(
-        "g", vectors, (links.num_stations, net.num_antennas, net.users_per_cell), channel.dtype, net.device
-    )
-    checks.check_finite("g", vectors)
+    check_vectors(vectors, (links.num_stations, net.num_antennas, net.users_per_cell), channel)
     if vectors.ndim < 4 or channel.ndim < 5 or len(vectors) != len(channel) or not len(channel):
         raise ValueError(
             f"g and channel must have the same blocks first, got {list(vectors.shape)} and {list(channel.shape)}."
@@ -125,11 +122,6 @@ def stacked(drops: list[SampledEstimate], like: PerUser, combiner: object) -> Sa
     return SampledEstimate(
         *(shaped([drop[n] for drop in drops], shape, like, combiner) for n, shape in enumerate(shapes))
     )
-
-
-def check_vectors(vectors: Any, shape: tuple[int, ...], like: Tensor) -> None:
-    checks.check_tensor("The combiner g", vectors, shape, like.dtype, like.device)
-    checks.check_finite("The combiner g", vectors)
 
 
 def _scale(vectors: Vectors) -> Tensor:

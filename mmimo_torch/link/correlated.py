@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.checks import holds
-from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, mix, triangular_inverse, unit_columns
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, triangular_inverse
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.products import mix, unit_columns
 from mmimo_torch.base.shapes import Samples, common_shape
 from mmimo_torch.base.tensors import as_complex, as_matrix, as_real, dense, group_sum, work_size
 from mmimo_torch.link.errors import Errors

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch.base.linalg import add_product, cholesky, diagonal, loaded_solve, outer_products
+from mmimo_torch.base.linalg import cholesky, diagonal, loaded_solve
+from mmimo_torch.base.products import add_product, outer_products
 from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.tensors import (
     as_complex,

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.linalg import add_to_diagonal, cholesky, mix
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky
+from mmimo_torch.base.products import mix
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Variances

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import columns, diagonal
+from mmimo_torch.base.linalg import diagonal
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.products import columns
 from mmimo_torch.base.shapes import Channel, PerLink, Power, Vectors, common_shape
 from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt, squared
 from mmimo_torch.link.channel import check_channel

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import add_to_diagonal, mix
+from mmimo_torch.base.linalg import add_to_diagonal
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.products import mix
 from mmimo_torch.base.shapes import Power, Samples
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared
 from mmimo_torch.link.estimate import ChannelEstimate

@@ -6,7 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.linalg import add_to_diagonal, apply, cholesky, triangular_inverse
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky, triangular_inverse
+from mmimo_torch.base.products import apply
 from mmimo_torch.base.shapes import Samples
 from mmimo_torch.base.tensors import group_sum, safe_sqrt, squared
 from mmimo_torch.link.correlated import CorrelatedMMSE

@@ -5,8 +5,8 @@ import math
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import add_product
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.products import add_product
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.shapes import Channel, Power, Samples, Seed
 from mmimo_torch.base.tensors import safe_sqrt, scaled

@@ -2,23 +2,21 @@
 
 import copy
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.shapes import PerUser, common_shape
+from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.tensors import compact, compactly
 from mmimo_torch.network.doubts import gain_doubts
 from mmimo_torch.network.fading import Beams, Fading, Uncorrelated, as_fading
 from mmimo_torch.network.inputs import checked_gains, checked_pilots, checked_positions, own_copy
-from mmimo_torch.network.pilot_rules import greedy_drop
+from mmimo_torch.network.pilot_rules import greedy_drop, on_each_drop
 from mmimo_torch.network.samples import sample_statistics
 
 
@@ -146,11 +144,7 @@ class Network:
         if num_pilots is None:
             num_pilots = gains.shape[-1] if pilots is None else int(own_copy(pilots).max()) + 1
         if pilots is None:
-            checks.check_count("num_pilots", num_pilots, checks.MAX_PILOTS)
-            drops = gains.numpy(force=True).reshape(-1, *gains.shape[-3:])
-            pilots = np.stack([greedy_drop(drop, num_pilots) for drop in drops]).reshape(
-                gains.shape[:-3] + gains.shape[-2:]
-            )
+            pilots = on_each_drop(greedy_drop, gains, checks.check_count("num_pilots", num_pilots, checks.MAX_PILOTS))
         return cls(gains, pilots, num_pilots, channel.shape[-1], coherence_symbols, noise_power, correlation=fading)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -273,38 +267,6 @@ class Network:
         other.__dict__.update(changes)
         other.__dict__["_checked_versions"] = _versions(other.gains, other._fading)
         return other
-
-
-def _collate(nets: Sequence[Network], **_: Any) -> Network:
-    """Networks on a new first axis, for a DataLoader. Labels and positions are left out."""
-    first = nets[0]
-    for net in nets:
-        for name in ("num_cells", "users_per_cell", "num_pilots", "num_antennas", "coherence_symbols", "noise_power"):
-            if getattr(net, name) != getattr(first, name):
-                raise ValueError(
-                    f"Networks in a batch must share {name}, got {getattr(first, name)} and {getattr(net, name)}."
-                )
-        if (net.batch_shape, net.dtype, type(net._fading)) != (first.batch_shape, first.dtype, type(first._fading)):
-            raise ValueError(
-                f"Networks in a batch must share their drops, precision and fading, got {first} and {net}."
-            )
-
-    def stack(tensors: list[Tensor], rank: int) -> Tensor:
-        tail = common_shape(*(tensor.shape[-rank:] for tensor in tensors))
-        return torch.stack([tensor.expand(*first.batch_shape, *tail) for tensor in tensors])
-
-    loosest = copy.copy(max((net._fading for net in nets), key=lambda fading: fading.floor))
-    loosest.mirrored = all(net._fading.mirrored for net in nets)
-    return first._with(
-        gains=stack([net.gains for net in nets], 3),
-        pilots=stack([net.pilots for net in nets], 2),
-        _fading=loosest.map(lambda _, rank: stack([net._fading.values for net in nets], rank)),
-        batch_shape=torch.Size([len(nets), *first.batch_shape]),
-        **dict.fromkeys(("labels", "user_positions", "station_positions")),
-    )
-
-
-default_collate_fn_map[Network] = _collate
 
 
 def check_network(net: Any) -> None:

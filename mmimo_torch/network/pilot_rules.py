@@ -1,6 +1,9 @@
 """Pilots [L, K] for one drop of gains [L, L, K], by rules that look only at the gains."""
 
+from collections.abc import Callable
+
 import numpy as np
+from torch import Tensor
 
 
 def random_drop(gains: np.ndarray, num_pilots: int, distinct: bool, rng: np.random.Generator) -> np.ndarray:
@@ -70,3 +73,10 @@ def _leaks(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     flat = gains.reshape(len(gains), -1).astype(np.float64)
     serving = flat[cell, np.arange(cell.size)]
     return cell, serving, np.minimum(flat / np.where(serving > 0, serving, np.inf), 1e100) ** 2
+
+
+def on_each_drop(rule: Callable[[np.ndarray, int], np.ndarray], gains: Tensor, num_pilots: int) -> np.ndarray:
+    """A rule's pilots [..., L, K], for gains [..., L, L, K]."""
+    drops = gains.numpy(force=True).reshape(-1, *gains.shape[-3:])
+    pilots = np.array([rule(drop, num_pilots) for drop in drops], dtype=np.int64)
+    return pilots.reshape(gains.shape[:-3] + gains.shape[-2:])

@@ -9,7 +9,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.random import as_integer, derive_seed
 from mmimo_torch.base.shapes import Seed
 from mmimo_torch.network.network import Network, check_network
-from mmimo_torch.network.pilot_rules import greedy_drop, random_drop
+from mmimo_torch.network.pilot_rules import greedy_drop, on_each_drop, random_drop
 
 
 def greedy_pilots(net: Network, num_pilots: int | None = None, *, distinct: bool = False) -> Network:
@@ -36,8 +36,7 @@ def allocated(
     count = net.num_pilots if count is None else checks.check_count("num_pilots", count, checks.MAX_PILOTS)
     if distinct:
         check_room(net, count)
-    gains = net.flatten().gains.numpy(force=True)
-    pilots = np.array([rule(drop, count) for drop in gains], dtype=np.int64).reshape(net.active.shape)
+    pilots = on_each_drop(rule, net.gains.expand(*net.batch_shape, -1, -1, -1), count)
     return net.replace(pilots=pilots, num_pilots=count)
 
 

@@ -1,7 +1,7 @@
 """Power allocation in the downlink. Powers are [..., 2, L, K], with the uplink's pilot power first and ρ second."""
 
 import math
-from collections.abc import Callable
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
@@ -18,7 +18,7 @@ from mmimo_torch.efficiency.sampled import Rate
 from mmimo_torch.link.channel import RayleighChannel
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.link.estimators import MMSEEstimator
-from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.network import Network, fading_of, without_correlation
 from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, pair
 from mmimo_torch.power.drops import Drops
 from mmimo_torch.power.problem import Problem
@@ -66,17 +66,37 @@ class StationLimits(Limits):
 
 
 class DownlinkDrops(Drops):
-    """The precoders are fixed, so each layer's blocks are drawn once, and leave a formula in ρ.
-
-    `coupling` gives a layer's coupling of these drops, which the search keeps while they are under way.
-    """
+    """The precoders are fixed, so each layer's blocks are drawn once, and leave a formula in ρ."""
 
     limits: StationLimits
-    coupling: Callable[[Any], Coupling]
     baselines: ClassVar[tuple[str, ...]] = ("equal power", "duality, scaled to fit", "fractional, best exponent")
+    rough_of = staticmethod(without_correlation)
+
+    @staticmethod
+    def route_of(problem: Problem, net: Network) -> Route:
+        return _route(problem, net)
+
+    @staticmethod
+    def num_controls(net: Network) -> int:
+        return net.num_cells * (net.users_per_cell + 1)
 
     def limits_of(self, net: Network, budget: Budget) -> StationLimits:
         return StationLimits(net, budget)
+
+    @cached_property
+    def _couplings(self) -> dict[Any, Coupling]:
+        return {}
+
+    def coupling(self, layer: Any) -> Coupling:
+        if layer not in self._couplings:
+            for n, notes in enumerate(self.notes):
+                if layer not in notes:
+                    drop = _working(self.given[n], layer)
+                    with torch.no_grad():
+                        notes[layer] = coupling_of(layer, drop, *[self.limits.reference[n].to(drop.dtype)] * 2)
+            fields = zip(*(notes[layer] for notes in self.notes), strict=True)
+            self._couplings[layer] = Coupling(*map(torch.stack, fields))
+        return self._couplings[layer]
 
     def se(self, rate: Rate, powers: Tensor) -> Tensor:
         return to_bits(self.coupling(rate).nats(powers.select(-3, 1)), self.plain)
@@ -116,18 +136,6 @@ class DownlinkDrops(Drops):
         return self.limits.controls(self.limits.fitted(rho))
 
 
-def drops_coupling(
-    kept: dict[tuple[Any, int], Coupling], rows: list[int], net: Network, power: Tensor, layer: Any
-) -> Coupling:
-    """A layer's coupling of the drops numbered `rows`, each drawn only if it is not yet `kept`."""
-    for n, row in enumerate(rows):
-        if (layer, row) not in kept:
-            drop = _working(net[n], layer)
-            with torch.no_grad():
-                kept[layer, row] = coupling_of(layer, drop, *[power[n].to(drop.dtype)] * 2)
-    return Coupling(*map(torch.stack, zip(*(kept[layer, row] for row in rows), strict=True)))
-
-
 def _working(net: Network, layer: DownlinkSE) -> Network:
     """Float32 halves the cost of a sampled precoder, and errs far less than the sampling."""
     ours = isinstance(layer.combiner, str) and not named_combiner(layer.combiner).zero_forcing
@@ -136,7 +144,7 @@ def _working(net: Network, layer: DownlinkSE) -> Network:
     return net.to(torch.float32) if ours and usual and in_range and fading_of(net).isotropic else net
 
 
-def downlink_route(problem: Problem, net: Network) -> Route:
+def _route(problem: Problem, net: Network) -> Route:
     named_combiner(problem.combiner).check(net)
     for name in ("train_on", "score_on"):
         if not isinstance(layer := getattr(problem, name), DownlinkSE) and layer not in ("auto", "monte-carlo", None):

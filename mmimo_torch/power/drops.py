@@ -23,13 +23,21 @@ class Drops(ABC):
         net: what the guide and the scorer see.
         rough: what the surrogate sees: the network in beamspace.
         plain: the gains alone, in float64.
+        notes: for each drop, a place for costly results. The search keeps it while that drop is under way.
     """
 
     baselines: ClassVar[tuple[str, ...]]
 
     def __init__(
-        self, problem: Problem, route: Route, nets: tuple[Network, Network], budget: Budget, objective: Objective
+        self,
+        problem: Problem,
+        route: Route,
+        nets: tuple[Network, Network],
+        budget: Budget,
+        objective: Objective,
+        notes: list[dict[Any, Any]],
     ) -> None:
+        self.notes = notes
         self.problem, self.route, self.objective, self.weights = problem, route, objective, objective.weights
         net, self.rough = nets
         # Under correlation, and for a user's own layer, the network's own precision is worth keeping.
@@ -38,8 +46,20 @@ class Drops(ABC):
         self.net = self.plain if widen else net
         self.limits = self.limits_of(self.plain, budget)
 
-    def limits_of(self, net: Network, budget: Budget) -> Limits:
-        return Limits(net, budget, self.problem.control)
+    @staticmethod
+    @abstractmethod
+    def route_of(problem: Problem, net: Network) -> Route: ...
+
+    @staticmethod
+    @abstractmethod
+    def rough_of(net: Network) -> Network: ...
+
+    @staticmethod
+    @abstractmethod
+    def num_controls(net: Network) -> int: ...
+
+    @abstractmethod
+    def limits_of(self, net: Network, budget: Budget) -> Limits: ...
 
     @abstractmethod
     def baseline_powers(self) -> Tensor:

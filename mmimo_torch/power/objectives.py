@@ -31,6 +31,9 @@ class Objective:
         self.state: dict[str, Tensor] = {}
         self.exponent = {"sum": 1.0, "max-min": -4.0}.get(name if isinstance(name, str) else "", 0.0)
 
+    def blank_state(self, num_controls: int) -> dict[str, Tensor]:
+        return {}
+
     def value(self, se: PerUser, powers: Tensor) -> Tensor:
         """What is reported."""
         return objective_value(self.name, se, self.weights)

@@ -1,5 +1,6 @@
 """Which SE layers a search climbs, in which order, and which one scores it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -25,6 +26,7 @@ class Stage(NamedTuple):
     window: int = 10
     round_length: int = 10  # Iterations between two looks at convergence.
     saves: bool = False  # For min-energy: the targets are met, and `sharpness` is the stiffness of their penalty.
+    enough: float = math.inf  # A value that ends the stage at once.
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ class Route:
         last = self._climb(False)[-1]
         last = last._replace(tolerance=max(last.tolerance, 2e-5), saves=True)
         early = [first._replace(sharpness=level) for level in (5, 10, 20)]
-        return [*self._climb(True), *early, *(last._replace(sharpness=level) for level in (20, 40, 80))]
+        feasible = (stage._replace(enough=0.03) for stage in self._climb(True))  # Every target is met, with room.
+        return [*feasible, *early, *(last._replace(sharpness=level) for level in (20, 40, 80))]
 
     def _climb(self, sharpens: bool) -> list[Stage]:
         """Climb the surrogate, then polish on the guide. A soft minimum is sharpened on the way."""

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -11,21 +11,21 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.tensors import as_matrix
-from mmimo_torch.efficiency.coupling import Coupling
-from mmimo_torch.network.network import Network, check_network, detached, in_beamspace, with_pilots, without_correlation
+from mmimo_torch.network.network import Network, check_network, detached, with_pilots
 from mmimo_torch.power.budget import budget_doubts, budget_of_drops, rounded_down
 from mmimo_torch.power.columns import RULES, Column, ruled_pilots, shares_in_a_cell
-from mmimo_torch.power.downlink import DownlinkDrops, downlink_route, drops_coupling
+from mmimo_torch.power.downlink import DownlinkDrops
 from mmimo_torch.power.drops import Drops
-from mmimo_torch.power.energy import MinEnergy
 from mmimo_torch.power.lbfgs import BatchedLBFGS, Closure
 from mmimo_torch.power.pilot_search import searched_pilots
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.record import DONE, RUNNING, WAITING, Record
 from mmimo_torch.power.result import Allocation, PowerResult
-from mmimo_torch.power.route import Stage, refuse_samples_of_several_drops, route_of
+from mmimo_torch.power.route import Stage, refuse_samples_of_several_drops
 from mmimo_torch.power.targets import next_energy_stage, settled
 from mmimo_torch.power.uplink import UplinkDrops
+
+DIRECTIONS: dict[str, type[Drops]] = {"uplink": UplinkDrops, "downlink": DownlinkDrops}
 
 
 class Leg(NamedTuple):
@@ -47,25 +47,18 @@ class PowerSearch:
     def __init__(self, problem: Problem, net: Network, policy: Callable[[Network], Any] | None = None) -> None:
         check_network(net)
         net = detached(net)
-        downlink = problem.direction == "downlink"
-        self._kind = DownlinkDrops if downlink else UplinkDrops
-        self.problem, self.policy, self.route = (
-            problem,
-            policy,
-            (downlink_route if downlink else route_of)(problem, net),
-        )
+        self._kind = DIRECTIONS[problem.direction]
+        self.problem, self.policy, self.route = problem, policy, self._kind.route_of(problem, net)
         refuse_samples_of_several_drops(self.route)
         self.record, self.stages = Record(problem, net, self._kind.baselines), self.route.stages(problem.objective)
-        self.net, (count, *users) = self.record.net, self.record.active.shape
-        self._rough = without_correlation(self.net) if downlink else in_beamspace(self.net)
-        self._couplings: dict[tuple[Any, int], Coupling] = {}
+        self.net, count = self.record.net, len(self.record.active)
+        self._rough = self._kind.rough_of(self.net)
+        self._notes: dict[int, dict[Any, Any]] = {}
         self.budget = budget_of_drops(problem.budget, net)
-        self.controls = nn.Parameter(
-            net.gains.new_zeros((count, users[0] * (users[1] + 1 if downlink else 2 * users[1])), dtype=torch.float64)
-        )
+        self.controls = nn.Parameter(net.gains.new_zeros((count, self._kind.num_controls(net)), dtype=torch.float64))
         self.optimizer = BatchedLBFGS(self.controls)
         objective = self.record.objective(torch.arange(count, device="cpu"), self.net)
-        self._carried = objective.blank_state(self.controls.shape[-1]) if isinstance(objective, MinEnergy) else {}
+        self._carried = objective.blank_state(self.controls.shape[-1])
         self.record.tables |= {name: table.cpu() for name, table in self._carried.items()}
         for doubt in budget_doubts(self.budget, self.net):
             checks.warn(doubt)
@@ -113,12 +106,11 @@ class PowerSearch:
             raise ValueError("The objective or its gradient is not finite at the best baseline's powers.")
         scale = values[:, -1].abs() if custom else 1.0
         flat = values[:, -1] - values[:, -1 - leg.stage.window] <= leg.stage.tolerance * scale
-        if self._carried and not leg.stage.saves:
-            flat |= values[:, -1] > 0.03  # Every target is met with room to spare.
+        flat |= values[:, -1] > leg.stage.enough
         self.optimizer.restart(rows[flat])
         record["stage"][rows] += flat
         record["iterations"][rows] += leg.iterations
-        if self._carried and flat.any():
+        if flat.any():
             self._reprice(rows[flat], leg.stage)
         record["powers"][rows, column] = leg.drops.limits.powers(self.controls[rows]).cpu()
 
@@ -172,14 +164,11 @@ class PowerSearch:
         net, rough = (with_pilots(whole[rows].to(device), pilots, length) for whole in (self.net, self._rough))
         objective = record.objective(rows, net)
         objective.state = {name: record[name][rows].to(device) for name in self._carried}
-        drops = self._kind(
-            self.problem, self.route, (net, rough), budget_of_drops(self.budget, self.net, rows), objective
+        budget, notes = (
+            budget_of_drops(self.budget, self.net, rows),
+            [self._notes.setdefault(n, {}) for n in rows.tolist()],
         )
-        if isinstance(drops, DownlinkDrops):
-            drops.coupling = cache(
-                partial(drops_coupling, self._couplings, rows.tolist(), drops.given, drops.limits.reference)
-            )
-        return drops
+        return self._kind(self.problem, self.route, (net, rough), budget, objective, notes)
 
     def _score(self, rows: Tensor, powers: Tensor, column: int) -> None:
         record, powers = self.record, rounded_down(powers.cpu(), self.net.dtype).double()
@@ -261,5 +250,5 @@ class PowerSearch:
             record["column"][rows], record["stage"][rows] = later[0], -1
         else:
             record["status"][rows] = DONE
-            self._couplings = {key: kept for key, kept in self._couplings.items() if record["status"][key[1]] != DONE}
+            self._notes = {row: notes for row, notes in self._notes.items() if record["status"][row] != DONE}
             self.optimizer.keep(record["status"][self.optimizer.rows] != DONE)

@@ -6,14 +6,25 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.tensors import as_matrix
+from mmimo_torch.network.network import Network, in_beamspace
 from mmimo_torch.power.baselines import BASELINES, baseline_powers
+from mmimo_torch.power.budget import Budget, Limits
 from mmimo_torch.power.drops import Drops
+from mmimo_torch.power.route import route_of
 from mmimo_torch.power.starts import best_start
 from mmimo_torch.power.targets import meeting
 
 
 class UplinkDrops(Drops):
     baselines: ClassVar[tuple[str, ...]] = BASELINES
+    route_of, rough_of = staticmethod(route_of), staticmethod(in_beamspace)
+
+    @staticmethod
+    def num_controls(net: Network) -> int:
+        return 2 * net.num_cells * net.users_per_cell
+
+    def limits_of(self, net: Network, budget: Budget) -> Limits:
+        return Limits(net, budget, self.problem.control)
 
     def baseline_powers(self) -> Tensor:
         return baseline_powers(self)

@@ -6,8 +6,8 @@ from typing import Any, Literal, TypeAlias
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import rescaled
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.products import rescaled
 from mmimo_torch.base.shapes import Power, Vectors
 from mmimo_torch.link.estimate import ChannelEstimate, received_of, served_amplitudes
 from mmimo_torch.link.loads import Loads
@@ -100,10 +100,14 @@ def detect(
     return vectors, *y.sinr(vectors)
 
 
+def check_vectors(vectors: Any, shape: tuple[int, ...], like: Tensor) -> None:
+    checks.check_tensor("The combiner g", vectors, shape, like.dtype, like.device)
+    checks.check_finite("The combiner g", vectors)
+
+
 def checked_vectors(vectors: Vectors, y: Received) -> Vectors:
     directions = y.directions
     tail = (*directions.shape[-3:-1], y.loads.index.shape[-1])
-    checks.check_tensor("The combiner g", vectors, tail, directions.dtype, directions.device)
+    check_vectors(vectors, tail, directions)
     checks.broadcast_batch(g=vectors.shape[:-3], estimate=directions.shape[:-3], powers=y.loads.index.shape[:-2])
-    checks.check_finite("The combiner g", vectors)
     return rescaled(vectors)

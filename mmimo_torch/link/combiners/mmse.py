@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import rescaled
+from mmimo_torch.base.products import rescaled
 from mmimo_torch.base.tensors import safe_divide, take
 from mmimo_torch.link.combiners.combiner import Combiner
 from mmimo_torch.link.estimate import ChannelEstimate, served_amplitudes

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import column_powers, dual_columns, pseudo_inverse, rescaled, unit_columns
+from mmimo_torch.base.linalg import dual_columns, pseudo_inverse
+from mmimo_torch.base.products import column_powers, rescaled, unit_columns
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt
 from mmimo_torch.link.combiners.combiner import Combiner
 from mmimo_torch.link.estimate import ChannelEstimate, served_amplitudes
