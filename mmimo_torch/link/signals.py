@@ -51,7 +51,10 @@ class PayloadSignal(nn.Module):
 def _receive(channel: Channel, sent: Tensor, power: Tensor, net: Network, stream: RandomStream) -> Samples:
     check_channel(channel, net)
     batch = checks.broadcast_batch(channel=channel.shape[:-4], symbols=sent.shape[:-3], power=power.shape[:-2])
-    shape = (*batch, channel.shape[-4], net.num_antennas, sent.shape[-1])
-    checks.check_size("The received signal", shape)
-    sent = scaled(sent, safe_sqrt(power).unsqueeze(-1)).flatten(-3, -2).unsqueeze(-3)
-    return add_product(stream.normal(*shape), channel.flatten(-3, -2).mT, sent, beta=math.sqrt(net.noise_power))
+    antennas = (channel.shape[-4], net.num_antennas)
+    checks.check_size("The received signal", (*batch, *antennas, sent.shape[-1]))
+    # All base stations' antennas are the rows of one product.
+    rows = channel.flatten(-3, -2).mT.flatten(-3, -2)
+    sent = scaled(sent, safe_sqrt(power).unsqueeze(-1)).flatten(-3, -2)
+    noise = stream.normal(*batch, rows.shape[-2], sent.shape[-1])
+    return add_product(noise, rows, sent, beta=math.sqrt(net.noise_power)).unflatten(-2, antennas)

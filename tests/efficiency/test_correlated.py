@@ -1,5 +1,7 @@
 """The equivalents under correlation, and the forms in which correlation is held."""
 
+import itertools
+
 import pytest
 import torch
 
@@ -92,3 +94,21 @@ def test_float32_keeps_the_gradient_of_a_loud_user(snr_db):
         return 100 * powers.grad.double()
 
     close(elasticities(torch.float32), elasticities(torch.float64), 0, 5e-3)
+
+
+def test_drops_with_different_loud_users_match_the_literal_estimate_in_float32():
+    generator = torch.Generator().manual_seed(0)
+    gains = 0.1 + torch.rand(2, 2, 2, 3, generator=generator)
+    gains[0, 0, 0, 1] = gains[1, 1, 1, 2] = 1e5
+    pilots = torch.tensor([[[0, 1, 2], [0, 1, 3]], [[3, 1, 0], [2, 1, 0]]])
+    correlation = mm.exponential_correlation(torch.rand(gains.shape, generator=generator), 8, 0.7)
+    net = mm.Network(gains, pilots, 4, 8, correlation=correlation, warn=False)
+    signal = mm.PilotSignal("identity")(mm.RayleighChannel()(net, 3, seed=0), net, 1.0, seed=0)
+    estimate = mm.MMSEEstimator("identity")(signal, net, 1.0)
+    for drop, station, cell, user in itertools.product(*map(range, gains.shape)):
+        matrices = gains[drop, station, :, :, None, None] * correlation[drop, station].cdouble()
+        pilot, own = pilots[drop, cell, user], matrices[cell, user]
+        filtered = own @ (4 * matrices[pilots[drop] == pilot].sum(0) + torch.eye(8)).inverse()
+        wanted = 2 * signal[:, drop, station, :, pilot].cdouble() @ filtered.mT
+        close(estimate.channels[:, drop, station, cell, user].cdouble(), wanted, 0, 1e-4 * float(wanted.abs().max()))
+        close(estimate.error_covariance[drop, station, cell, user].cdouble(), own - 4 * filtered @ own, 0, 1e-4)
