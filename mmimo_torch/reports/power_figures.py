@@ -38,8 +38,9 @@ def powers_against_gain(
         panel.scatter(
             gain, decibels(power[net.active])[some], s=7, alpha=0.5, lw=0, color=colour, label=label, rasterized=True
         )
-    order = gain.argsort()
-    panel.plot(gain[order], decibels(reference.payload_power[net.active])[some][order], "k", lw=1, label=name)
+    # Points, because a rule's power need not be a function of the gain alone.
+    rule = decibels(reference.payload_power[net.active])[some]
+    panel.scatter(gain, rule, s=2.5, lw=0, color="k", label=name, rasterized=True)
     panel.set(xlabel="Serving gain over noise power (dB)", ylabel="Power (dB over 1 W, if the noise is in W)")
     panel.legend(fontsize=9, markerscale=2)
     return figure
