@@ -11,14 +11,9 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.checks import holds
-from mmimo_torch.base.gradients import needs_gradient
+from mmimo_torch.base.gradients import is_transformed, needs_gradient
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.products import (
-    columns,
-    gram,
-    outer_products,
-    unit_columns,
-)
+from mmimo_torch.base.products import columns, gram, outer_products, unit_columns
 from mmimo_torch.base.shapes import common_shape
 from mmimo_torch.base.tensors import squared, take
 
@@ -202,4 +197,6 @@ def hermitian_inverse(matrix: Tensor) -> Tensor:
 def loaded_solve(matrix: Tensor, ridge: Tensor, rhs: Tensor, what: str, advice: str) -> Tensor:
     """(matrix + diag(ridge))⁻¹·rhs. May write into `matrix`."""
     matrix = add_to_diagonal(matrix, ridge)
+    if is_transformed(matrix, rhs):  # `solve` has no forward mode.
+        return torch.cholesky_solve(rhs, cholesky(matrix, what, advice))
     return solve(matrix, cholesky(matrix.detach(), what, advice), rhs)

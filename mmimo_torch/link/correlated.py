@@ -153,7 +153,8 @@ class _Known(torch.autograd.Function):
             by_weights.append(torch.linalg.vecdot(half.flatten(-2), pulled.flatten(-2)).real / 2)
             pulled = pulled * as_matrix(weight)
             if ctx.needs_input_grad[1]:
-                by_matrices.append(whitener.mH @ pulled)
+                one_sided = whitener.mH @ pulled
+                by_matrices.append((one_sided + one_sided.mH) / 2)
             rows = _rows(by_whiteners.shape[:-3], whiteners.shape[-3], pilot)
             by_whiteners.flatten(0, -3).index_add_(0, rows, (pulled @ matrix.mH).flatten(0, -3))
         return torch.cat(by_weights, -1), torch.cat(by_matrices, -3) if by_matrices else None, None, by_whiteners

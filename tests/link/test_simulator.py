@@ -120,3 +120,16 @@ def test_empty_slots_and_silent_users_give_zero_llrs_and_finite_gradients(learne
     output = mm.LinkSimulator(mm.LearnedReceiver() if learned else None)(net, power, power, 2, seed=0)
     assert not output.llr[:, 0].any() and not output.llr[:, 1, 0].any() and output.llr[:, 2].any()
     assert torch.autograd.grad(output.loss(), power)[0].isfinite().all()
+
+
+def test_the_learned_receiver_has_true_slopes_in_both_modes():
+    net = mm.hex_network(2, 1, 6, num_cells=3, coherence_symbols=14)
+    p, link = mm.channel_inversion(net), mm.LinkSimulator(mm.LearnedReceiver(num_rounds=2, width=2).double())
+
+    def loss(bias, p=p):
+        return torch.func.functional_call(link, {"receiver.before.0.4.bias": bias}, (net, p, p), {"seed": 0}).loss()
+
+    bias = torch.full((4,), 0.1, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(loss, bias, check_forward_ad=True)
+    level = torch.zeros(3, 2, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda level: loss(bias.detach(), p * level.exp()), level)
