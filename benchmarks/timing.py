@@ -15,6 +15,8 @@ def chosen_device(description: str | None) -> torch.device:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
     if (device := torch.device(parser.parse_known_args()[0].device)).type != "cpu":  # Setting it slows every call.
+        if not torch.get_device_module(device).is_available():
+            parser.error(f"This torch finds no {device.type} device.")
         torch.set_default_device(device)
     return device
 
