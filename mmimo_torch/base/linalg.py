@@ -56,6 +56,12 @@ def triangular_inverse(lower: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, identity, upper=False)
 
 
+def inverse_from_factor(lower: Tensor) -> Tensor:
+    """(lower·lowerᴴ)⁻¹. torch.cholesky_inverse has a wrong forward mode for complex matrices."""
+    half = triangular_inverse(lower)
+    return half.mH @ half
+
+
 def factor_gram(rows: Tensor, ridge: Tensor | float) -> tuple[Tensor, Tensor]:
     """H = rowsᴴ·rows + diag(ridge) and its lower factor, in as much precision as they need."""
     return _factored(
@@ -190,8 +196,7 @@ def dual_columns(directions: Tensor, rhs: Tensor, ridge: Tensor | float = 0.0) -
 def hermitian_inverse(matrix: Tensor) -> Tensor:
     """Of a positive definite matrix, without waiting on the device. One that is not gives NaN."""
     lower, info = torch.linalg.cholesky_ex(matrix)
-    half = triangular_inverse(lower)
-    return (half.mH @ half).masked_fill((info != 0).unsqueeze(-1).unsqueeze(-1), math.nan)
+    return inverse_from_factor(lower).masked_fill((info != 0).unsqueeze(-1).unsqueeze(-1), math.nan)
 
 
 def loaded_solve(matrix: Tensor, ridge: Tensor, rhs: Tensor, what: str, advice: str) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.gradients import needs_gradient
-from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, triangular_inverse
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, inverse_from_factor
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.tensors import as_matrix
 
@@ -70,8 +70,7 @@ class _System:
         self.size = covariances.shape[-1]
         self.covariances, self.shrink = covariances, (1 + delta).reciprocal()
         lower = cholesky(add_to_diagonal(self.mix(self.shrink), rho.unsqueeze(-1)), "T⁻¹", _ADVICE)
-        half = triangular_inverse(lower)
-        self.resolvent = half.mH @ half
+        self.resolvent = inverse_from_factor(lower)
 
     def mix(self, weights: Tensor) -> Tensor:
         """Σ_b weights_b·R_b / M."""

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.gradients import is_transformed
+from mmimo_torch.base.tensors import as_real
 from mmimo_torch.efficiency.fixed_point import effective_antennas
 
 _TAIL = 21.0  # Terms below exp(−21) are left out.
@@ -34,7 +35,7 @@ def mmse_rate(num_antennas: int, weights: Tensor, signal: Tensor, contamination:
     logarithm, product = (_Products.forward if is_transformed(loads) else _Products.apply)(loads, u.exp(), circle)
     on_line = torch.exp(num_antennas * u - (z - r) - logarithm)
     on_circle = grid.node_weights * product * torch.exp(r * (circle - 1) - 1j * num_antennas * angle)
-    kernel = torch.view_as_real(circle.unsqueeze(-2) / (u.exp().unsqueeze(-1) - circle.unsqueeze(-2))).flatten(-2)
+    kernel = as_real(circle.unsqueeze(-2) / (u.exp().unsqueeze(-1) - circle.unsqueeze(-2)))
     load = (signal + contamination).unsqueeze(-2)
     own = on_circle.unsqueeze(-1) / (1 + load * (r * circle).unsqueeze(-1))
     contour = kernel @ torch.stack([own.real, -own.imag], dim=-2).flatten(-3, -2) * on_line.unsqueeze(-1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch.base.linalg import cholesky, diagonal, loaded_solve, triangular_inverse
+from mmimo_torch.base.linalg import cholesky, diagonal, inverse_from_factor, loaded_solve
 from mmimo_torch.base.products import add_product, outer_products
 from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.tensors import (
@@ -114,8 +114,7 @@ def decision_round(
     products, seen = moves @ moves.mH, _inner(model.residual, decisions)
     cross, gram = tail(products, users).split(users, dim=-2)
     gram = gram + torch.diag_embed(disturbance * trust.exp() / (model.error + 1e-9 * disturbance))
-    whitener = triangular_inverse(cholesky(gram, "The Gram matrix of the decisions", _ADVICE))
-    spread = whitener.mH @ whitener  # torch.cholesky_inverse has a wrong forward mode for complex matrices.
+    spread = inverse_from_factor(cholesky(gram, "The Gram matrix of the decisions", _ADVICE))
     correction = (seen - model.prior @ cross) @ spread
     channel = model.prior + correction
 

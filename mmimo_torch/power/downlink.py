@@ -74,7 +74,26 @@ class DownlinkDrops(Drops):
 
     @staticmethod
     def route_of(problem: Problem, net: Network) -> Route:
-        return _route(problem, net)
+        named_combiner(problem.combiner).check(net)
+        for name in ("train_on", "score_on"):
+            if not isinstance(layer := getattr(problem, name), DownlinkSE) and layer not in (
+                "auto",
+                "monte-carlo",
+                None,
+            ):
+                raise ValueError(f"{name} must be a DownlinkSE in the downlink, got {layer!r}. Leave it out.")
+        if callable(problem.train_on):
+            own = own_route(problem, problem.train_on)
+            return Route(own.guide, own.guide, own.scorer, "formula", direct=False)
+        if problem.score_on is not None:
+            problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
+        training = 200 if problem.training_blocks is None else problem.training_blocks
+        scoring = (
+            (400 if fading_of(net).isotropic else 200) if problem.scoring_blocks is None else problem.scoring_blocks
+        )
+        guide: Any = DownlinkSE(problem.combiner, training, derive_seed(problem.seed, "training"))
+        scorer = problem.score_on or DownlinkSE(problem.combiner, scoring, derive_seed(problem.seed, "scoring"))
+        return Route(guide, guide, scorer, "formula", direct=False)
 
     @staticmethod
     def num_controls(net: Network) -> int:
@@ -142,20 +161,3 @@ def _working(net: Network, layer: DownlinkSE) -> Network:
     usual = type(layer.estimator) is MMSEEstimator and type(layer.channel) is RayleighChannel
     in_range = checks.holds((net.serving_gains > 1e-25) | ~net.active) and 1e-25 < net.noise_power < 1e25
     return net.to(torch.float32) if ours and usual and in_range and fading_of(net).isotropic else net
-
-
-def _route(problem: Problem, net: Network) -> Route:
-    named_combiner(problem.combiner).check(net)
-    for name in ("train_on", "score_on"):
-        if not isinstance(layer := getattr(problem, name), DownlinkSE) and layer not in ("auto", "monte-carlo", None):
-            raise ValueError(f"{name} must be a DownlinkSE in the downlink, got {layer!r}. Leave it out.")
-    if callable(problem.train_on):
-        own = own_route(problem, problem.train_on)
-        return Route(own.guide, own.guide, own.scorer, "formula", direct=False)
-    if problem.score_on is not None:
-        problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
-    training = 200 if problem.training_blocks is None else problem.training_blocks
-    scoring = (400 if fading_of(net).isotropic else 200) if problem.scoring_blocks is None else problem.scoring_blocks
-    guide: Any = DownlinkSE(problem.combiner, training, derive_seed(problem.seed, "training"))
-    scorer = problem.score_on or DownlinkSE(problem.combiner, scoring, derive_seed(problem.seed, "scoring"))
-    return Route(guide, guide, scorer, "formula", direct=False)

@@ -25,7 +25,7 @@ from mmimo_torch.power.route import Stage, refuse_samples_of_several_drops
 from mmimo_torch.power.targets import next_energy_stage, settled
 from mmimo_torch.power.uplink import UplinkDrops
 
-DIRECTIONS: dict[str, type[Drops]] = {"uplink": UplinkDrops, "downlink": DownlinkDrops}
+_KINDS: dict[str, type[Drops]] = {"uplink": UplinkDrops, "downlink": DownlinkDrops}
 
 
 class Leg(NamedTuple):
@@ -47,7 +47,7 @@ class PowerSearch:
     def __init__(self, problem: Problem, net: Network, policy: Callable[[Network], Any] | None = None) -> None:
         check_network(net)
         net = detached(net)
-        self._kind = DIRECTIONS[problem.direction]
+        self._kind = _KINDS[problem.direction]
         self.problem, self.policy, self.route = problem, policy, self._kind.route_of(problem, net)
         refuse_samples_of_several_drops(self.route)
         self.record, self.stages = Record(problem, net, self._kind.baselines), self.route.stages(problem.objective)
@@ -110,7 +110,7 @@ class PowerSearch:
         self.optimizer.restart(rows[flat])
         record["stage"][rows] += flat
         record["iterations"][rows] += leg.iterations
-        if flat.any():
+        if self._carried and flat.any():
             self._reprice(rows[flat], leg.stage)
         record["powers"][rows, column] = leg.drops.limits.powers(self.controls[rows]).cpu()
 
@@ -164,10 +164,8 @@ class PowerSearch:
         net, rough = (with_pilots(whole[rows].to(device), pilots, length) for whole in (self.net, self._rough))
         objective = record.objective(rows, net)
         objective.state = {name: record[name][rows].to(device) for name in self._carried}
-        budget, notes = (
-            budget_of_drops(self.budget, self.net, rows),
-            [self._notes.setdefault(n, {}) for n in rows.tolist()],
-        )
+        budget = budget_of_drops(self.budget, self.net, rows)
+        notes = [self._notes.setdefault(n, {}) for n in rows.tolist()]
         return self._kind(self.problem, self.route, (net, rough), budget, objective, notes)
 
     def _score(self, rows: Tensor, powers: Tensor, column: int) -> None:
