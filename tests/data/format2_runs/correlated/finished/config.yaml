@@ -1,0 +1,26 @@
+# mmimo power-opt --config config.yaml
+objective: proportional-fair
+combiner: m-mmse
+control: joint
+snr_db: 0.0
+peak_watts: 0.1
+num_drops: 1
+precision: float32
+seed: 0
+layout: square
+users_per_cell: 1
+pilot_reuse: 1
+num_antennas: 4
+coherence_symbols: 200
+shadowing_db: 10.0
+correlated: true
+spread_deg: 10.0
+noise_power: 3.981071705534969e-13
+direction: uplink
+pilot_allocation: fixed
+distinct_pilots: false
+train_on: auto
+max_iterations: 5000
+chunk_size: 32
+mat: false
+format_version: 1

@@ -1,0 +1,24 @@
+# mmimo train-policy --config config.yaml
+objective: proportional-fair
+combiner: m-mmse
+control: joint
+snr_db: 0.0
+layout: hex
+users_per_cell: 2
+pilot_reuse: 1
+num_antennas: 8
+coherence_symbols: 300
+num_cells: 3
+shadowing_db: 2.23606797749979
+pathloss_exponent: 3.7
+gain_at_1m_db: 0.0
+noise_power: 1.0
+num_steps: 6
+batch_size: 4
+learning_rate: 0.01
+variety: 0.0
+num_rounds: 1
+width: 4
+test_drops: 2
+seed: 0
+format_version: 1

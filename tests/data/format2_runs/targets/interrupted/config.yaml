@@ -1,0 +1,27 @@
+# mmimo power-opt --config config.yaml
+objective: min-energy
+combiner: m-mmse
+control: joint
+snr_db: 0.0
+num_drops: 2
+precision: float64
+seed: 0
+layout: hex
+users_per_cell: 2
+pilot_reuse: 1
+num_antennas: 8
+coherence_symbols: 300
+num_cells: 3
+shadowing_db: 2.23606797749979
+pathloss_exponent: 3.7
+gain_at_1m_db: 0.0
+noise_power: 1.0
+target_se: '0.5'
+direction: uplink
+pilot_allocation: fixed
+distinct_pilots: false
+train_on: auto
+max_iterations: 5000
+chunk_size: 32
+mat: false
+format_version: 1
