@@ -8,17 +8,17 @@ from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.downlink import DownlinkSE, downlink_se, duality_powers
 from mmimo_torch.efficiency.empirical import EmpiricalSE, empirical_se
 from mmimo_torch.efficiency.exact import ExactSE
-from mmimo_torch.efficiency.fixed_point import ResolventEquivalent, SquaredResolventEquivalent
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
+from mmimo_torch.efficiency.theorems import ResolventEquivalent, SquaredResolventEquivalent
 from mmimo_torch.files.load import load_network, save_network
 from mmimo_torch.link.channel import RayleighChannel, RicianChannel
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE, RegularizedZF, SingleCellMMSE
 from mmimo_torch.link.combiners.zero_forcing import MatchedFilter, MultiCellZF, SingleCellZF
-from mmimo_torch.link.equalizer import Equalizer, sinr
-from mmimo_torch.link.estimate import ChannelEstimate
-from mmimo_torch.link.estimators import LeastSquaresEstimator, MMSEEstimator
-from mmimo_torch.link.learned import LearnedReceiver
+from mmimo_torch.link.estimation.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.estimators import LeastSquaresEstimator, MMSEEstimator
 from mmimo_torch.link.modulation import Demapper, Mapper
+from mmimo_torch.link.receivers.equalizer import Equalizer, sinr
+from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.signals import PayloadSignal, PilotSignal
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network import collation as _collation  # noqa: F401

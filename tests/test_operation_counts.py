@@ -7,7 +7,7 @@ import pytest
 import mmimo_torch as mm
 from benchmarks.counting import counted
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.search import PowerSearch
+from mmimo_torch.power.search.steps import PowerSearch
 
 
 @pytest.mark.parametrize(("users", "reuse"), [(10, 4), (30, 7)])

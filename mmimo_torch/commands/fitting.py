@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.commands.cluster import is_first_process
-from mmimo_torch.power.record import DONE
+from mmimo_torch.power.search.state import DONE
 from mmimo_torch.training.power import PowerOptimization, search_of
 
 CHECKPOINT = "checkpoint.ckpt"

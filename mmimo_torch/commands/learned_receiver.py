@@ -14,8 +14,8 @@ from mmimo_torch.commands.runs import RESULTS, Run, say, tell
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
-from mmimo_torch.link.equalizer import Equalizer
-from mmimo_torch.link.learned import LearnedReceiver
+from mmimo_torch.link.receivers.equalizer import Equalizer
+from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.simulator import LinkReport, LinkSimulator
 from mmimo_torch.network.network import Network, require_iid
 from mmimo_torch.power.inversion import channel_inversion

@@ -25,7 +25,7 @@ from mmimo_torch.power.objectives import objective_value
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.route import route_of
+from mmimo_torch.power.search.phases import route_of
 from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.tables import aligned, write_json
 from mmimo_torch.training.learning import PolicyTraining

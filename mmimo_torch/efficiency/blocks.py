@@ -7,12 +7,12 @@ import numpy as np
 from torch import Tensor
 
 from mmimo_torch.base.random import RandomStream
-from mmimo_torch.efficiency.gram import bartlett
-from mmimo_torch.link.estimate import ChannelEstimate, received_of
+from mmimo_torch.efficiency.gram_factors import bartlett
+from mmimo_torch.link.combiners.received import Received
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, received_of
+from mmimo_torch.link.estimation.iid_mmse import OrthogonalMMSE, mmse_statistics
 from mmimo_torch.link.links import Links, Stations
-from mmimo_torch.link.mmse import OrthogonalMMSE, mmse_statistics
 from mmimo_torch.link.pilot_book import PilotBook
-from mmimo_torch.link.received import Received
 from mmimo_torch.network.network import Network, fading_of
 
 

@@ -9,8 +9,8 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import group_sum, sum_of_others, take
-from mmimo_torch.efficiency.correlated import correlated_sinr
-from mmimo_torch.efficiency.fixed_point import effective_antennas
+from mmimo_torch.efficiency.correlated_equivalent import correlated_sinr
+from mmimo_torch.efficiency.theorems import effective_antennas
 from mmimo_torch.link.combiners.combiner import Combiner, is_optimal, named_combiner
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Loads, payload_loads, pilot_variances

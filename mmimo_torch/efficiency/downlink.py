@@ -23,11 +23,11 @@ from mmimo_torch.efficiency.blocks import EstimateSampler, each_drop
 from mmimo_torch.efficiency.coupling import Coupling, closed_form, on_channels
 from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.moments import Moments, block_groups, jackknife, moments_of, responses
-from mmimo_torch.efficiency.sampled import SampledEstimate
+from mmimo_torch.efficiency.sampling_layer import SampledEstimate
 from mmimo_torch.efficiency.simulated import SimulatedSE, num_groups, sample_moments, shaped, stacked
 from mmimo_torch.link.channel import ChannelModel
 from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, plain
-from mmimo_torch.link.estimators import Estimator
+from mmimo_torch.link.estimation.estimators import Estimator
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import pilot_variances
 from mmimo_torch.network.network import Network, fading_of

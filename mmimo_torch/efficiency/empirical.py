@@ -12,11 +12,11 @@ from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
 from mmimo_torch.base.tensors import safe_divide, squared
 from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.moments import Moments, jackknife, moments_of, responses
-from mmimo_torch.efficiency.sampled import SampledEstimate
+from mmimo_torch.efficiency.sampling_layer import SampledEstimate
 from mmimo_torch.efficiency.simulated import SimulatedSE, sample_moments, shaped, stacked
 from mmimo_torch.link.channel import ChannelModel
 from mmimo_torch.link.combiners.combiner import AnyCombiner
-from mmimo_torch.link.estimators import Estimator
+from mmimo_torch.link.estimation.estimators import Estimator
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_power, check_powers

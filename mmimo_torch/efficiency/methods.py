@@ -9,7 +9,7 @@ from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
-from mmimo_torch.efficiency.sampled import Rate
+from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.powers import check_power
 

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from mmimo_torch.base import checks
 from mmimo_torch.base.gradients import is_transformed
 from mmimo_torch.base.tensors import as_real
-from mmimo_torch.efficiency.fixed_point import effective_antennas
+from mmimo_torch.efficiency.theorems import effective_antennas
 
 _TAIL = 21.0  # Terms below exp(−21) are left out.
 _AT_ONCE = 5  # Factors under one logarithm. More could overflow.

@@ -11,7 +11,7 @@ from mmimo_torch.base.products import column_powers, unit_columns
 from mmimo_torch.base.shapes import Channel, Vectors
 from mmimo_torch.base.tensors import squared, take
 from mmimo_torch.efficiency.deterministic import to_bits
-from mmimo_torch.efficiency.sampled import SampledEstimate
+from mmimo_torch.efficiency.sampling_layer import SampledEstimate
 from mmimo_torch.link.links import Links
 from mmimo_torch.network.network import Network
 

@@ -12,8 +12,8 @@ from mmimo_torch.base.shapes import PerUser, Power, Seed
 from mmimo_torch.base.tensors import work_size
 from mmimo_torch.efficiency.blocks import EstimateSampler, each_drop, station_groups
 from mmimo_torch.efficiency.deterministic import to_bits
-from mmimo_torch.efficiency.gram import GramSampler, blocks_per_sample
-from mmimo_torch.efficiency.sampled import SampledEstimate, SampledSE, check_two_blocks
+from mmimo_torch.efficiency.gram_factors import GramSampler, blocks_per_sample
+from mmimo_torch.efficiency.sampling_layer import SampledEstimate, SampledSE, check_two_blocks
 from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, as_combiners, detect, is_optimal, plain
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Loads, network_loads

@@ -13,11 +13,11 @@ from mmimo_torch.base.random import as_integer, derive_seed
 from mmimo_torch.base.shapes import Channel, PerUser, Seed, Vectors
 from mmimo_torch.efficiency.blocks import each_drop
 from mmimo_torch.efficiency.moments import NUM_GROUPS, Moments, block_groups
-from mmimo_torch.efficiency.sampled import SampledEstimate, SampledSE, check_two_blocks
+from mmimo_torch.efficiency.sampling_layer import SampledEstimate, SampledSE, check_two_blocks
 from mmimo_torch.link.acquisition import Acquisition
 from mmimo_torch.link.channel import ChannelModel, check_channel, draw_channel, samples_by_drop
 from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiners, check_vectors
-from mmimo_torch.link.estimators import Estimator
+from mmimo_torch.link.estimation.estimators import Estimator
 from mmimo_torch.link.links import Links
 from mmimo_torch.network.network import Network, fading_of
 

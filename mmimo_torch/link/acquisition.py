@@ -4,8 +4,8 @@ from torch import Tensor, nn
 
 from mmimo_torch.base.shapes import Channel
 from mmimo_torch.link.channel import ChannelModel, RayleighChannel
-from mmimo_torch.link.estimate import ChannelEstimate
-from mmimo_torch.link.estimators import Estimator, MMSEEstimator
+from mmimo_torch.link.estimation.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.estimators import Estimator, MMSEEstimator
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.signals import PilotSignal
 from mmimo_torch.network.network import Network

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.tensors import dense
-from mmimo_torch.link.silence import ordinary
+from mmimo_torch.link.receivers.silence import ordinary
 
 
 def check_bits_per_symbol(bits_per_symbol: int) -> int:

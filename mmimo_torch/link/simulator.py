@@ -19,11 +19,11 @@ from mmimo_torch.link.channel import ChannelModel, draw_channel, samples_by_drop
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import Combiner
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
-from mmimo_torch.link.equalizer import Equalizer
-from mmimo_torch.link.estimate import ChannelEstimate
-from mmimo_torch.link.estimators import Estimator
+from mmimo_torch.link.estimation.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.estimators import Estimator
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.modulation import Demapper, Mapper
+from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.signals import PayloadSignal
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_powers

@@ -12,7 +12,7 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.base.tensors import group_sum, safe_divide, take
-from mmimo_torch.efficiency.fixed_point import effective_antennas
+from mmimo_torch.efficiency.theorems import effective_antennas
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import payload_loads, pilot_variances
 from mmimo_torch.network.network import Network, check_network, require_iid

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
-from mmimo_torch.efficiency.sampled import Rate
+from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.power.budget import CONTROLS, Budget, one_or_each
 from mmimo_torch.power.objectives import OBJECTIVES, CustomObjective

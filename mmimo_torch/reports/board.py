@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
 from mmimo_torch.power.result import Allocation
-from mmimo_torch.power.search import PowerSearch
+from mmimo_torch.power.search.steps import PowerSearch
 from mmimo_torch.reports.power import POOLED, PowerReport, figures_of
 from mmimo_torch.reports.power_figures import decibels
 

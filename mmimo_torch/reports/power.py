@@ -15,11 +15,11 @@ from mmimo_torch.base.intervals import Interval, bootstrap_interval, gain_interv
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
-from mmimo_torch.efficiency.sampled import SampledSE
+from mmimo_torch.efficiency.sampling_layer import SampledSE
 from mmimo_torch.network.network import Labels
-from mmimo_torch.power.columns import RULES
 from mmimo_torch.power.result import Allocation, PowerResult
-from mmimo_torch.power.search import PowerSearch
+from mmimo_torch.power.search.schemes import RULES
+from mmimo_torch.power.search.steps import PowerSearch
 from mmimo_torch.reports import power_figures
 from mmimo_torch.reports.figures import save
 from mmimo_torch.reports.tables import aligned, write_csv

@@ -11,13 +11,13 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import as_integer, derive_seed
 from mmimo_torch.base.shapes import Power
-from mmimo_torch.efficiency.sampled import Rate, reseeded
+from mmimo_torch.efficiency.sampling_layer import Rate, reseeded
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import smooth_value
 from mmimo_torch.power.policy import PowerPolicy
-from mmimo_torch.power.route import surrogate_of
+from mmimo_torch.power.search.phases import surrogate_of
 
 Networks: TypeAlias = Network | Callable[[int, int], Network]
 Powers: TypeAlias = float | tuple[float, float] | Callable[[Network], tuple[Power, Power]]

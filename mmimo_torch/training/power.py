@@ -14,9 +14,9 @@ from mmimo_torch.power.objectives import CustomObjective
 from mmimo_torch.power.optimize import checked_result
 from mmimo_torch.power.policy import PowerPolicy, check_serves
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.record import DONE, RUNNING
 from mmimo_torch.power.result import PowerResult
-from mmimo_torch.power.search import PowerSearch
+from mmimo_torch.power.search.state import DONE, RUNNING
+from mmimo_torch.power.search.steps import PowerSearch
 
 _STEPS_IN_EPOCH = 10
 

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import mmimo_torch as mm
-from mmimo_torch.power.drops import Drops
+from mmimo_torch.power.search.drops import Drops
 from tests.commands.jobs import SMALL, mmimo, refusal, results
 from tests.helpers import close
 

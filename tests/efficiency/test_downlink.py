@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 import mmimo_torch as mm
 from mmimo_torch.efficiency.downlink import coupling_of
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.search import PowerSearch
+from mmimo_torch.power.search.steps import PowerSearch
 from tests.commands.jobs import SMALL, mmimo, refusal, results
 from tests.helpers import LAYERS, SIGMAS, close, observed, reference, small, textbook_samples
 

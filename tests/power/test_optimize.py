@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import mmimo_torch as mm
-from mmimo_torch.power.baselines import BASELINES
+from mmimo_torch.power.search.baselines import BASELINES
 from tests.helpers import DATA, close, reference, small
 
 pytestmark = pytest.mark.filterwarnings("error")

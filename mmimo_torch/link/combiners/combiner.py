@@ -9,9 +9,9 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.products import rescaled
 from mmimo_torch.base.shapes import Power, Vectors
-from mmimo_torch.link.estimate import ChannelEstimate, received_of, served_amplitudes
+from mmimo_torch.link.combiners.received import Received
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, received_of, served_amplitudes
 from mmimo_torch.link.loads import Loads
-from mmimo_torch.link.received import Received
 from mmimo_torch.network.network import Network
 
 AnyCombiner: TypeAlias = Callable[[ChannelEstimate, Power], Vectors]

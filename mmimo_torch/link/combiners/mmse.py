@@ -7,9 +7,9 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.products import rescaled
 from mmimo_torch.base.tensors import safe_divide, take
 from mmimo_torch.link.combiners.combiner import Combiner
-from mmimo_torch.link.estimate import ChannelEstimate, served_amplitudes
+from mmimo_torch.link.combiners.received import Covariance, Noise, Received
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, served_amplitudes
 from mmimo_torch.link.loads import Loads
-from mmimo_torch.link.received import Covariance, Noise, Received
 
 
 class MultiCellMMSE(Combiner, name="m-mmse"):

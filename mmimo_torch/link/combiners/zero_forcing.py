@@ -8,8 +8,8 @@ from mmimo_torch.base.linalg import dual_columns, pseudo_inverse
 from mmimo_torch.base.products import column_powers, rescaled, unit_columns
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt
 from mmimo_torch.link.combiners.combiner import Combiner
-from mmimo_torch.link.estimate import ChannelEstimate, served_amplitudes
-from mmimo_torch.link.received import Received
+from mmimo_torch.link.combiners.received import Received
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, served_amplitudes
 from mmimo_torch.network.network import Network
 
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.efficiency.sampled import Rate, SampledSE, reseeded
-from mmimo_torch.power.drops import Drops
-from mmimo_torch.power.energy import MARGIN, MinEnergy
-from mmimo_torch.power.route import Stage
+from mmimo_torch.efficiency.sampling_layer import Rate, SampledSE, reseeded
+from mmimo_torch.power.min_energy import MARGIN, MinEnergy
+from mmimo_torch.power.search.drops import Drops
+from mmimo_torch.power.search.phases import Stage
 
 _SAFETY = 4.0  # Standard errors between an aim and its target, where the score is sampled.
 

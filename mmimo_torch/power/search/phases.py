@@ -11,7 +11,7 @@ from mmimo_torch.efficiency.deterministic import DeterministicSE, beamspace_guid
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.methods import default_blocks, unchecked
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
-from mmimo_torch.efficiency.sampled import Rate, SampledSE, independent_pair, reseeded
+from mmimo_torch.efficiency.sampling_layer import Rate, SampledSE, independent_pair, reseeded
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.network.network import Network, fading_of, require_iid, without_correlation
 from mmimo_torch.power.problem import Problem

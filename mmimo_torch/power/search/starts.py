@@ -7,9 +7,9 @@ from torch import Tensor
 
 from mmimo_torch.base.tensors import take
 from mmimo_torch.power.budget import LOWEST
-from mmimo_torch.power.drops import Drops
-from mmimo_torch.power.lbfgs import climb
-from mmimo_torch.power.route import Stage
+from mmimo_torch.power.search.drops import Drops
+from mmimo_torch.power.search.lbfgs import climb
+from mmimo_torch.power.search.phases import Stage
 
 _QUIET = -12.0  # Off in effect, but with enough slope left to come back.
 _TRIAL_ITERATIONS = 40

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from mmimo_torch.base.random import cpu_generator, derive_seed
 from mmimo_torch.network.network import fading_of
-from mmimo_torch.power.columns import ruled_pilots
-from mmimo_torch.power.drops import Drops
-from mmimo_torch.power.lbfgs import climb
-from mmimo_torch.power.pilot_moves import BeamGroups, Groups, sweep
-from mmimo_torch.power.route import Route, Stage
+from mmimo_torch.power.pilots.moves import BeamGroups, Groups, sweep
+from mmimo_torch.power.search.drops import Drops
+from mmimo_torch.power.search.lbfgs import climb
+from mmimo_torch.power.search.phases import Route, Stage
+from mmimo_torch.power.search.schemes import ruled_pilots
 
 Candidates: TypeAlias = Callable[[Tensor, Tensor], Drops]  # From drop numbers [n] and pilots [n, L, K]
 

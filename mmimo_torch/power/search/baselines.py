@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.tensors import as_matrix
-from mmimo_torch.efficiency.sampled import Rate
+from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.network.network import fading_of
-from mmimo_torch.power.drops import Drops
+from mmimo_torch.power.search.drops import Drops
 
 BASELINES = ("channel inversion", "inversion, best target", "full power", "fractional, best exponent")
 _EXPONENTS = (0.0, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)  # The values of α in 3GPP uplink power control.

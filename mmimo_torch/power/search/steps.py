@@ -13,17 +13,17 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.network.network import Network, check_network, detached, with_pilots
 from mmimo_torch.power.budget import budget_doubts, budget_of_drops, rounded_down
-from mmimo_torch.power.columns import RULES, Column, ruled_pilots, shares_in_a_cell
-from mmimo_torch.power.downlink import DownlinkDrops
-from mmimo_torch.power.drops import Drops
-from mmimo_torch.power.lbfgs import BatchedLBFGS, Closure
-from mmimo_torch.power.pilot_search import searched_pilots
+from mmimo_torch.power.pilots.joint_search import searched_pilots
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.record import DONE, RUNNING, WAITING, Record
 from mmimo_torch.power.result import Allocation, PowerResult
-from mmimo_torch.power.route import Stage, refuse_samples_of_several_drops
-from mmimo_torch.power.targets import next_energy_stage, settled
-from mmimo_torch.power.uplink import UplinkDrops
+from mmimo_torch.power.search.downlink import DownlinkDrops
+from mmimo_torch.power.search.drops import Drops
+from mmimo_torch.power.search.lbfgs import BatchedLBFGS, Closure
+from mmimo_torch.power.search.phases import Stage, refuse_samples_of_several_drops
+from mmimo_torch.power.search.schemes import RULES, Column, ruled_pilots, shares_in_a_cell
+from mmimo_torch.power.search.state import DONE, RUNNING, WAITING, Record
+from mmimo_torch.power.search.targets import next_energy_stage, settled
+from mmimo_torch.power.search.uplink import UplinkDrops
 
 _KINDS: dict[str, type[Drops]] = {"uplink": UplinkDrops, "downlink": DownlinkDrops}
 

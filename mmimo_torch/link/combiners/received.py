@@ -11,7 +11,7 @@ from torch import Tensor
 from mmimo_torch.base.linalg import factor_covariance, regularized_columns, solve, triangular_inverse
 from mmimo_torch.base.products import apply, column_powers, columns, unit_columns
 from mmimo_torch.base.tensors import group_sum, safe_divide, squared, take
-from mmimo_torch.link.errors import Errors
+from mmimo_torch.link.estimation.error_covariance import Errors
 from mmimo_torch.link.loads import Loads
 
 

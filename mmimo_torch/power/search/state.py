@@ -9,11 +9,11 @@ from torch import Tensor
 
 from mmimo_torch.network.network import Network, with_pilots
 from mmimo_torch.power.budget import for_drops
-from mmimo_torch.power.columns import columns_of, shares_in_a_cell
-from mmimo_torch.power.energy import MinEnergy
+from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.objectives import Objective, OwnObjective, checked_weights, metrics
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import Allocation, PowerResult
+from mmimo_torch.power.search.schemes import columns_of, shares_in_a_cell
 
 WAITING, RUNNING, DONE = 0, 1, 2
 

@@ -13,10 +13,10 @@ from mmimo_torch.base.products import columns
 from mmimo_torch.base.shapes import Channel, PerLink, Power, Vectors, common_shape
 from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt, squared
 from mmimo_torch.link.channel import check_channel
-from mmimo_torch.link.errors import Errors, GivenErrors
+from mmimo_torch.link.combiners.received import NoiseRoots, Received
+from mmimo_torch.link.estimation.error_covariance import Errors, GivenErrors
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.loads import Variances, payload_loads
-from mmimo_torch.link.received import NoiseRoots, Received
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.powers import check_power
 

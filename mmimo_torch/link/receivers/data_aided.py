@@ -20,7 +20,7 @@ from mmimo_torch.base.tensors import (
     sum_of_others,
     tail,
 )
-from mmimo_torch.link.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.estimate import ChannelEstimate
 from mmimo_torch.link.modulation import axis_scores
 
 _ADVICE = "Check the units of the payload signal and of the powers."

@@ -13,12 +13,12 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.products import mix, unit_columns
 from mmimo_torch.base.shapes import Samples, common_shape
 from mmimo_torch.base.tensors import as_complex, as_matrix, as_real, dense, group_sum, work_size
-from mmimo_torch.link.errors import Errors
-from mmimo_torch.link.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.error_covariance import Errors
+from mmimo_torch.link.estimation.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.loud_links import Users, by_precision, exposed_links
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Variances, pilot_variances
 from mmimo_torch.link.pilot_book import PilotBook
-from mmimo_torch.link.precision import Users, by_precision, exposed_links
 
 ADVICE = "The SNR is too high for these correlation matrices: check the units of the powers, gains and noise."
 

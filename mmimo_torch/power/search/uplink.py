@@ -7,12 +7,12 @@ from torch import Tensor
 
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.network.network import Network, in_beamspace
-from mmimo_torch.power.baselines import BASELINES, baseline_powers
 from mmimo_torch.power.budget import Budget, Limits
-from mmimo_torch.power.drops import Drops
-from mmimo_torch.power.route import route_of
-from mmimo_torch.power.starts import best_start
-from mmimo_torch.power.targets import meeting
+from mmimo_torch.power.search.baselines import BASELINES, baseline_powers
+from mmimo_torch.power.search.drops import Drops
+from mmimo_torch.power.search.phases import route_of
+from mmimo_torch.power.search.starts import best_start
+from mmimo_torch.power.search.targets import meeting
 
 
 class UplinkDrops(Drops):

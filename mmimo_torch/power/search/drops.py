@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from mmimo_torch.efficiency.sampled import Rate
+from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.network.network import Network, fading_of, without_correlation
 from mmimo_torch.power.budget import Budget, Limits
 from mmimo_torch.power.objectives import Objective, OwnObjective
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.route import Route, Stage
+from mmimo_torch.power.search.phases import Route, Stage
 
 
 class Drops(ABC):

@@ -18,9 +18,9 @@ from mmimo_torch.base.gradients import needs_gradient, recomputed
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, hermitian_inverse
 from mmimo_torch.base.products import mix
 from mmimo_torch.base.tensors import as_matrix, dense, group_sum, safe_divide, safe_sqrt, take
-from mmimo_torch.efficiency.anderson import Implicit, fixed_point
+from mmimo_torch.efficiency.fixed_point import Implicit, fixed_point
+from mmimo_torch.link.estimation.loud_links import exposed_links, resolved
 from mmimo_torch.link.links import Links, members_by_pilot
-from mmimo_torch.link.precision import exposed_links, resolved
 from mmimo_torch.network.fading import Beams
 from mmimo_torch.network.network import Network, fading_of
 

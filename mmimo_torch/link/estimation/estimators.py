@@ -12,9 +12,9 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.products import mix
 from mmimo_torch.base.shapes import Power, Samples
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared
-from mmimo_torch.link.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.iid_mmse import mmse_statistics
 from mmimo_torch.link.links import Links, Stations
-from mmimo_torch.link.mmse import mmse_statistics
 from mmimo_torch.link.pilot_book import PilotBook
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_power

@@ -10,8 +10,8 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerServedUser, Power, Samples, Symbols, Vectors
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt
 from mmimo_torch.link.combiners.combiner import AnyCombiner, checked_vectors, detect
-from mmimo_torch.link.estimate import ChannelEstimate, received_of
-from mmimo_torch.link.silence import marked
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, received_of
+from mmimo_torch.link.receivers.silence import marked
 
 
 @guarded

@@ -23,8 +23,8 @@ from mmimo_torch.base.products import gram, rescaled
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.tensors import dense, squared, tail, take
 from mmimo_torch.link.combiners.combiner import Combiner, is_optimal
+from mmimo_torch.link.combiners.received import Received
 from mmimo_torch.link.loads import Loads
-from mmimo_torch.link.received import Received
 
 
 def bartlett(stream: RandomStream, batch: tuple[int, ...], num_antennas: int, size: int) -> Tensor:

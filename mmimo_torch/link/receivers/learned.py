@@ -12,11 +12,11 @@ from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.base.tensors import scaled
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
-from mmimo_torch.link.data_aided import NOISIEST, decision_round, prepared_block
-from mmimo_torch.link.equalizer import Equalizer
-from mmimo_torch.link.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.estimate import ChannelEstimate
 from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
-from mmimo_torch.link.silence import marked
+from mmimo_torch.link.receivers.data_aided import NOISIEST, decision_round, prepared_block
+from mmimo_torch.link.receivers.equalizer import Equalizer
+from mmimo_torch.link.receivers.silence import marked
 from mmimo_torch.network.network import require_iid
 
 

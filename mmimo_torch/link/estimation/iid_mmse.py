@@ -10,9 +10,9 @@ from mmimo_torch.base.linalg import add_to_diagonal, cholesky, triangular_invers
 from mmimo_torch.base.products import apply
 from mmimo_torch.base.shapes import Samples
 from mmimo_torch.base.tensors import group_sum, safe_sqrt, squared
-from mmimo_torch.link.correlated import CorrelatedMMSE
-from mmimo_torch.link.errors import Errors
-from mmimo_torch.link.estimate import ChannelEstimate, estimate_without_pilots
+from mmimo_torch.link.estimation.correlated_mmse import CorrelatedMMSE
+from mmimo_torch.link.estimation.error_covariance import Errors
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, estimate_without_pilots
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Variances, pilot_variances
 from mmimo_torch.link.pilot_book import PilotBook

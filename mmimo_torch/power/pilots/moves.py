@@ -12,13 +12,13 @@ from torch import Tensor, nn
 
 from mmimo_torch.base.linalg import add_to_diagonal, diagonal, hermitian_inverse
 from mmimo_torch.base.tensors import safe_divide
-from mmimo_torch.efficiency.correlated import Equivalent
-from mmimo_torch.efficiency.fixed_point import effective_antennas
+from mmimo_torch.efficiency.correlated_equivalent import Equivalent
+from mmimo_torch.efficiency.theorems import effective_antennas
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.link.links import Links, members_by_pilot
 from mmimo_torch.link.loads import network_loads
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.power.drops import Drops
+from mmimo_torch.power.search.drops import Drops
 
 
 class Groups:

@@ -1,0 +1,1 @@
+"""From the received pilots to a `ChannelEstimate`."""

@@ -1,0 +1,1 @@
+"""From the received payload and an estimate to symbols with their noise."""

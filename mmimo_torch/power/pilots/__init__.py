@@ -1,0 +1,1 @@
+"""The search for pilots, which alternates with that for powers."""
