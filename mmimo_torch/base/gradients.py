@@ -1,6 +1,7 @@
 """Control over the graph: when to build one, when to forget it, and slopes that were found without one."""
 
 from collections.abc import Callable
+from contextvars import copy_context
 from functools import reduce
 from typing import Any
 
@@ -23,14 +24,24 @@ def is_transformed(*tensors: Tensor) -> bool:
     return torch._C._are_functorch_transforms_active() or any(unpack_dual(t).tangent is not None for t in tensors)
 
 
-def recomputed(function: Callable[..., Any], *arguments: Any, when: bool, keep_rng: bool = False) -> Any:
-    """Call a function. If `when`, keep none of its graph, and run it again in the backward pass.
+class Recomputation:
+    """Calls functions of whose graph nothing is kept, `when` asked: they are run again in the backward pass.
 
-    `keep_rng` is for users' parts, which may draw from the global generator.
+    That is only worth its cost once there is a graph. A user's part can start one that its inputs do not show.
     """
-    if when and not torch._C._are_functorch_transforms_active():
-        return checkpoint(guarded(function), *arguments, use_reentrant=False, preserve_rng_state=keep_rng)
-    return function(*arguments)
+
+    def __init__(self, like: Tensor, *inputs: Tensor) -> None:
+        self.like, self.needed = like, needs_gradient(like, *inputs)
+
+    def __call__(self, function: Callable[..., Any], *arguments: Any, when: bool) -> Any:
+        if when and self.needed and not torch._C._are_functorch_transforms_active():
+            # The second run must see the same memory bound. The tensor names the device whose generator to rewind.
+            context = copy_context()
+            again = guarded(lambda _: context.copy().run(function, *arguments))
+            return checkpoint(again, self.like, use_reentrant=False)
+        result = function(*arguments)
+        self.needed |= any(part.requires_grad for part in (result.values() if isinstance(result, dict) else [result]))
+        return result
 
 
 class _Tangent(torch.autograd.Function):

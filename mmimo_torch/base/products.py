@@ -39,10 +39,15 @@ def mix(weights: Tensor, matrices: Tensor) -> Tensor:
 
 def rescaled(vectors: Tensor) -> Tensor:
     """Each column over its largest part, so that squares neither underflow nor overflow."""
+    return without_scale(vectors)[0]
+
+
+def without_scale(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """`rescaled`, and what each column was divided by."""
     parts = as_real(vectors)
-    largest = parts.detach().abs().amax(-2, keepdim=True).unflatten(-1, (-1, 2)).amax(-1)
-    scale = (largest > 0) / largest.clamp_min(torch.finfo(largest.dtype).tiny)
-    return as_complex(parts * scale.repeat_interleave(2, dim=-1))
+    largest = parts.detach().abs().amax(-2).unflatten(-1, (-1, 2)).amax(-1)
+    size = largest.clamp_min(torch.finfo(largest.dtype).tiny)
+    return as_complex(parts * ((largest > 0) / size).repeat_interleave(2, dim=-1).unsqueeze(-2)), size
 
 
 def column_powers(vectors: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Random numbers that never touch global state."""
 
 import hashlib
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -9,6 +10,10 @@ from mmimo_torch.base.checks import check_count, has_values
 from mmimo_torch.base.shapes import Seed
 
 MAX_SEED = 2**63 - 1
+
+
+class CommonSeed(int):
+    """A seed whose draws are the same for every drop of a batch. A user's part need only pass it on."""
 
 
 def derive_seed(seed: int, *purpose: object) -> int:
@@ -21,7 +26,7 @@ def as_integer(seed: Seed) -> int:
     """The seed itself, or the next one from a generator."""
     if isinstance(seed, torch.Generator):
         return int(torch.randint(MAX_SEED, (), generator=seed, device=seed.device))
-    return check_count("seed", seed, MAX_SEED, least=0)
+    return seed if isinstance(seed, CommonSeed) else check_count("seed", seed, MAX_SEED, least=0)
 
 
 def generator_on(device: torch.device) -> torch.Generator:
@@ -41,9 +46,13 @@ class RandomStream:
 
     def __init__(self, seed: Seed, like: Tensor, *purpose: object) -> None:
         self.device, self.dtype = like.device, like.dtype.to_real()
-        self.generator = None
+        self.generator, self.common = None, isinstance(seed, CommonSeed)
         if has_values(like):
             self.generator = generator_on(like.device).manual_seed(derive_seed(as_integer(seed), *purpose))
+
+    def over(self, drops: Sequence[int]) -> tuple[int, ...]:
+        """The axes of a draw for these drops."""
+        return (1,) * len(drops) if self.common else tuple(drops)
 
     def normal(self, *shape: int) -> Tensor:
         """CN(0, 1)."""
@@ -60,3 +69,17 @@ class RandomStream:
 
     def bits(self, *shape: int) -> Tensor:
         return torch.randint(2, shape, dtype=torch.uint8, device=self.device, generator=self.generator)
+
+
+def bartlett(stream: RandomStream, batch: tuple[int, ...], num_antennas: int, size: int) -> Tensor:
+    """R [*batch, min(M, size), size], upper triangular, with RᴴR distributed as UᴴU for U ~ CN(0, 1) [M, size]."""
+    count, rank = torch.Size(batch).numel(), min(num_antennas, size)
+    if rank == size:
+        # Normal draws are the main cost, and each square of them fills two triangles.
+        square = stream.normal((count + 1) // 2, size, size)
+        factor = torch.cat([square, square.narrow(0, 0, count // 2).mT]).triu_(1)
+    else:
+        factor = stream.normal(count, rank, size).triu_(1)
+    freedom = num_antennas - torch.arange(rank, device=stream.device)
+    factor.diagonal(dim1=-2, dim2=-1).add_(stream.gamma(freedom.expand(count, rank)).sqrt())
+    return factor.unflatten(0, batch)

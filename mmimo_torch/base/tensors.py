@@ -88,11 +88,6 @@ def sum_of_others(values: Tensor, group: Tensor | None = None, num_groups: int =
     return torch.where(minor, whole - values, total(values * minor))
 
 
-def work_size(like: Tensor) -> int:
-    """Entries in one chunk of work: cache-sized on a CPU, and large enough to fill an accelerator."""
-    return 2**19 if like.device.type == "cpu" else 2**24
-
-
 def as_real(z: Tensor) -> Tensor:
     """[..., n] to [..., 2n], with each real part beside its imaginary part."""
     return torch.view_as_real(z.resolve_conj()).flatten(-2)

@@ -22,9 +22,10 @@ from mmimo_torch.efficiency.methods import chosen_method, default_blocks, se_of_
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.files.load import read_network
 from mmimo_torch.link.combiners.combiner import named_combiner
-from mmimo_torch.network.network import Network, require_iid
+from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.powers import power_doubts
+from mmimo_torch.network.views import require_iid
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
 from mmimo_torch.reports.figures import save

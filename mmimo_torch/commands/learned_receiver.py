@@ -17,7 +17,8 @@ from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.simulator import LinkReport, LinkSimulator
-from mmimo_torch.network.network import Network, require_iid
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import require_iid
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.figures import save

@@ -20,8 +20,9 @@ from mmimo_torch.files.arrays import read_npy, read_npz
 from mmimo_torch.files.load import Loaded
 from mmimo_torch.link.channel import check_samples
 from mmimo_torch.link.combiners.combiner import COMBINERS
-from mmimo_torch.network.network import Network, without_correlation
+from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import median_snr_db
+from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_doubts
 from mmimo_torch.power.optimize import convergence_warning, shortfall_warnings
 from mmimo_torch.power.policy import PowerPolicy

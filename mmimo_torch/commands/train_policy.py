@@ -19,7 +19,8 @@ from mmimo_torch.commands.power_opt import refuse_absurd
 from mmimo_torch.commands.runs import RESULTS, Run, gathered, say, tell
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.link.combiners.combiner import named_combiner
-from mmimo_torch.network.network import Network, require_iid
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import require_iid
 from mmimo_torch.power.budget import budget_doubts
 from mmimo_torch.power.objectives import objective_value
 from mmimo_torch.power.optimize import optimize_power

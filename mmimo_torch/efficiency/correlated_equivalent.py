@@ -14,15 +14,18 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch.base.gradients import needs_gradient, recomputed
+from mmimo_torch.base.chunks import Size, chunks_for, graph_fits
+from mmimo_torch.base.gradients import Recomputation, needs_gradient
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, hermitian_inverse
 from mmimo_torch.base.products import mix
 from mmimo_torch.base.tensors import as_matrix, dense, group_sum, safe_divide, safe_sqrt, take
 from mmimo_torch.efficiency.fixed_point import Implicit, fixed_point
 from mmimo_torch.link.estimation.loud_links import exposed_links, resolved
 from mmimo_torch.link.links import Links, members_by_pilot
+from mmimo_torch.link.tiles import Named, Tile, over_tiles
 from mmimo_torch.network.fading import Beams
 from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.views import matrix_entries
 
 _ADVICE = "Check the units of the powers, gains and noise."
 
@@ -148,16 +151,20 @@ class Equivalent:
 def correlated_sinr(
     net: Network, p: Tensor, tau: Tensor, matched: bool, tolerance: float, max_iterations: int
 ) -> Tensor:
-    """[..., L, K], a few base stations at a time."""
-    fading = fading_of(net)
-    per_antenna = 4 if isinstance(fading, Beams) else net.num_antennas * (1 + p.shape[-2:].numel() // net.num_pilots)
-    size = p.numel() * net.num_antennas * per_antenna
-    together = max(1, 2**23 // max(1, size)) if isinstance(fading, Beams) else 1
-    forget = needs_gradient(p, tau, net.gains, fading.values) and size * net.num_cells > 2**25
+    """[..., L, K], in tiles."""
+    fading, users = fading_of(net), p.shape[-2:].numel()
+    size = (
+        users * net.num_antennas if isinstance(fading, Beams) else matrix_entries(net) * (1 + users // net.num_pilots)
+    )
+    call, forget = (
+        Recomputation(p, tau, net.gains, fading.values),
+        not graph_fits(size * net.num_stations * p.numel() / users, p),
+    )
 
-    def sinr(first: int, p: Tensor, tau: Tensor) -> Tensor:
-        stations = None if together >= net.num_cells else range(first, min(first + together, net.num_cells))
-        model = Equivalent(Links(net, stations, any_basis=True), p, tau)
-        return model.matched_sinr() if matched else model.mmse_sinr(model.resolvent(tolerance, max_iterations))
+    def sinr(tile: Tile) -> Named:
+        model = Equivalent(Links(tile.net, tile.stations, any_basis=True), *tile.powers)
+        found = model.matched_sinr() if matched else model.mmse_sinr(model.resolvent(tolerance, max_iterations))
+        return {"sinr": found.unsqueeze(0)}
 
-    return torch.cat([recomputed(sinr, j, p, tau, when=forget) for j in range(0, net.num_cells, together)], dim=-2)
+    chunks = chunks_for(Size(size), net.num_stations, 1, p)
+    return over_tiles(sinr, lambda found, _: [found["sinr"].squeeze(0)], net, (p, tau), chunks, call, forget)[0]

@@ -8,10 +8,23 @@ from torch import Tensor
 
 from mmimo_torch.base.products import unit_columns
 from mmimo_torch.base.shapes import PerUser
-from mmimo_torch.base.tensors import safe_divide, safe_sqrt, take
-from mmimo_torch.efficiency.moments import Moments
+from mmimo_torch.base.tensors import safe_divide, squared, take
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Variances, pilot_variances
+from mmimo_torch.link.sums import Sums
+
+
+class Moments(NamedTuple):
+    """Means over blocks in float64, for the vectors g of the served users and channels over σ."""
+
+    gain: Tensor  # |E gᴴh_own|², [..., J, K]
+    variance: Tensor  # of gᴴh_own
+    leaks: Tensor  # E|gᴴh_v|² for each other user v, [..., J, K, U]
+    norm: Tensor  # E‖g‖²
+
+    @classmethod
+    def of(cls, sums: Sums) -> "Moments":
+        return cls(squared(sums.mean("own")), sums.variance("own"), sums.mean("leaks"), sums.mean("norm"))
 
 
 class Coupling(NamedTuple):
@@ -23,10 +36,9 @@ class Coupling(NamedTuple):
     @classmethod
     def of(cls, moments: Moments) -> "Coupling":
         """With each user's vectors scaled to unit mean power."""
-        power = moments.norm / moments.blocks
         leaks = safe_divide(moments.leaks, moments.norm.unsqueeze(-1)).flatten(-3, -2)
-        own = torch.diag_embed(safe_divide(moments.variance(), power).flatten(-2))
-        return cls(safe_divide(moments.gain(), power).flatten(-2), leaks + own)
+        own = torch.diag_embed(safe_divide(moments.variance, moments.norm).flatten(-2))
+        return cls(safe_divide(moments.gain, moments.norm).flatten(-2), leaks + own)
 
     def interference(self, rho: PerUser) -> Tensor:
         """With the noise, [..., U]."""
@@ -42,7 +54,7 @@ class Coupling(NamedTuple):
         system = torch.diag_embed(1 + heard.sum(-1)) - self.leaks.mT * tau.unsqueeze(-2)
         # It is not symmetric, so it takes LU: one at a time, since the batched form breaks under threads.
         shares = [torch.linalg.solve(one, one.new_ones(len(one))) for one in system.reshape(-1, *system.shape[-2:])]
-        rho = tau * torch.stack(shares).reshape(system.shape[:-1]).clamp_min(0)
+        rho = tau * (torch.stack(shares) if shares else tau).reshape(system.shape[:-1]).clamp_min(0)
         return rho.unflatten(-1, payload_power.shape[-2:])
 
 
@@ -55,13 +67,10 @@ def closed_form(links: Links, p: Tensor, nulls: bool, unit_norm: bool) -> Moment
     else:  # For M-ZF it is constant, and for MF it is Gamma(M)/√M.
         mean, square = (math.sqrt(order - 1), order - 1) if nulls else (math.sqrt(order), order + 1)
     variances = pilot_variances(links, p)
-    ones = (links.own(variances.known) > 0).double()[None, None]
-    own = unit_columns(links.own(links.pilots), net.num_pilots).mT
-    leaks = torch.where(own, square, 1.0 - nulls * ones.unsqueeze(-1)) * ones.unsqueeze(-1)
-    spread = max(0, square - mean**2) * ones
-    return on_channels(
-        Moments(ones.new_ones(1, 1, 1, 1), mean * ones + 0j, 0j * ones, spread, leaks, ones, 0 * ones), links, variances
-    )
+    heard = (links.own(variances.known) > 0).double().unsqueeze(0)
+    leaks = torch.where(unit_columns(links.own(links.pilots), net.num_pilots).mT, square, heard.new_full((), 1 - nulls))
+    moments = Moments(mean**2 * heard, max(0, square - mean**2) * heard, leaks * heard.unsqueeze(-1), heard)
+    return on_channels(moments, links, variances)
 
 
 def on_channels(moments: Moments, links: Links, variances: Variances) -> Moments:
@@ -69,11 +78,10 @@ def on_channels(moments: Moments, links: Links, variances: Variances) -> Moments
     gains = links.gains.double() / links.net.noise_power
     known, unknown = gains * variances.known, gains * variances.unknown
     along = take(moments.leaks, links.pilots.unsqueeze(-2)) * known.unsqueeze(-2)
-    leaks = (along + moments.norm.unsqueeze(-1) * unknown.unsqueeze(-2)) * ~unit_columns(
-        links.served, gains.shape[-1]
-    ).mT
-    amplitude = safe_sqrt(links.own(known))
-    spread = moments.spread * links.own(known) + moments.norm * links.own(unknown)
-    return moments._replace(
-        shift=moments.shift * amplitude, offset=moments.offset * amplitude, spread=spread, leaks=leaks
+    leaks = along + moments.norm.unsqueeze(-1) * unknown.unsqueeze(-2)
+    return Moments(
+        moments.gain * links.own(known),
+        moments.variance * links.own(known) + moments.norm * links.own(unknown),
+        leaks.masked_fill(unit_columns(links.served, gains.shape[-1]).mT, 0),
+        moments.norm,
     )

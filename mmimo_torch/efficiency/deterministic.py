@@ -1,7 +1,5 @@
 """Large-system approximations of the ergodic SE."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
@@ -11,16 +9,13 @@ from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import group_sum, sum_of_others, take
 from mmimo_torch.efficiency.correlated_equivalent import correlated_sinr
 from mmimo_torch.efficiency.theorems import effective_antennas
+from mmimo_torch.efficiency.units import to_bits
 from mmimo_torch.link.combiners.combiner import Combiner, is_optimal, named_combiner
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Loads, payload_loads, pilot_variances
-from mmimo_torch.network.network import Network, fading_of, in_beamspace, require_iid
+from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.powers import check_powers
-
-
-def to_bits(nats: Tensor, net: Network) -> Tensor:
-    """The SE in bit/s/Hz, pre-log included, from ln(1 + SINR)."""
-    return (nats * (net.prelog / math.log(2))).to(net.dtype)
+from mmimo_torch.network.views import in_beamspace, require_iid
 
 
 def works_under_correlation(combiner: Combiner) -> bool:

@@ -5,35 +5,37 @@
 Here h_u is user u's channel to the base station of v. "block" takes w = g/‖g‖, and "mean" takes w = g/√E‖g‖².
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.gradients import needs_gradient, recomputed
+from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.products import column_powers, rescaled
-from mmimo_torch.base.random import as_integer
+from mmimo_torch.base.products import column_powers, without_scale
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
-from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared, take, work_size
-from mmimo_torch.efficiency.blocks import EstimateSampler, each_drop
-from mmimo_torch.efficiency.coupling import Coupling, closed_form, on_channels
-from mmimo_torch.efficiency.deterministic import to_bits
-from mmimo_torch.efficiency.moments import Moments, block_groups, jackknife, moments_of, responses
-from mmimo_torch.efficiency.sampling_layer import SampledEstimate
-from mmimo_torch.efficiency.simulated import SimulatedSE, num_groups, sample_moments, shaped, stacked
+from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared, take
+from mmimo_torch.efficiency.coupling import Coupling, Moments, closed_form, on_channels
+from mmimo_torch.efficiency.sampling_layer import SampledEstimate, SimulatedSE, jackknife, jackknife_groups
+from mmimo_torch.efficiency.sources import NO_BLOCKS, antennas, estimates, responses, samples
+from mmimo_torch.link.block_loop import Blocks, Statistic, over_blocks
 from mmimo_torch.link.channel import ChannelModel
-from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, plain
+from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, check_combiners, plain
+from mmimo_torch.link.combiners.received import Received
 from mmimo_torch.link.estimation.estimators import Estimator
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import pilot_variances
+from mmimo_torch.link.pilot_book import PilotBook
+from mmimo_torch.link.sums import Sums
+from mmimo_torch.link.tiles import Tile
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.powers import check_power, check_powers
 
 NORMALIZATIONS = ("block", "mean")
+Use: TypeAlias = Callable[[Coupling, Tile], Sequence[Tensor]]  # What is wanted of a coupling, at the last of the powers
 
 
 @guarded
@@ -58,9 +60,8 @@ def downlink_se(
         standard_errors: return (se, standard_error, cell_standard_error) instead.
     """
     rho = check_power("downlink_power", downlink_power, net)
-    moments = sample_moments(vectors, channel, Links(net), rho, _measure(normalization), standard_errors)
-    nats = partial(_nats, rho)
-    return jackknife(nats, moments, net) if standard_errors else to_bits(nats(moments).squeeze(0), net)
+    found = _of_samples(vectors, channel, net, rho, normalization, partial(_se, standard_errors), standard_errors)
+    return SampledEstimate(*found) if standard_errors else found[0]
 
 
 @guarded
@@ -70,8 +71,7 @@ def duality_powers(vectors: Vectors, channel: Channel, net: Network, payload_pow
     Takes g [N, ..., L, M, K], the channel [N, ..., L, L, K, M] and τ [..., L, K].
     """
     tau = check_power("payload_power", payload_power, net)
-    moments = sample_moments(vectors, channel, Links(net), tau, _measure("mean"), False)
-    return Coupling.of(moments).dual(tau).squeeze(0).to(net.dtype)
+    return _of_samples(vectors, channel, net, tau, "mean", _dual, False)[0]
 
 
 class DownlinkSE(SimulatedSE):
@@ -96,8 +96,9 @@ class DownlinkSE(SimulatedSE):
         estimator: Estimator | None = None,
         channel: ChannelModel | None = None,
         pilot_book: str | Tensor = "dft",
+        memory_gb: float | None = None,
     ) -> None:
-        super().__init__(precoder, estimator, channel, pilot_book, num_blocks, seed)
+        super().__init__(precoder, estimator, channel, pilot_book, num_blocks, seed, memory_gb)
         self.normalization = checks.check_choice("normalization", normalization, NORMALIZATIONS)
         self._in_model = estimator is None and channel is None
 
@@ -107,78 +108,102 @@ class DownlinkSE(SimulatedSE):
     @guarded
     def forward(self, net: Network, pilot_power: Power, payload_power: Power, downlink_power: Power) -> PerUser:
         """Takes p, τ and ρ [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
-        p, tau, rho = _checked(net, pilot_power, payload_power, downlink_power)
-        drops = [_nats(one, moments).squeeze(0) for one, moments in self._drops(net, p, tau, rho, False)]
-        return to_bits(shaped(drops, rho.shape, rho, self.combiner), net)
+        return self._average(net, _checked(net, pilot_power, payload_power, downlink_power), partial(_se, False))[0]
 
     @guarded
     def estimate(
         self, net: Network, pilot_power: Power, payload_power: Power, downlink_power: Power
     ) -> SampledEstimate:
         """The same SE, with its standard errors. Here the cells are not independent."""
-        p, tau, rho = _checked(net, pilot_power, payload_power, downlink_power)
-        drops = [jackknife(partial(_nats, one), moments, net) for one, moments in self._drops(net, p, tau, rho, True)]
-        return stacked(drops, rho, self.combiner)
+        powers = _checked(net, pilot_power, payload_power, downlink_power)
+        return SampledEstimate(*self._average(net, powers, partial(_se, True), errors=True))
 
     @guarded
     def duality_powers(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """The ρ that gives each user the use-and-then-forget SINR which this layer's vectors give it in the uplink."""
-        p, tau = check_powers(net, pilot_power, payload_power)
-        drops = [Coupling.of(moments).dual(one).squeeze(0) for one, moments in self._drops(net, p, tau, tau, False)]
-        return shaped(drops, p.shape, p, self.combiner).to(net.dtype)
+        return self._average(net, check_powers(net, pilot_power, payload_power), _dual)[0]
 
-    def _drops(
-        self, net: Network, p: Tensor, tau: Tensor, rho: Tensor, grouped: bool
-    ) -> Iterator[tuple[Tensor, Moments]]:
-        if (
-            self._in_model
-            and all(map(plain, self._layers))
-            and fading_of(net).isotropic
-            and self.pilots.pilot_book.is_orthogonal(net)
-        ):
-            seed = as_integer(self.seed)
-            moments: Iterator[Moments] = (
-                self._without_antennas(drop, a, b, seed, grouped) for _, drop, a, b in each_drop(net, p, tau)
+    def _average(self, net: Network, powers: Sequence[Tensor], use: Use, errors: bool = False) -> list[Tensor]:
+        blocks, layers = self._blocks(jackknife_groups(self.num_blocks, errors)), self._layers
+        unit_norm, book = self.normalization == "block", self.pilots.pilot_book
+        check_combiners(layers, net)
+        ours = [layer for layer in map(plain, layers) if layer]
+        with memory_bound(self.memory_gb):
+            if self._in_model and len(ours) == len(layers) and fading_of(net).isotropic and book.is_orthogonal(net):
+                return self._stacked(
+                    [_without_antennas(one, unit_norm, use, book, blocks, net, powers) for one in ours]
+                )
+            statistics = [_on_true_channels(net, n, unit_norm, use) for n in range(len(layers))]
+            return self._stacked(
+                over_blocks(antennas(net, self, layers, blocks.total), statistics, blocks, net, powers)
             )
-        else:
-            moments = self._simulate(net, p, tau, _measure(self.normalization), grouped)
-        return zip(rho.reshape(-1, *rho.shape[-2:]), moments, strict=True)
-
-    def _without_antennas(self, net: Network, p: Tensor, tau: Tensor, seed: int, grouped: bool) -> Moments:
-        links, total, unit_norm = Links(net), self.num_blocks, self.normalization == "block"
-        sampler = EstimateSampler(links, p, tau, self.pilots.pilot_book, seed, in_span=True)
-        at_once, groups = max(1, work_size(p) // sampler.block_size), num_groups(total, grouped)
-        forget = needs_gradient(p, tau, net.gains) and total * sampler.block_size > 2**22
-
-        def chunk(layer: Combiner, start: int) -> Moments:
-            estimate, y = sampler(start, count := min(at_once, total - start))
-            vectors = layer.solve(y)
-            vectors = (rescaled(vectors) if unit_norm else vectors.to(torch.complex128)) * (
-                layer.scale(estimate, y) > 0
-            ).unsqueeze(-2)
-            response, norm = vectors.mH @ y.directions.to(vectors.dtype), column_powers(vectors)
-            if unit_norm:
-                response, norm = safe_divide(response, safe_sqrt(norm).unsqueeze(-1)), (norm > 0).double()
-            own = take(response, y.loads.index.unsqueeze(-1)).squeeze(-1)
-            own, leaks, norm = (x.unsqueeze(1) for x in (own, squared(response), norm))
-            return moments_of(own, leaks, norm, block_groups(start, count, total, groups, p))
-
-        def one(layer: Any) -> Moments:
-            layer.check(net)
-            if layer.zero_forcing and layer.suppresses in ("all", "none"):
-                exact = closed_form(links, p, layer.suppresses == "all", unit_norm)
-                return Moments(*(part.expand(groups, *part.shape[1:]) for part in exact))._replace(shift=exact.shift)
-            # The first chunk makes the loads that all share, so it must not be run again.
-            chunks = (recomputed(chunk, layer, start, when=forget and start > 0) for start in range(0, total, at_once))
-            return on_channels(reduce(Moments.plus, chunks), links, pilot_variances(links, p))
-
-        return Moments(*(torch.cat(field, dim=1) for field in zip(*map(one, self._layers), strict=True)))
 
 
 def coupling_of(layer: DownlinkSE, net: Network, p: Tensor, tau: Tensor) -> Coupling:
-    """Of one drop, for a search that tries many ρ on the same precoders."""
-    ((_, moments),) = layer._drops(net, p, tau, tau, False)
-    return Coupling(*(part[0, 0] for part in Coupling.of(moments)))
+    """For a search that tries many ρ on the same precoders."""
+    return Coupling(*layer._average(net, (p, tau), lambda coupling, _: [part.squeeze(0) for part in coupling]))
+
+
+def _se(errors: bool, coupling: Coupling, tile: Tile) -> list[Tensor]:
+    return jackknife(coupling.nats(tile.powers[-1]), tile.net, errors)
+
+
+def _dual(coupling: Coupling, tile: Tile) -> list[Tensor]:
+    return [coupling.dual(tile.powers[-1]).squeeze(0).to(tile.net.dtype)]
+
+
+def _of_samples(
+    vectors: Vectors, channel: Channel, net: Network, power: Tensor, normalization: str, use: Use, errors: bool
+) -> list[Tensor]:
+    unit_norm = checks.check_choice("normalization", normalization, NORMALIZATIONS) == "block"
+    source, power = samples(vectors, channel, Links(net), power)
+    blocks = Blocks(len(channel), groups=jackknife_groups(len(channel), errors))
+    return over_blocks(source, [_on_true_channels(net, 0, unit_norm, use)], blocks, net, [power])[0]
+
+
+def _on_true_channels(net: Network, number: int, unit_norm: bool, use: Use) -> Statistic:
+    return Statistic(
+        lambda block: _normalized(unit_norm, *responses(block, number)),
+        lambda sums, tile: use(Coupling.of(Moments.of(sums)), tile),
+        varying=["own"],
+        width=net.gains.shape[-2:].numel() ** 2,
+    )
+
+
+def _normalized(unit_norm: bool, own: Tensor, leaks: Tensor, norm: Tensor, scale: Tensor) -> dict[str, Tensor]:
+    """For w = g/‖g‖ or w = g, from the responses of g/scale."""
+    scale = safe_divide(torch.ones_like(norm), safe_sqrt(norm)) if unit_norm else scale
+    return {"own": own * scale, "leaks": leaks * scale.square().unsqueeze(-1), "norm": norm * scale.square()}
+
+
+def _without_antennas(
+    precoder: Combiner,
+    unit_norm: bool,
+    use: Use,
+    book: PilotBook,
+    blocks: Blocks,
+    net: Network,
+    powers: Sequence[Tensor],
+) -> list[Tensor]:
+    """Under i.i.d. fading, from the responses along the pilots' directions."""
+
+    def measure(y: Received) -> dict[str, Tensor]:
+        assert y.estimate is not None
+        vectors, scale = without_scale(precoder.solve(y) * (precoder.scale(y.estimate, y) > 0).unsqueeze(-2))
+        response = vectors.mH @ y.directions
+        own = take(response, y.loads.index.unsqueeze(-1)).squeeze(-1)
+        return _normalized(unit_norm, own, squared(response), column_powers(vectors), scale.double())
+
+    def result(sums: Sums, tile: Tile) -> Sequence[Tensor]:
+        links, p = Links(tile.net), tile.powers[0]
+        if known:
+            return use(Coupling.of(closed_form(links, p, precoder.suppresses == "all", unit_norm)), tile)
+        return use(Coupling.of(on_channels(Moments.of(sums), links, pilot_variances(links, p))), tile)
+
+    known = precoder.zero_forcing and precoder.suppresses in ("all", "none")
+    source = NO_BLOCKS if known else estimates(net, book, [precoder], [precoder.assumes])
+    statistic = Statistic(dict if known else measure, result, ["own"], net.gains.shape[-2:].numel() ** 2)
+    return over_blocks(source, [statistic], Blocks(1) if known else blocks, net, powers)[0]
 
 
 def _checked(net: Network, pilot_power: Power, payload_power: Power, downlink_power: Power) -> Sequence[Tensor]:
@@ -186,20 +211,3 @@ def _checked(net: Network, pilot_power: Power, payload_power: Power, downlink_po
     rho = check_power("downlink_power", downlink_power, net)
     checks.broadcast_batch(uplink_powers=p.shape[:-2], downlink_power=rho.shape[:-2])
     return torch.broadcast_tensors(p, tau, rho)
-
-
-def _measure(normalization: str) -> Callable[..., Moments]:
-    checks.check_choice("normalization", normalization, NORMALIZATIONS)
-
-    def measure(vectors: Vectors, channel: Channel, links: Links, groups: Tensor, **_: Any) -> Moments:
-        if normalization == "block":
-            vectors = rescaled(vectors)
-            vectors = safe_divide(vectors, safe_sqrt(column_powers(vectors)).unsqueeze(-2))
-        own, leaks, norm = responses(vectors, channel, links)
-        return moments_of(own, leaks, norm.expand_as(own), groups)
-
-    return measure
-
-
-def _nats(rho: Tensor, moments: Moments) -> Tensor:
-    return Coupling.of(moments).nats(rho)

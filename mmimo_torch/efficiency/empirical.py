@@ -1,23 +1,24 @@
 """The SE on the true channels, which holds for any estimator, combiner and channel."""
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
 from mmimo_torch.base.tensors import safe_divide, squared
-from mmimo_torch.efficiency.deterministic import to_bits
-from mmimo_torch.efficiency.moments import Moments, jackknife, moments_of, responses
-from mmimo_torch.efficiency.sampling_layer import SampledEstimate
-from mmimo_torch.efficiency.simulated import SimulatedSE, sample_moments, shaped, stacked
+from mmimo_torch.efficiency.sampling_layer import SampledEstimate, SimulatedSE, jackknife, jackknife_groups
+from mmimo_torch.efficiency.sources import TrueBlocks, antennas, responses, samples
+from mmimo_torch.link.block_loop import Blocks, Statistic, over_blocks
 from mmimo_torch.link.channel import ChannelModel
 from mmimo_torch.link.combiners.combiner import AnyCombiner
 from mmimo_torch.link.estimation.estimators import Estimator
 from mmimo_torch.link.links import Links, Stations
+from mmimo_torch.link.sums import Sums
+from mmimo_torch.link.tiles import Tile
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_power, check_powers
 
@@ -51,26 +52,29 @@ def empirical_se(
     """
     tau, links = check_power("payload_power", payload_power, net), Links(net, stations)
     checks.check_choice("bound", bound, BOUNDS)
-    moments = sample_moments(vectors, channel, links, tau, partial(_uplink_moments, tau=tau), standard_errors)
-    nats = partial(_nats, bound, links.select(tau, -2))
-    return jackknife(nats, moments, net) if standard_errors else to_bits(nats(moments).squeeze(0), net)
+    source, tau = samples(vectors, channel, links, tau)
+    blocks = Blocks(len(channel), groups=jackknife_groups(len(channel), standard_errors))
+    (found,) = over_blocks(source, [_bound(bound, 0, standard_errors)], blocks, net, [tau], stations)
+    return SampledEstimate(*found) if standard_errors else found[0]
 
 
 class EmpiricalSE(SimulatedSE):
     """The uplink SE on the true channels, by `empirical_se`. No estimator, combiner or channel can fool it.
 
-    It works in chunks, so memory does not grow with the blocks. The parts see one drop and some stations at a time.
+    It works in chunks, so memory does not grow with the blocks. The parts see some drops and stations at a time.
+    All drops see the same draws, as in `MonteCarloSE`.
 
     Args:
         combiner: a name, or any layer or function from (estimate, payload_power) to vectors. A list adds a first
             axis to the result, and shares the simulation.
         estimator: from (pilot_signal, net, p, *, stations) to a `ChannelEstimate`. `MMSEEstimator` by default.
-        channel: from (net, num_blocks, *, seed, stations) to [num_blocks, J, L, K, M], or a tensor of samples
+        channel: from (net, num_blocks, *, seed, stations) to [num_blocks, ..., J, L, K, M], or a tensor of samples
             [N, ..., L, L, K, M]. `RayleighChannel` by default.
         pilot_book: what the users send, as for `PilotSignal`. Only the default estimator is told.
         bound: "uatf" or "genie". From few blocks the first is a little high, by about 1/num_blocks in the SINR.
         num_blocks: for each drop; 400 by default, or all the samples.
         seed: an integer gives the same draws on each call, a `torch.Generator` new ones.
+        memory_gb: as for `MonteCarloSE`.
     """
 
     def __init__(
@@ -83,8 +87,9 @@ class EmpiricalSE(SimulatedSE):
         bound: str = "uatf",
         num_blocks: int | None = None,
         seed: Seed = 0,
+        memory_gb: float | None = None,
     ) -> None:
-        super().__init__(combiner, estimator, channel, pilot_book, num_blocks, seed)
+        super().__init__(combiner, estimator, channel, pilot_book, num_blocks, seed, memory_gb)
         self.bound = checks.check_choice("bound", bound, BOUNDS)
 
     def extra_repr(self) -> str:
@@ -93,31 +98,37 @@ class EmpiricalSE(SimulatedSE):
     @guarded
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
-        p, tau = check_powers(net, pilot_power, payload_power)
-        drops = [rate(moments).squeeze(0) for rate, moments in self._drops(net, p, tau, grouped=False)]
-        return to_bits(shaped(drops, p.shape, p, self.combiner), net)
+        return self._average(net, pilot_power, payload_power, errors=False)[0]
 
     @guarded
     def estimate(self, net: Network, pilot_power: Power, payload_power: Power) -> SampledEstimate:
         """The same SE, with its standard errors."""
-        p, tau = check_powers(net, pilot_power, payload_power)
-        return stacked([jackknife(*drop, net) for drop in self._drops(net, p, tau, grouped=True)], p, self.combiner)
+        return SampledEstimate(*self._average(net, pilot_power, payload_power, errors=True))
 
-    def _drops(self, net: Network, p: Tensor, tau: Tensor, grouped: bool) -> Iterator[tuple[Any, Moments]]:
-        rates = (partial(_nats, self.bound, one) for one in tau.reshape(-1, *tau.shape[-2:]))
-        return zip(rates, self._simulate(net, p, tau, _uplink_moments, grouped), strict=True)
-
-
-def _uplink_moments(vectors: Vectors, channel: Channel, links: Links, groups: Tensor, tau: Tensor) -> Moments:
-    own, leaks, norm = responses(vectors, channel, links)
-    interference = (leaks * tau.flatten(-2).unsqueeze(-2).unsqueeze(-2)).sum(-1)
-    rate = safe_divide(links.select(tau, -2) * squared(own), interference + norm).log1p()
-    own, norm = own.expand_as(rate), norm.expand_as(rate)
-    return moments_of(own, interference.unsqueeze(-1), norm, groups, rate)
+    def _average(self, net: Network, pilot_power: Power, payload_power: Power, errors: bool) -> list[Tensor]:
+        powers = check_powers(net, pilot_power, payload_power)
+        source = antennas(net, self, self._layers, self.num_blocks)
+        statistics = [_bound(self.bound, n, errors) for n in range(len(self._layers))]
+        blocks = self._blocks(jackknife_groups(self.num_blocks, errors))
+        with memory_bound(self.memory_gb):
+            return self._stacked(over_blocks(source, statistics, blocks, net, powers))
 
 
-def _nats(bound: str, tau: Tensor, moments: Moments) -> Tensor:
-    if bound == "genie":
-        return moments.rate / moments.blocks
-    rest = tau * moments.variance() + (moments.leaks.squeeze(-1) + moments.norm) / moments.blocks
-    return safe_divide(tau * moments.gain(), rest).log1p()
+def _bound(bound: str, number: int, errors: bool) -> Statistic:
+    """For the combiner of this number. τ is the last of the powers."""
+
+    def measure(block: TrueBlocks) -> dict[str, Tensor]:
+        tau, (own, leaks, norm, scale) = block.powers[-1], responses(block, number)
+        rest = (leaks * tau.flatten(-2).unsqueeze(-2).unsqueeze(-2)).sum(-1) + norm
+        if bound == "genie":
+            return {"rate": safe_divide(block.links.of_served(tau) * squared(own), rest).log1p()}
+        return {"own": own * scale, "rest": rest * scale.square()}
+
+    def result(sums: Sums, tile: Tile) -> list[Tensor]:
+        if bound == "genie":
+            return jackknife(sums.mean("rate"), tile.net, errors)
+        tau = Links(tile.net, tile.stations).of_served(tile.powers[-1])
+        sinr = safe_divide(tau * squared(sums.mean("own")), tau * sums.variance("own") + sums.mean("rest"))
+        return jackknife(sinr.log1p(), tile.net, errors)
+
+    return Statistic(measure, result, varying=["own"])

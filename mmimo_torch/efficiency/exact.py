@@ -7,17 +7,18 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.gradients import needs_gradient, recomputed
+from mmimo_torch.base.chunks import graph_fits, how_many
+from mmimo_torch.base.gradients import Recomputation
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
-from mmimo_torch.base.tensors import work_size
-from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.mmse_law import mmse_rate, num_nodes, window
 from mmimo_torch.efficiency.outage import CountLaw
+from mmimo_torch.efficiency.units import to_bits
 from mmimo_torch.link.combiners.combiner import Combiner, is_optimal, named_combiner
 from mmimo_torch.link.loads import network_loads
-from mmimo_torch.network.network import Network, fading_of, require_iid
+from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.powers import check_powers
+from mmimo_torch.network.views import require_iid
 
 
 def has_exact_se(combiner: str, net: Network) -> bool:
@@ -108,11 +109,10 @@ def _by_station(function: Callable[..., Tensor], size: int, *tensors: Tensor) ->
     """Apply a function of float64 tensors [stations, ...] in chunks of bounded memory. The loads come first."""
     flat = [tensor.flatten(0, -2) for tensor in tensors]
     flat = [tensor.double() if tensor.is_floating_point() else tensor for tensor in flat]
-    fitting = max(1, 2**18 // (tensors[0].shape[-1] + 4 * tensors[-1].shape[-1]))
-    at_once = min(fitting, work_size(flat[0]) // 800)  # More would fit, but would leave the cache.
-    chunks = list(zip(*(part.split(at_once) for part in flat), strict=True))
-    forget = len(flat[0]) > 2 * fitting and needs_gradient(*flat)
-    return torch.cat([recomputed(function, size, *chunk, when=forget) for chunk in chunks]).reshape(tensors[-1].shape)
+    width = tensors[0].shape[-1] + 4 * tensors[-1].shape[-1]  # Of one node of the integral.
+    chunks = zip(*(part.split(how_many(8 * max(width, 400), part)) for part in flat), strict=True)
+    call, forget = Recomputation(*flat), not graph_fits(64 * width * len(flat[0]), flat[0])
+    return torch.cat([call(function, size, *chunk, when=forget) for chunk in chunks]).reshape(tensors[-1].shape)
 
 
 def _mmse_cdf(num_antennas: int, weights: Tensor, index: Tensor, z: Tensor) -> Tensor:

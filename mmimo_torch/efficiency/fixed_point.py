@@ -1,4 +1,4 @@
-"""Fixed points of many unknowns, by Anderson's acceleration, with implicit gradients."""
+"""Fixed points by Newton's method, or for many unknowns by Anderson's acceleration, with implicit gradients."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +12,31 @@ from mmimo_torch.base.linalg import add_to_diagonal, diagonal
 
 _MEMORY = 6
 _ROUNDING = 1e-6
+
+
+def newton(step: Callable[[Tensor], Tensor], start: Tensor, tolerance: float, max_iterations: int) -> Tensor:
+    with torch.no_grad():
+        point, moving = start.detach(), torch.ones_like(start, dtype=torch.bool)
+        for iteration in range(1, max_iterations + 1):
+            change = step(point) * moving.any(-1, keepdim=True)  # A solved problem stays put, whatever its batch does.
+            point = point + change.detach()
+            moving = (change.abs() <= tolerance * point).logical_not()
+            # The test waits on the device, and three or four steps are usually enough.
+            tested = iteration % 4 == 0 or iteration in (3, max_iterations)
+            if tested and checks.holds(moving.logical_not()):
+                return point
+    raise checks.ConvergenceError(
+        f"The fixed point did not converge in {max_iterations} iterations: its last relative step was "
+        f"{float((change / point).abs()[moving].max()):.1e}, and {tolerance:.1e} is needed. Raise max_iterations."
+    )
+
+
+def with_implicit_gradient(step: Callable[[Tensor], Tensor], solution: Tensor) -> Tensor:
+    """Two more of Newton's steps from the solution carry its derivatives, exact up to the third order."""
+    for _ in range(2):
+        change = step(solution)
+        solution = solution + (change - change.detach())
+    return solution
 
 
 def fixed_point(

@@ -1,16 +1,17 @@
 """Blocks of i.i.d. fading without antennas: the SINR depends only on the Gram matrix of the pilot directions.
 
-The loads here have their served directions last (`Loads.own_last`), and shape [drops, L, ...]. Draws have shape
-[samples, 1, L, ...]: independent across samples and base stations, and common to the drops.
+The loads here have their served directions last (`Loads.own_last`): the "near" ones, after the "far" ones.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.gradients import needs_gradient, with_gradient_of
+from mmimo_torch.base.chunks import Size
+from mmimo_torch.base.gradients import with_gradient_of
 from mmimo_torch.base.linalg import (
     add_to_diagonal,
     diagonal,
@@ -20,25 +21,15 @@ from mmimo_torch.base.linalg import (
     try_cholesky,
 )
 from mmimo_torch.base.products import gram, rescaled
-from mmimo_torch.base.random import RandomStream
+from mmimo_torch.base.random import RandomStream, bartlett
 from mmimo_torch.base.tensors import dense, squared, tail, take
+from mmimo_torch.link.block_loop import Draw, Source
 from mmimo_torch.link.combiners.combiner import Combiner, is_optimal
-from mmimo_torch.link.combiners.received import Received
-from mmimo_torch.link.loads import Loads
-
-
-def bartlett(stream: RandomStream, batch: tuple[int, ...], num_antennas: int, size: int) -> Tensor:
-    """R [*batch, min(M, size), size], upper triangular, with RᴴR distributed as UᴴU for U ~ CN(0, 1) [M, size]."""
-    count, rank = torch.Size(batch).numel(), min(num_antennas, size)
-    if rank == size:
-        # Normal draws are the main cost, and each square of them fills two triangles.
-        square = stream.normal((count + 1) // 2, size, size)
-        factor = torch.cat([square, square.narrow(0, 0, count // 2).mT]).triu_(1)
-    else:
-        factor = stream.normal(count, rank, size).triu_(1)
-    freedom = num_antennas - torch.arange(rank, device=stream.device)
-    diagonal(factor).add_(stream.gamma(freedom.expand(count, rank)).sqrt())
-    return factor.unflatten(0, batch)
+from mmimo_torch.link.combiners.received import Received, white_interference
+from mmimo_torch.link.links import Links
+from mmimo_torch.link.loads import Loads, payload_loads, pilot_variances
+from mmimo_torch.link.tiles import Tile
+from mmimo_torch.network.network import Network
 
 
 def blocks_per_sample(combiner: Combiner, num_antennas: int, num_pilots: int, users: int, num_blocks: int) -> int:
@@ -53,69 +44,91 @@ def blocks_per_sample(combiner: Combiner, num_antennas: int, num_pilots: int, us
     return max(count for count in range(1, max(1, most) + 1) if num_blocks % count == 0)
 
 
-class GramSampler:
-    """Draws ln(1 + SINR) [samples, drops, L, K], each sample being the mean of `blocks` blocks.
+def gram_factors(net: Network, combiner: Combiner) -> Source:
+    """`Received` blocks for our combiners but M-MMSE. They need the Gram matrix of the served directions alone."""
 
-    M-MMSE keeps no graph of them. It sums their slopes instead, and `attach` gives those to the mean.
-    """
+    def prepare(tile: Tile) -> Draw:
+        far, near = _split_loads(tile)
 
-    def __init__(self, combiner: Combiner, loads: Loads, num_antennas: int, blocks: int, seed: int) -> None:
-        self.combiner, self.num_antennas, self.blocks, self.seed = combiner, num_antennas, blocks, seed
-        foreign = max(0, loads.weights.shape[-1] - loads.index.shape[-1])
-        self.far = loads.weights.narrow(-1, 0, foreign)
-        self.near = replace(loads, weights=tail(loads.weights, foreign), index=loads.index - foreign)
-        self.slopes: Tensor | None = None  # in s, i, the far loads and the near ones, [drops, L, K, 2 + B]
+        def draw(blocks: range, seed: int) -> Received:
+            stream = RandomStream(seed, far, "blocks")
+            batch = (len(blocks), *stream.over(tile.net.batch_shape), far.shape[-2])
+            if combiner.suppresses == "all":  # Nulling a direction costs one antenna.
+                antennas, floor = net.num_antennas - far.shape[-1], None
+            else:  # Each far direction is independent of g, and adds its load times ‖g‖² times Exp(1).
+                antennas, floor = net.num_antennas, 1 + (far * stream.exponential(*batch, far.shape[-1])).sum(-1, True)
+            return Received(bartlett(stream, batch, antennas, near.weights.shape[-1]), white_interference(near, floor))
 
-    def __call__(self, start: int, count: int) -> Tensor:
-        stream = RandomStream(self.seed, self.far, "blocks", start)
-        batch, size, foreign = (count, 1, self.far.shape[-2]), self.near.weights.shape[-1], self.far.shape[-1]
-        if is_optimal(self.combiner):
-            differentiate = needs_gradient(self.near.weights)
-            with torch.no_grad():
-                return self._mmse(
-                    *_whitened(stream, batch, self.blocks, self.num_antennas, self.far.detach(), size), differentiate
-                )
+        return draw
 
-        # These combiners need the Gram matrix of the served directions alone.
-        floor: Tensor | float = 1.0
-        antennas = self.num_antennas
-        if self.combiner.suppresses == "all":
-            antennas -= foreign  # Nulling a direction costs one antenna.
-        else:
-            # Each other direction is independent of g, and adds its load times ‖g‖² times Exp(1).
-            floor = 1 + (self.far * stream.exponential(*batch, foreign)).sum(-1, keepdim=True)
-        received = Received(bartlett(stream, batch, antennas, size), self.near)
-        return torch.log1p(received.sinr(rescaled(self.combiner.solve(received)), floor)[0])
+    return Source(prepare, Size(0, (net.users_per_cell + 4) ** 2))
 
-    def attach(self, mean: Tensor, num_samples: int) -> Tensor:
-        if self.slopes is None:
-            return mean
-        own = torch.stack([self.near.signal, self.near.contamination], dim=-1)
-        loads = torch.cat([self.far, self.near.weights], dim=-1).unsqueeze(-2).expand(*own.shape[:-1], -1)
-        return with_gradient_of(mean, (self.slopes * torch.cat([own, loads], dim=-1)).sum(-1) / num_samples)
 
-    def _mmse(self, served: Tensor, others: Callable[[], Tensor], differentiate: bool) -> Tensor:
-        loads = Loads(**{name: value.detach().unsqueeze(-2) for name, value in vars(self.near).items()})
-        signal, contamination = loads.signal, loads.contamination
-        if not differentiate and (output := _output_from_pivots(served, loads)) is not None:
-            return torch.log1p(signal * output / (1 + contamination * output)).mean(-2)
-        received = Received(served, loads)
-        vectors = rescaled(self.combiner.solve(received))
-        own, leaks, noise = received.powers(vectors)
-        gain = squared(own)
-        rest = ((leaks * loads.weights.unsqueeze(-1)).sum(-2) + noise) / gain + contamination
-        if differentiate:
-            # The combiner maximises the SINR, so its own change has no first-order effect.
-            by_signal = (rest + signal).reciprocal().unsqueeze(-1)
-            by_rest = -(signal / rest).unsqueeze(-1) * by_signal
-            directions = others()
-            shared = vectors.narrow(-2, 0, directions.shape[-2]).mT.flatten(-3, -2)
-            far_leaks = squared(shared @ directions.conj()).unflatten(-2, gain.shape[-2:])
-            by_leak = by_rest / gain.unsqueeze(-1)
-            parts = (by_signal, by_rest, far_leaks * by_leak, leaks.mT * by_leak)
-            slopes = torch.cat([part.sum((0, -3)) for part in parts], dim=-1) / self.blocks
-            self.slopes = slopes if self.slopes is None else self.slopes.add_(slopes)
-        return torch.log1p(signal / rest).mean(-2)
+class Whitened(NamedTuple):
+    """Samples of several blocks each, in a frame where the noise and the far directions are white."""
+
+    received: Received  # [samples, drops, J, blocks, ...]
+    far_directions: Callable[[], Tensor]
+
+
+def whitened_factors(net: Network, shared: int) -> Source:
+    """`Whitened` samples of `shared` blocks, for M-MMSE. They have no graph."""
+
+    def prepare(tile: Tile) -> Draw:
+        far, near = _split_loads(tile)
+        interference = white_interference(Loads(**{key: x.detach().unsqueeze(-2) for key, x in vars(near).items()}))
+
+        def draw(samples: range, seed: int) -> Whitened:
+            stream = RandomStream(seed, far, "blocks")
+            batch = (len(samples), *stream.over(tile.net.batch_shape), far.shape[-2])
+            served, others = _whitened(stream, batch, shared, net.num_antennas, far.detach(), near.weights.shape[-1])
+            return Whitened(Received(served, interference), others)
+
+        return draw
+
+    users, pilots = net.users_per_cell, net.num_pilots
+    return Source(prepare, Size(0, max(pilots * max(pilots, shared * users), shared * users**2)), graphless=True)
+
+
+def mmse_rates(combiner: Combiner, differentiate: bool, sample: Whitened) -> dict[str, Tensor]:
+    """Each sample's mean "rate" ln(1 + SINR), and its "slopes" [..., K, 2 + B] in s, i and the loads."""
+    received, loads = sample.received, sample.received.loads
+    signal, contamination = loads.signal, loads.contamination
+    if not differentiate and (output := _output_from_pivots(received.directions, loads)) is not None:
+        return {"rate": torch.log1p(signal * output / (1 + contamination * output)).mean(-2)}
+    vectors = rescaled(combiner.solve(received))
+    own, leaks, noise = received.powers(vectors)
+    gain = squared(own)
+    rest = ((leaks * loads.weights.unsqueeze(-1)).sum(-2) + noise) / gain + contamination
+    found = {"rate": torch.log1p(signal / rest).mean(-2)}
+    if differentiate:
+        # The combiner maximises the SINR, so its own change has no first-order effect.
+        by_signal = (rest + signal).reciprocal().unsqueeze(-1)
+        by_rest = -(signal / rest).unsqueeze(-1) * by_signal
+        directions = sample.far_directions()
+        shared = vectors.narrow(-2, 0, directions.shape[-2]).mT.flatten(-3, -2)
+        far_leaks = squared(shared @ directions.conj()).unflatten(-2, gain.shape[-2:])
+        by_leak = by_rest / gain.unsqueeze(-1)
+        parts = (by_signal, by_rest, far_leaks * by_leak, leaks.mT * by_leak)
+        found["slopes"] = torch.cat([part.mean(-3) for part in parts], dim=-1)
+    return found
+
+
+def with_slopes(rate: Tensor, slopes: Tensor, tile: Tile) -> Tensor:
+    """The mean rate, with the gradient that the mean of `mmse_rates`' slopes gives it."""
+    far, near = _split_loads(tile)
+    own = torch.stack([near.signal, near.contamination], dim=-1)
+    loads = torch.cat([far, near.weights], dim=-1).unsqueeze(-2).expand(*own.shape[:-1], -1)
+    return with_gradient_of(rate, (slopes * torch.cat([own, loads], dim=-1)).sum(-1))
+
+
+def _split_loads(tile: Tile) -> tuple[Tensor, Loads]:
+    links, (p, tau) = Links(tile.net, tile.stations), tile.powers
+    loads = payload_loads(links, pilot_variances(links, p), tau).own_last()
+    count = max(0, loads.weights.shape[-1] - loads.index.shape[-1])
+    return loads.weights.narrow(-1, 0, count), replace(
+        loads, weights=tail(loads.weights, count), index=loads.index - count
+    )
 
 
 def _whitened(

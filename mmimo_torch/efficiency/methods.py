@@ -2,6 +2,7 @@
 
 import torch
 
+from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import safe_divide
@@ -9,7 +10,7 @@ from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
-from mmimo_torch.efficiency.sampling_layer import Rate
+from mmimo_torch.efficiency.sampling_layer import Rate, with_own_draws
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.powers import check_power
 
@@ -40,12 +41,12 @@ def se_of_drops(net: Network, power: Power, combiner: str, method: str, num_bloc
     powers = check_power("power", power, net)
     if method == "downlink":
         equal = safe_divide(powers.sum(-1, keepdim=True), net.active.sum(-1, keepdim=True)) * net.active
-        precoders = (DownlinkSE(combiner, num_blocks, derive_seed(seed, "sweep", n)) for n in range(len(powers)))
-        return torch.stack([layer(net[n], powers[n], powers[n], equal[n]) for n, layer in enumerate(precoders)])
+        return with_own_draws(DownlinkSE(combiner, num_blocks, derive_seed(seed, "sweep")))(net, powers, powers, equal)
     if method == "monte-carlo":
-        layers = (MonteCarloSE(combiner, num_blocks, derive_seed(seed, "sweep", n)) for n in range(len(powers)))
-        return torch.stack([layer(net[n], powers[n], powers[n]) for n, layer in enumerate(layers)])
-    layer = ExactSE(combiner) if method == "exact" else DeterministicSE(combiner)
-    size = 32 if fading_of(net).isotropic else 1
+        return with_own_draws(MonteCarloSE(combiner, num_blocks, derive_seed(seed, "sweep")))(net, powers, powers)
+    layer, size = (
+        (ExactSE if method == "exact" else DeterministicSE)(combiner),
+        how_many(16 * net.gains[0].numel(), powers),
+    )
     parts = (slice(start, start + size) for start in range(0, len(powers), size))
     return torch.cat([layer(net[part], powers[part], powers[part]) for part in parts])

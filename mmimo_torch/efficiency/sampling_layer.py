@@ -1,7 +1,7 @@
 """What the SE layers that draw blocks share."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,8 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.base.random import as_integer, derive_seed
 from mmimo_torch.base.shapes import PerUser, Seed
+from mmimo_torch.base.tensors import tail
+from mmimo_torch.efficiency.units import to_bits
+from mmimo_torch.link.acquisition import Acquisition
+from mmimo_torch.link.block_loop import Blocks
+from mmimo_torch.link.channel import ChannelModel
+from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiners
+from mmimo_torch.link.estimation.estimators import Estimator
 from mmimo_torch.network.network import Network
 
 Rate: TypeAlias = Callable[[Network, Tensor, Tensor], Tensor]
@@ -25,17 +33,70 @@ class SampledEstimate(NamedTuple):
 
 
 class SampledSE(nn.Module):
+    """A layer that puts one or several combiners through the block loop."""
+
     num_blocks: int
     seed: Seed
+    _common = True
 
-    def _draws(self, num_blocks: int, seed: Seed) -> None:
+    def _set_up(
+        self, combiner: str | AnyCombiner | Sequence[str], num_blocks: int, seed: Seed, memory_gb: float | None
+    ) -> None:
+        self.combiner, self._layers = combiner, as_combiners(combiner)
         self.num_blocks = checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS)
         self.seed = seed if isinstance(seed, torch.Generator) else as_integer(seed)
+        self.memory_gb = check_memory(memory_gb)
+
+    def _blocks(self, groups: int = 1) -> Blocks:
+        return Blocks(self.num_blocks, as_integer(self.seed), groups, self._common)
+
+    def _stacked(self, results: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        """Each combiner's results, on a first axis if the combiners were given as a list."""
+        several = isinstance(self.combiner, list | tuple)
+        return [torch.stack(parts) if several else parts[0] for parts in zip(*results, strict=True)]
+
+
+class SimulatedSE(Acquisition, SampledSE):
+    """One that can simulate at the antennas, with parts of the user's."""
+
+    def __init__(
+        self,
+        combiner: str | AnyCombiner | Sequence[str],
+        estimator: Estimator | None,
+        channel: ChannelModel | None,
+        pilot_book: str | Tensor,
+        num_blocks: int | None,
+        seed: Seed,
+        memory_gb: float | None,
+    ) -> None:
+        super().__init__(estimator, channel, pilot_book)
+        usual = len(channel) if isinstance(channel, Tensor) else 400
+        self._set_up(combiner, usual if num_blocks is None else num_blocks, seed, memory_gb)
 
 
 def check_two_blocks(num_blocks: int) -> None:
     if num_blocks < 2:
         raise ValueError("A standard error needs at least 2 blocks. Raise num_blocks.")
+
+
+def jackknife_groups(num_blocks: int, errors: bool) -> int:
+    if errors:
+        check_two_blocks(num_blocks)
+    return min(num_blocks, 100) if errors else 1
+
+
+def jackknife(nats: Tensor, net: Network, errors: bool) -> list[Tensor]:
+    """The SE from ln(1 + SINR) of all blocks, and its errors from the rest of that axis: each group left out."""
+    found, rest = [nats.select(0, 0)], tail(nats.detach(), min(1, len(nats) - 1), 0)
+    for values in (rest, rest.sum(-1)) if errors else ():
+        found.append((values.var(0, correction=0) * (len(values) - 1)).sqrt())
+    return [to_bits(part, net) for part in found]
+
+
+def with_own_draws(layer: SampledSE) -> SampledSE:
+    """Give each drop blocks of its own, so that an interval over drops covers their noise."""
+    layer._common = False
+    return layer
 
 
 def reseeded(layer: Rate, purpose: object) -> Rate:

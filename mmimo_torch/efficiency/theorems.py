@@ -1,10 +1,4 @@
-"""The fixed points of random matrix theory: the paper's Theorems 1 and 2, and their scalar case.
-
-Each is solved by Newton's method without a graph. Two more steps from the solution then carry the implicit
-derivatives, exact up to the third order.
-"""
-
-from collections.abc import Callable
+"""The fixed points of random matrix theory: the paper's Theorems 1 and 2, and their scalar case."""
 
 import torch
 from torch import Tensor, nn
@@ -14,25 +8,9 @@ from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, inverse_from_factor
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.tensors import as_matrix
+from mmimo_torch.efficiency.fixed_point import newton, with_implicit_gradient
 
 _ADVICE = "Raise rho, which is too small beside the covariances."
-
-
-def _newton(step: Callable[[Tensor], Tensor], start: Tensor, tolerance: float, max_iterations: int) -> Tensor:
-    with torch.no_grad():
-        point, moving = start.detach(), torch.ones_like(start, dtype=torch.bool)
-        for iteration in range(1, max_iterations + 1):
-            change = step(point) * moving.any(-1, keepdim=True)  # A solved problem stays put, whatever its batch does.
-            point = point + change.detach()
-            moving = (change.abs() <= tolerance * point).logical_not()
-            # The test waits on the device, and three or four steps are usually enough.
-            tested = iteration % 4 == 0 or iteration in (3, max_iterations)
-            if tested and checks.holds(moving.logical_not()):
-                return point
-    raise checks.ConvergenceError(
-        f"The fixed point did not converge in {max_iterations} iterations: its last relative step was "
-        f"{float((change / point).abs()[moving].max()):.1e}, and {tolerance:.1e} is needed. Raise max_iterations."
-    )
 
 
 def effective_antennas(weights: Tensor, num_antennas: int, max_iterations: int = 200) -> Tensor:
@@ -50,17 +28,10 @@ def effective_antennas(weights: Tensor, num_antennas: int, max_iterations: int =
 
     # Both bounds lie below the root, from where Newton's method rises to it.
     start = (num_antennas / (1 + weights.sum(-1, keepdim=True))).clamp_min(num_antennas - weights.shape[-1])
-    t = _newton(step, start, torch.finfo(weights.dtype).eps ** 0.6, max_iterations)
+    t = newton(step, start, torch.finfo(weights.dtype).eps ** 0.6, max_iterations)
     if needs_gradient(weights):
-        t = _attach(step, t)
+        t = with_implicit_gradient(step, t)
     return t
-
-
-def _attach(step: Callable[[Tensor], Tensor], solution: Tensor) -> Tensor:
-    for _ in range(2):
-        change = step(solution)
-        solution = solution + (change - change.detach())
-    return solution
 
 
 class _System:
@@ -110,9 +81,9 @@ class _Theorem(nn.Module):
         # From this upper bound Newton's method falls to the solution.
         start = diagonal(wide).real.mean(-1) / ridge.unsqueeze(-1)
         checks.check_non_negative("The trace of each covariance", start)
-        delta = _newton(step, start, self.tolerance, self.max_iterations)
+        delta = newton(step, start, self.tolerance, self.max_iterations)
         if needs_gradient(wide, ridge):
-            delta = _attach(step, delta)
+            delta = with_implicit_gradient(step, delta)
         return _System(wide, ridge, delta), delta
 
 

@@ -10,7 +10,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.checks import listed
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.files.options import FileOptions
-from mmimo_torch.network.network import Labels
+from mmimo_torch.network.labels import Labels
 
 _LEVEL_LIMIT_DB = 600
 

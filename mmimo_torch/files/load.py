@@ -22,6 +22,7 @@ from mmimo_torch.network.fading import Fading
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.samples import sample_statistics
+from mmimo_torch.network.serving import own_links
 
 _TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
 _WORKBOOKS = (".xlsx", ".xlsm")
@@ -131,7 +132,7 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
     def constant(name: str) -> Any:
         return contents.constants.get(name) if getattr(options, name) is None else getattr(options, name)
 
-    active = np.diagonal(contents.gains, axis1=-3, axis2=-2).swapaxes(-1, -2) > 0
+    active = own_links(contents.gains) > 0
     if not active.any():
         raise ValueError("No user has a link to its base station.")
     pilots = np.full(active.shape, -1) if contents.pilots is None else contents.pilots

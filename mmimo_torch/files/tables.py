@@ -12,7 +12,7 @@ from mmimo_torch.files.contents import FileContents, Remarks, Seating, to_linear
 from mmimo_torch.files.grid import Row
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.variables import cell_positions
-from mmimo_torch.network.network import Labels
+from mmimo_torch.network.labels import Labels
 
 _UNIT_SUFFIX = re.compile(r"[\s_(\[]+(dbm?|linear)[)\]]?$", re.IGNORECASE)
 _AXIS = re.compile(r"(?i)(^|[\W_])(x|y|z|(pos|lat|lon|coord|easting|northing)\w*)($|[\W_])")

@@ -12,7 +12,7 @@ from mmimo_torch.base.storage import check_version
 from mmimo_torch.files.arrays import Arrays
 from mmimo_torch.files.contents import FileContents, Remarks, Seating, sampled_users, to_linear, whole_numbers
 from mmimo_torch.files.options import FileOptions
-from mmimo_torch.network.network import Labels
+from mmimo_torch.network.labels import Labels
 
 _OWN_AXES = ("station", "cell", "user")
 _LAYOUTS = {"channelgaindb": ("user", "cell", "station", "drop"), "gainovernoisedb": ("station", "user", "drop")}

@@ -3,9 +3,9 @@
 from torch import Tensor, nn
 
 from mmimo_torch.base.shapes import Channel
-from mmimo_torch.link.channel import ChannelModel, RayleighChannel
+from mmimo_torch.link.channel import ChannelModel, RayleighChannel, RicianChannel
 from mmimo_torch.link.estimation.estimate import ChannelEstimate
-from mmimo_torch.link.estimation.estimators import Estimator, MMSEEstimator
+from mmimo_torch.link.estimation.estimators import Estimator, LeastSquaresEstimator, MMSEEstimator
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.signals import PilotSignal
 from mmimo_torch.network.network import Network
@@ -30,6 +30,10 @@ class Acquisition(nn.Module):
                 f"The estimator must return a ChannelEstimate, got {type(estimate).__name__}. "
                 "Wrap your tensor with ChannelEstimate.from_channels."
             )
-        if estimate.stations != (wanted := Links(net, stations).stations or tuple(range(net.num_cells))):
+        if estimate.stations != (wanted := Links(net, stations).numbers):
             raise ValueError(f"The estimate is for stations {estimate.stations}, not {wanted}. Pass `stations` on.")
         return estimate
+
+    def _is_ours(self) -> bool:
+        channel = isinstance(self.channel, Tensor) or type(self.channel) in (RayleighChannel, RicianChannel)
+        return channel and type(self.estimator) in (MMSEEstimator, LeastSquaresEstimator)

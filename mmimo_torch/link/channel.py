@@ -36,9 +36,10 @@ class RayleighChannel(nn.Module):
         gains = links.select(net.gains, -3)
         shape = (*blocks, *net.batch_shape, *gains.shape[-3:], net.num_antennas)
         checks.check_size("The channel", shape)
-        white = RandomStream(seed, net.gains, "channel").normal(*shape)
+        stream = RandomStream(seed, net.gains, "channel")
+        white = stream.normal(*blocks, *stream.over(net.batch_shape), *shape[-4:])
         fading = links.fading.colour(white, net.gains.shape[-3:], links.select)
-        return scaled(fading, safe_sqrt(gains).unsqueeze(-1))
+        return scaled(fading, safe_sqrt(gains).unsqueeze(-1)).expand(shape)
 
 
 class RicianChannel(nn.Module):
@@ -77,7 +78,8 @@ class RicianChannel(nn.Module):
             )
         response = safe_divide(response, safe_sqrt(squared(response).mean(-1, keepdim=True))).to(scattered.dtype)
         k = links.select(self.k_factor.to(net.device, net.dtype).expand(shape), -3).unsqueeze(-1)
-        phase = RandomStream(seed, net.gains, "phase").normal(*scattered.shape[:-1], 1).sgn()
+        stream, blocks = RandomStream(seed, net.gains, "phase"), scattered.shape[: -4 - len(net.batch_shape)]
+        phase = stream.normal(*blocks, *stream.over(net.batch_shape), *scattered.shape[-4:-1], 1).sgn()
         direct = phase * safe_sqrt(k * links.select(net.gains, -3).unsqueeze(-1)) * links.select(response, -4)
         return (direct + scattered) * (1 + k).rsqrt()
 
@@ -85,36 +87,23 @@ class RicianChannel(nn.Module):
 ChannelModel: TypeAlias = Callable[..., Channel] | Tensor
 
 
-def draw_channel(
-    model: ChannelModel, net: Network, num_blocks: int, seed: int, stations: Stations, start: int | None = None
-) -> Channel:
-    """[num_blocks, ..., J, L, K, M] from a layer, or out of samples: from `start` on, or else a random choice."""
+def draw_channel(model: ChannelModel, net: Network, num_blocks: int, seed: int, stations: Stations) -> Channel:
+    """[num_blocks, ..., J, L, K, M] from a layer, or a random choice of samples."""
     links = Links(net, stations)
     if isinstance(model, Tensor):
         check_samples(model, net, num_blocks)
-        if start is None:
-            order = torch.randperm(len(model), generator=cpu_generator(seed, "samples"), device="cpu")
-            channel = links.select(model, -4)[order[:num_blocks]].to(net.device)
-        else:
-            channel = links.select(model[start : start + num_blocks], -4).to(net.device)
+        order = torch.randperm(len(model), generator=cpu_generator(seed, "samples"), device="cpu")
+        channel = links.select(model, -4)[order[:num_blocks]].to(net.device)
     else:
         channel = model(net, num_blocks, seed=seed, stations=stations)
     check_channel(channel, net, links.num_stations)
     if channel.ndim < 5 or len(channel) != num_blocks:
         raise ValueError(f"The channel must have its {num_blocks} blocks first, got shape {list(channel.shape)}.")
-    # Samples without the network's leading axes serve every drop.
-    return channel.reshape(num_blocks, *[1] * (len(net.batch_shape) + 5 - channel.ndim), *channel.shape[1:])
-
-
-def samples_by_drop(samples: Tensor, net: Network, num_blocks: int) -> Tensor:
-    """[num_blocks, drops, L, L, K, M]."""
-    check_samples(samples, net, num_blocks)
-    blocks = samples[:num_blocks].movedim(0, -5)
-    return blocks.expand(*net.batch_shape, *blocks.shape[-5:]).reshape(-1, *blocks.shape[-5:]).movedim(1, 0)
+    return channel
 
 
 def check_samples(samples: Tensor, net: Network, num_blocks: int) -> None:
-    tail = (net.num_cells, net.num_cells, net.users_per_cell, net.num_antennas)
+    tail = (*net.gains.shape[-3:], net.num_antennas)
     checks.check_tensor("channel", samples, ("N", *tail), net.dtype.to_complex(), samples.device)
     if checks.broadcast_batch(channel=samples.shape[1:-4], network=net.batch_shape) != net.batch_shape:
         raise ValueError(

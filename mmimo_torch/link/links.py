@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.checks import check_count
+from mmimo_torch.base.products import unit_columns
 from mmimo_torch.base.tensors import take
 from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.serving import by_station, served_users
 
 Stations: TypeAlias = int | Sequence[int] | None
 
@@ -21,25 +23,34 @@ class Links:
         self.net, self.fading = net, fading_of(net)
         self._matrices = self.fading.real_matrices if any_basis and self.fading.mirrored else self.fading.matrices
         self.stations: tuple[int, ...] | None = None
-        cells = torch.arange(net.num_cells, device=net.device)
         if stations is not None:
             listed: Any = stations if isinstance(stations, Sequence) or getattr(stations, "ndim", False) else [stations]
-            self.stations = tuple(check_count("A station", j, net.num_cells - 1, least=0) for j in listed)
+            self.stations = tuple(check_count("A station", j, net.num_stations - 1, least=0) for j in listed)
             if not self.stations:
                 raise ValueError("stations is empty. List at least one base station, or pass None for all.")
-            cells = self.select(cells, -1)
-        self.num_stations = len(cells)
+        self.numbers = self.stations or tuple(range(net.num_stations))
+        self.num_stations = len(self.numbers)
         self.gains = self.select(net.gains, -3).flatten(-2)  # [..., J, U]
         self.pilots = net.pilots.flatten(-2).unsqueeze(-2)  # [..., 1, U]
-        self.served = cells.unsqueeze(-1) * net.users_per_cell + torch.arange(net.users_per_cell, device=net.device)
-        self.active = self.select(net.active, -2)  # [..., J, K]
+        self.served = self.select(served_users(net.gains), -2)  # [J, K]
+        self.active = self.of_served(net.active)  # [..., J, K]
 
     def select(self, tensor: Tensor, dim: int) -> Tensor:
-        """The listening base stations' part of an axis of length L."""
+        """The listening base stations' part of an axis of all of them."""
         if self.stations is None:
             return tensor
-        parts = [tensor.narrow(dim, j, 1) for j in self.stations]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+        first, count = self.stations[0], len(self.stations)
+        if self.stations == tuple(range(first, first + count)):
+            return tensor.narrow(dim, first, count)
+        return torch.cat([tensor.narrow(dim, j, 1) for j in self.stations], dim)
+
+    def of_served(self, per_user: Tensor, dim: int = -2) -> Tensor:
+        """[J, K] in place of the axes [L, K] that start at `dim`: the values of each base station's own users."""
+        return self.select(by_station(per_user, dim), dim)
+
+    def serves(self) -> Tensor:
+        """[J, U]: True for each base station's own users."""
+        return unit_columns(self.served, self.gains.shape[-1]).any(-1)
 
     def snr(self, power: Tensor, gains: Tensor | None = None) -> Tensor:
         """[..., J, U]: power·d/σ², where d is the network's own unless `gains` is given."""
@@ -53,9 +64,15 @@ class Links:
         """[..., J, U], with each base station's own users set to 0."""
         return per_link.scatter(-1, self.served.expand(*per_link.shape[:-1], -1), 0)
 
-    def correlation(self) -> Tensor:
-        """R [..., J, U, M, M]."""
-        return self._matrices(self.net.gains.shape[-3:], self.select).flatten(-4, -3)
+    def correlation(self, users: Tensor | None = None) -> Tensor:
+        """R [..., J, U, M, M]; or that of some users, built in float64."""
+
+        def some(values: Tensor, axis: int) -> Tensor:
+            assert users is not None
+            chosen = self.select(values, axis).flatten(axis + 1, axis + 2).index_select(axis + 2, users)
+            return chosen.unsqueeze(axis + 1).to(torch.promote_types(values.dtype, torch.float64))
+
+        return self._matrices(self.net.gains.shape[-3:], self.select if users is None else some).flatten(-4, -3)
 
 
 def members_by_pilot(pilots: Tensor, active: Tensor, num_pilots: int) -> Tensor:

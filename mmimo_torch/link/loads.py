@@ -22,6 +22,7 @@ class Variances:
     unknown: Tensor  # c/d, [..., J, U]
     direction: Tensor  # the number of each user's direction, [..., 1, U]
     num_directions: int
+    complete: bool = False  # φ + c = d for the network's own gains, as for an MMSE estimate
 
     @classmethod
     def apart(cls, gains: Tensor, known: Tensor, unknown: Tensor) -> "Variances":
@@ -38,7 +39,7 @@ def pilot_variances(links: Links, pilot_power: Tensor) -> Variances:
     snr = links.snr(pilot_power * links.net.num_pilots)
     rest = 1 + sum_of_others(snr, links.pilots, links.net.num_pilots)
     total = rest + snr
-    return Variances(links.gains, snr / total, rest / total, links.pilots, links.net.num_pilots)
+    return Variances(links.gains, snr / total, rest / total, links.pilots, links.net.num_pilots, complete=True)
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def payload_loads(links: Links, variances: Variances, payload_power: Tensor, whi
     index = links.own(variances.direction)
     own = links.own(along)
     outside = group_sum(links.foreign(along), variances.direction, variances.num_directions)
-    if variances.gains is links.gains and variances.direction is links.pilots:  # An MMSE estimate, where φ + c = d.
+    if variances.complete:
         cell_floor = 1 + outside.sum(-1, keepdim=True) / floor
     else:
         foreign = links.foreign(links.snr(payload_power)).sum(-1, keepdim=True)

@@ -66,6 +66,11 @@ class PilotBook(nn.Module):
         steps = torch.arange(size, dtype=torch.float64, device=net.device)
         return torch.exp(-2j * math.pi / size * (steps.outer(steps) % size)).to(dtype)
 
+    def check(self, net: Network) -> None:
+        """Refuse a network that a book of the user's does not fit."""
+        if self.kind == "custom":
+            self(net)
+
     def sequences(self, net: Network) -> Tensor:
         """What each user sends, [..., L, K, B]."""
         book = self(net)

@@ -56,5 +56,6 @@ def _receive(channel: Channel, sent: Tensor, power: Tensor, net: Network, stream
     # All base stations' antennas are the rows of one product.
     rows = channel.flatten(-3, -2).mT.flatten(-3, -2)
     sent = scaled(sent, safe_sqrt(power).unsqueeze(-1)).flatten(-3, -2)
-    noise = stream.normal(*batch, rows.shape[-2], sent.shape[-1])
+    blocks = len(batch) - len(net.batch_shape)
+    noise = stream.normal(*batch[:blocks], *stream.over(batch[blocks:]), rows.shape[-2], sent.shape[-1])
     return add_product(noise, rows, sent, beta=math.sqrt(net.noise_power)).unflatten(-2, antennas)

@@ -3,19 +3,21 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import Size, memory_bound
 from mmimo_torch.base.intervals import Interval, ratio_interval
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.random import RandomStream, as_integer, derive_seed
+from mmimo_torch.base.random import RandomStream, as_integer
 from mmimo_torch.base.shapes import Power, Samples, Seed, Symbols
-from mmimo_torch.base.tensors import work_size
 from mmimo_torch.link.acquisition import Acquisition
-from mmimo_torch.link.channel import ChannelModel, draw_channel, samples_by_drop
+from mmimo_torch.link.block_loop import Blocks, Source, Statistic, over_blocks
+from mmimo_torch.link.channel import ChannelModel, check_samples, draw_channel
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import Combiner
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
@@ -25,8 +27,10 @@ from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.modulation import Demapper, Mapper
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.signals import PayloadSignal
+from mmimo_torch.link.tiles import Tile
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_powers
+from mmimo_torch.network.views import matrix_entries
 
 Receiver: TypeAlias = Callable[[Samples, ChannelEstimate, Power], tuple[Symbols, Tensor]]
 
@@ -138,13 +142,15 @@ class LinkSimulator(Acquisition):
 
         channel = draw_channel(self.channel, net, num_blocks, seed, stations)
         # Leading axes that only the powers have go after the blocks, and share their fading.
-        channel = channel.reshape(num_blocks, *[1] * (p.ndim - 2 - len(net.batch_shape)), *channel.shape[1:])
+        channel = channel.reshape(num_blocks, *[1] * (p.ndim + 3 - channel.ndim), *channel.shape[1:])
         if self.perfect_csi:
             estimate = ChannelEstimate.perfect(channel, net, stations=stations)
         else:
             estimate = self._estimate(channel, net, p, seed, stations)
         received = self.payload(channel, self.mapper(bits), net, tau, seed=seed)
-        return LinkOutput(links.select(bits, -3), self.demapper(*self.receiver(received, estimate, tau)), links.active)
+        return LinkOutput(
+            links.of_served(bits, -3), self.demapper(*self.receiver(received, estimate, tau)), links.active
+        )
 
     @torch.no_grad()
     def evaluate(
@@ -157,64 +163,52 @@ class LinkSimulator(Acquisition):
         seed: Seed = 0,
         stations: Stations = None,
         code_rate: float | None = None,
+        memory_gb: float | None = None,
     ) -> LinkReport:
         """Measure `num_blocks` blocks of each drop, in bounded memory.
 
         With `code_rate`, each user sends one 5G LDPC codeword in each block. That needs the `sionna` extra.
+        `memory_gb` is as for `MonteCarloSE`.
         """
         p, tau = check_powers(net, pilot_power, payload_power)
         checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS)
         if p.shape[:-2] != net.batch_shape:
             raise ValueError(f"evaluate takes one allocation for each drop, got powers of shape {list(p.shape)}.")
-        drops, seed = net.flatten(), as_integer(seed)
-        p, tau = p.reshape(drops.active.shape), tau.reshape(drops.active.shape)
-        links = Links(drops, stations)
+        links, users = Links(net, stations), p.shape[-2:].numel()
         if not links.active.any():
             raise ValueError("These base stations serve no user, so there is nothing to measure.")
+        if isinstance(self.channel, Tensor):
+            check_samples(self.channel, net, num_blocks)
         code = None if code_rate is None else LDPC(self._num_bits(net), code_rate, self.bits_per_symbol, p)
-        users, symbols = net.num_cells * net.users_per_cell, net.coherence_symbols
-        at_once = max(
-            1, 4 * work_size(p) // (links.num_stations * net.num_antennas * (users + symbols) + users * symbols)
-        )
-        blocks = min(num_blocks, at_once)
-        group = max(1, at_once // num_blocks)
-
-        def measure(first: int, start: int) -> Tensor:
-            part, count = slice(first, first + group), min(blocks, num_blocks - start)
-            link = self
-            if isinstance(self.channel, Tensor):  # Each sample is used once, by its own drop.
-                link = copy.copy(self)
-                link.channel = samples_by_drop(self.channel, net, num_blocks)[start : start + count, part]
-            return link._measure(
-                drops[part], p[part], tau[part], count, derive_seed(seed, first, start), stations, code
+        names, symbols = ("ber", "rate", "bler")[: 3 if code else 2], net.coherence_symbols
+        block = net.num_antennas * (users + symbols) + users * symbols // links.num_stations
+        source = Source(lambda tile: partial(self._send, tile, code), Size(matrix_entries(net), block, together=True))
+        statistic = Statistic(dict, lambda sums, _: [sums.by_group(name).sum(-1).mT for name in ("users", *names)])
+        blocks = Blocks(num_blocks, as_integer(seed), num_blocks if net.batch_shape.numel() == 1 else 1, common=False)
+        with memory_bound(memory_gb):
+            counts, *totals = (
+                part.flatten() for part in over_blocks(source, [statistic], blocks, net, (p, tau), stations)[0]
             )
-
-        rows = [
-            torch.cat([measure(n, start) for start in range(0, num_blocks, blocks)], 1) for n in range(0, len(p), group)
-        ]
-        counts, *totals = torch.cat(rows, dim=2).sum(2 if len(p) == 1 else 1)
-        names = ("ber", "rate", "bler")
         ber, rate, *bler = (ratio_interval(total, counts) for total in totals)
-        samples = {name: (total / counts)[counts > 0] for name, total in zip(names, totals, strict=False)}
+        samples = {name: (total / counts)[counts > 0] for name, total in zip(names, totals, strict=True)}
         return LinkReport(ber, rate, bler[0] if bler else None, samples)
 
-    def _measure(
-        self, net: Network, p: Tensor, tau: Tensor, blocks: int, seed: int, stations: Stations, code: LDPC | None
-    ) -> Tensor:
-        """[figures, blocks, drops]: the number of users, then their summed BER, rate and block errors."""
-        bits = None
+    def _send(self, tile: Tile, code: LDPC | None, blocks: range, seed: int) -> dict[str, Tensor]:
+        """[blocks, drops, J]: the number of users, and their summed BER, rate and block errors."""
+        link, net, (p, tau), bits = self, tile.net, tile.powers, None
+        if isinstance(self.channel, Tensor):  # Each sample is used once, by its own drop.
+            link = copy.copy(self)
+            link.channel = tile.of_samples(self.channel, 4, blocks)
         if code is not None:
-            information = (
-                RandomStream(seed, p, "information").bits(blocks, *p.shape, code.num_information_bits).to(p.dtype)
-            )
+            stream = RandomStream(seed, p, "information")
+            information = stream.bits(len(blocks), *p.shape, code.num_information_bits).to(p.dtype)
             bits = code.encode(information)
-        output = self(net, p, tau, blocks, seed=seed, stations=stations, bits=bits)
-        errors = output.errors()
-        figures = [torch.ones_like(errors), errors, net.prelog * self.bits_per_symbol * (1 - output.cross_entropy())]
+        output = link(net, p, tau, len(blocks), seed=seed, stations=tile.stations, bits=bits)
+        errors, rate = output.errors(), net.prelog * self.bits_per_symbol * (1 - output.cross_entropy())
+        figures = {"users": torch.ones_like(errors), "ber": errors, "rate": rate}
         if code is not None:
-            wrong = code.decode(output.llr) != Links(net, stations).select(information, -3)
-            figures.append(wrong.any(-1).to(errors.dtype))
-        return (torch.stack(figures).double() * output.active).sum((-2, -1))
+            figures["bler"] = (code.decode(output.llr) != Links(net, tile.stations).of_served(information, -3)).any(-1)
+        return {name: (values.double() * output.active).sum(-1) for name, values in figures.items()}
 
     def _num_bits(self, net: Network) -> int:
         return (net.coherence_symbols - net.num_pilots) * self.bits_per_symbol

@@ -5,13 +5,14 @@ import math
 from torch import Tensor
 
 from mmimo_torch.base import checks
+from mmimo_torch.network.serving import own_links
 
 
 def gain_doubts(gains: Tensor) -> list[str]:
     """For linear gains [..., L, L, K]."""
     if not checks.has_values(gains) or gains.requires_grad or not gains.numel():
         return []
-    serving = gains.diagonal(dim1=-3, dim2=-2).mT
+    serving = own_links(gains)
     active, doubts = serving > 0, []
     outshone = (gains.amax(-3) > 2 * serving)[active].double().mean()
     if outshone > 0.5:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.linalg import diagonal
 from mmimo_torch.base.tensors import compact, dense, squared, tail
 
@@ -52,7 +53,7 @@ class Fading:
             torch.fft.fft(torch.eye(size, dtype=self.values.dtype, device=self.values.device)),
         )
         beams = window.unsqueeze(-1) * phases / size**0.5
-        parts = self.values.reshape(-1, size, size).split(max(1, 2**20 // size**2))
+        parts = self.values.reshape(-1, size, size).split(how_many(2 * size**2, beams))
         powers = [torch.linalg.vecdot(beams, part @ beams, dim=-2).real for part in parts]
         return torch.cat(powers).reshape(self.values.shape[:-1]).clamp_min(0)
 
@@ -174,7 +175,7 @@ def as_fading(correlation: Tensor | Fading | None, gains: Tensor, num_antennas: 
     fading.check_fit(gains, num_antennas)
     matrices = compact(correlation.detach())
     fading.floor = _checked_floor(matrices.expand(*matrices.shape[:-2], num_antennas, num_antennas))
-    parts = matrices.reshape(-1, *matrices.shape[-2:]).split(max(1, 2**18 // num_antennas**2))
+    parts = matrices.reshape(-1, *matrices.shape[-2:]).split(how_many(8 * num_antennas**2, matrices))
     # A gradient in the matrices themselves could lead out of that structure.
     fading.mirrored = not correlation.requires_grad and all(checks.holds(x == x.flip(-2, -1).conj()) for x in parts)
     return fading
@@ -190,7 +191,7 @@ def _checked_floor(correlation: Tensor) -> float:
     checks.check_finite("correlation", correlation)
     size = correlation.shape[-1]
     floor = rounding_floor(correlation.dtype.to_real(), size)
-    for part in correlation.detach().reshape(-1, size, size).split(max(1, 2**18 // size**2)):
+    for part in correlation.detach().reshape(-1, size, size).split(how_many(8 * size**2, correlation)):
         if not checks.holds((diagonal(part).real.mean(-1) - 1).abs() < 1e-4):
             raise ValueError(
                 f"Each correlation matrix must have trace M = {size}. Divide it by its mean diagonal, "

@@ -1,8 +1,7 @@
 """The network: gains, pilots and the constants of a coherence block."""
 
 import copy
-import math
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,21 +11,15 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser
-from mmimo_torch.base.tensors import compact, compactly
+from mmimo_torch.base.tensors import compactly
+from mmimo_torch.network.batches import drop_numbers, pick_drops
 from mmimo_torch.network.doubts import gain_doubts
-from mmimo_torch.network.fading import Beams, Fading, Uncorrelated, as_fading
+from mmimo_torch.network.fading import Fading, as_fading
 from mmimo_torch.network.inputs import checked_gains, checked_pilots, checked_positions, own_copy
+from mmimo_torch.network.labels import Labels
 from mmimo_torch.network.pilot_rules import greedy_drop, on_each_drop
 from mmimo_torch.network.samples import sample_statistics
-
-
-@dataclass(frozen=True)
-class Labels:
-    """The names that a file gave: `users` [..., L, K] and `cells` [L] as text, and the number of its first pilot."""
-
-    users: np.ndarray
-    cells: tuple[str, ...]
-    first_pilot: int = 0
+from mmimo_torch.network.serving import own_links
 
 
 class Network:
@@ -162,6 +155,10 @@ class Network:
         return self.gains.shape[-2]
 
     @property
+    def num_stations(self) -> int:
+        return self.gains.shape[-3]
+
+    @property
     def users_per_cell(self) -> int:
         return self.gains.shape[-1]
 
@@ -186,7 +183,7 @@ class Network:
     @property
     def serving_gains(self) -> PerUser:
         """Each user's gain to its own base station."""
-        return self.gains.diagonal(dim1=-3, dim2=-2).mT.expand(*self.batch_shape, -1, -1)
+        return own_links(self.gains).expand(*self.batch_shape, -1, -1)
 
     @property
     def active(self) -> Tensor:
@@ -204,7 +201,7 @@ class Network:
         gains = self.gains.to(*args, **kwargs)
         if gains.dtype != self.dtype:
             checked_gains(gains, self.noise_power)
-            if not checks.holds((gains > 0).diagonal(dim1=-3, dim2=-2).mT == self.active.to(gains.device)):
+            if not checks.holds(own_links(gains > 0) == self.active.to(gains.device)):
                 raise ValueError(f"Some serving gains underflow in {gains.dtype}. Scale the gains and the noise up.")
         wide = gains.dtype.to_complex()
         fading = self._fading.map(
@@ -216,10 +213,11 @@ class Network:
         """Some of the drops: indexes the leading axes alone."""
         if not self.batch_shape:
             raise IndexError("This network is a single drop: it has no leading axis to index.")
-        index = index if isinstance(index, tuple) else (index,)
-        return self._select(
-            torch.arange(math.prod(self.batch_shape), device="cpu").reshape(self.batch_shape)[_on_cpu(index)]
+        parts = index if isinstance(index, tuple) else (index,)
+        on_host = tuple(
+            np.array(part.tolist()) if isinstance(part, Tensor) and part.numel() else part for part in parts
         )
+        return some_drops(self, np.asarray(drop_numbers(self.batch_shape)[on_host]))
 
     def __len__(self) -> int:
         """The length of the first leading axis, so that a network is a dataset of its drops."""
@@ -232,34 +230,7 @@ class Network:
 
     def flatten(self) -> "Network":
         """The same drops on exactly one leading axis."""
-        if len(self.batch_shape) == 1:
-            return self
-        return self._select(torch.arange(math.prod(self.batch_shape), device="cpu"))
-
-    def _select(self, drops: Tensor) -> "Network":
-        repeated = drops.ndim == 1 and len(drops) > 1 and len(set(drops.tolist())) == 1
-
-        def pick(tensor: Tensor, rank: int) -> Tensor:
-            tail, tensor = tensor.shape[-rank:], compact(tensor)
-            own = tensor.shape[-rank:]
-            if math.prod(tensor.shape[:-rank]) == 1:  # Shared by all drops: a view, since correlation can be large.
-                return tensor.reshape(own).expand(*drops.shape, *tail)
-            whole = tensor.expand(*self.batch_shape, *own).reshape(-1, *own)
-            some = whole[int(drops.flatten()[0])] if repeated or drops.ndim == 0 else whole[drops.to(tensor.device)]
-            return some.expand(*drops.shape, *tail)
-
-        labels = self.labels
-        if labels is not None:
-            users = np.broadcast_to(labels.users, (*self.batch_shape, *self.pilots.shape[-2:]))
-            labels = Labels(users.reshape(-1, *users.shape[-2:])[drops.numpy()], labels.cells, labels.first_pilot)
-        return self._with(
-            gains=pick(self.gains, 3),
-            pilots=pick(self.pilots, 2),
-            _fading=self._fading.map(pick),
-            user_positions=None if self.user_positions is None else pick(self.user_positions, 3),
-            labels=labels,
-            batch_shape=drops.shape,
-        )
+        return self if len(self.batch_shape) == 1 else some_drops(self, drop_numbers(self.batch_shape).ravel())
 
     def _with(self, **changes: Any) -> "Network":
         """A copy with changes that need no check."""
@@ -279,41 +250,21 @@ def check_network(net: Any) -> None:
         net.__dict__["_checked_versions"] = versions
 
 
+def some_drops(net: Network, drops: np.ndarray) -> Network:
+    """The drops of these numbers, in their shape."""
+    pick = partial(pick_drops, batch=net.batch_shape, drops=drops)
+    return net._with(
+        gains=pick(net.gains, 3),
+        pilots=pick(net.pilots, 2),
+        _fading=net._fading.map(pick),
+        user_positions=None if net.user_positions is None else pick(net.user_positions, 3),
+        labels=net.labels and net.labels.of_drops((*net.batch_shape, *net.pilots.shape[-2:]), drops),
+        batch_shape=torch.Size(drops.shape),
+    )
+
+
 def fading_of(net: Network) -> Fading:
     return net._fading
-
-
-def without_correlation(net: Network) -> Network:
-    return net._with(_fading=Uncorrelated())
-
-
-def in_beamspace(net: Network) -> Network:
-    """In float64. Under i.i.d. fading that is the network itself."""
-    plain, fading = without_correlation(net).to(torch.float64), net._fading
-    return plain if fading.isotropic else plain._with(_fading=Beams(fading.spectra().double(), 0.0))
-
-
-def with_pilots(net: Network, pilots: Tensor, num_pilots: int) -> Network:
-    """Unchecked, for pilots of our own making."""
-    return net._with(pilots=pilots.to(net.device), num_pilots=num_pilots)
-
-
-def detached(net: Network) -> Network:
-    """Without a graph, and fit for building one even if it was made in inference mode."""
-
-    def free(tensor: Tensor, *_: Any) -> Tensor:
-        return compactly(tensor, torch.clone) if tensor.is_inference() else tensor.detach()
-
-    return net._with(gains=free(net.gains), pilots=free(net.pilots), _fading=net._fading.map(free))
-
-
-def require_iid(net: Network, what: str, alternative: str) -> None:
-    if not net._fading.isotropic:
-        raise ValueError(f"{what} holds only for i.i.d. fading, and this network has correlation. Use {alternative}.")
-
-
-def _on_cpu(index: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(part.cpu() if isinstance(part, Tensor) else part for part in index)
 
 
 def _is_trained(tensor: Tensor) -> bool:

@@ -5,10 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
+from mmimo_torch.network.serving import own_links, serving_station
+
 
 def random_drop(gains: np.ndarray, num_pilots: int, distinct: bool, rng: np.random.Generator) -> np.ndarray:
     """With `distinct`, a cell repeats a pilot only once it has used all."""
-    active = np.diagonal(gains).T > 0
+    active = own_links(gains) > 0
     if not distinct:
         return rng.integers(num_pilots, size=active.shape)
     order = rng.random((len(active), num_pilots)).argsort(-1)
@@ -69,7 +71,7 @@ def coloured_drop(gains: np.ndarray, num_pilots: int) -> np.ndarray:
 
 def _leaks(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each user's cell and serving gain, and its squared gains [L, U] over that."""
-    cell = np.repeat(np.arange(len(gains)), gains.shape[-1])
+    cell = serving_station(np.arange(gains[0].size), gains.shape[-1])
     flat = gains.reshape(len(gains), -1).astype(np.float64)
     serving = flat[cell, np.arange(cell.size)]
     return cell, serving, np.minimum(flat / np.where(serving > 0, serving, np.inf), 1e100) ** 2

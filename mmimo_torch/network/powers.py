@@ -1,5 +1,7 @@
 """Transmit powers, checked against a network."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -17,10 +19,10 @@ def check_power(name: str, power: Power, net: Network) -> PerUser:
         power = power.expand(net.num_cells, net.users_per_cell)
     checks.check_tensor(name, power, (net.num_cells, net.users_per_cell), net.dtype, net.device)
     checks.broadcast_batch(**{"network": net.batch_shape, name: power.shape[:-2]})
-    checks.check_non_negative(name, power, " Powers are linear, not dB.")
-    power = power * net.active
+    given, power = power.detach(), power * net.active
     strongest = net.gains.detach().amax(-3) / net.noise_power
-    if not checks.holds(power.detach() * strongest <= 1e20):
+    if not checks.holds((given >= 0) & (power.detach() * strongest <= 1e20)):  # One wait, and NaN fails both.
+        checks.check_non_negative(name, given, " Powers are linear, not dB.")
         raise ValueError(f"{name} gives an SNR above 200 dB. Check the units of the power, the gains and the noise.")
     return power
 
@@ -38,8 +40,8 @@ def check_powers(net: Network, pilot_power: Power, payload_power: Power) -> tupl
 
 
 def median_snr_db(net: Network, power: PerUser) -> float:
-    snr = (power.detach().double() * net.serving_gains.detach() / net.noise_power).masked_select(net.active)
-    return 10 * float(snr.median().log10())
+    snr = power.detach().double() * net.serving_gains.detach() / net.noise_power
+    return 10 * float(torch.where(net.active, snr, math.nan).nanmedian().log10())
 
 
 def power_doubts(net: Network, power: PerUser, when: str) -> list[str]:

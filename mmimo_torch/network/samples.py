@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.tensors import as_matrix, safe_divide, squared
 from mmimo_torch.network.fading import Correlated, Fading, rounding_floor
 
@@ -21,7 +22,7 @@ def sample_statistics(channel: Tensor) -> tuple[Tensor, Fading, list[str]]:
     checks.check_size("The correlation", (*channel.shape[1:], size))
     identity = torch.eye(size, dtype=channel.dtype, device=channel.device)
     gains, matrices, shrinkages = [], [], []
-    for part in channel.flatten(1, -2).split(max(1, 2**21 // (count * size)), dim=1):
+    for part in channel.flatten(1, -2).split(how_many(count * size, channel), dim=1):
         wide = part.movedim(0, -1).to(torch.complex128)
         gain = squared(wide).mean((-2, -1))
         matrix = torch.where(as_matrix(gain) > 0, safe_divide(wide @ wide.mH, as_matrix(count * gain)), identity)

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import PerUser
-from mmimo_torch.network.network import Network, without_correlation
+from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import power_doubts
+from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.inversion import channel_inversion
 
 CONTROLS = ("joint", "pilot", "payload", "equal")

@@ -12,7 +12,8 @@ from mmimo_torch.base.checks import listed
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.efficiency.sampling_layer import Rate
-from mmimo_torch.network.network import Network, without_correlation
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import Budget, Limits, block_energy, budget_of_drops
 from mmimo_torch.power.objectives import CustomObjective
 from mmimo_torch.power.problem import Problem

@@ -15,7 +15,8 @@ from mmimo_torch.base.tensors import group_sum, safe_divide, take
 from mmimo_torch.efficiency.theorems import effective_antennas
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import payload_loads, pilot_variances
-from mmimo_torch.network.network import Network, check_network, require_iid
+from mmimo_torch.network.network import Network, check_network
+from mmimo_torch.network.views import require_iid
 from mmimo_torch.power.budget import LIMITS, LOWEST, Budget, Limits, rounded_down
 from mmimo_torch.power.problem import Problem
 

@@ -6,6 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.serving import own_links
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.reports.figures import panels, style
 from mmimo_torch.reports.tables import aligned
@@ -25,7 +26,7 @@ def _cell_names(net: Network) -> list[str]:
 
 def network_text(net: Network, noise_known: bool) -> str:
     active, pilots = net.active[0].numpy(force=True), net.pilots.expand(net.active.shape)[0].numpy(force=True)
-    serving = np.diagonal(_levels(net)).T
+    serving = own_links(_levels(net))
     rows = [["cell", "users", "pilots used", "lowest SNR", "highest SNR"]]
     for name, present, own, snr in zip(_cell_names(net)[:_MOST_ROWS], active, pilots, serving, strict=False):
         span = [f"{extreme(snr[present]):.1f}" if present.any() else "" for extreme in (np.min, np.max)]

@@ -16,7 +16,7 @@ from mmimo_torch.base.storage import FORMAT_VERSION, replacing
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.sampling_layer import SampledSE
-from mmimo_torch.network.network import Labels
+from mmimo_torch.network.labels import Labels
 from mmimo_torch.power.result import Allocation, PowerResult
 from mmimo_torch.power.search.schemes import RULES
 from mmimo_torch.power.search.steps import PowerSearch

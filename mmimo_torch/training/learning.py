@@ -164,7 +164,7 @@ class LinkTraining(_Learner):
 
     def _loss(self, net: Network, seed: int) -> Tensor:
         if isinstance(self.link, LinkSimulator):
-            return self.link(net, *self._powers(net), seed=seed, stations=seed % net.num_cells).loss()
+            return self.link(net, *self._powers(net), seed=seed, stations=seed % net.num_stations).loss()
         return _negative_log("proportional-fair", reseeded(self.link, seed)(net, *self._powers(net)), net)
 
     def _figures(self, net: Network, seed: int) -> dict[str, float]:

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import mmimo_torch as mm
-from mmimo_torch.efficiency import simulated
+from mmimo_torch.base import chunks
 from mmimo_torch.link.combiners.combiner import COMBINERS, Combiner
 from mmimo_torch.link.combiners.received import Covariance
 from tests.helpers import LAYERS, SIGMAS, close, mean_is, observed, small, textbook_samples
@@ -37,7 +37,7 @@ def test_both_bounds_equal_their_formulas_in_any_chunks(monkeypatch):
         "genie": (total / (total - known)).log2().mean(0),
     }
     for chunk in (2**22, 500):
-        monkeypatch.setattr(simulated, "_CHUNK", chunk)
+        monkeypatch.setattr(chunks, "_CACHE", chunk)
         for bound, bits in expected.items():
             close(mm.empirical_se(g, channel, net, tau, bound), net.prelog * bits)
             close(mm.empirical_se(g, channel, net, tau, bound, standard_errors=True).se, net.prelog * bits)
@@ -83,11 +83,10 @@ def test_a_worse_estimator_scores_lower(estimator, bound):
 
 
 @pytest.mark.parametrize("bound", ["uatf", "genie"])
-def test_gradients_batches_and_empty_slots(bound, monkeypatch):
-    monkeypatch.setattr(simulated, "_CHUNK", 100)
+def test_gradients_batches_and_empty_slots(bound):
     net, p, tau = small(4, drops=(2,))
     net = net.replace(gains=net.gains * torch.tensor([[1, 1], [1, 0], [1, 1]]))
-    layer = mm.EmpiricalSE(bound=bound, num_blocks=5)
+    layer = mm.EmpiricalSE(bound=bound, num_blocks=5, memory_gb=1e-5)
     se = layer(net, p, tau)
     close(se[1], layer(net[1], p[1], tau[1]))
     assert not se[:, 1, 1].any() and layer(net[:0], p[:0], tau[:0]).shape == (0, 3, 2)

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import mmimo_torch as mm
-from mmimo_torch.efficiency import monte_carlo
+from mmimo_torch.efficiency.gram_factors import blocks_per_sample
 from tests.helpers import DATA, LAYERS, SIGMAS, block_se, close, mean_is, observed, reference, small
 
 
@@ -55,17 +55,18 @@ def test_seeds_and_generators():
 
 @pytest.mark.parametrize("correlated", [False, True])
 @pytest.mark.parametrize("name", ["m-mmse", "s-mmse"])
-def test_gradients_through_many_chunks(monkeypatch, name, correlated):
-    monkeypatch.setattr(monte_carlo, "work_size", lambda like: 40)
+def test_gradients_through_many_chunks(name, correlated):
     net, p, tau = small(cells=2, antennas=3, correlated=correlated, drops=(2,))
     inputs = (p.requires_grad_(), tau.requires_grad_())
-    assert torch.autograd.gradcheck(lambda p, tau: mm.MonteCarloSE(name, 7)(net, p, tau), inputs, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda p, tau: mm.MonteCarloSE(name, 7, memory_gb=2e-5)(net, p, tau), inputs, fast_mode=True
+    )
 
 
 def test_blocks_that_share_far_directions_keep_the_mean_the_error_and_the_gradient():
     net, p, tau = small(3, cells=8, users=1, pilots=13, antennas=13)
     p, tau = 30 * p, 30 * tau
-    assert monte_carlo.blocks_per_sample(mm.MultiCellMMSE(), 13, 13, 1, 128) == 4
+    assert blocks_per_sample(mm.MultiCellMMSE(), 13, 13, 1, 128) == 4
     runs = [mm.MonteCarloSE("m-mmse", 128, seed).estimate(net, p, tau) for seed in range(200)]
     errors = torch.stack([run.se for run in runs]) - mm.ExactSE()(net, p, tau)
     mean_is(errors, 0.0)

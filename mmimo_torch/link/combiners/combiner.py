@@ -9,8 +9,8 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.products import rescaled
 from mmimo_torch.base.shapes import Power, Vectors
-from mmimo_torch.link.combiners.received import Received
-from mmimo_torch.link.estimation.estimate import ChannelEstimate, received_of, served_amplitudes
+from mmimo_torch.link.combiners.received import Received, received_of
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, served_amplitudes
 from mmimo_torch.link.loads import Loads
 from mmimo_torch.network.network import Network
 
@@ -26,11 +26,13 @@ class Combiner(nn.Module):
         suppresses: whose estimates it suppresses: "all", the "cell"'s own, or "none". Where this is set, the SE under
             i.i.d. fading has shortcuts. Leave it at None for a combiner of any other form.
         zero_forcing: whether it nulls those, instead of weighing them by their loads.
+        assumes: the noise of `Received` that `solve` reads: "noise", "cell_noise" or None.
     """
 
     title: str
     suppresses: Literal["all", "cell", "none"] | None = None
     zero_forcing = False
+    assumes: str | None = "noise"
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
@@ -38,7 +40,7 @@ class Combiner(nn.Module):
 
     @guarded
     def forward(self, estimate: ChannelEstimate, payload_power: Power) -> Vectors:
-        received = received_of(estimate, payload_power)
+        received = received_of(estimate, payload_power, self.assumes)
         self.check(estimate.network)
         return self.solve(received) * self.scale(estimate, received).unsqueeze(-2)
 
@@ -89,15 +91,24 @@ def plain(combiner: AnyCombiner) -> Combiner | None:
     return combiner if ours and not (combiner._forward_hooks or combiner._forward_pre_hooks) else None  # type: ignore[attr-defined,return-value]
 
 
-def detect(
-    combiner: AnyCombiner, estimate: ChannelEstimate, payload_power: Power, y: Received
-) -> tuple[Tensor, Tensor, Tensor]:
+def noises_for(*combiners: AnyCombiner) -> list[str | None]:
+    """What `detect` reads for these."""
+    return ["noise", *(ours.assumes for ours in map(plain, combiners) if ours)]
+
+
+def detect(combiner: AnyCombiner, y: Received) -> tuple[Tensor, Tensor, Tensor]:
     """`Combiner.detect` for any combiner. Ours reuse the costly noise of `y`."""
     if ours := plain(combiner):
-        ours.check(estimate.network)
         return ours.detect(y)
-    vectors = checked_vectors(combiner(estimate, payload_power), y)
+    assert y.estimate is not None and y.interference.payload_power is not None
+    vectors = checked_vectors(combiner(y.estimate, y.interference.payload_power), y)
     return vectors, *y.sinr(vectors)
+
+
+def check_combiners(combiners: Sequence[AnyCombiner], net: Network) -> None:
+    """Refuse a network on which one of ours does not exist."""
+    for ours in filter(None, map(plain, combiners)):
+        ours.check(net)
 
 
 def check_vectors(vectors: Any, shape: tuple[int, ...], like: Tensor) -> None:

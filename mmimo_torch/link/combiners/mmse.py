@@ -47,6 +47,10 @@ class SingleCellMMSE(Combiner, name="s-mmse"):
         super().__init__()
         self.interference = checks.check_choice("interference", interference, ("statistical", "zero"))
 
+    @property
+    def assumes(self) -> str | None:  # type: ignore[override]
+        return "cell_noise" if self.interference == "statistical" else None
+
     def extra_repr(self) -> str:
         return f"interference={self.interference!r}"
 
@@ -63,7 +67,7 @@ class SingleCellMMSE(Combiner, name="s-mmse"):
 class RegularizedZF(Combiner, name="rzf"):
     """RZF, G = Ĥ·(ĤᴴĤ + σ²·diag(τ)⁻¹)⁻¹ over the own cell's estimates: S-MMSE with Z = 0, times τ."""
 
-    title, suppresses = "RZF", "cell"
+    title, suppresses, assumes = "RZF", "cell", None
 
     def solve(self, y: Received) -> Tensor:
         # g = τ·(Σ τ·ĥĥᴴ + σ²I)⁻¹·ĥ

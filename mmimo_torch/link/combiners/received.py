@@ -1,6 +1,6 @@
 """The covariance of the received payload, in a form without units that every combiner works on."""
 
-from collections.abc import Callable
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,9 +10,11 @@ from torch import Tensor
 
 from mmimo_torch.base.linalg import factor_covariance, regularized_columns, solve, triangular_inverse
 from mmimo_torch.base.products import apply, column_powers, columns, unit_columns
+from mmimo_torch.base.shapes import Power
 from mmimo_torch.base.tensors import group_sum, safe_divide, squared, take
 from mmimo_torch.link.estimation.error_covariance import Errors
-from mmimo_torch.link.loads import Loads
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, check_estimate
+from mmimo_torch.link.loads import Loads, payload_loads
 
 
 class Covariance(NamedTuple):
@@ -48,19 +50,33 @@ class Noise(NamedTuple):
     root: Tensor | None = None
 
 
-class NoiseRoots:
-    """The factors of coloured noise. Each is costly, so it is made once, on first use."""
+class Interference(NamedTuple):
+    """What a base station knows of its payload before any fading is drawn. All blocks share it."""
 
-    def __init__(self, errors: Errors, payload_power: Tensor) -> None:
-        self.errors, self.payload_power = errors, payload_power
+    loads: Loads
+    noises: dict[str, Noise]
+    payload_power: Tensor | None = None
 
-    @cached_property
-    def true(self) -> Tensor | None:
-        return self.errors.noise_root(self.payload_power)
 
-    @cached_property
-    def single_cell(self) -> Tensor | None:
-        return self.errors.cell_noise_root(self.payload_power)
+def interference_of(errors: Errors, payload_power: Tensor, noises: Collection[str | None]) -> Interference:
+    """With just the named noises of `Received`, since under correlation each is costly."""
+    loads, found = payload_loads(errors.links, errors.variances, payload_power, errors.white), {}
+    if "noise" in noises:
+        found["noise"] = Noise(root=errors.noise_root(payload_power))
+    if "cell_noise" in noises:
+        root = errors.cell_noise_root(payload_power)
+        found["cell_noise"] = Noise(loads.cell_floor) if root is None else Noise(loads.floor.reciprocal(), root)
+    return Interference(loads, found, payload_power)
+
+
+def white_interference(loads: Loads, level: Tensor | None = None) -> Interference:
+    return Interference(loads, {"noise": Noise(level), "cell_noise": Noise(loads.cell_floor)})
+
+
+def received_of(estimate: ChannelEstimate, payload_power: Power, *noises: str | None) -> "Received":
+    """The payload that a user's estimate predicts."""
+    tau = check_estimate(estimate, payload_power)
+    return Received.of(estimate, interference_of(estimate._errors, tau, noises))
 
 
 @dataclass(frozen=True)
@@ -71,22 +87,35 @@ class Received:
     """
 
     directions: Tensor  # U, [..., J, M, D]
-    loads: Loads
-    roots: NoiseRoots | None = None  # None for white errors
-    pilot_signals: Callable[[], Tensor] | None = None  # Y·v* [..., J, M, B], where U is not that itself
-    pilots: Tensor | None = None  # the served users' columns of it
-    num_pilots: int | None = None
+    interference: Interference
+    estimate: ChannelEstimate | None = None  # None where U only stands for the pilots' directions
+
+    @classmethod
+    def of(cls, estimate: ChannelEstimate, interference: Interference) -> "Received":
+        return cls(estimate._directions, interference, estimate)
+
+    @property
+    def loads(self) -> Loads:
+        return self.interference.loads
 
     @property
     def noise(self) -> Noise:
         """N: the noise, and every user's estimation error."""
-        return Noise(root=self.roots.true if self.roots else None)
+        return self.interference.noises["noise"]
 
     @property
     def cell_noise(self) -> Noise:
         """Z + σ²I: the noise, the own users' errors, and the mean covariance of the other cells."""
-        root = self.roots.single_cell if self.roots else None
-        return Noise(self.loads.cell_floor) if root is None else Noise(self.loads.floor.reciprocal(), root)
+        return self.interference.noises["cell_noise"]
+
+    def pilot_signals(self) -> tuple[Tensor, Tensor] | None:
+        """Y·v* [..., J, M, B] and the served users' columns of it, or None where U is that itself."""
+        if self.estimate is None:
+            return None
+        links, signals = self.estimate._links, self.estimate._pilot_signals
+        if signals is None and self.directions.shape[-1] != links.net.num_pilots:
+            raise ValueError('M-ZF nulls the received pilots, and a perfect estimate has none. Use "m-mmse" or "zf".')
+        return None if signals is None else (signals(), links.own(links.pilots))
 
     @cached_property
     def served(self) -> Tensor:
@@ -107,13 +136,13 @@ class Received:
         response = (vectors.mH @ self.directions).mH  # Conjugating copies, and the vectors are the smaller.
         own = take(response.mT, self.loads.index.unsqueeze(-1)).squeeze(-1)
         leaks = squared(response).masked_fill(unit_columns(self.loads.index, response.shape[-2]), 0)
-        if (root := self.noise.root) is not None:
-            vectors = apply(root.mH, vectors)
-        return own, leaks, column_powers(vectors)
+        level, root = self.noise
+        noise = column_powers(vectors if root is None else apply(root.mH, vectors))
+        return own, leaks, noise if level is None else level * noise
 
-    def sinr(self, vectors: Tensor, floor: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
-        """The paper's (15) for vectors of moderate size, and uᴴg. `floor` scales N."""
+    def sinr(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """The paper's (15) for vectors of moderate size, and uᴴg."""
         own, leaks, noise = self.powers(vectors)
         gain = squared(own)
-        others = (leaks * self.loads.weights.unsqueeze(-1)).sum(-2) + floor * noise
+        others = (leaks * self.loads.weights.unsqueeze(-1)).sum(-2) + noise
         return safe_divide(self.loads.signal * gain, self.loads.contamination * gain + others), own

@@ -14,7 +14,7 @@ from mmimo_torch.network.network import Network
 
 
 class _ZeroForcing(Combiner):
-    zero_forcing = True
+    zero_forcing, assumes = True, None
 
     def scale(self, estimate: ChannelEstimate, y: Received) -> Tensor:
         return safe_divide(torch.ones_like(y.loads.signal), served_amplitudes(estimate))
@@ -30,16 +30,13 @@ class MultiCellZF(_ZeroForcing, name="m-zf"):
 
     def solve(self, y: Received) -> Tensor:
         dtype = y.directions.dtype
-        if y.pilot_signals is None or y.pilots is None:
-            if y.num_pilots not in (None, y.directions.shape[-1]):
-                raise ValueError(
-                    'M-ZF nulls the received pilots, and a perfect estimate has none. Use "m-mmse" or "zf".'
-                )
+        if (received := y.pilot_signals()) is None:
             # G = U·(UᴴU)⁻¹
             return dual_columns(y.directions, unit_columns(y.loads.index, y.directions.shape[-1])).to(dtype)
         # Project the estimate off all pilot signals, then give back the part that only its own pilot spans.
-        basis, served = rescaled(y.pilot_signals()).to(torch.complex128), y.served.to(torch.complex128)
-        inner, unit = torch.broadcast_tensors(basis.mH @ served, unit_columns(y.pilots, basis.shape[-1]))
+        signals, pilots = received
+        basis, served = rescaled(signals).to(torch.complex128), y.served.to(torch.complex128)
+        inner, unit = torch.broadcast_tensors(basis.mH @ served, unit_columns(pilots, basis.shape[-1]))
         unused = (column_powers(basis) == 0).double()
         inside, dual = dual_columns(basis, torch.cat([inner, unit], dim=-1), unused).chunk(2, dim=-1)
         own = safe_divide((dual.conj() * served).sum(-2), column_powers(dual))

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.checks import holds
+from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, triangular_inverse
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.products import mix, unit_columns
 from mmimo_torch.base.shapes import Samples, common_shape
-from mmimo_torch.base.tensors import as_complex, as_matrix, as_real, dense, group_sum, work_size
+from mmimo_torch.base.tensors import as_complex, as_matrix, as_real, dense, group_sum
 from mmimo_torch.link.estimation.error_covariance import Errors
 from mmimo_torch.link.estimation.estimate import ChannelEstimate
 from mmimo_torch.link.estimation.loud_links import Users, by_precision, exposed_links
@@ -99,9 +100,11 @@ class CorrelatedMMSE(Errors):
 
     def _root(self, payload_power: Tensor, single_cell: bool) -> Tensor:
         links = self.links
-        snr = links.snr(payload_power)
+        snr = links.snr(payload_power).to(self.snr.dtype)  # Its gradient is a difference of two large terms.
         if not holds(self._exposed >= exposed_links(snr, links.net)):
-            return CorrelatedMMSE(links, self._pilot_power, self.book, snr)._root(payload_power, single_cell)
+            return CorrelatedMMSE(links, self._pilot_power, self.book, snr.to(links.net.dtype))._root(
+                payload_power, single_cell
+            )
         weights = snr * self.snr
         if single_cell:
             weights = weights - links.foreign(weights)
@@ -161,7 +164,7 @@ class _Known(torch.autograd.Function):
 
 
 def _few_users(weights: Tensor, matrices: Tensor, pilots: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    count = max(1, work_size(weights) // max(1, 2 * weights.shape[:-1].numel() * matrices.shape[-1] ** 2))
+    count = how_many(8 * weights.shape[:-1].numel() * matrices.shape[-1] ** 2, weights)
     return zip(weights.split(count, -1), matrices.split(count, -3), pilots.split(count, -1), strict=True)
 
 

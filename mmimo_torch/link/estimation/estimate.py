@@ -1,7 +1,6 @@
 """What the base stations know of the channels in a block."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,10 +12,9 @@ from mmimo_torch.base.products import columns
 from mmimo_torch.base.shapes import Channel, PerLink, Power, Vectors, common_shape
 from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt, squared
 from mmimo_torch.link.channel import check_channel
-from mmimo_torch.link.combiners.received import NoiseRoots, Received
 from mmimo_torch.link.estimation.error_covariance import Errors, GivenErrors
 from mmimo_torch.link.links import Links, Stations
-from mmimo_torch.link.loads import Variances, payload_loads
+from mmimo_torch.link.loads import Variances
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.powers import check_power
 
@@ -103,7 +101,7 @@ class ChannelEstimate:
     @property
     def stations(self) -> tuple[int, ...]:
         """The J base stations that listen."""
-        return self._links.stations or tuple(range(self.network.num_cells))
+        return self._links.numbers
 
     @property
     @guarded
@@ -158,23 +156,16 @@ def estimate_without_pilots(directions: Tensor, errors: Errors) -> ChannelEstima
     return ChannelEstimate(directions, errors, pilot_signals)
 
 
-def received_of(estimate: ChannelEstimate, payload_power: Power, like: Received | None = None) -> Received:
-    """The payload that an estimate predicts. `like` lends its loads and noise, for other blocks of one estimator."""
+def check_estimate(estimate: ChannelEstimate, payload_power: Power) -> Tensor:
+    """Returns the checked power."""
     if not isinstance(estimate, ChannelEstimate):
         raise TypeError(
             "estimate must be a ChannelEstimate, from an estimator or from ChannelEstimate.from_channels, "
             f"got {type(estimate).__name__}."
         )
-    if like is not None:
-        return replace(like, directions=estimate._directions, pilot_signals=estimate._pilot_signals)
-    links, errors = estimate._links, estimate._errors
-    tau = check_power("payload_power", payload_power, links.net)
+    tau = check_power("payload_power", payload_power, estimate.network)
     checks.broadcast_batch(estimate=estimate._directions.shape[:-3], payload_power=tau.shape[:-2])
-    loads = payload_loads(links, estimate._variances, tau, errors.white)
-    roots = NoiseRoots(errors, tau)
-    return Received(
-        estimate._directions, loads, roots, estimate._pilot_signals, links.own(links.pilots), links.net.num_pilots
-    )
+    return tau
 
 
 def served_amplitudes(estimate: ChannelEstimate) -> Tensor:

@@ -12,14 +12,26 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.products import mix
 from mmimo_torch.base.shapes import Power, Samples
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared
+from mmimo_torch.link.estimation.correlated_mmse import CorrelatedMMSE
 from mmimo_torch.link.estimation.estimate import ChannelEstimate
-from mmimo_torch.link.estimation.iid_mmse import mmse_statistics
+from mmimo_torch.link.estimation.iid_mmse import OrthogonalMMSE, SequenceMMSE
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.pilot_book import PilotBook
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_power
+from mmimo_torch.network.views import require_iid
 
 Estimator: TypeAlias = Callable[..., ChannelEstimate]
+
+
+def mmse_statistics(
+    links: Links, pilot_power: Tensor, book: PilotBook
+) -> OrthogonalMMSE | SequenceMMSE | CorrelatedMMSE:
+    """Each can `whiten` the pilot signal and `estimate` from that. It is then CN(0, I), so it can also be drawn."""
+    if book.is_orthogonal(links.net):
+        return (OrthogonalMMSE if links.fading.isotropic else CorrelatedMMSE)(links, pilot_power, book)
+    require_iid(links.net, "MMSE estimation from trained or non-orthogonal pilots", "a fixed orthogonal book [B, B]")
+    return SequenceMMSE(links, pilot_power, book)
 
 
 class _PilotEstimator(nn.Module):

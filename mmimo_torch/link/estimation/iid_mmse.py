@@ -1,7 +1,6 @@
-"""The part of MMSE estimation that does not depend on the fading of a block."""
+"""MMSE estimation under i.i.d. fading: what does not depend on the fading of a block."""
 
 import math
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -10,28 +9,11 @@ from mmimo_torch.base.linalg import add_to_diagonal, cholesky, triangular_invers
 from mmimo_torch.base.products import apply
 from mmimo_torch.base.shapes import Samples
 from mmimo_torch.base.tensors import group_sum, safe_sqrt, squared
-from mmimo_torch.link.estimation.correlated_mmse import CorrelatedMMSE
 from mmimo_torch.link.estimation.error_covariance import Errors
 from mmimo_torch.link.estimation.estimate import ChannelEstimate, estimate_without_pilots
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Variances, pilot_variances
 from mmimo_torch.link.pilot_book import PilotBook
-from mmimo_torch.network.network import require_iid
-
-
-class PilotStatistics(Protocol):
-    """The whitened pilot signal [..., J, M, B] is CN(0, I) whatever the powers are, so it can also be drawn."""
-
-    def whiten(self, signal: Samples) -> Tensor: ...
-
-    def estimate(self, white: Tensor) -> ChannelEstimate: ...
-
-
-def mmse_statistics(links: Links, pilot_power: Tensor, book: PilotBook) -> PilotStatistics:
-    if book.is_orthogonal(links.net):
-        return (OrthogonalMMSE if links.fading.isotropic else CorrelatedMMSE)(links, pilot_power, book)
-    require_iid(links.net, "MMSE estimation from trained or non-orthogonal pilots", "a fixed orthogonal book [B, B]")
-    return SequenceMMSE(links, pilot_power, book)
 
 
 class OrthogonalMMSE(Errors):

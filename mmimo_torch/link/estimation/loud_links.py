@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.checks import holds
+from mmimo_torch.base.checks import has_values
 from mmimo_torch.base.shapes import common_shape
 from mmimo_torch.base.tensors import group_sum, take
 from mmimo_torch.link.links import Links
@@ -31,11 +31,10 @@ class Users(NamedTuple):
 def by_precision(links: Links, exposed: Tensor) -> list[Users]:
     """Everyone in the network's precision; then, in float64, the users on a pilot with an exposed link."""
     matrices = links.correlation()
-    if holds(exposed.logical_not()):
-        return [Users(matrices)]
     wide = take(group_sum(exposed.long(), links.pilots, links.net.num_pilots), links.pilots).flatten(0, -2).any(0)
-    index = wide.nonzero().squeeze(-1)
-    loud = resolved(matrices.index_select(-3, index), exposed.index_select(-1, index))
+    if not has_values(wide) or not len(index := wide.nonzero().squeeze(-1)):
+        return [Users(matrices)]
+    loud = resolved(links.correlation(index), exposed.index_select(-1, index))
     return [Users(matrices, counts=wide.logical_not()), Users(loud, index)]
 
 
@@ -46,14 +45,12 @@ def exposed_links(snr: Tensor, net: Network) -> Tensor:
 
 def resolved(matrices: Tensor, exposed: Tensor) -> Tensor:
     """The matrices in a form whose rounding stays below the noise."""
-    if holds(exposed.logical_not()):
+    exposed = exposed.expand(common_shape(exposed.shape, matrices.shape[:-2])).sum_to_size(matrices.shape[:-2])
+    if not has_values(exposed) or not len(index := exposed.flatten().nonzero().squeeze(-1)):
         return matrices
-    matrices = matrices.to(torch.promote_types(matrices.dtype, torch.float64), copy=True)
+    flat = matrices.to(torch.promote_types(matrices.dtype, torch.float64), copy=True).flatten(0, -3)
     # Clear the eigenvalues that are only rounding. Some are negative, and would break the factorisation.
-    exposed = exposed.expand(common_shape(exposed.shape, matrices.shape[:-2]))
-    exposed = exposed.sum_to_size(matrices.shape[:-2]) > 0
-    strong = matrices.detach()[exposed]
+    strong = flat.detach().index_select(0, index)
     values, vectors = torch.linalg.eigh(strong)
-    values = values * (values > -2 * values[..., :1])
-    correction = (vectors * values.unsqueeze(-2)) @ vectors.mH - strong
-    return matrices.index_put_((exposed,), correction, accumulate=True)
+    values = values * (values > -2 * values.narrow(-1, 0, 1))
+    return flat.index_add_(0, index, (vectors * values.unsqueeze(-2)) @ vectors.mH - strong).reshape(matrices.shape)

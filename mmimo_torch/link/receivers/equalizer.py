@@ -9,8 +9,9 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerServedUser, Power, Samples, Symbols, Vectors
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt
-from mmimo_torch.link.combiners.combiner import AnyCombiner, checked_vectors, detect
-from mmimo_torch.link.estimation.estimate import ChannelEstimate, received_of
+from mmimo_torch.link.combiners.combiner import AnyCombiner, check_combiners, checked_vectors, detect, noises_for
+from mmimo_torch.link.combiners.received import received_of
+from mmimo_torch.link.estimation.estimate import ChannelEstimate
 from mmimo_torch.link.receivers.silence import marked
 
 
@@ -23,7 +24,7 @@ def sinr(vectors: Vectors, estimate: ChannelEstimate, payload_power: Power) -> P
     It never sees the true channel. It is the true SINR only for the MMSE estimate of a channel that obeys the model.
     For any other estimator, channel or hardware it can be far too high: use `empirical_se` or `EmpiricalSE`.
     """
-    received = received_of(estimate, payload_power)
+    received = received_of(estimate, payload_power, "noise")
     return received.sinr(checked_vectors(vectors, received))[0]
 
 
@@ -51,13 +52,14 @@ class Equalizer(nn.Module):
         self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
     ) -> tuple[Symbols, PerServedUser]:
         """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K]."""
-        received = received_of(estimate, payload_power)
+        received = received_of(estimate, payload_power, *noises_for(self.combiner))
+        check_combiners([self.combiner], estimate.network)
         directions, loads = received.directions, received.loads
         tail = (*directions.shape[-3:-1], "T")
         checks.check_tensor("payload_signal", payload_signal, tail, directions.dtype, directions.device)
         checks.broadcast_batch(payload_signal=payload_signal.shape[:-3], estimate=directions.shape[:-3])
 
-        vectors, ratio, response = detect(self.combiner, estimate, payload_power, received)
+        vectors, ratio, response = detect(self.combiner, received)
         heard = ratio > torch.finfo(ratio.dtype).tiny ** 0.5  # Below this, the gradient of 1/SINR overflows.
         amplitude = safe_sqrt(loads.signal * loads.floor) * response * heard
         unbiased = safe_divide(heard.to(ratio.dtype) / math.sqrt(estimate.network.noise_power), amplitude)

@@ -17,7 +17,7 @@ from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
 from mmimo_torch.link.receivers.data_aided import NOISIEST, decision_round, prepared_block
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.silence import marked
-from mmimo_torch.network.network import require_iid
+from mmimo_torch.network.views import require_iid
 
 
 class LearnedReceiver(nn.Module):

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.random import cpu_generator, derive_seed
 from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.pilots.moves import BeamGroups, Groups, sweep
@@ -43,7 +44,7 @@ def searched_pilots(make: Candidates, rows: Tensor, starts: list[tuple[Tensor, T
             )
         flat, size = (
             (rows.repeat(len(pilots)), pilots.flatten(0, 1), controls.flatten(0, 1)),
-            max(1, 2**16 // net.gains[0].numel()),
+            how_many(32 * net.gains[0].numel(), controls),
         )
         ends = [_descend(make, *part) for part in zip(*(tensor.split(size) for tensor in flat), strict=True)]
         moved = tuple(torch.cat(parts).unflatten(0, (-1, len(rows))) for parts in zip(*ends, strict=True))

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.linalg import add_to_diagonal, diagonal, hermitian_inverse
 from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.efficiency.correlated_equivalent import Equivalent
@@ -18,6 +19,7 @@ from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.link.links import Links, members_by_pilot
 from mmimo_torch.link.loads import network_loads
 from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.serving import serving_station
 from mmimo_torch.power.search.drops import Drops
 
 
@@ -53,7 +55,7 @@ class Groups:
         self.prices = (slopes.sum(-1, keepdim=True) / (t * give)).mT.float()  # [n, 1, J]
 
         pilot = links.snr(p * net.num_pilots)
-        cells = torch.eye(net.num_cells, dtype=p.dtype, device=p.device).repeat_interleave(net.users_per_cell, 1)
+        cells = links.serves().to(p.dtype)
         per_link = [
             pilot,
             pilot * links.snr(tau) * theta / loads.floor,
@@ -77,7 +79,7 @@ class Groups:
         pilot, load, *served = map(totals, self.per_user)
         pilot = pilot.add_(1)
         x = load.div_(pilot)
-        station = (after // self.users_per_cell).clamp_max(x.shape[-1] - 1)
+        station = serving_station(after, self.users_per_cell).clamp_max(x.shape[-1] - 1)
         own = pick(self.served, after) / pilot.gather(-1, station)
         value = self.worth(after, own / (1 + (x.gather(-1, station) - own).clamp_min(0)))
         if self.reach == "none":
@@ -117,13 +119,13 @@ class BeamGroups:
     def _value(self, n: int, groups: Tensor) -> Tensor:
         """Of one drop's groups [..., G]."""
         worth = []
-        for users in groups.flatten(0, -2).split(max(1, 2**20 // (groups.shape[-1] * self.pilot[n, 0].numel()))):
+        for users in groups.flatten(0, -2).split(how_many(2 * groups.shape[-1] * self.pilot[n, 0].numel(), groups)):
             filters = (
                 self.signal[n, users].mul_(self.pilot[n, users].sum(1, keepdim=True).add_(1).rsqrt_()).transpose(1, 2)
             )
             gamma, priced = ((left @ filters.mT).double() for left in (filters, filters * self.prices[n].unsqueeze(-2)))
             weights = hermitian_inverse(add_to_diagonal(gamma, 1 + 1e-6 * diagonal(gamma)))
-            station = (users // self.users_per_cell).clamp_max(len(self.prices[n]) - 1)
+            station = serving_station(users, self.users_per_cell).clamp_max(len(self.prices[n]) - 1)
             sinr = (diagonal(weights).gather(1, station.unsqueeze(1)).squeeze(1).reciprocal() - 1).clamp_min(0)
             saved = (diagonal(priced).sum(-1) - (weights * priced).sum((-2, -1))).sum(-1)
             worth.append(saved + self.worth.of_drop(n)(users[None], sinr[None])[0])

@@ -12,13 +12,14 @@ from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.tensors import as_matrix, safe_divide
 from mmimo_torch.efficiency.coupling import Coupling
-from mmimo_torch.efficiency.deterministic import to_bits
 from mmimo_torch.efficiency.downlink import DownlinkSE, coupling_of
 from mmimo_torch.efficiency.sampling_layer import Rate
+from mmimo_torch.efficiency.units import to_bits
 from mmimo_torch.link.channel import RayleighChannel
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.link.estimation.estimators import MMSEEstimator
-from mmimo_torch.network.network import Network, fading_of, without_correlation
+from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, pair
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import Drops

@@ -8,8 +8,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from mmimo_torch.base.chunks import how_many
 from mmimo_torch.efficiency.sampling_layer import Rate
-from mmimo_torch.network.network import Network, fading_of, without_correlation
+from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import Budget, Limits
 from mmimo_torch.power.objectives import Objective, OwnObjective
 from mmimo_torch.power.problem import Problem
@@ -102,7 +104,7 @@ class Drops(ABC):
         if callable(self.problem.train_on):  # A user's layer need not broadcast.
             se = torch.stack([self.se(rate, one) for one in flat])
         else:
-            se = torch.cat([self.se(rate, part) for part in flat.split(max(1, 2**20 // self.plain.gains.numel()))])
+            se = torch.cat([self.se(rate, part) for part in flat.split(how_many(2 * self.plain.gains.numel(), flat))])
         if isinstance(self.objective, OwnObjective):  # Nor need a user's objective.
             return torch.stack([*map(self.objective.merit, se, flat)]).reshape(powers.shape[:-3])
         return self.objective.merit(se, flat).reshape(powers.shape[:-3])

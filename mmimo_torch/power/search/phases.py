@@ -13,7 +13,8 @@ from mmimo_torch.efficiency.methods import default_blocks, unchecked
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.efficiency.sampling_layer import Rate, SampledSE, independent_pair, reseeded
 from mmimo_torch.link.combiners.combiner import named_combiner
-from mmimo_torch.network.network import Network, fading_of, require_iid, without_correlation
+from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.views import require_iid, without_correlation
 from mmimo_torch.power.problem import Problem
 
 

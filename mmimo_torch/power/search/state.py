@@ -7,7 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mmimo_torch.network.network import Network, with_pilots
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import with_pilots
 from mmimo_torch.power.budget import for_drops
 from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.objectives import Objective, OwnObjective, checked_weights, metrics

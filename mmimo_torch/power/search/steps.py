@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.tensors import as_matrix
-from mmimo_torch.network.network import Network, check_network, detached, with_pilots
+from mmimo_torch.network.network import Network, check_network
+from mmimo_torch.network.views import detached, with_pilots
 from mmimo_torch.power.budget import budget_doubts, budget_of_drops, rounded_down
 from mmimo_torch.power.pilots.joint_search import searched_pilots
 from mmimo_torch.power.problem import Problem

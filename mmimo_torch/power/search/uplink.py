@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.tensors import as_matrix
-from mmimo_torch.network.network import Network, in_beamspace
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import in_beamspace
 from mmimo_torch.power.budget import Budget, Limits
 from mmimo_torch.power.search.baselines import BASELINES, baseline_powers
 from mmimo_torch.power.search.drops import Drops

@@ -1,0 +1,123 @@
+"""Where the SE layers get their blocks: estimates drawn directly, a simulation at the antennas, or given samples."""
+
+import math
+from collections.abc import Collection, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import Size
+from mmimo_torch.base.products import column_powers, unit_columns, without_scale
+from mmimo_torch.base.random import RandomStream, bartlett
+from mmimo_torch.base.shapes import Channel, Vectors
+from mmimo_torch.base.tensors import squared, take
+from mmimo_torch.link.acquisition import Acquisition
+from mmimo_torch.link.block_loop import Draw, Source
+from mmimo_torch.link.channel import check_channel, check_samples, draw_channel
+from mmimo_torch.link.combiners.combiner import AnyCombiner, check_vectors, plain
+from mmimo_torch.link.combiners.received import Received, interference_of
+from mmimo_torch.link.estimation.estimators import mmse_statistics
+from mmimo_torch.link.links import Links
+from mmimo_torch.link.pilot_book import PilotBook
+from mmimo_torch.link.tiles import Tile
+from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.views import matrix_entries
+
+NO_BLOCKS = Source(lambda tile: lambda blocks, seed: {}, Size(0))  # For a closed form.
+
+
+def estimates(
+    net: Network, book: PilotBook, combiners: Sequence[AnyCombiner], noises: Collection[str | None]
+) -> Source:
+    """`Received` blocks of MMSE estimates. The whitened pilots are CN(0, I), so no channel need be drawn.
+
+    Under i.i.d. fading our combiners see only the pilots' Gram matrix. Its triangular factor then stands for the
+    antennas, and the cost does not grow with M.
+    """
+    ours, simple, sizes = all(map(plain, combiners)), fading_of(net).isotropic, (net.num_antennas, net.num_pilots)
+
+    def prepare(tile: Tile) -> Draw:
+        links, (p, tau, *_) = Links(tile.net, tile.stations, any_basis=ours), tile.powers
+        estimator = mmse_statistics(links, p, book)
+        interference = interference_of(estimator, tau, noises)
+
+        def draw(blocks: range, seed: int) -> Received:
+            stream = RandomStream(seed, p, "blocks")
+            batch = (len(blocks), *stream.over(tile.net.batch_shape), links.num_stations)
+            white = bartlett(stream, batch, *sizes) if ours and simple else stream.normal(*batch, *sizes)
+            return Received.of(estimator.estimate(white), interference)
+
+        return draw
+
+    rows = min(sizes) if ours and simple else net.num_antennas
+    directions = max(net.num_pilots, 0 if simple and book.is_orthogonal(net) else net.gains.shape[-2:].numel())
+    return Source(prepare, Size(matrix_entries(net), rows * directions, 1 if simple else 64), own_parts=not ours)
+
+
+class TrueBlocks(NamedTuple):
+    """Each combiner's vectors on the true channels."""
+
+    vectors: Sequence[Vectors]
+    channel: Channel
+    links: Links
+    powers: Sequence[Tensor]
+
+
+def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner], num_blocks: int) -> Source:
+    """`TrueBlocks` from the public chain: channel, pilots, estimator and combiner."""
+    model = parts.channel
+    if isinstance(model, Tensor):
+        check_samples(model, net, num_blocks)
+
+    def draw(tile: Tile, blocks: range, seed: int) -> TrueBlocks:
+        net, (p, tau, *_), links = tile.net, tile.powers, Links(tile.net, tile.stations)
+        if isinstance(model, Tensor):
+            channel = tile.of_samples(links.select(model, -4), 4, blocks).to(net.device)
+        else:
+            channel = draw_channel(model, net, len(blocks), seed, tile.stations)
+        if channel.shape[1:-4] != net.batch_shape:
+            raise ValueError(f"The channel must have the drops {list(net.batch_shape)}, got {list(channel.shape)}.")
+        estimate = parts._estimate(channel, net, p, seed, tile.stations)
+        vectors = [combiner(estimate, tau) for combiner in combiners]
+        for one in vectors:
+            check_vectors(one, (*channel.shape[:-3], net.num_antennas, net.users_per_cell), channel)
+        return TrueBlocks(vectors, channel, links, tile.powers)
+
+    # Each chunk factors the correlation anew, which costs about as much as M blocks.
+    least = 32 if fading_of(net).isotropic else 4 * max(8, net.num_antennas)
+    size = Size(matrix_entries(net), net.gains.shape[-2:].numel() * net.num_antennas, least)
+    return Source(
+        lambda tile: partial(draw, tile), size, own_parts=not (parts._is_ours() and all(map(plain, combiners)))
+    )
+
+
+def samples(vectors: Vectors, channel: Channel, links: Links, power: Tensor) -> tuple[Source, Tensor]:
+    """`TrueBlocks` that the user gives, checked, and the power on the leading axes that all three have."""
+    net = links.net
+    check_channel(channel, net, links.num_stations)
+    check_vectors(vectors, (links.num_stations, net.num_antennas, net.users_per_cell), channel)
+    if vectors.ndim < 4 or channel.ndim < 5 or len(vectors) != len(channel) or not len(channel):
+        raise ValueError(
+            f"g and channel must have the same blocks first, got {list(vectors.shape)} and {list(channel.shape)}."
+        )
+    batch = checks.broadcast_batch(g=vectors.shape[1:-3], channel=channel.shape[1:-4], power=power.shape[:-2])
+
+    def draw(tile: Tile, blocks: range, seed: int) -> TrueBlocks:
+        g, h = tile.of_samples(vectors, 3, blocks), tile.of_samples(channel, 4, blocks)
+        return TrueBlocks([g], h, Links(tile.net, tile.stations), tile.powers)
+
+    size = Size(0, net.gains.shape[-2:].numel() * net.num_antennas, 4, together=True)
+    return Source(lambda tile: partial(draw, tile), size), power.expand(*batch, -1, -1)
+
+
+def responses(block: TrueBlocks, number: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """gᴴh_own/σ, |gᴴh_v|²/σ² with 0 for the user itself, and ‖g‖², for g over a scale. Then that scale, in float64."""
+    links, (unit, scale) = block.links, without_scale(block.vectors[number])
+    vectors = unit / math.sqrt(links.net.noise_power)
+    response = torch.einsum("...mk,...um->...ku", vectors.conj(), block.channel.flatten(-3, -2))
+    own = take(response, links.served.unsqueeze(-1)).squeeze(-1)
+    leaks = squared(response).masked_fill(unit_columns(links.served, response.shape[-1]).mT, 0)
+    return own, leaks, column_powers(unit), scale.double()

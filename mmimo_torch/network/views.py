@@ -1,0 +1,44 @@
+"""A network as a method sees it. These copies need no check."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.tensors import compactly
+from mmimo_torch.network.fading import Beams, Uncorrelated
+from mmimo_torch.network.network import Network
+
+
+def without_correlation(net: Network) -> Network:
+    return net._with(_fading=Uncorrelated())
+
+
+def in_beamspace(net: Network) -> Network:
+    """In float64. Under i.i.d. fading that is the network itself."""
+    plain, fading = without_correlation(net).to(torch.float64), net._fading
+    return plain if fading.isotropic else plain._with(_fading=Beams(fading.spectra().double(), 0.0))
+
+
+def with_pilots(net: Network, pilots: Tensor, num_pilots: int) -> Network:
+    """Unchecked, for pilots of our own making."""
+    return net._with(pilots=pilots.to(net.device), num_pilots=num_pilots)
+
+
+def detached(net: Network) -> Network:
+    """Without a graph, and fit for building one even if it was made in inference mode."""
+
+    def free(tensor: Tensor, *_: Any) -> Tensor:
+        return compactly(tensor, torch.clone) if tensor.is_inference() else tensor.detach()
+
+    return net._with(gains=free(net.gains), pilots=free(net.pilots), _fading=net._fading.map(free))
+
+
+def require_iid(net: Network, what: str, alternative: str) -> None:
+    if not net._fading.isotropic:
+        raise ValueError(f"{what} holds only for i.i.d. fading, and this network has correlation. Use {alternative}.")
+
+
+def matrix_entries(net: Network) -> int:
+    """The entries of one base station's correlation matrices."""
+    return 0 if net._fading.isotropic else net.gains.shape[-2:].numel() * net.num_antennas**2
