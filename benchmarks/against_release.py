@@ -1,4 +1,4 @@
-"""This checkout against commit c9883e8, with operations and waits: python -m benchmarks.against_release [WORD ...]
+"""This checkout against the last release, with operations and waits: python -m benchmarks.against_release [WORD ...]
 
 Each version has a process of its own, and they take turns. Words choose the rows that contain them.
 """
@@ -25,7 +25,7 @@ from benchmarks.counting import counted
 from benchmarks.tables import aligned
 from benchmarks.timing import chosen_device, machine, timed
 
-RELEASE, ROOT = "c9883e8", Path(__file__).resolve().parent.parent
+RELEASE, ROOT = "0d8e4b1", Path(__file__).resolve().parent.parent
 Work = Callable[[], Any]
 
 
@@ -80,6 +80,11 @@ WORKS: dict[str, Callable[[], Work]] = {
     "LearnedReceiver with its gradient": partial(link, "training"),
     "optimize_power(hex_network())": lambda: partial(
         mm.optimize_power, mm.hex_network().to(torch.get_default_device())
+    ),
+    "optimize_power on 16 correlated drops": lambda: partial(
+        mm.optimize_power,
+        mm.square_network(2, 1, 8, 16).to(torch.get_default_device()),
+        budget=mm.Budget(peak_watts=0.1),
     ),
 }
 

@@ -6,6 +6,7 @@ import torch
 
 import mmimo_torch as mm
 from mmimo_torch.training import LinkTraining, PolicyTraining
+from mmimo_torch.training.power import PowerOptimization, search_of
 from tests import second_device
 from tests.helpers import LAYERS, block_se, close, observed, se_layers, small
 from tests.second_device import DEVICE
@@ -51,6 +52,10 @@ def main():
             for theirs, ours in zip(work(*moved), work(*inputs), strict=True):
                 assert theirs.device == DEVICE
                 close(theirs.cpu(), ours, rtol=1e-6, atol=1e-9)
+    # Lightning moves a module back to the CPU, also when it stops early.
+    module = PowerOptimization(small()[0], direction="downlink", training_blocks=4, scoring_blocks=4).to(DEVICE)
+    search_of(module).step()
+    assert module.cpu().result().se.device.type == "cpu"
     with torch.device(DEVICE):  # As under torch.set_default_device.
         assert mm.optimize_power(mm.hex_network(1, 1, 4, num_cells=3), max_iterations=3).se.device == DEVICE
 

@@ -78,9 +78,13 @@ class Chunks(NamedTuple):
     blocks: int
 
 
-def chunks_for(size: Size, num_stations: int, num_blocks: int, like: Tensor, spare: int = 1) -> Chunks:
-    """Drops come last, so that a drop's draws do not depend on its batch. Blocks leave room for `spare` drops."""
+def chunks_for(size: Size, num_stations: int, num_blocks: int, like: Tensor, common: bool = False) -> Chunks:
+    """Drops come last, so that a drop's draws do not depend on its batch.
+
+    Draws are costly on a CPU, so where they are `common` the blocks leave room for four drops.
+    """
     room, block = capacity(like), max(size.block, 1)
+    spare = 4 if common and room <= _CACHE else 1
     least = min(num_blocks, size.least_blocks, max(1, max(room, 4 * size.fixed) // block))
     stations = num_stations if size.together else _even(num_stations, room // (size.fixed + least * block))
     blocks = _even(num_blocks, max(least, room // (spare * stations * block)))

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import torch
 
 FORMAT_VERSION = 1  # Of networks, configs, results, policies and receivers.
-_VERSIONS = {"checkpoint": 2}
+_VERSIONS = {"checkpoint": 3}
 
 
 @contextmanager

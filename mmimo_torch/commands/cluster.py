@@ -1,6 +1,7 @@
 """Which processes make up a job. Lightning reads that from the environment, so the environment is set right first."""
 
 import os
+import re
 
 _RANKS = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
 
@@ -10,12 +11,17 @@ def join_cluster(devices: int, num_nodes: int) -> list[str]:
     wanted, tasks = devices * num_nodes, int(os.environ.get("SLURM_NTASKS") or 1)
     if os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ:
         tasks = 1  # A batch script runs once, whatever it has reserved.
-    if wanted > 1 and tasks == wanted:
+    # Without --ntasks-per-node, SLURM gives only a list such as "2(x3),1".
+    spread = os.environ.get("SLURM_STEP_TASKS_PER_NODE") or os.environ.get("SLURM_TASKS_PER_NODE") or str(devices)
+    per_node = set(re.sub(r"\(x\d+\)", "", os.environ.get("SLURM_NTASKS_PER_NODE") or spread).split(","))
+    fits = per_node == {str(devices)} and os.environ.get("SLURM_NNODES", str(num_nodes)) == str(num_nodes)
+    if wanted > 1 and tasks == wanted and fits:
+        os.environ["SLURM_NTASKS_PER_NODE"] = str(devices)
         os.environ.pop("SLURM_JOB_NAME", None)  # Lightning ignores SLURM in a job named bash.
         return []
     if wanted > 1 and (tasks > 1 or "SLURM_NTASKS" in os.environ and num_nodes > 1 and "NODE_RANK" not in os.environ):
         raise ValueError(
-            f"SLURM has started {tasks} tasks, and devices × num_nodes is {wanted}. "
+            f"SLURM's {tasks} tasks are not {devices} on each of {num_nodes} nodes, as devices and num_nodes ask. "
             f"Use srun with --nodes={num_nodes} --ntasks-per-node={devices}."
         )
     for name in list(os.environ):

@@ -12,9 +12,10 @@ from tqdm import tqdm
 from mmimo_torch.base import checks
 from mmimo_torch.base.intervals import bootstrap_interval, mean_interval, pooled_percentiles
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing
+from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import open_network, resolve
 from mmimo_torch.commands.options import SIZES, Sweep
-from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import RESULTS, Run, say, tell, warn
 from mmimo_torch.efficiency.deterministic import works_under_correlation
 from mmimo_torch.efficiency.exact import ExactSE

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import time
 import warnings
 from pathlib import Path
@@ -17,6 +18,7 @@ from tqdm import tqdm
 
 from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.commands.cluster import is_first_process
+from mmimo_torch.commands.terminal import Terminated
 from mmimo_torch.power.search.state import DONE
 from mmimo_torch.training.power import PowerOptimization, search_of
 
@@ -50,9 +52,8 @@ class _Keeper(lightning.Callback):
 def _progress(trainer: lightning.Trainer, module: Any) -> tuple[int, int, str, str]:
     """Units done, units in all, the unit, and a remark."""
     if isinstance(module, PowerOptimization):
-        record = search_of(module).record
-        status = record["status"]
-        return int((status == DONE).sum()), len(status), "drop", f"{int(record['iterations'].sum()):,} gradients"
+        state = search_of(module).state
+        return len(state.where(DONE)), len(state.status), "drop", f"{int(state.iterations.sum()):,} gradients"
     figures = (f"{name.rpartition('/')[2]} {value:.4f}" for name, value in trainer.progress_bar_metrics.items())
     return trainer.global_step, trainer.max_steps, "step", next(figures, "")
 
@@ -118,8 +119,14 @@ def fit(
             enable_model_summary=False,
             enable_autolog_hparams=False,
         )
+        # Lightning's handler of SIGTERM waits for the other ranks, and hangs if they are at work. Ours stays.
+        trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
         try:
             trainer.fit(job, ckpt_path=checkpoint if checkpoint.exists() else None)
+        except Terminated:
+            if trainer.strategy.launcher is not None:
+                trainer.strategy.launcher.kill(signal.SIGTERM)
+            raise
         except SystemExit:  # Lightning's answer to Ctrl-C.
             if trainer.interrupted:
                 raise KeyboardInterrupt from None

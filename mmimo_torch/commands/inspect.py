@@ -1,8 +1,9 @@
 """Show how a network file is understood, and warn where its numbers look implausible."""
 
+from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import describe
 from mmimo_torch.commands.options import Subject
-from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import Run, say, tell
 from mmimo_torch.files.load import read_network
 from mmimo_torch.files.options import FileOptions

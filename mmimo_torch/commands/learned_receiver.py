@@ -7,9 +7,10 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
+from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import Layout, describe
 from mmimo_torch.commands.options import ReceiverOptions, Testing
-from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import RESULTS, Run, say, tell
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.link.coding import LDPC

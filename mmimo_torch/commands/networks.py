@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from mmimo_torch.base import checks
-from mmimo_torch.commands.parsing import Values, build
+from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.runs import gathered
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.files.load import Loaded, read_network

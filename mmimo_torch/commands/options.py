@@ -5,78 +5,41 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mmimo_torch.base import checks
+from mmimo_torch.commands.groups import Values, flags_of, names_of
 from mmimo_torch.commands.networks import Layout, NetworkOptions
-from mmimo_torch.commands.parsing import Options, Values
+from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import Output, Processes
 from mmimo_torch.efficiency.methods import METHODS
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.power.budget import Budget
-from mmimo_torch.power.problem import DIRECTIONS
+from mmimo_torch.power.problem import DIRECTIONS, Problem
+
+_GOAL = ("objective", "combiner", "control")
+Goal = flags_of(
+    "Objective and budget", {Problem: _GOAL, Budget: [name for name in names_of(Budget) if name != "station_watts"]}
+)
+Search = flags_of(
+    "The search",
+    {
+        Problem: [name for name in names_of(Problem) if name not in (*_GOAL, "budget", "score_on", "seed")],
+        Budget: ["station_watts"],
+    },
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Goal:
-    """Objective and budget.
+class SearchFiles:
+    """Files of the search.
 
     Args:
-        objective: proportional-fair, sum, max-min, or min-energy with target_se.
-        combiner: one of {combiners}.
-        control: which powers are free: joint, pilot, payload, or equal for p = τ.
-        snr_db: the target of channel inversion. With no other limit, each user may spend what it would spend there.
-        energy: a common limit on a user's energy in a block, B·p + (S − B)·τ.
-        peak_watts: a common limit on p and τ.
-        peak_dbm: the same in dBm.
-    """
-
-    objective: str = "proportional-fair"
-    combiner: str = "m-mmse"
-    control: str = "joint"
-    snr_db: float = 0.0
-    energy: float | None = None
-    peak_watts: float | None = None
-    peak_dbm: float | None = None
-
-    def budget(self) -> Budget:
-        return Budget(snr_db=self.snr_db, energy=self.energy, peak_watts=self.peak_watts, peak_dbm=self.peak_dbm)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Search:
-    """The search.
-
-    Args:
-        weights: of the users: a .npy file of shape [L, K], or "column" for a table's column named weight.
-        target_se: for min-energy, in bit/s/Hz: a number, or a .npy file of shape [L, K].
         user_limits: a .npz file of limits for each user, [L, K]: any of energy, peak_watts and peak_dbm.
-        direction: uplink, or downlink to allocate each base station's power among its users.
-        station_watts: in the downlink, the limit of each base station; by default what a mean cell's users send.
-        pilot_allocation: fixed keeps the network's pilots, greedy chooses them by a rule, and optimize searches them.
-        pilot_lengths: values of B to try for greedy or optimize. The best is kept.
-        distinct_pilots: never share a pilot inside a cell.
         policy: a file from train-policy, to apply in place of the search.
-        train_on: the SE to climb: deterministic, exact, monte-carlo, or auto for the first and then the best.
-        training_blocks: for training on Monte Carlo; 200 by default, or 16 under correlation.
-        scoring_blocks: for scoring where there is no exact SE; 2000 by default, or 200 under correlation.
-        max_iterations: gradients for each drop.
-        chunk_size: drops in memory at once.
         mat: also write the results as results.mat.
     """
 
-    weights: str | None = None
-    target_se: str | None = None
     user_limits: str | None = None
-    direction: str = "uplink"
-    station_watts: float | None = None
-    pilot_allocation: str = "fixed"
-    pilot_lengths: Sequence[int] | None = None
-    distinct_pilots: bool = False
     policy: str | None = None
-    train_on: str = "auto"
-    training_blocks: int | None = None
-    scoring_blocks: int | None = None
-    max_iterations: int = 5000
-    chunk_size: int = 32
     mat: bool = False
 
 
@@ -228,7 +191,7 @@ class Study:
 _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
     "power-opt": (
         "Optimise pilot and payload powers, and compare them with channel inversion and other baselines.",
-        (Goal, NetworkOptions, Layout, Search, Output, Processes, FileOptions),
+        (Goal, NetworkOptions, Layout, Search, SearchFiles, Output, Processes, FileOptions),
     ),
     "evaluate": (
         "Sweep the ergodic SE over antennas, users, reuse, SNR and combiners, into a table and a plot.",

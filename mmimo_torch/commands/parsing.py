@@ -7,19 +7,17 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import yaml
 from jsonargparse import ArgumentError, ArgumentParser
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.storage import FORMAT_VERSION, check_version
+from mmimo_torch.commands.groups import Values, helps_of
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.files.grid import read_text
 from mmimo_torch.link.combiners.combiner import COMBINERS
-
-Group = TypeVar("Group")
-Values = dict[str, Any]
 
 _PATHS = ("network", "policy", "weights", "target_se", "user_limits")
 _KEYWORDS = (
@@ -71,10 +69,8 @@ class Options:
         self.parser.add_argument("--config", nargs="+", metavar="FILE", help="YAML files of these options.")
         self.kinds: dict[str, tuple[type, bool]] = {}
         for group in groups:
-            title, _, described = (group.__doc__ or "").partition("Args:")
-            helps = dict(re.findall(r"(\w+): (.*?)(?=\n\s*\w+: |\Z)", described, re.DOTALL))
-            section = self.parser.add_argument_group(title.strip().split(".")[0])
-            hints = typing.get_type_hints(group)
+            section = self.parser.add_argument_group((group.__doc__ or "").strip().split(".")[0])
+            helps, hints = helps_of(group), typing.get_type_hints(group)
             for field in fields(group):
                 if field.name not in self.kinds:
                     self._add(section, field.name, hints[field.name], helps[field.name], field.default)
@@ -168,12 +164,6 @@ class Options:
         if not values:
             raise ValueError(f"{name} needs at least one value.")
         return values if many else values[0]
-
-
-def build(group: type[Group], values: Values) -> Group:
-    """One group, from the given values and its defaults."""
-    names = {field.name for field in fields(group)}  # type: ignore[arg-type]
-    return group(**{name: value for name, value in values.items() if name in names and value is not None})
 
 
 def _config_files(flag: str, rest: list[str]) -> list[str]:

@@ -10,9 +10,10 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
+from mmimo_torch.commands.groups import Values, build, names_of
 from mmimo_torch.commands.networks import describe, open_network, resolve
-from mmimo_torch.commands.options import Goal, Search
-from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.commands.options import Goal, Search, SearchFiles
+from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import RESULTS, Run, gathered, say, tell, warn
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
@@ -26,6 +27,7 @@ from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_doubts
 from mmimo_torch.power.optimize import convergence_warning, shortfall_warnings
 from mmimo_torch.power.policy import PowerPolicy
+from mmimo_torch.power.problem import Problem
 from mmimo_torch.reports.board import PowerBoard
 from mmimo_torch.reports.power import PowerReport
 from mmimo_torch.reports.tables import write_json
@@ -33,14 +35,14 @@ from mmimo_torch.training.power import PowerOptimization, search_of
 
 
 def main(options: Options, given: Values) -> None:
-    run = Run(options, given, free=("chunk_size", "mat"))
-    how = build(Search, run.values)
-    policy = None if how.policy is None else PowerPolicy.load(how.policy)
+    run = Run(options, given, free=("chunk_size", "memory_gb", "mat"))
+    how, files = build(Search, run.values), build(SearchFiles, run.values)
+    policy = None if files.policy is None else PowerPolicy.load(files.policy)
     goal = build(Goal, run.values) if policy is None else _goal_of(policy, run.values)
     source, layout, file = resolve(run.values)
     loaded = open_network(source, layout, file, hold_out=True)
-    net = loaded.net
-    settings = {name: value for name, value in vars(how).items() if name not in ("mat", "user_limits", "station_watts")}
+    net, chosen = loaded.net, vars(goal) | vars(how)
+    settings = {name: value for name, value in chosen.items() if name in names_of(Problem)}
     settings |= {"weights": _weights(how.weights, loaded), "seed": source.seed, "policy": policy}
     settings["target_se"] = _number_or_array(how.target_se)
     if loaded.unseen is not None:
@@ -49,17 +51,15 @@ def main(options: Options, given: Values) -> None:
             goal.combiner, channel=loaded.unseen, num_blocks=blocks, seed=seed
         )
         check_samples(loaded.unseen, net, settings["score_on"].num_blocks)
-    budget = _with_user_limits(replace(goal.budget(), station_watts=how.station_watts), how.user_limits)
+    budget = _with_user_limits(build(Budget, chosen), files.user_limits)
     with gathered(loaded.remarks):
-        job = PowerOptimization(
-            net, goal.objective, combiner=goal.combiner, budget=budget, control=goal.control, **settings
-        )
+        job = PowerOptimization(net, budget=budget, **settings)
     search = search_of(job)
     problem = search.problem
     if any(getattr(budget, name) is not None for name in LIMITS):
         loaded.require_noise()
-    refuse_absurd(search.budget, net)
-    run.start(goal, source, layout, file, how)
+    refuse_absurd(search.task.budget, net)
+    run.start(goal, source, layout, file, how, files)
 
     tell(loaded.remarks)
     say(f"{describe(net)}, on {run.device}")
@@ -75,18 +75,18 @@ def main(options: Options, given: Values) -> None:
         report = PowerReport(search, result, name)
         board.conclude(report, run.settings)
     say(f"\n{report.table()}")
-    report.write(run.folder, how.mat)
+    report.write(run.folder, files.mat)
     write_json(run.folder / RESULTS, report.summary())  # Last, since it marks a finished run.
     if not result.converged.all():
         warn(convergence_warning(result))
-    for text in shortfall_warnings(search.record, result):
+    for text in shortfall_warnings(problem, result):
         warn(text)
     if how.pilot_allocation == "fixed" and how.direction == "uplink" and policy is None:
         say("\nThe pilots were left as they are. --pilot_allocation optimize chooses them too, and often gains more.")
     run.farewell()
 
 
-def _goal_of(policy: PowerPolicy, given: Values) -> Goal:
+def _goal_of(policy: PowerPolicy, given: Values) -> Any:
     goal = Goal(
         objective=policy.objective,
         combiner=policy.combiner,

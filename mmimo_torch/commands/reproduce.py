@@ -6,8 +6,9 @@ from tqdm import tqdm
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
+from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.options import Study
-from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import RESULTS, Run, say
 from mmimo_torch.efficiency.methods import se_of_drops
 from mmimo_torch.network.layouts import hex_network

@@ -18,7 +18,8 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.storage import write_text
 from mmimo_torch.commands import terminal
 from mmimo_torch.commands.cluster import is_first_process, join_cluster
-from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.commands.groups import Values, build
+from mmimo_torch.commands.parsing import Options
 from mmimo_torch.files.contents import Remarks
 
 CONFIG, RESULTS = "config.yaml", "results.json"

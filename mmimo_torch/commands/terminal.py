@@ -13,8 +13,6 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
-import torch
-
 _SPELT = {"β": "beta", "τ": "tau", "σ": "sigma", "ρ": "rho", "−": "-", "≤": "<=", "±": "+/-", "×": "x", "·": "*"}
 _SPELT |= {"²": "^2", "√": "sqrt", "∞": "inf"}
 _resume: list[str] = []
@@ -56,7 +54,7 @@ def own_process() -> Iterator[None]:
 
 
 def load_for_work(name: str) -> ModuleType:
-    """Import a command, and spare its process two costs that take a fifth of a run under correlation."""
+    """Import a command, with the garbage collector out of the way."""
     if name not in sys.modules and gc.isenabled():
         # Lightning and matplotlib make many lasting objects, which each collection and the exit would walk.
         gc.disable()
@@ -65,8 +63,6 @@ def load_for_work(name: str) -> ModuleType:
             gc.freeze()
         finally:
             gc.enable()
-    # glibc keeps twice the largest block freed so far (up to 32 MiB) for reuse. Other memory is paged in anew.
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
     return importlib.import_module(name)
 
 

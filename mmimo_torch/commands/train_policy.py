@@ -12,21 +12,22 @@ from mmimo_torch.base.intervals import mean_interval
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
+from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import Layout
 from mmimo_torch.commands.options import Goal, PolicyOptions
-from mmimo_torch.commands.parsing import Options, Values, build
+from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.power_opt import refuse_absurd
 from mmimo_torch.commands.runs import RESULTS, Run, gathered, say, tell
 from mmimo_torch.files.contents import Remarks
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import require_iid
-from mmimo_torch.power.budget import budget_doubts
+from mmimo_torch.power.budget import Budget, budget_doubts
 from mmimo_torch.power.objectives import objective_value
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.search.phases import route_of
+from mmimo_torch.power.search.uplink import scoring_layer
 from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.tables import aligned, write_json
 from mmimo_torch.training.learning import PolicyTraining
@@ -40,8 +41,8 @@ def main(options: Options, given: Values) -> None:
         if run.values.get("variety"):
             raise ValueError("variety applies only to the hex layout. Leave it out.")
         how = replace(how, variety=0.0)
-    settings = {"combiner": goal.combiner, "budget": goal.budget(), "control": goal.control}
-    policy = PowerPolicy(goal.objective, **settings, num_rounds=how.num_rounds, width=how.width, seed=how.seed)  # type: ignore[arg-type]
+    settings = {"combiner": goal.combiner, "budget": build(Budget, vars(goal)), "control": goal.control}
+    policy = PowerPolicy(goal.objective, **settings, num_rounds=how.num_rounds, width=how.width, seed=how.seed)
     schedule = {name: getattr(how, name) for name in ("num_steps", "batch_size", "learning_rate", "seed")}
     job = PolicyTraining(policy, partial(_varied, layout, how.variety), **schedule)
     test = layout.draw(
@@ -78,7 +79,7 @@ def compare(policy: PowerPolicy, net: Network) -> tuple[dict[str, torch.Tensor],
     with torch.no_grad():
         powers = policy(net)
     speedup = (middle - start) / (time.perf_counter() - middle)
-    se = route_of(Problem(combiner=policy.combiner), net).scorer(net, *powers)
+    se = scoring_layer(Problem(combiner=policy.combiner), net)(net, *powers)
     values = {"policy": objective_value(policy.objective, se, net.active.to(se.dtype))}
     values |= {name: baseline.objective for name, baseline in best.baselines.items()}
     return {name: value / best.objective for name, value in values.items()}, speedup

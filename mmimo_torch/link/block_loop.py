@@ -59,7 +59,7 @@ def over_blocks(
         source.size,
         Links(net, stations).num_stations if stations is not None else net.num_stations,
     )
-    chunks = chunks_for(size, listening, blocks.total, like, spare=4 if blocks.common else 1)
+    chunks = chunks_for(size, listening, blocks.total, like, blocks.common)
     chunks = chunks._replace(drops=min(chunks.drops, how_many(blocks.groups * sum(s.width for s in statistics), like)))
     num_drops, call = like.shape[:-2].numel(), Recomputation(*powers, net.gains, fading_of(net).values)
     of_tile = min(chunks.drops, num_drops) * chunks.stations * blocks.total * size.block

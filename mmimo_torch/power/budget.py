@@ -28,12 +28,13 @@ class Budget:
     A limit is one number for all users, or a tensor [..., L, K].
 
     Args:
-        snr_db: the target of channel inversion, which is also the first baseline.
+        snr_db: the target of channel inversion, the first baseline. With no other limit, each user may spend what it
+            would spend there.
         energy: a limit on B·p + (S − B)·τ, in the unit of the noise power times symbols.
-        peak_watts: a limit on p and on τ, in the unit of the noise power. It can be joined with `energy`.
+        peak_watts: a limit on p and on τ, in the unit of the noise power. It can be joined with energy.
         peak_dbm: the same in dBm, for a noise power in watts.
-        station_watts: in the downlink, a limit on each base station's sum of ρ: one number, or [..., L]. By default it
-            is what the users of a mean cell send in the uplink, where the other limits then apply.
+        station_watts: in the downlink, a limit on each base station's sum of ρ. By default it is what the users of a
+            mean cell send in the uplink, where the other limits then apply. From Python also [..., L].
     """
 
     snr_db: float = 0.0
@@ -156,6 +157,10 @@ class Limits:
     @property
     def at_limit(self) -> Tensor:
         return self.at_level(torch.full_like(self.full, math.inf))
+
+    def plain_rules(self) -> dict[int, Tensor]:
+        """The baselines that need no tuning, by their numbers."""
+        return {0: self.inversion, 2: self.at_limit}
 
     @cached_property
     def _pilot_limit(self) -> PerUser:

@@ -1,5 +1,7 @@
 """The least energy that gives every user its target SE."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -13,18 +15,21 @@ MARGIN = 1e-4  # Targets are aimed above by this share, which is more than the l
 _INFEASIBLE = -1000.0  # Below the logarithm of any energy.
 
 
+class Prices(NamedTuple):
+    """Of the augmented Lagrangian, with a row for each drop."""
+
+    multipliers: PerUser
+    penalties: PerUser
+    saving: Tensor  # 1 once the targets are met, and energy is being saved
+
+
 class MinEnergy(Objective):
     """First the largest common share of the targets. Once that is 1, the energy, by an augmented Lagrangian."""
 
-    def __init__(self, weights: PerUser, targets: PerUser, net: Network) -> None:
+    def __init__(self, weights: PerUser, targets: PerUser, net: Network, prices: Prices) -> None:
         super().__init__("min-energy", weights * (targets > 0))
         self.targets, self.net, self.users, self.exponent = targets, net, weights.sum((-2, -1)), -1.0
-        self._aims = torch.where(self.weights > 0, targets, 1)
-
-    def blank_state(self, num_controls: int) -> dict[str, Tensor]:
-        count, zeros = len(self.weights), self.weights.new_zeros
-        prices = {name: zeros(self.weights.shape) for name in ("multipliers", "penalties")}
-        return prices | {"saving": zeros(count), "feasible_controls": zeros(count, num_controls)}
+        self.prices, self._aims = prices, torch.where(self.weights > 0, targets, 1)
 
     def share(self, se: PerUser) -> Tensor:
         """The share of its target that the worst user gets."""
@@ -38,21 +43,20 @@ class MinEnergy(Objective):
         return torch.where(share >= 1, -self.value(se, powers).log(), _INFEASIBLE * (2 - share))
 
     def smooth(self, se: PerUser, powers: Tensor, sharpness: float) -> Tensor:
-        state = self.state
-        pushed = self._pushed(se).square() - state["multipliers"].square()
-        energy = -self.value(se, powers).log() - safe_divide(pushed, 2 * state["penalties"]).sum((-2, -1))
-        return torch.where(
-            state["saving"] > 0, energy, smooth_value("max-min", se / self._aims, self.weights, sharpness)
-        )
+        multipliers, penalties, saving = self.prices
+        pushed = self._pushed(se).square() - multipliers.square()
+        energy = -self.value(se, powers).log() - safe_divide(pushed, 2 * penalties).sum((-2, -1))
+        return torch.where(saving > 0, energy, smooth_value("max-min", se / self._aims, self.weights, sharpness))
 
-    def reprice(self, se: PerUser, powers: Tensor, stiffness: float) -> None:
-        """Update the multipliers. A user's is near its share of the energy, and its penalty is scaled alike."""
-        state, energy = self.state, block_energy(self.net, *powers.unbind(-3))
+    def repriced(self, se: PerUser, powers: Tensor, stiffness: float, saving: Tensor) -> Prices:
+        """The next multipliers. A user's is near its share of the energy, and its penalty is scaled alike."""
+        energy = block_energy(self.net, *powers.unbind(-3))
         shares = energy / energy.sum((-2, -1), keepdim=True) * (self.weights > 0)
-        state["multipliers"] = torch.where(as_matrix(state["saving"]) > 0, self._pushed(se), 2 * shares)
-        state["penalties"] = stiffness * torch.maximum(state["multipliers"], shares + 0.02 / as_matrix(self.users))
-        state["saving"] = torch.ones_like(state["saving"])
+        multipliers = torch.where(as_matrix(self.prices.saving) > 0, self._pushed(se), 2 * shares)
+        return Prices(
+            multipliers, stiffness * torch.maximum(multipliers, shares + 0.02 / as_matrix(self.users)), saving
+        )
 
     def _pushed(self, se: PerUser) -> PerUser:
         shortfall = MARGIN - torch.where(self.weights > 0, se / self._aims, 1).log()
-        return (self.state["multipliers"] + self.state["penalties"] * shortfall).clamp_min(0) * (self.weights > 0)
+        return (self.prices.multipliers + self.prices.penalties * shortfall).clamp_min(0) * (self.weights > 0)

@@ -22,17 +22,12 @@ class Objective:
 
     Attributes:
         weights: [n, L, K], 0 for a user that does not count.
-        state: what it carries from one stage to the next, with a row for each drop.
         exponent: near the optimum, a user's worth goes as its SE to this power.
     """
 
     def __init__(self, name: Any, weights: PerUser) -> None:
         self.name, self.weights = name, weights
-        self.state: dict[str, Tensor] = {}
         self.exponent = {"sum": 1.0, "max-min": -4.0}.get(name if isinstance(name, str) else "", 0.0)
-
-    def blank_state(self, num_controls: int) -> dict[str, Tensor]:
-        return {}
 
     def value(self, se: PerUser, powers: Tensor) -> Tensor:
         """What is reported."""

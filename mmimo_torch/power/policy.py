@@ -64,7 +64,7 @@ class PowerPolicy(nn.Module):
         super().__init__()
         self.objective = checks.check_choice("A policy's objective", objective, ("proportional-fair", "sum"))
         self.combiner, self.budget, self.control = combiner, Budget() if budget is None else budget, control
-        Problem(objective, combiner, self.budget, control)
+        Problem(objective, combiner=combiner, budget=self.budget, control=control)
         if any(isinstance(getattr(self.budget, name), Tensor) for name in LIMITS):
             raise ValueError("A policy serves any users, so its limits must be common to all. Use optimize_power.")
         self.width = checks.check_count("width", width, 4096)

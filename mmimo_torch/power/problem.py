@@ -1,13 +1,14 @@
 """A power control problem, as the user states it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.link.combiners.combiner import COMBINERS
@@ -21,11 +22,45 @@ PILOT_ALLOCATIONS = ("fixed", "greedy", "optimize")
 
 @dataclass(frozen=True)
 class Problem:
-    """The arguments of `optimize_power`, which documents them."""
+    """The arguments of `optimize_power`. Each is also a flag of `mmimo power-opt`, with this text as its help.
+
+    Args:
+        objective: proportional-fair, sum, max-min, or min-energy with target_se. From Python also a smooth function to
+            maximise. That takes the SE [n, L, K] of any n of the drops and a mask that is False for empty slots, and
+            returns [n]. With four arguments it also gets p and τ.
+        combiner: m-mmse, s-mmse, m-zf, mf, zf or rzf.
+        budget: by default, each user's energy under channel inversion at 0 dB.
+        control: joint frees p and τ, and equal keeps p = τ. pilot and payload free one of them, and hold the other at
+            channel inversion, for the baselines too.
+        weights: of the users, [..., L, K], for sum and proportional-fair. As a flag, a .npy file, or "column" for a
+            table's column named weight.
+        target_se: for min-energy, in bit/s/Hz, one number or [..., L, K], which as a flag is a .npy file. Targets
+            that cannot be met give a warning, and the result then has the largest share of them.
+        pilot_allocation: fixed keeps the network's pilots, greedy chooses them by a rule, and optimize searches them
+            with the powers and ends below neither. From Python they are in `result.network`.
+        pilot_lengths: values of B to try. The one with the best mean over the drops is the result.
+        distinct_pilots: never share a pilot inside a cell.
+        direction: uplink, or downlink to allocate ρ under station_watts, for precoders from channel inversion. ρ is
+            then the result's payload_power, and both p and τ of the precoders are its pilot_power.
+        train_on: the SE to climb, deterministic, exact or monte-carlo. auto climbs the deterministic one, then
+            polishes on the exact one where it exists, or on Monte Carlo under correlation. From Python also any SE
+            layer or function of (net, p, tau), or in the downlink a `DownlinkSE`. That then scores too, and our
+            sampling layers do so on other blocks, or on the second half of their samples.
+        score_on: an SE layer or function that scores instead. Give it if your own function draws blocks.
+        training_blocks: for training on Monte Carlo; 200 by default, or 16 in the uplink under correlation.
+        scoring_blocks: for scoring where no exact SE exists; 2000 by default, 400 in the downlink, or 200 under
+            correlation.
+        max_iterations: evaluations of the SE and its gradient, for each drop and choice of pilots.
+        chunk_size: drops that are climbed at once.
+        memory_gb: a bound on the memory of a chunk of blocks. By default a chunk fits a CPU's cache, or half of the
+            free memory of a GPU.
+        seed: of the Monte Carlo blocks.
+    """
 
     objective: str | CustomObjective = "proportional-fair"
+    _: KW_ONLY
     combiner: str = "m-mmse"
-    budget: Budget = field(default_factory=Budget)
+    budget: Budget = None  # type: ignore[assignment]
     control: str = "joint"
     weights: Tensor | None = None
     target_se: Tensor | float | None = None
@@ -39,6 +74,7 @@ class Problem:
     scoring_blocks: int | None = None
     max_iterations: int = 5000
     chunk_size: int = 32
+    memory_gb: float | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -56,6 +92,7 @@ class Problem:
         checks.check_count("max_iterations", self.max_iterations, 10**9)
         checks.check_count("chunk_size", self.chunk_size, checks.MAX_DROPS)
         derive_seed(self.seed)
+        check_memory(self.memory_gb)
         if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink":
             self.refuse("does not apply to the downlink", "control", "pilot_allocation")
         elif self.budget.station_watts is not None:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
 from mmimo_torch.power.result import Allocation
+from mmimo_torch.power.search.outcome import allocation, distinct_baselines, standing, watched
 from mmimo_torch.power.search.steps import PowerSearch
 from mmimo_torch.reports.power import POOLED, PowerReport, figures_of
 from mmimo_torch.reports.power_figures import decibels
@@ -70,22 +71,22 @@ class PowerBoard(Board, lightning.Callback):
             self._observe(trainer.global_step)
 
     def _observe(self, step: int) -> None:
-        search, self.step = self.search, step
-        record, drops = search.record, search.record.started()
-        active, first = record.active[drops], record.allocation(0, drops)
-        for column in record.distinct_baselines(drops):
-            means = _means(record.allocation(column, drops), first, active)
+        task, state, self.step = self.search.task, self.search.state, step
+        drops = watched(state)
+        active, first = task.active[drops], allocation(task, state, 0, drops)
+        for n in distinct_baselines(task, state, drops):
+            means = _means(allocation(task, state, n, drops), first, active)
             for at in (0, 1) if step == 1 else (step,):
-                self._scalars(record.columns[column].name, means, at)
-        start = {0: record.allocation(record.num_baselines - 1, drops)} if step == 1 else {}  # The best baseline.
-        for at, allocation in (start | {step: search.standing(drops)}).items():
-            self._scalars(self.name, _means(allocation, first, active), at)
-            self._histograms(self.name, allocation, active, at)
+                self._scalars(task.schemes[n].name, means, at)
+        start = {0: allocation(task, state, task.num_baselines - 1, drops)} if step == 1 else {}  # The best baseline.
+        for at, found in (start | {step: standing(task, state, drops)}).items():
+            self._scalars(self.name, _means(found, first, active), at)
+            self._histograms(self.name, found, active, at)
 
     def conclude(self, report: PowerReport, settings: dict[str, Any]) -> None:
         step, inversion = self.step + 1, report.reference
-        for name, allocation in report.allocations.items():
-            self._scalars(name, _means(allocation, inversion, report.net.active), step)
+        for name, found in report.allocations.items():
+            self._scalars(name, _means(found, inversion, report.net.active), step)
         self._histograms(self.name, report.result, report.net.active, step)
         self.summarise(
             self.name,

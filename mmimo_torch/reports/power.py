@@ -42,12 +42,12 @@ class PowerReport:
     """A result for a network with one leading axis. `name` says how it was found."""
 
     def __init__(self, search: PowerSearch, result: PowerResult, name: str) -> None:
-        self.record, self.route = search.record, search.route
+        self.targets = search.task.targets
         self.reference_name, self.reference = next(iter(result.baselines.items()))
         self.net, self.problem, self.result, self.name = result.network, search.problem, result, name
         net = self.net
         self.allocations: dict[str, Allocation] = {name: result, **result.baselines}
-        scorer = search.route.scorer
+        scorer = search.plan.scoring.layer
         self.scoring = "the exact SE"
         if isinstance(scorer, SampledSE):
             true = isinstance(getattr(scorer, "channel", None), Tensor)
@@ -97,8 +97,8 @@ class PowerReport:
         if len(self.result.by_pilot_length) > 1:
             tried = ", ".join(f"{n}: {values.mean():.4g}" for n, values in self.result.by_pilot_length.items())
             text += f"\nThe best pilot length is {self.net.num_pilots}. The objective by length is {tried}."
-        if self.record.targets is not None:
-            targets, active = self.record.targets.to(self.net.device), self.net.active
+        if self.targets is not None:
+            targets, active = self.targets.to(self.net.device), self.net.active
             met = {
                 name: int(((one.se >= targets) | ~active).flatten(1).all(-1).sum())
                 for name, one in self.allocations.items()
@@ -106,13 +106,13 @@ class PowerReport:
             text += f"\nDrops that meet every target: {'; '.join(f'{name} {count}' for name, count in met.items())}."
         if count := int(self.result.kept_baseline.sum()):
             text += f"\nOn {count} of {len(best)} drops a baseline beat the search, and is the result."
-        if self.record.targets is None and (count := int((self.result.objective < best * (1 - 1e-6)).sum())):
+        if self.targets is None and (count := int((self.result.objective < best * (1 - 1e-6)).sum())):
             text += f"\nOn {count} of {len(best)} drops the {self.name} is below the best baseline."
         return text
 
     def _shares(self) -> str:
         pilots = self.result.baselines[RULES[self.problem.pilot_allocation]].objective
-        if self.record.targets is not None:
+        if self.targets is not None:
             return ""
         first, second = gain_interval(pilots, self.reference.objective), gain_interval(self.result.objective, pilots)
         return f"The pilots gave {first:+.1%}, and the powers {second:+.1%} on top."

@@ -1,6 +1,7 @@
 """Per-drop power control as a Lightning module."""
 
-import hashlib
+from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import lightning
@@ -8,15 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.power.budget import LIMITS
+from mmimo_torch.network.network import Network
 from mmimo_torch.power.objectives import CustomObjective
 from mmimo_torch.power.optimize import checked_result
 from mmimo_torch.power.policy import PowerPolicy, check_serves
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
+from mmimo_torch.power.search.identity import check_identity, identity
+from mmimo_torch.power.search.outcome import allocation, standing, watched
 from mmimo_torch.power.search.state import DONE, RUNNING
 from mmimo_torch.power.search.steps import PowerSearch
+from mmimo_torch.training.migration import migrate
 
 _STEPS_IN_EPOCH = 10
 
@@ -27,6 +30,9 @@ class PowerOptimization(lightning.LightningModule):
     A step is up to ten L-BFGS iterations, and an epoch is ten steps. It logs "objective" and "best_baseline", as means
     over the drops that have started, and "drops_done". Drops do not interact, so each rank takes its own and only
     results are exchanged.
+
+    The `state_dict` is the whole state of the search, and knows its problem: loading that of another is refused.
+    Only max_iterations, chunk_size and memory_gb may change.
 
     Args:
         net: the drops.
@@ -49,18 +55,19 @@ class PowerOptimization(lightning.LightningModule):
             self._search = PowerSearch(Problem(objective, **options), net, policy)
         if policy is not None:
             check_serves(policy, self._search.problem, net)
-        self.controls, self.policy = self._search.controls, policy
-        layers = (self._search.route.guide, self._search.route.scorer)
+        self.controls, self.policy = self._search.state.controls, policy
+        layers = (self._search.plan.training.layer, self._search.plan.scoring.layer)
         self._layers = [layer for layer in layers if isinstance(layer, nn.Module)]  # They move, but are not trained.
-        self._fingerprint = _fingerprint(self._search, policy)
+        self._identity = identity(self._search.task, policy)
 
     @guarded
     def result(self) -> PowerResult:
         """What `optimize_power` returns. If the Trainer stopped early, drops are scored where they stand."""
+        self._move_layers()
         return checked_result(self._search)
 
     def configure_optimizers(self) -> Any:
-        return self._search.optimizer
+        return _Steps(self.controls)
 
     def train_dataloader(self) -> range:
         return range(_STEPS_IN_EPOCH)
@@ -68,58 +75,63 @@ class PowerOptimization(lightning.LightningModule):
     def on_train_start(self) -> None:
         if self.controls.dtype != torch.float64 or getattr(self.trainer.precision_plugin, "scaler", None):
             raise ValueError(f"The search works in float64, not {self.trainer.precision}. Leave out precision.")
-        for layer in self._layers:
-            layer.to(self.device)
-        optimizer = self._search.optimizer
-        optimizer.keep(optimizer.rows % self.trainer.world_size == self.global_rank)
+        self._move_layers()
 
     @guarded
     def training_step(self, *_: Any) -> None:
-        search, optimizer = self._search, cast(Any, self.optimizers())
-        before = search.record["status"].clone()
-        leg = search.next_leg(self.global_rank, self.trainer.world_size)
-        if leg is None:  # Other ranks may still have work, and the step must count.
-            optimizer.step(rows=search.optimizer.rows, iterations=0)
-        else:
-            optimizer.step(leg.closure, rows=leg.rows, iterations=leg.iterations)
-            search.conclude(leg)
-            search.glance(leg)
-        if self.trainer.world_size > 1:
-            self._exchange((before == RUNNING) | (before != search.record["status"]))
-        record, started = search.record, search.record.started()
-        watched = {
-            "objective": search.standing(started),
-            "best_baseline": record.allocation(record.num_baselines - 1, started),
+        search, state, trainer = self._search, self._search.state, self.trainer
+        before = state.status.clone()
+        cast(Any, self.optimizers()).step(partial(search.step, self.global_rank, trainer.world_size, watch=True))
+        if trainer.world_size > 1:
+            self._exchange((before == RUNNING) | (before != state.status))
+        rows, best = watched(state), search.task.num_baselines - 1
+        shown = {
+            "objective": standing(search.task, state, rows),
+            "best_baseline": allocation(search.task, state, best, rows),
         }
-        figures = {name: float(allocation.objective.mean()) for name, allocation in watched.items()}
-        self.log_dict(figures | {"drops_done": float((record["status"] == DONE).sum())}, prog_bar=True, batch_size=1)
-        self.trainer.should_stop |= search.finished()
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        states = self._from_all_ranks(self._search.optimizer.state_dict())
-        checkpoint["optimizer_states"] = [{key: torch.cat([state[key] for state in states]) for key in states[0]}]
-        checkpoint["search"] = {"record": self._search.record.tables, "fingerprint": self._fingerprint}
+        figures = {name: float(one.objective.mean()) for name, one in shown.items()}
+        self.log_dict(figures | {"drops_done": float(len(state.where(DONE)))}, prog_bar=True, batch_size=1)
+        trainer.should_stop |= search.finished()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = checkpoint.get("search", {})
-        if state.get("fingerprint") != self._fingerprint:
-            raise ValueError(
-                "The network, the weights, the limits or the policy changed since the checkpoint. Start a new run."
-            )
-        if "pool" in state:
-            _migrate_from_version_1(checkpoint, self._search)
-        tables = self._search.record.tables
-        if any(name not in tables or table.shape != tables[name].shape for name, table in state["record"].items()):
-            raise ValueError("The checkpoint is of a search with other options. Start a new run.")
-        tables |= {name: table.cpu() for name, table in state["record"].items()}
+        if "search" in checkpoint:
+            migrate(checkpoint, self._search, self.policy)
+        elif "status" not in checkpoint["state_dict"]:
+            raise ValueError("The checkpoint is not of a PowerOptimization. Start a new run.")
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        state = self._search.state.tensors() | {"problem": self._identity}
+        destination |= {prefix + name: value for name, value in state.items()}
+
+    def _load_from_state_dict(self, stored: dict[str, Any], prefix: str, *others: Any) -> None:
+        state = self._search.state
+        check_identity(stored.pop(f"{prefix}problem", {}), self._identity)
+        if f"{prefix}status" in stored:
+            state.load({name: stored.pop(prefix + name) for name in state.tensors()})
+        super()._load_from_state_dict(stored, prefix, *others)
+        state.controls = self.controls
+
+    def _move_layers(self) -> None:
+        for layer in self._layers:
+            layer.to(self.controls.device)
 
     def _exchange(self, changed: Tensor) -> None:
-        tables = self._search.record.tables | {"controls": self.controls.data}
-        rows = changed.nonzero()[:, 0]
-        rows = rows[rows % self.trainer.world_size == self.global_rank]
-        for theirs, parts in self._from_all_ranks((rows, {name: table[rows].cpu() for name, table in tables.items()})):
+        """Afterwards every rank has the whole state, so that any of them can save it."""
+        state, rows = self._search.state, changed.nonzero()[:, 0]
+        tables, rows = (
+            state.tables | {"controls": self.controls.data},
+            rows[rows % self.trainer.world_size == self.global_rank],
+        )
+        climbing = rows[torch.isin(rows, state.memory["rows"])]
+        memory = {name: tensor.cpu() for name, tensor in state.recall(climbing).items()}
+        for theirs, parts, *remembered in self._from_all_ranks(
+            (rows, {n: x[rows].cpu() for n, x in tables.items()}, climbing, memory)
+        ):
             for name, table in tables.items():
                 table[theirs] = parts[name].to(table.device)
+            state.forget(theirs)
+            state.remember(*remembered)
 
     def _from_all_ranks(self, item: Any) -> list[Any]:
         items = [item] * self.trainer.world_size
@@ -132,26 +144,22 @@ def search_of(module: PowerOptimization) -> PowerSearch:
     return module._search
 
 
-def _migrate_from_version_1(checkpoint: dict[str, Any], search: PowerSearch) -> None:
-    """It kept the points, the stages and the optimiser's state together in a pool, beside a copy of the powers."""
-    pool, record = checkpoint["search"]["pool"], checkpoint["search"]["record"]
-    controls = torch.zeros_like(search.controls, device="cpu")
-    record["stage"] = torch.zeros_like(record["status"])
-    if pool:
-        controls[pool["drop"]], record["stage"][pool["drop"]] = pool["point"], pool["stage"]
-    del checkpoint["state_dict"]["powers"]
-    checkpoint["state_dict"]["controls"] = controls
-    checkpoint["optimizer_states"] = [pool | {"rows": pool["drop"]} if pool else search.optimizer.state_dict()]
+class _Steps:
+    """Lightning counts an optimiser's steps. torch's own would import the compiler, for seconds."""
 
+    def __init__(self, controls: Tensor) -> None:
+        self.param_groups: list[dict[str, Any]] = [{"params": [controls]}]
+        self.defaults: dict[str, Any] = {}
+        self.state: dict[Any, Any] = {}
 
-def _fingerprint(search: PowerSearch, policy: nn.Module | None) -> str:
-    net = search.net
-    digest = hashlib.sha256(repr((net.num_pilots, net.num_antennas, net.coherence_symbols, net.noise_power)).encode())
-    tensors: list[Tensor] = [net.gains, net.pilots, search.record.weights, *(policy.parameters() if policy else ())]
-    if not (fading := fading_of(net)).isotropic:
-        tensors.append(fading.first_rows(net.gains.shape[-3:]))
-    given = (search.problem.target_se, *(getattr(search.budget, name) for name in LIMITS))
-    tensors += [each for each in given if isinstance(each, Tensor)]
-    for tensor in tensors:
-        digest.update(tensor.contiguous().numpy(force=True).data)
-    return digest.hexdigest()
+    def step(self, closure: Callable[[], None]) -> None:
+        closure()
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self.param_groups[0]["params"][0].grad = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """The state is the module's."""

@@ -9,8 +9,10 @@ import sys
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 import mmimo_torch as mm
+from mmimo_torch.commands.cluster import join_cluster
 from mmimo_torch.power.search.drops import Drops
 from tests.commands.jobs import SMALL, mmimo, refusal, results
 from tests.helpers import close
@@ -45,6 +47,16 @@ def test_one_device_under_slurm_is_a_run_of_its_own(slurm, tmp_path, monkeypatch
 def test_tasks_that_do_not_fit_the_devices_are_refused(capsys, monkeypatch, tmp_path):
     monkeypatch.setenv("SLURM_NTASKS", "4")
     assert "--ntasks-per-node=2" in refusal(capsys, "power-opt", *JOB, "--devices", 2, "--out", tmp_path)
+
+
+def test_srun_needs_no_ntasks_per_node_but_an_even_spread(capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr(os, "environ", os.environ | {"SLURM_NTASKS": "2", "SLURM_TASKS_PER_NODE": "1(x2)"})
+    assert "--ntasks-per-node=2" in refusal(capsys, "power-opt", *JOB, "--devices", 2, "--out", tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+    os.environ["SLURM_TASKS_PER_NODE"] = "2"
+    join_cluster(2, 1)
+    SLURMEnvironment().validate_settings(2, 1)
+    assert os.environ["SLURM_NTASKS_PER_NODE"] == "2"
 
 
 def test_a_terminal_without_greek_letters_gets_their_names(monkeypatch):

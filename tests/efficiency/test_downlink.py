@@ -68,7 +68,7 @@ def test_max_min_is_the_optimum_of_linear_programs_and_is_scored_on_other_blocks
     p = mm.channel_inversion(net)
     search = PowerSearch(Problem("max-min", direction="downlink"), net)
     search.run()
-    result, (gains, leaks) = search.result(), coupling_of(search.route.guide, net, p, p)
+    result, (gains, leaks) = search.result(), coupling_of(search.plan.training.layer, net, p, p)
     limit, cells = p.sum(-1).mean(), np.kron(np.eye(7), np.ones(3))
     low, high = 0.0, 100.0
     for _ in range(30):
@@ -76,7 +76,7 @@ def test_max_min_is_the_optimum_of_linear_programs_and_is_scored_on_other_blocks
         rows = (limit * (sinr * leaks.T - gains.diag())).numpy()
         feasible = linprog(np.zeros(21), np.vstack([rows, cells]), np.r_[np.full(21, -sinr), np.ones(7)]).status == 0
         low, high = (sinr, high) if feasible else (low, sinr)
-    climbed = search.route.guide(net, p, p, result.payload_power)
+    climbed = search.plan.training.layer(net, p, p, result.payload_power)
     close(climbed.min(), net.prelog * math.log2(1 + low), rtol=1e-3)
     assert (result.payload_power.sum(-1) <= limit).all() and (result.se - climbed).abs().max() > 1e-4
 

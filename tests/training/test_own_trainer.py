@@ -3,8 +3,9 @@
 import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins import MixedPrecision
 from torch.utils.data import DataLoader
 
 import mmimo_torch as mm
@@ -66,14 +67,28 @@ def test_training_keeps_its_steps_and_accumulates_different_batches():
     assert own.global_step == 4 and len(set(seeds)) == 4 * 3 + 1  # One is the validation's.
 
 
-@pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed"])
-def test_any_link_trains_in_any_precision(precision):
+@pytest.mark.parametrize(
+    "settings",
+    [
+        *({"precision": name} for name in ("32-true", "64-true", "bf16-mixed", "bf16-true")),
+        {"plugins": MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=8))},
+        {"gradient_clip_val": 0.01, "gradient_clip_algorithm": "value", "accumulate_grad_batches": 2},
+    ],
+)
+def test_any_link_trains_in_any_precision(settings):
     pilots = torch.nn.Parameter(torch.eye(2, dtype=torch.complex64) + 0.3j)
     link = mm.LinkSimulator(mm.LearnedReceiver(num_rounds=1), pilot_book=pilots)
     before = [weight.detach().clone() for weight in (pilots, link.receiver.after[0][-1].weight)]
-    trainer(max_steps=3, precision=precision).fit(LinkTraining(link, drops, powers=(-5, 5)))
+    trainer(max_steps=3, **settings).fit(LinkTraining(link, drops, powers=(-5, 5)))
     for weight, old in zip((pilots, link.receiver.after[0][-1].weight), before, strict=True):
         assert 0 < (weight - old).abs().max() < 0.1
+
+
+def test_the_learning_rate_decays_to_min_steps():
+    rates, module = [], PolicyTraining(mm.PowerPolicy(num_rounds=1), drops(1, 0), num_steps=4)
+    watch = LambdaCallback(on_train_batch_end=lambda own, *_: rates.append(own.optimizers[0].param_groups[0]["lr"]))
+    trainer(min_steps=110, callbacks=[watch]).fit(module)
+    assert len(rates) == 110 and rates[6:] == sorted(rates[6:], reverse=True) and 0 < rates[-1] < 1e-3 * max(rates)
 
 
 def test_a_dataloader_batches_networks():

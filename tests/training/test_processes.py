@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import mmimo_torch as mm
-from mmimo_torch.training.learning import _Learner
+from mmimo_torch.training.learner import Learner
 from tests.commands.jobs import SMALL, mmimo, refusal, results, start
 from tests.helpers import close
 
@@ -32,7 +32,7 @@ def test_a_killed_run_resumes_to_the_numbers_of_an_unbroken_one_in_another_proce
             time.sleep(0.01)
         process.kill()
     checkpoint = torch.load(tmp_path / "checkpoint.ckpt", weights_only=True)
-    assert checkpoint["format_version"] == 2 and not checkpoint["search"]["record"]["converged"].all()
+    assert checkpoint["format_version"] == 3 and not checkpoint["state_dict"]["converged"].all()
     assert "the interrupted run has max-min" in refusal(capsys, "power-opt", "--resume", tmp_path, "--objective", "sum")
     assert mmimo("power-opt", "--resume", tmp_path, "--quiet") == 0
     assert results(tmp_path) == unbroken
@@ -40,7 +40,7 @@ def test_a_killed_run_resumes_to_the_numbers_of_an_unbroken_one_in_another_proce
 
 def test_training_resumes_exactly_and_a_second_rank_brings_other_data(tmp_path, monkeypatch):
     job = [*SMALL, "--num_steps", 6, "--num_rounds", 1, "--snr_db", 0, "--test_drops", 2, "--device", "cpu"]
-    step = _Learner.training_step
+    step = Learner.training_step
 
     def interrupted(self, *arguments):
         if self.global_step == 3:
@@ -48,7 +48,7 @@ def test_training_resumes_exactly_and_a_second_rank_brings_other_data(tmp_path, 
         return step(self, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(_Learner, "training_step", interrupted)
+        patch.setattr(Learner, "training_step", interrupted)
         assert mmimo("learned-receiver", *job, "--checkpoint_seconds", 0, "--out", tmp_path / "resumed") == 130
     with start("learned_receiver", *job, "--devices", 2, "--out", tmp_path / "two") as process:
         assert mmimo("learned-receiver", "--resume", tmp_path / "resumed") == 0

@@ -1,158 +1,127 @@
-"""One round of a data-aided receiver: soft decisions serve as pilots, and the residual measures the interference."""
+"""One round of a data-aided receiver: soft decisions serve as pilots, and the residual measures the interference.
 
-import math
-from typing import Any, NamedTuple
+At one base station Y = H·X + rest, with the samples Y [..., M, T], the served channels H and their symbols X.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base.linalg import cholesky, diagonal, inverse_from_factor, loaded_solve
-from mmimo_torch.base.products import add_product, outer_products
 from mmimo_torch.base.shapes import Power, Samples, Symbols
-from mmimo_torch.base.tensors import (
-    as_complex,
-    as_matrix,
-    as_real,
-    dense,
-    safe_sqrt,
-    scaled,
-    squared,
-    sum_of_others,
-    tail,
-)
+from mmimo_torch.base.tensors import as_complex, as_real, safe_sqrt, scaled, squared, sum_of_others
 from mmimo_torch.link.estimation.estimate import ChannelEstimate
+from mmimo_torch.link.links import Links
 from mmimo_torch.link.modulation import axis_scores
+from mmimo_torch.link.receivers.residual import FirstResidual, Residual
 
 _ADVICE = "Check the units of the payload signal and of the powers."
 NOISIEST = 1e6
 
 
-class Block(NamedTuple):
-    """What stays the same through the rounds of one block."""
+class Prior(NamedTuple):
+    """What the model says of a block, in units where the white floor of noise and estimation error is 1."""
 
-    residual: Samples  # the samples, less the first decisions through the prior
-    prior: Tensor  # √τ·ĥ of the served users, [..., M, K]
+    channel: Tensor  # Ĥ = √τ·ĥ of the served users, [..., M, K]
     error: Tensor  # τ·c of the served users, [..., K]
     foreign: Tensor  # Σ τ·ĥĥᴴ of the other cells, [..., M, M]
     white: Tensor  # noise and the other cells' estimation errors, [..., 1]
     heard: Tensor  # [..., K]
-    share: Tensor  # 1/K for each of the K users heard
-    strength: Tensor  # the mean power of the prior, [..., K]
-    disturbance: Tensor  # that of the other cells and the noise, [..., 1]
     context: Tensor  # features, [..., K, 4]
-    decisions: Any = None  # the first ones
-    seen: Any = None  # residual·decisionsᴴ
-    surprise: Any = None  # the residual's covariance, less `foreign`
-    measured: Any = None  # the diagonal of that covariance
 
-    def about(self, decisions: Symbols) -> "Block":
-        """The first decisions are taken out of the samples, or the later covariances would cancel at high SNR."""
-        if self.decisions is not None:
-            return self
-        decisions = decisions.detach()  # Any constant would do, and the samples then need no gradient.
-        residual = add_product(self.residual, self.prior, decisions, alpha=-1)
-        covariance = outer_products(residual, 1 / residual.shape[-1]).mT.conj_physical()
-        return self._replace(
-            residual=residual,
-            decisions=decisions,
-            seen=_inner(residual, decisions),
-            surprise=covariance - self.foreign,
-            measured=diagonal(covariance.detach()).real,
-        )
+    def mean(self, per_user: Tensor) -> Tensor:
+        """[..., 1], over the users that are heard."""
+        return (per_user * self.heard).sum(-1, keepdim=True) / self.heard.sum(-1, keepdim=True).clamp_min(1)
 
 
-def prepared_block(
+def prior_of(
     signal: Samples, estimate: ChannelEstimate, payload_power: Power, noise: Tensor, heard: Tensor
-) -> Block:
-    """In units where the white floor of noise and estimation error is 1."""
-    net, stations = estimate.network, torch.tensor(estimate.stations, device="cpu")
-    cells = torch.arange(net.num_cells, device=net.device)
-    own = (cells[stations].unsqueeze(-1) == cells).unsqueeze(-1)  # [J, L, 1]
-    power = (payload_power * net.active.to(net.dtype)).unsqueeze(-3) / net.noise_power
-    variance = estimate.error_variance
-    floor = 1 + (power * variance).sum((-2, -1), keepdim=True)
+) -> tuple[Samples, Prior]:
+    """The samples in the prior's units, and the prior."""
+    net, links = estimate.network, Links(estimate.network, estimate.stations)
+    power = (payload_power * net.active.to(net.dtype)).flatten(-2).unsqueeze(-2) / net.noise_power
+    variance = estimate.error_variance.flatten(-2)
+    floor = 1 + (power * variance).sum(-1, keepdim=True)
     power = power / floor
-    errors, known = power * variance, power * (net.gains[..., stations, :, :] - variance).clamp_min(0)
-
-    served = (power * own).sum(-2)
-    prior = estimate.served_channels * safe_sqrt(served).unsqueeze(-2)
-    error, useful = (errors * own).sum(-2), (known * own).sum(-2)
-    pilots = net.pilots.flatten(-2).unsqueeze(-2)
-    sharing = sum_of_others(known.flatten(-2), pilots, net.num_pilots).reshape(known.shape)
-    contamination = (sharing * (own & (variance > 0))).sum(-2)  # A perfect estimate has none.
-    context = _level(torch.stack(torch.broadcast_tensors(noise, error, useful, contamination), -1))
-    white = floor.squeeze(-1).reciprocal() + (errors * ~own).sum((-2, -1)).unsqueeze(-1)
-    received = scaled(signal, floor.rsqrt() / math.sqrt(net.noise_power))
-    foreign = estimate.outer_sum(power * ~own)
-    share = heard.to(noise.dtype) / heard.sum(-1, keepdim=True).clamp_min(1)
-    means = squared(prior).mean(-2), diagonal(foreign).real.mean(-1, keepdim=True) + white
-    return Block(received, prior, error, foreign, white, heard, share, *means, context)
+    errors, known = power * variance, power * (links.gains - variance).clamp_min(0)
+    contamination = sum_of_others(known, links.pilots, net.num_pilots) * (variance > 0)  # A perfect estimate has none.
+    features = torch.broadcast_tensors(noise, *map(links.own, (errors, known, contamination)))
+    return scaled(signal, (floor * net.noise_power).rsqrt().unsqueeze(-1)), Prior(
+        channel=estimate.served_channels * safe_sqrt(links.own(power)).unsqueeze(-2),
+        error=features[1],
+        foreign=estimate.outer_sum(links.foreign(power).unflatten(-1, net.pilots.shape[-2:])),
+        white=floor.reciprocal() + links.foreign(errors).sum(-1, keepdim=True),
+        heard=heard,
+        context=_level(torch.stack(features, -1)),
+    )
 
 
-def _soft_decisions(symbols: Symbols, noise: Tensor, levels: Tensor) -> tuple[Symbols, Tensor]:
-    """The posterior mean of each symbol, and its variance averaged over the block."""
+def soft_decisions(symbols: Symbols, noise: Tensor, levels: Tensor) -> tuple[Symbols, Tensor]:
+    """X = E[x | symbol], and v = var[x | symbol] as a mean over the block."""
     chances = axis_scores(symbols, noise.unsqueeze(-1), levels).softmax(0)
     mean, square = torch.tensordot(torch.stack([levels, levels.square()]), chances, dims=1)
     return torch.view_as_complex(mean), 2 * (square - mean.square()).flatten(-2).mean(-1).clamp_min(0)
 
 
-def decision_round(
-    model: Block, symbols: Symbols, noise: Tensor, levels: Tensor, before: nn.Module, after: nn.Module
-) -> tuple[Symbols, Tensor, Block]:
-    """Better symbols and their noise variance. The two MLPs set its weights, before and after equalising."""
-    size, length = model.residual.shape[-2:]
-    features = torch.cat([model.context, _level(torch.stack([noise, _mean_power(symbols)], -1))], -1)
-    temper, trust, blend, loading = (3 * torch.tanh(before(features) / 3)).unbind(-1)
-    decisions, doubt = _soft_decisions(symbols, noise * temper.exp(), levels)
-    decisions = scaled(decisions, model.heard.unsqueeze(-1))
-    model = model.about(decisions)
+def updated_channel(prior: Prior, residual: Residual, doubt: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
+    """H − Ĥ = (Y − Ĥ·X)·Xᴴ·(X·Xᴴ + q/c)⁻¹ by LMMSE, with all else as white noise of power q. Then its error."""
+    others = diagonal(prior.foreign).real.mean(-1, keepdim=True) + prior.white
+    q = others + (doubt * squared(prior.channel).mean(-2)).sum(-1, keepdim=True)
+    gram = residual.gram() + torch.diag_embed(q * trust / (prior.error + 1e-9 * q))
+    inverse = inverse_from_factor(cholesky(gram, "The Gram matrix of the decisions", _ADVICE))
+    return residual.despread() @ inverse, q * diagonal(inverse).real
 
-    # LMMSE of the estimation error, with everything else in the signal as white noise of its mean power.
-    disturbance = model.disturbance + (doubt * model.strength).sum(-1, keepdim=True)
-    users = decisions.shape[-2]
-    moves = torch.cat([decisions - model.decisions, decisions], dim=-2)
-    products, seen = moves @ moves.mH, _inner(model.residual, decisions)
-    cross, gram = tail(products, users).split(users, dim=-2)
-    gram = gram + torch.diag_embed(disturbance * trust.exp() / (model.error + 1e-9 * disturbance))
-    spread = inverse_from_factor(cholesky(gram, "The Gram matrix of the decisions", _ADVICE))
-    correction = (seen - model.prior @ cross) @ spread
-    channel = model.prior + correction
 
-    # The residual is the first one less weights·moves, so its covariance needs no other pass over the samples.
-    weights = torch.cat([model.prior.expand_as(correction), correction], dim=-1)
-    half = add_product(torch.cat([seen - model.seen, seen], dim=-1), weights, products, beta=-1, alpha=0.5)
-    weight = as_matrix(torch.sigmoid((blend * model.share).sum(-1)))
-    doubted = ((1 - weight) / 2 * doubt.unsqueeze(-2)) * channel
-    half = scaled(half, weight / length) + torch.cat([doubted, doubted], dim=-1)
-    blended = torch.addcmul(model.foreign, model.surprise, weight.to(half.dtype))
-    covariance = add_product(blended, torch.cat([half, weights], -1), torch.cat([weights, half], -1).mH)
+def blended_covariance(prior: Prior, residual: Residual, doubt: Tensor, weight: Tensor) -> Tensor:
+    """w·E·Eᴴ/T + (1 − w)·(Σ_foreign τ·ĥĥᴴ + H·diag(v)·Hᴴ), for the residual E = Y − H·X."""
+    model = scaled(prior.foreign, (1 - weight).unsqueeze(-1))
+    return residual.add_covariance(model, weight.unsqueeze(-1), (1 - weight) * doubt)
 
-    left = disturbance * diagonal(spread).real
-    white = (model.white + left.sum(-1, keepdim=True)) * (1 - weight.squeeze(-1))
-    rounding = size * torch.finfo(white.dtype).eps * (diagonal(covariance.detach()).real + model.measured)
-    white = white * (loading * model.share).sum(-1, keepdim=True).exp() + rounding.amax(-1, keepdim=True)
+
+def unbiased_filters(covariance: Tensor, white: Tensor, channel: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows gᴴ/(gᴴh) for g = (covariance + white·I)⁻¹·h, and each gᴴh."""
     filters = loaded_solve(covariance, white, channel, "The residual covariance", _ADVICE).conj_physical()
     gain = (filters * channel).sum(-2).real.clamp_min(1 / NOISIEST)
-    filters = (filters * gain.reciprocal().unsqueeze(-2)).mT
-    parts = as_complex(torch.cat([filters.real, filters.imag], dim=-2) @ as_real(model.residual))
-    update = add_product(torch.add(*parts.chunk(2, dim=-2), alpha=1j), filters @ weights, moves, alpha=-1)
+    return (filters * gain.reciprocal().unsqueeze(-2)).mT, gain
+
+
+def decision_round(
+    prior: Prior,
+    first: Samples | FirstResidual,
+    symbols: Symbols,
+    noise: Tensor,
+    levels: Tensor,
+    mlps: Sequence[nn.Module],
+) -> tuple[Symbols, Tensor, FirstResidual]:
+    """Better symbols and their noise variance. Two MLPs set its weights, before and after equalising."""
+    features = torch.cat([prior.context, _level(torch.stack([noise, _mean_power(symbols)], -1))], -1)
+    temper, trust, blend, loading = _bounded(mlps[0](features))
+    weight = prior.mean(blend).sigmoid()
+
+    decisions, doubt = soft_decisions(symbols, noise * temper.exp(), levels)
+    decisions = scaled(decisions, prior.heard.unsqueeze(-1))
+    first = first if isinstance(first, FirstResidual) else FirstResidual.of(first, prior.channel, decisions)
+    residual = Residual(first, decisions)
+    change, error = updated_channel(prior, residual, doubt, trust.exp())
+    residual.change_channel(change)
+    covariance = blended_covariance(prior, residual, doubt, weight)
+    white = (prior.white + error.sum(-1, keepdim=True)) * (1 - weight) * prior.mean(loading).exp()
+    filters, gain = unbiased_filters(covariance, white + first.rounding(covariance), residual.channel)
+    update = residual.filtered(filters)
 
     # Each decision shaped the channel and the covariance that now judge it. The MLP takes that echo out.
-    measured = _mean_power(update)
     variance = torch.maximum(gain.reciprocal() - doubt, 0.1 / gain)
-    extra = torch.stack([_level(doubt), _level(gain), (measured * gain).clamp(0, 5), _level(variance / noise)], -1)
-    echo, stretch, damping, scale = (
-        (3 * torch.tanh(after(torch.cat([features, extra], -1)) / 3)).unsqueeze(-2).unbind(-1)
-    )
+    seen = [_level(doubt), _level(gain), (_mean_power(update) * gain).clamp(0, 5), _level(variance / noise)]
+    echo, stretch, damping, scale = _bounded(mlps[1](torch.cat([features, torch.stack(seen, -1)], -1)).unsqueeze(-2))
     fresh = (as_real(decisions) * (1 + echo / 4 - damping)).addcmul(as_real(update), stretch.exp())
     fresh = as_complex(fresh.addcmul(as_real(symbols), damping))
-    return fresh, (variance * scale.squeeze(-1).exp()).clamp(1e-12, NOISIEST), model
+    return fresh, (variance * scale.squeeze(-1).exp()).clamp(1e-12, NOISIEST), first
 
 
-def _inner(samples: Samples, symbols: Symbols) -> Tensor:
-    """samples·symbolsᴴ as a real product, whose backward pass makes no conjugate copy of the samples."""
-    turned = as_real(torch.stack([symbols, 1j * symbols], dim=-2).flatten(-3, -2))
-    return as_complex(dense((turned @ as_real(samples).mT).mT))
+def _bounded(output: Tensor) -> Sequence[Tensor]:
+    return (3 * torch.tanh(output / 3)).unbind(-1)
 
 
 def _mean_power(symbols: Symbols) -> Tensor:

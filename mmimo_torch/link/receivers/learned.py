@@ -14,8 +14,9 @@ from mmimo_torch.base.tensors import scaled
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
 from mmimo_torch.link.estimation.estimate import ChannelEstimate
 from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
-from mmimo_torch.link.receivers.data_aided import NOISIEST, decision_round, prepared_block
+from mmimo_torch.link.receivers.data_aided import NOISIEST, decision_round, prior_of
 from mmimo_torch.link.receivers.equalizer import Equalizer
+from mmimo_torch.link.receivers.residual import FirstResidual
 from mmimo_torch.link.receivers.silence import marked
 from mmimo_torch.network.views import require_iid
 
@@ -59,10 +60,11 @@ class LearnedReceiver(nn.Module):
 
         heard = noise.isfinite()
         noise = noise.clamp_max(NOISIEST)
-        model = prepared_block(payload_signal, estimate, payload_power, noise, heard)
+        first: Samples | FirstResidual
+        first, prior = prior_of(payload_signal, estimate, payload_power, noise, heard)
         levels, _ = axis_labels(self.bits_per_symbol, symbols)
-        for before, after in zip(self.before, self.after, strict=True):
-            symbols, noise, model = decision_round(model, symbols, noise, levels, before, after)
+        for mlps in zip(self.before, self.after, strict=True):
+            symbols, noise, first = decision_round(prior, first, symbols, noise, levels, mlps)
         return scaled(symbols, heard.unsqueeze(-1)), marked(noise.masked_fill(heard.logical_not(), math.inf))
 
     def save(self, path: str | os.PathLike[str]) -> None:

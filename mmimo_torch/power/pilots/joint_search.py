@@ -14,7 +14,7 @@ from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.pilots.moves import BeamGroups, Groups, sweep
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.lbfgs import climb
-from mmimo_torch.power.search.phases import Route, Stage
+from mmimo_torch.power.search.phases import Plan
 from mmimo_torch.power.search.schemes import ruled_pilots
 
 Candidates: TypeAlias = Callable[[Tensor, Tensor], Drops]  # From drop numbers [n] and pilots [n, L, K]
@@ -23,10 +23,12 @@ _MOST_ENUMERATED = 12_000
 _SHARPNESS = 20.0
 
 
-def searched_pilots(make: Candidates, rows: Tensor, starts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+def searched_pilots(
+    plan: Plan, make: Candidates, rows: Tensor, starts: list[tuple[Tensor, Tensor]]
+) -> tuple[Tensor, Tensor]:
     """The best pilots [n, L, K] and controls [n, d] that were found from some such starts."""
     drops = make(rows, starts[0][0])
-    problem, net = drops.problem, drops.plain
+    problem, net = plan.problem, drops.net
     fresh = drops.limits.controls(drops.limits.at_limit) if problem.target_se is None else starts[-1][1]
     every = [_enumerated(active, net.num_pilots, problem.distinct_pilots) for active in net.active]
     pilots, controls = (torch.stack(parts) for parts in zip(*starts, strict=True))
@@ -37,8 +39,9 @@ def searched_pilots(make: Candidates, rows: Tensor, starts: list[tuple[Tensor, T
             drawn = ruled_pilots("random", net, net.num_pilots, streams, 0 * rows).to(net.device)
             pilots, controls = torch.cat([pilots, drawn[None]]), torch.cat([controls, fresh[None]])
         if len(pilots) == 2:  # A large network can afford only the better one.
-            stage = Stage(drops.route.surrogate, _SHARPNESS, 0)
-            better = torch.stack([make(rows, one).slope(stage, point)[0] for one, point in starts]).argmax(0)
+            better = torch.stack(
+                [make(rows, one).slope(plan.equivalent, _SHARPNESS, point)[0] for one, point in starts]
+            ).argmax(0)
             pilots, controls = (
                 both[better, torch.arange(len(rows), device=better.device)][None] for both in (pilots, controls)
             )
@@ -46,7 +49,7 @@ def searched_pilots(make: Candidates, rows: Tensor, starts: list[tuple[Tensor, T
             (rows.repeat(len(pilots)), pilots.flatten(0, 1), controls.flatten(0, 1)),
             how_many(32 * net.gains[0].numel(), controls),
         )
-        ends = [_descend(make, *part) for part in zip(*(tensor.split(size) for tensor in flat), strict=True)]
+        ends = [_descend(plan, make, *part) for part in zip(*(tensor.split(size) for tensor in flat), strict=True)]
         moved = tuple(torch.cat(parts).unflatten(0, (-1, len(rows))) for parts in zip(*ends, strict=True))
 
     best = []
@@ -56,21 +59,22 @@ def searched_pilots(make: Candidates, rows: Tensor, starts: list[tuple[Tensor, T
         else:
             known = [torch.stack([start[part][n] for start in starts]) for part in (0, 1)]
             candidates = torch.cat([known[0], found]), torch.cat([known[1], fresh[n].expand(len(found), -1)])
-        best.append(_contest(make, row, *candidates, drops.route))
+        best.append(_contest(plan, make, row, *candidates))
     return torch.stack([pilots for pilots, _ in best]), torch.stack([controls for _, controls in best])
 
 
-def _descend(make: Candidates, rows: Tensor, pilots: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
+def _descend(plan: Plan, make: Candidates, rows: Tensor, pilots: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
     """Alternate a sweep of moves with a short climb. The model of the moves is rough, so keep the best that is seen."""
     drops = make(rows, pilots)
-    stage, generator = Stage(drops.route.surrogate, _SHARPNESS, 0), cpu_generator(drops.problem.seed, "moves")
-    best_pilots, best_controls, best = pilots.clone(), controls.clone(), drops.slope(stage, controls)[0]
+    aim, generator = (plan.equivalent, _SHARPNESS), cpu_generator(plan.problem.seed, "moves")
+    best_pilots, best_controls, best = pilots.clone(), controls.clone(), drops.slope(*aim, controls)[0]
     going = torch.arange(len(rows), device=pilots.device)
-    kind = Groups if fading_of(drops.rough).isotropic else BeamGroups
+    kind = Groups if fading_of(plan.equivalent.net).isotropic else BeamGroups
     for _ in range(kind.most_sweeps):
-        groups = kind(drops, drops.limits.powers(controls), _SHARPNESS)
-        moved = sweep(groups, pilots, drops.plain, drops.problem.distinct_pilots, generator)
-        controls, value = climb(partial(make(rows[going.cpu()], moved).slope, stage), controls, 12)
+        groups = kind(plan, drops, drops.limits.powers(controls), _SHARPNESS)
+        moved = sweep(groups, pilots, drops.net, plan.problem.distinct_pilots, generator)
+        controls, memory = climb(partial(make(rows[going.cpu()], moved).slope, *aim), controls, 12)
+        value = memory["values"][:, -1]
         better, changed = value > best[going], (moved != pilots).flatten(1).any(-1)
         for kept, new in ((best_pilots, moved), (best_controls, controls), (best, value)):
             kept[going[better]] = new[better]
@@ -81,16 +85,16 @@ def _descend(make: Candidates, rows: Tensor, pilots: Tensor, controls: Tensor) -
     return best_pilots, best_controls
 
 
-def _contest(make: Candidates, row: Tensor, pilots: Tensor, controls: Tensor, route: Route) -> tuple[Tensor, Tensor]:
+def _contest(plan: Plan, make: Candidates, row: Tensor, pilots: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
     """Fewer and fewer candidates of one drop climb longer and longer, on a truer SE."""
-    judge = route.guide if route.cost == "formula" else route.surrogate
-    rounds = [(route.surrogate, _SHARPNESS, 20, 128), (judge, 100, 30, 16), (judge, 2000, 80, 1)]
-    for rate, sharpness, iterations, kept in rounds:
+    judge = plan.training if plan.cost == "formula" else plan.equivalent
+    rounds = [(plan.equivalent, _SHARPNESS, 20, 128), (judge, 100, 30, 16), (judge, 2000, 80, 1)]
+    for se, sharpness, iterations, kept in rounds:
         if len(pilots) <= kept:
             continue
-        slope = partial(make(row.expand(len(pilots)), pilots).slope, Stage(rate, sharpness, 0))
-        controls, value = climb(slope, controls, iterations)
-        order = value.argsort(descending=True, stable=True)[:kept]
+        slope = partial(make(row.expand(len(pilots)), pilots).slope, se, sharpness)
+        controls, memory = climb(slope, controls, iterations)
+        order = memory["values"][:, -1].argsort(descending=True, stable=True)[:kept]
         pilots, controls = pilots[order], controls[order]
     return pilots[0], controls[0]
 

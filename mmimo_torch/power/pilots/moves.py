@@ -21,6 +21,7 @@ from mmimo_torch.link.loads import network_loads
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.serving import serving_station
 from mmimo_torch.power.search.drops import Drops
+from mmimo_torch.power.search.phases import Plan
 
 
 class Groups:
@@ -32,8 +33,8 @@ class Groups:
 
     most_movers, most_sweeps = 12, 10
 
-    def __init__(self, drops: Drops, powers: Tensor, sharpness: float) -> None:
-        net, (p, tau), kind = drops.plain, powers.unbind(-3), named_combiner(drops.problem.combiner)
+    def __init__(self, plan: Plan, drops: Drops, powers: Tensor, sharpness: float) -> None:
+        net, (p, tau), kind = drops.net, powers.unbind(-3), named_combiner(plan.problem.combiner)
         links, self.reach, self.nulls = Links(net), kind.suppresses or "all", kind.zero_forcing
         loads = network_loads(net, p, tau)
         seen = (
@@ -50,7 +51,7 @@ class Groups:
         theta = t / noise
         clean = 1 / (1 + loads.contamination * theta)
         sinr = loads.signal * theta * clean
-        self.worth = Worth(drops, powers, sharpness, sinr)
+        self.worth = Worth(plan, drops, powers, sharpness, sinr)
         slopes = self.worth.slopes.reshape(sinr.shape) * safe_divide(sinr / (1 + sinr), sinr.log1p()) * clean
         self.prices = (slopes.sum(-1, keepdim=True) / (t * give)).mT.float()  # [n, 1, J]
 
@@ -94,15 +95,15 @@ class BeamGroups:
 
     most_movers, most_sweeps = 4, 5
 
-    def __init__(self, drops: Drops, powers: Tensor, sharpness: float) -> None:
-        net, (p, tau) = drops.rough, powers.unbind(-3)
+    def __init__(self, plan: Plan, drops: Drops, powers: Tensor, sharpness: float) -> None:
+        net, (p, tau) = drops.seen_by(plan.equivalent), powers.unbind(-3)
         links = Links(net)
         model = Equivalent(links, p, tau)
         with torch.enable_grad():  # What a group takes out of a beam is worth as much as less noise in it.
             model.floor.requires_grad_()
             gains = model.resolvent(1e-6, 5000)
             sinr = model.mmse_sinr(gains)
-            self.worth = Worth(drops, powers, sharpness, sinr.detach())
+            self.worth = Worth(plan, drops, powers, sharpness, sinr.detach())
             value = (self.worth.slopes * sinr.log1p().clamp_min(1e-30).log().flatten(1)).sum()
             prices = -torch.autograd.grad(value, model.floor)[0]
         spectra = fading_of(net).values.expand(*net.batch_shape, *net.gains.shape[-3:], -1).flatten(-3, -2)
@@ -135,8 +136,8 @@ class BeamGroups:
 class Worth:
     """The objective as a sum over users, with the true slope at the present SINRs [n, L, K]."""
 
-    def __init__(self, drops: Drops, powers: Tensor, sharpness: float, sinr: Tensor) -> None:
-        se = drops.se(drops.route.surrogate, powers).requires_grad_()
+    def __init__(self, plan: Plan, drops: Drops, powers: Tensor, sharpness: float, sinr: Tensor) -> None:
+        se = plan.equivalent(drops, powers).requires_grad_()
         with torch.enable_grad():
             (slopes,) = torch.autograd.grad(drops.objective.smooth(se, powers, sharpness).sum(), se)
         self.slopes = torch.where(se > 0, slopes * se.detach(), 0).flatten(1)  # in ln SE

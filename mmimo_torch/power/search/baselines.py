@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base.tensors import as_matrix
-from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.network.network import fading_of
-from mmimo_torch.power.search.drops import Drops
+from mmimo_torch.power.search.drops import SE, Drops
+from mmimo_torch.power.search.phases import Plan
 
 BASELINES = ("channel inversion", "inversion, best target", "full power", "fractional, best exponent")
 _EXPONENTS = (0.0, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)  # The values of α in 3GPP uplink power control.
@@ -24,29 +25,27 @@ class _Rule(NamedTuple):
     value: Tensor
 
 
-def baseline_powers(drops: Drops) -> Tensor:
+def tuned_baselines(plan: Plan, drops: Drops) -> Tensor:
     """[baselines, n, 2, L, K]: the powers of BASELINES.
 
-    A grid on the gains alone finds each exponent's level. The guide, or beamspace where the guide is costly, then picks
-    the exponent and refines the level.
+    A grid on the gains alone finds each exponent's level. The SE to train on, or beamspace where that is costly,
+    then picks the exponent and refines the level.
     """
-    limits, route, active = drops.limits, drops.route, drops.net.active
-    loss = -torch.where(active, drops.plain.serving_gains / drops.plain.noise_power, 1).log()
+    limits, active = drops.limits, drops.net.active
+    loss = -torch.where(active, drops.net.serving_gains / drops.net.noise_power, 1).log()
 
     def powers(level: Tensor, exponent: Tensor) -> Tensor:
         return limits.at_level((as_matrix(level) + as_matrix(exponent) * loss).exp())
 
-    def scored(rate: Rate, gains_only: bool = False) -> Callable[[Tensor, Tensor], _Rule]:
+    def scored(se: SE) -> Callable[[Tensor, Tensor], _Rule]:
         def score(level: Tensor, exponent: Tensor) -> _Rule:
             level, exponent = torch.broadcast_tensors(level, exponent)
-            return _Rule(
-                level, exponent, (drops.by_gains if gains_only else drops).values(rate, powers(level, exponent))
-            )
+            return _Rule(level, exponent, drops.merits(se, powers(level, exponent)))
 
         return score
 
-    rough = scored(route.surrogate, gains_only=True)
-    fine = scored(route.surrogate if route.cost == "heavy" and route.close else route.guide)
+    rough = scored(replace(plan.equivalent, net=plan.gains))
+    fine = scored(plan.equivalent if plan.cost == "heavy" and plan.close else plan.training)
     exponents = torch.tensor(_EXPONENTS, dtype=loss.dtype, device="cpu").to(loss.device).unsqueeze(-1)
     clipping = limits.at_limit.amax(-3).log() - as_matrix(exponents) * loss  # Above this level a user is at its limit.
     top = clipping.masked_fill(~active, -math.inf).amax((-2, -1))
@@ -54,12 +53,14 @@ def baseline_powers(drops: Drops) -> Tensor:
     grid = (rough(top - n * spacing, exponents) for n in range(8))
     candidates = _unstacked(fine(*_refine(rough, _best(*grid), spacing, 4)[:2]))
 
-    reach = 0.5 if fading_of(drops.net).isotropic and route.close else 4.0  # Otherwise the grid is only a first guess.
-    nominal = fine(torch.full_like(top[0], drops.problem.budget.snr_db * math.log(10) / 10), exponents[-1])
+    reach = (
+        0.5 if fading_of(plan.equivalent.net).isotropic and plan.close else 4.0
+    )  # Otherwise the grid is only a first guess.
+    nominal = fine(torch.full_like(top[0], plan.problem.budget.snr_db * math.log(10) / 10), exponents[-1])
     starts = _Rule(*map(torch.stack, zip(_best(nominal, candidates[-1]), _best(*candidates), strict=True)))
     # The objective is flat at its best level, but the energy is not.
     reach, rounds = (
-        (max(reach, 2.0), 9) if drops.problem.target_se is not None and route.cost == "formula" else (reach, 3)
+        (max(reach, 2.0), 9) if plan.problem.target_se is not None and plan.cost == "formula" else (reach, 3)
     )
     inversion, fractional = _unstacked(_refine(fine, starts, reach, rounds))
     fractional = _best(inversion, fractional)

@@ -1,8 +1,8 @@
 """Power allocation in the downlink. Powers are [..., 2, L, K], with the uplink's pilot power first and ρ second."""
 
 import math
-from functools import cached_property
-from typing import Any, ClassVar
+from dataclasses import dataclass, field
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -19,11 +19,10 @@ from mmimo_torch.link.channel import RayleighChannel
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.link.estimation.estimators import MMSEEstimator
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, pair
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.search.drops import Drops
-from mmimo_torch.power.search.phases import Route, own_route
+from mmimo_torch.power.search.drops import SE, Drops
+from mmimo_torch.power.search.phases import Plan, own_layers
 
 _CENTRE = -10.0  # Of a cell's shares, which only matter relative to one another.
 
@@ -56,6 +55,9 @@ class StationLimits(Limits):
     def scaled(self, controls: Tensor, step: PerUser) -> Tensor:
         return self.controls(self.powers(controls) * step.exp().unsqueeze(-3))
 
+    def plain_rules(self) -> dict[int, Tensor]:
+        return {0: self.spending(torch.ones_like(self.reference))}
+
     def spending(self, parts: PerUser, share: Tensor | float = 1.0) -> Tensor:
         """Each base station spends this share of its limit, in proportion to the parts."""
         parts = parts * self.net.active
@@ -66,94 +68,92 @@ class StationLimits(Limits):
         return pair(self.reference, rho / (rho.sum(-1, keepdim=True) / self.total).amax(-2, keepdim=True))
 
 
-class DownlinkDrops(Drops):
-    """The precoders are fixed, so each layer's blocks are drawn once, and leave a formula in ρ."""
+@dataclass(frozen=True, eq=False)
+class FixedPrecoders(SE):
+    """A `DownlinkSE` at fixed uplink powers. Its blocks are drawn once for each drop, and leave a formula in ρ."""
 
-    limits: StationLimits
+    most_kept: int = 0
+    _kept: dict[tuple[int, torch.device], Coupling] = field(default_factory=dict, init=False)  # a cache, not state
+
+    def __call__(self, drops: Drops, powers: Tensor) -> Tensor:
+        return to_bits(self.coupling(drops).nats(powers.select(-3, 1)), drops.net)
+
+    def standard_error(self, drops: Drops, powers: Tensor) -> Tensor:
+        net, layer = drops.seen_by(self), cast(DownlinkSE, self.layer)
+        p, rho = powers.to(net.dtype).unbind(-3)
+        return layer.estimate(net, p, p, rho).standard_error.double()
+
+    def coupling(self, drops: Drops) -> Coupling:
+        if self not in drops.cache:
+            keys = [(row, drops.net.device) for row in drops.rows.tolist()]
+            if missing := [n for n, key in enumerate(keys) if key not in self._kept]:
+                some = torch.tensor(missing, device="cpu")
+                p = drops.limits.reference[some].to(self.net.dtype)
+                with torch.no_grad():
+                    found = coupling_of(cast(DownlinkSE, self.layer), drops.seen_by(self)[some], p, p)
+                self._kept.update({keys[n]: Coupling(*own) for n, *own in zip(missing, *found, strict=True)})
+            self._kept.update({key: self._kept.pop(key) for key in keys})  # Those in use go last.
+            drops.cache[self] = Coupling(*map(torch.stack, zip(*(self._kept[key] for key in keys), strict=True)))
+            for key in list(self._kept)[: -max(self.most_kept, len(keys))]:
+                del self._kept[key]
+        return drops.cache[self]
+
+
+class DownlinkPlan(Plan):
     baselines: ClassVar[tuple[str, ...]] = ("equal power", "duality, scaled to fit", "fractional, best exponent")
-    rough_of = staticmethod(without_correlation)
+    training: FixedPrecoders
 
-    @staticmethod
-    def route_of(problem: Problem, net: Network) -> Route:
-        named_combiner(problem.combiner).check(net)
+    def __init__(self, problem: Problem, net: Network) -> None:
+        super().__init__(problem, net)
         for name in ("train_on", "score_on"):
-            if not isinstance(layer := getattr(problem, name), DownlinkSE) and layer not in (
-                "auto",
-                "monte-carlo",
-                None,
-            ):
+            layer = getattr(problem, name)
+            if not isinstance(layer, DownlinkSE) and layer not in ("auto", "monte-carlo", None):
                 raise ValueError(f"{name} must be a DownlinkSE in the downlink, got {layer!r}. Leave it out.")
-        if callable(problem.train_on):
-            own = own_route(problem, problem.train_on)
-            return Route(own.guide, own.guide, own.scorer, "formula", direct=False)
-        if problem.score_on is not None:
-            problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
-        training = 200 if problem.training_blocks is None else problem.training_blocks
-        scoring = (
-            (400 if fading_of(net).isotropic else 200) if problem.scoring_blocks is None else problem.scoring_blocks
+        layers = own_layers(problem, problem.train_on) if callable(problem.train_on) else _usual_layers(problem, net)
+        self.training, self.scoring = (
+            FixedPrecoders(layer, _working(net, cast(DownlinkSE, layer)), most_kept=2 * problem.chunk_size)
+            for layer in layers
         )
-        guide: Any = DownlinkSE(problem.combiner, training, derive_seed(problem.seed, "training"))
-        scorer = problem.score_on or DownlinkSE(problem.combiner, scoring, derive_seed(problem.seed, "scoring"))
-        return Route(guide, guide, scorer, "formula", direct=False)
+        self.equivalent = self.training
 
-    @staticmethod
-    def num_controls(net: Network) -> int:
-        return net.num_cells * (net.users_per_cell + 1)
-
-    def limits_of(self, net: Network, budget: Budget) -> StationLimits:
+    def limits(self, net: Network, budget: Budget) -> StationLimits:
         return StationLimits(net, budget)
 
-    @cached_property
-    def _couplings(self) -> dict[Any, Coupling]:
-        return {}
-
-    def coupling(self, layer: Any) -> Coupling:
-        if layer not in self._couplings:
-            for n, notes in enumerate(self.notes):
-                if layer not in notes:
-                    drop = _working(self.given[n], layer)
-                    with torch.no_grad():
-                        notes[layer] = coupling_of(layer, drop, *[self.limits.reference[n].to(drop.dtype)] * 2)
-            fields = zip(*(notes[layer] for notes in self.notes), strict=True)
-            self._couplings[layer] = Coupling(*map(torch.stack, fields))
-        return self._couplings[layer]
-
-    def se(self, rate: Rate, powers: Tensor) -> Tensor:
-        return to_bits(self.coupling(rate).nats(powers.select(-3, 1)), self.plain)
-
-    def standard_error(self, layer: Any, powers: Tensor) -> Tensor:
-        p, rho = powers.to(self.given.dtype).unbind(-3)
-        return layer.estimate(self.given, p, p, rho).standard_error.double()
-
-    def baseline_powers(self) -> Tensor:
+    def baseline_powers(self, drops: Drops) -> Tensor:
         """The fractional rule is ρ ∝ d^(−α) in each cell, with the best α and the best common back-off."""
-        limits, guide = self.limits, self.route.guide
-        loss = -torch.where(self.net.active, self.plain.serving_gains / self.plain.noise_power, 1).log()
+        limits, net = cast(StationLimits, drops.limits), drops.net
+        loss = -torch.where(net.active, net.serving_gains / net.noise_power, 1).log()
         exponents = torch.arange(-10, 11, device=loss.device).roll(-10).reshape(-1, 1, 1, 1) / 10
-        best, value = limits.spending(torch.ones_like(loss)), torch.full_like(loss[:, 0, 0], -math.inf)
+        equal, rows = limits.plain_rules()[0], torch.arange(len(loss), device=loss.device)
+        best, value = equal, torch.full_like(loss[:, 0, 0], -math.inf)
         for backoff in range(0, 42, 2):
             rules = limits.spending((exponents * loss).exp(), 10 ** (-backoff / 10))
-            top, index = self.values(guide, rules).max(0)
-            best = torch.where(
-                as_matrix(top > value).unsqueeze(-1), rules[index, torch.arange(len(loss), device=loss.device)], best
-            )
+            top, index = drops.merits(self.training, rules).max(0)
+            best = torch.where(as_matrix(top > value).unsqueeze(-1), rules[index, rows], best)
             value = torch.maximum(top, value)
-        return torch.stack(
-            [limits.spending(torch.ones_like(loss)), limits.fitted(self.coupling(guide).dual(limits.reference)), best]
-        )
+        return torch.stack([equal, limits.fitted(self.training.coupling(drops).dual(limits.reference)), best])
 
-    def first_controls(self, controls: Tensor) -> Tensor:
-        return controls
-
-    def levelled(self, controls: Tensor) -> Tensor:
+    def levelled(self, drops: Drops, controls: Tensor) -> Tensor:
         """Max-min is an eigenvalue problem, and this is its power iteration."""
-        coupling, rho = self.coupling(self.route.guide), self.limits.powers(controls).select(-3, 1)
+        limits, coupling = cast(StationLimits, drops.limits), self.training.coupling(drops)
+        rho = limits.powers(controls).select(-3, 1)
         for step in range(3000):
-            wanted = safe_divide(coupling.interference(rho), coupling.gains).reshape(rho.shape) * self.net.active
-            rho, before = self.limits.fitted(wanted).select(-3, 1), rho
+            wanted = safe_divide(coupling.interference(rho), coupling.gains).reshape(rho.shape) * drops.net.active
+            rho, before = limits.fitted(wanted).select(-3, 1), rho
             if step % 20 == 0 and checks.holds((rho - before).abs() <= 1e-9 * rho):
                 break
-        return self.limits.controls(self.limits.fitted(rho))
+        return limits.controls(limits.fitted(rho))
+
+
+def _usual_layers(problem: Problem, net: Network) -> tuple[Rate, Rate]:
+    if problem.score_on is not None:
+        problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
+    training = 200 if problem.training_blocks is None else problem.training_blocks
+    scoring = (400 if fading_of(net).isotropic else 200) if problem.scoring_blocks is None else problem.scoring_blocks
+    return (
+        DownlinkSE(problem.combiner, training, derive_seed(problem.seed, "training")),
+        problem.score_on or DownlinkSE(problem.combiner, scoring, derive_seed(problem.seed, "scoring")),
+    )
 
 
 def _working(net: Network, layer: DownlinkSE) -> Network:

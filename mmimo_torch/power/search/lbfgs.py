@@ -6,134 +6,81 @@ has its own curvature, step and stop. A step never waits on the device.
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.power.budget import LOWEST
 
-State: TypeAlias = dict[str, Tensor]
-Closure: TypeAlias = Callable[[], tuple[Tensor, Tensor]]
+Memory: TypeAlias = dict[str, Tensor]  # With a row for each problem
+Slope: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]  # From points [n, d] to their values and gradients
 
 _MEMORY = 16
 _WINDOW = 10
 _LONGEST_STEP = 2.0
 
 
-class BatchedLBFGS:
-    """Maximises over the rows of `points` [n, d], in the box [LOWEST, 0]. Only the rows under way have a state.
-
-    It has an optimiser's interface, but not its base class, whose first use imports the compiler for seconds.
-    """
-
-    def __init__(self, points: Tensor) -> None:
-        self.points = points
-        self.param_groups: list[dict[str, Any]] = [{"params": [points]}]
-        self.defaults: dict[str, Any] = {}
-        self.rows = torch.zeros(0, dtype=torch.long, device="cpu")
-        self.state = self._blank(0)
-
-    def start(self, rows: Tensor, points: Tensor) -> None:
-        """Begin on these rows, from points that are yet to be evaluated."""
-        self.keep(~torch.isin(self.rows, rows))
-        self.points.data[rows] = points
-        self.rows = torch.cat([self.rows, rows])
-        self.state = {name: torch.cat([self.state[name], new]) for name, new in self._blank(len(rows)).items()}
-
-    def keep(self, kept: Tensor) -> None:
-        """Forget all rows but these, given as a mask over `rows`."""
-        self.rows = self.rows[kept]
-        self.state = {name: tensor[kept].to(self.points.device) for name, tensor in self.state.items()}
-
-    def restart(self, rows: Tensor) -> None:
-        """Evaluate these rows anew, because their objective has changed a little. The curvature is kept."""
-        places = self._places(rows)
-        self.state["values"][places] = -math.inf
-        self.state["step"][places] = 0
-
-    def step(self, closure: Closure, *, rows: Tensor, iterations: int) -> None:
-        """Climb. The closure reads `points[rows]`, and returns their values and gradients."""
-        places, rows = self._places(rows), rows.to(self.points.device)
-        state = {name: tensor[places] for name, tensor in self.state.items()}
-        point = self.points.data[rows]
-        for _ in range(iterations):
-            self.points.data[rows] = trial = (point + state["step"]).clamp(LOWEST, 0)
-            point = _advance(point, trial, *closure(), state)
-        self.points.data[rows] = point
-        for name, tensor in state.items():
-            self.state[name][places] = tensor
-
-    def values(self, rows: Tensor) -> Tensor:
-        """The values after each of the last steps, the newest last."""
-        return self.state["values"][self._places(rows)]
-
-    def steepness(self, rows: Tensor) -> Tensor:
-        """The largest slope that does not push against a bound."""
-        state = {"gradient": self.state["gradient"][self._places(rows)]}
-        return (state["gradient"] * _free(self.points.data[rows], state)).abs().amax(-1)
-
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        self.points.grad = None
-
-    def state_dict(self) -> State:
-        return {name: tensor.cpu() for name, tensor in self.state.items()} | {"rows": self.rows}
-
-    def load_state_dict(self, saved: State) -> None:
-        self.rows = saved["rows"].cpu()
-        self.state = {name: saved[name].to(self.points.device) for name in self.state}
-
-    def _places(self, rows: Tensor) -> Tensor:
-        order = self.rows.argsort()
-        return order[torch.searchsorted(self.rows[order], rows)].to(self.points.device)
-
-    def _blank(self, count: int) -> State:
-        zeros, size = self.points.new_zeros, self.points.shape[-1]
-        vectors = {"gradient": zeros(count, size), "step": zeros(count, size)}
-        history = {"moves": zeros(count, _MEMORY, size), "turns": zeros(count, _MEMORY, size)}
-        return {"values": zeros(count, _WINDOW + 1) - math.inf, **vectors, **history}
+def blank_memory(points: Tensor) -> Memory:
+    """For points [n, d] that are yet to be evaluated. "values" are those after the last steps, the newest last."""
+    zeros, (count, size) = points.new_zeros, points.shape
+    vectors = {"gradient": zeros(count, size), "step": zeros(count, size)}
+    history = {"moves": zeros(count, _MEMORY, size), "turns": zeros(count, _MEMORY, size)}
+    return {"values": zeros(count, _WINDOW + 1) - math.inf, **vectors, **history}
 
 
-def climb(function: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
-    """A short climb from points [n, d]. Returns its ends and their values."""
-    optimizer, rows = BatchedLBFGS(start.clone()), torch.arange(len(start), device="cpu")
-    optimizer.start(rows, start)
-    optimizer.step(lambda: function(optimizer.points), rows=rows, iterations=iterations)
-    return optimizer.points, optimizer.values(rows)[:, -1]
+def restarted(memory: Memory, changed: Tensor) -> Memory:
+    """Where the objective has changed a little, evaluate anew. The curvature is kept."""
+    where = changed.unsqueeze(-1)
+    return memory | {"values": memory["values"].masked_fill(where, -math.inf), "step": memory["step"] * ~where}
 
 
-def _advance(point: Tensor, trial: Tensor, value: Tensor, gradient: Tensor, state: State) -> Tensor:
+def climb(slope: Slope, point: Tensor, iterations: int, memory: Memory | None = None) -> tuple[Tensor, Memory]:
+    """Maximise in the box [LOWEST, 0], from points [n, d]."""
+    memory = blank_memory(point) if memory is None else dict(memory)
+    for _ in range(iterations):
+        trial = (point + memory["step"]).clamp(LOWEST, 0)
+        point = _advance(point, trial, *slope(trial), memory)
+    return point, memory
+
+
+def steepness(point: Tensor, memory: Memory) -> Tensor:
+    """The largest slope that does not push against a bound."""
+    return (memory["gradient"] * _free(point, memory)).abs().amax(-1)
+
+
+def _advance(point: Tensor, trial: Tensor, value: Tensor, gradient: Tensor, memory: Memory) -> Tensor:
     """Accept each trial that climbs enough, and shorten the step of the others. Returns the new points."""
-    value, last = value.unsqueeze(-1), state["values"][:, -1:]
-    move, turn = trial - point, state["gradient"] - gradient
-    promised = (state["gradient"] * move).sum(-1, keepdim=True).clamp_min(0)
+    value, last = value.unsqueeze(-1), memory["values"][:, -1:]
+    move, turn = trial - point, memory["gradient"] - gradient
+    promised = (memory["gradient"] * move).sum(-1, keepdim=True).clamp_min(0)
     accepted = (value >= last + 1e-4 * promised) & ((value + gradient.sum(-1, keepdim=True)).abs() < math.inf)
     # A search that has shrunk to nothing counts as a step without gain, and its curvature is dropped.
     stuck = ~accepted & (move.abs().amax(-1, keepdim=True) < 1e-6)
     learn = (accepted & (last > -math.inf)).unsqueeze(-1)
     for name, newest in (("moves", move), ("turns", turn)):
-        state[name] = torch.where(learn, torch.cat([state[name][:, 1:], newest.unsqueeze(1)], dim=1), state[name])
-    state["moves"].masked_fill_(stuck.unsqueeze(-1), 0)
-    point, state["gradient"] = torch.where(accepted, trial, point), torch.where(accepted, gradient, state["gradient"])
+        memory[name] = torch.where(learn, torch.cat([memory[name][:, 1:], newest.unsqueeze(1)], dim=1), memory[name])
+    memory["moves"].masked_fill_(stuck.unsqueeze(-1), 0)
+    point, memory["gradient"] = torch.where(accepted, trial, point), torch.where(accepted, gradient, memory["gradient"])
 
     stepped = accepted | stuck
-    values = torch.cat([state["values"][:, 1:], torch.where(accepted, value, last)], dim=-1)
-    state["values"] = torch.where(stepped, values, state["values"])
-    state["step"] = torch.where(stepped, _direction(point, state), state["step"] / 4)
+    values = torch.cat([memory["values"][:, 1:], torch.where(accepted, value, last)], dim=-1)
+    memory["values"] = torch.where(stepped, values, memory["values"])
+    memory["step"] = torch.where(stepped, _direction(point, memory), memory["step"] / 4)
     return point
 
 
-def _free(point: Tensor, state: State) -> Tensor:
-    return torch.where(state["gradient"] > 0, point < 0, point > LOWEST)
+def _free(point: Tensor, memory: Memory) -> Tensor:
+    return torch.where(memory["gradient"] > 0, point < 0, point > LOWEST)
 
 
-def _direction(point: Tensor, state: State) -> Tensor:
+def _direction(point: Tensor, memory: Memory) -> Tensor:
     """The two-loop recursion on the free variables, written as two triangular solves."""
-    free = _free(point, state).unsqueeze(1).to(point.dtype)
-    gradient, turns = state["gradient"].unsqueeze(1) * free, state["turns"] * free
-    products = state["moves"] @ turns.mT
+    free = _free(point, memory).unsqueeze(1).to(point.dtype)
+    gradient, turns = memory["gradient"].unsqueeze(1) * free, memory["turns"] * free
+    products = memory["moves"] @ turns.mT
     curvature, turn_norms = products.diagonal(dim1=1, dim2=2), turns.square().sum(-1)
-    usable = curvature > 1e-8 * turn_norms.sqrt() * state["moves"].norm(dim=-1)
+    usable = curvature > 1e-8 * turn_norms.sqrt() * memory["moves"].norm(dim=-1)
     curvature = torch.where(usable, curvature, 1)
     upper = (products * (usable.unsqueeze(1) & usable.unsqueeze(2))).triu(1) + torch.diag_embed(curvature)
 
@@ -142,9 +89,9 @@ def _direction(point: Tensor, state: State) -> Tensor:
     scale = torch.where(usable.any(-1, keepdim=True), (curvature / turn_norms).gather(-1, newest), first_guess)
 
     usable = usable.unsqueeze(-1)
-    alpha = torch.linalg.solve_triangular(upper, usable * (state["moves"] @ gradient.mT), upper=True)
+    alpha = torch.linalg.solve_triangular(upper, usable * (memory["moves"] @ gradient.mT), upper=True)
     base = scale.unsqueeze(-1) * (gradient - alpha.mT @ turns)
     rhs = usable * (curvature.unsqueeze(-1) * alpha - turns @ base.mT)
     correction = torch.linalg.solve_triangular(upper.mT, rhs, upper=False)
-    direction = ((base + correction.mT @ state["moves"]) * free).squeeze(1)
+    direction = ((base + correction.mT @ memory["moves"]) * free).squeeze(1)
     return direction * (_LONGEST_STEP / direction.abs().amax(-1, keepdim=True).clamp_min(_LONGEST_STEP))

@@ -1,4 +1,4 @@
-"""The allocations that a search scores: the columns of its record, and the rows of its table."""
+"""The allocations that a search scores: each is a rule for the pilots with one for the powers."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,32 +18,32 @@ RULES = {"random": "random pilots", "coloured": "graph-coloured pilots", "greedy
 RULES |= {"optimize": "optimised pilots", "fixed": "fixed pilots"}
 
 
-class Column(NamedTuple):
+class Scheme(NamedTuple):
     name: str
     pilots: str  # One of RULES
     num_pilots: int
     climbed: bool = False  # Otherwise the powers follow a rule.
 
 
-def columns_of(problem: Problem, net: Network, baselines: Sequence[str]) -> list[Column]:
-    """The tuned baselines come first. For each pilot length, the last column is what was asked for."""
-    columns = [Column(name, "fixed", net.num_pilots) for name in baselines]
+def schemes_of(problem: Problem, net: Network, baselines: Sequence[str]) -> list[Scheme]:
+    """The tuned baselines come first. For each pilot length, the last scheme is what was asked for."""
+    schemes = [Scheme(name, "fixed", net.num_pilots) for name in baselines]
 
-    def climbed(rule: str, length: int) -> Column:
-        return Column(f"{RULES[rule]}, optimised powers", rule, length, climbed=True)
+    def climbed(rule: str, length: int) -> Scheme:
+        return Scheme(f"{RULES[rule]}, optimised powers", rule, length, climbed=True)
 
     if problem.pilot_allocation != "greedy":
-        columns.append(climbed("fixed", net.num_pilots))
+        schemes.append(climbed("fixed", net.num_pilots))
     if problem.pilot_allocation == "fixed":
-        return columns
+        return schemes
     searched = ["optimize"] * (problem.pilot_allocation == "optimize")
     for length in problem.pilot_lengths or [net.num_pilots]:
         named_combiner(problem.combiner).check(net.replace(pilots=0 * net.pilots, num_pilots=length))
         if problem.distinct_pilots:
             check_room(net, length)
-        columns += [Column(RULES[rule], rule, length) for rule in ("random", "coloured", "greedy", *searched)]
-        columns += [climbed(rule, length) for rule in ("greedy", *searched)]
-    return columns
+        schemes += [Scheme(RULES[rule], rule, length) for rule in ("random", "coloured", "greedy", *searched)]
+        schemes += [climbed(rule, length) for rule in ("greedy", *searched)]
+    return schemes
 
 
 def ruled_pilots(rule: str, net: Network, num_pilots: int, problem: Problem, rows: Tensor) -> Tensor:

@@ -9,15 +9,15 @@ from mmimo_torch.base.tensors import take
 from mmimo_torch.power.budget import LOWEST
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.lbfgs import climb
-from mmimo_torch.power.search.phases import Stage
+from mmimo_torch.power.search.phases import Plan
 
 _QUIET = -12.0  # Off in effect, but with enough slope left to come back.
 _TRIAL_ITERATIONS = 40
 
 
-def best_start(drops: Drops, baseline: Tensor) -> Tensor:
+def best_start(plan: Plan, drops: Drops, baseline: Tensor) -> Tensor:
     """Climb briefly from the baseline's controls [n, d] and from three other points, and keep the best end."""
-    net, limits, weights = drops.plain, drops.limits, drops.weights
+    net, limits, weights = drops.net, drops.limits, drops.objective.weights
     alone = weights * torch.log1p(net.num_antennas * limits.full * net.serving_gains / net.noise_power)
     rank = alone.flatten(1).argsort(dim=-1, descending=True, stable=True).argsort(dim=-1)
     pilots = net.pilots.flatten(1)
@@ -27,7 +27,7 @@ def best_start(drops: Drops, baseline: Tensor) -> Tensor:
     starts = [baseline, limits.controls(limits.inversion)]
     starts += [full + _QUIET * ~kept.repeat_interleave(2, -1) for kept in (rank == take(first, pilots), stronger_half)]
 
-    slope = partial(drops.slope, Stage(drops.route.surrogate, 0, 0))
+    slope = partial(drops.slope, plan.equivalent, 0)
     ends = torch.stack([baseline, *(climb(slope, start.clamp_min(LOWEST), _TRIAL_ITERATIONS)[0] for start in starts)])
-    best = drops.values(drops.route.guide, limits.powers(ends)).argmax(0)
+    best = drops.merits(plan.training, limits.powers(ends)).argmax(0)
     return ends[best, torch.arange(len(baseline), device=baseline.device)]

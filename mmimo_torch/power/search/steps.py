@@ -1,253 +1,217 @@
-"""The search for the best pilots and powers of many drops, a bounded number at a time."""
+"""The steps of the search for the best pilots and powers of many drops, a bounded number at a time."""
 
 import copy
 import math
 from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import capacity, memory_bound
+from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.tensors import as_matrix
-from mmimo_torch.network.network import Network, check_network
-from mmimo_torch.network.views import detached, with_pilots
-from mmimo_torch.power.budget import budget_doubts, budget_of_drops, rounded_down
+from mmimo_torch.network.network import Network
+from mmimo_torch.power.budget import rounded_down
+from mmimo_torch.power.min_energy import Prices
 from mmimo_torch.power.pilots.joint_search import searched_pilots
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.result import Allocation, PowerResult
-from mmimo_torch.power.search.downlink import DownlinkDrops
+from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.search.drops import Drops
-from mmimo_torch.power.search.lbfgs import BatchedLBFGS, Closure
-from mmimo_torch.power.search.phases import Stage, refuse_samples_of_several_drops
-from mmimo_torch.power.search.schemes import RULES, Column, ruled_pilots, shares_in_a_cell
-from mmimo_torch.power.search.state import DONE, RUNNING, WAITING, Record
-from mmimo_torch.power.search.targets import next_energy_stage, settled
-from mmimo_torch.power.search.uplink import UplinkDrops
-
-_KINDS: dict[str, type[Drops]] = {"uplink": UplinkDrops, "downlink": DownlinkDrops}
-
-
-class Leg(NamedTuple):
-    """One step of the optimiser: some iterations on the drops that are at one stage."""
-
-    rows: Tensor
-    drops: Drops
-    stage: Stage
-    closure: Closure
-    iterations: int
+from mmimo_torch.power.search.lbfgs import blank_memory, climb, restarted, steepness
+from mmimo_torch.power.search.outcome import result_of
+from mmimo_torch.power.search.schemes import RULES, Scheme, ruled_pilots, shares_in_a_cell
+from mmimo_torch.power.search.state import DONE, RUNNING, WAITING
+from mmimo_torch.power.search.targets import next_energy_phase, on_target
+from mmimo_torch.power.search.task import Task
 
 
 class PowerSearch:
-    """Each drop is admitted, climbs each column that asks for it, is scored, and makes room for the next.
+    """A drop is admitted, which scores its baselines. It then climbs the phases of each scheme, and is scored.
 
-    The record, `controls` and the optimiser's state are the whole state. A `policy` gives powers in place of a climb.
+    A `policy` gives powers in place of a climb.
     """
 
     def __init__(self, problem: Problem, net: Network, policy: Callable[[Network], Any] | None = None) -> None:
-        check_network(net)
-        net = detached(net)
-        self._kind = _KINDS[problem.direction]
-        self.problem, self.policy, self.route = problem, policy, self._kind.route_of(problem, net)
-        refuse_samples_of_several_drops(self.route)
-        self.record, self.stages = Record(problem, net, self._kind.baselines), self.route.stages(problem.objective)
-        self.net, count = self.record.net, len(self.record.active)
-        self._rough = self._kind.rough_of(self.net)
-        self._notes: dict[int, dict[Any, Any]] = {}
-        self.budget = budget_of_drops(problem.budget, net)
-        self.controls = nn.Parameter(net.gains.new_zeros((count, self._kind.num_controls(net)), dtype=torch.float64))
-        self.optimizer = BatchedLBFGS(self.controls)
-        objective = self.record.objective(torch.arange(count, device="cpu"), self.net)
-        self._carried = objective.blank_state(self.controls.shape[-1])
-        self.record.tables |= {name: table.cpu() for name, table in self._carried.items()}
-        for doubt in budget_doubts(self.budget, self.net):
-            checks.warn(doubt)
+        self.problem, self.policy, self.task = problem, policy, Task(problem, net)
+        self.plan, self.state = self.task.plan, self.task.blank_state()
 
     def finished(self) -> bool:
-        return bool((self.record["status"] == DONE).all())
+        return bool((self.state.status == DONE).all())
 
     def run(self) -> None:
         while not self.finished():
-            if leg := self.next_leg():
-                self.optimizer.step(leg.closure, rows=leg.rows, iterations=leg.iterations)
-                self.conclude(leg)
+            self.step()
 
     @torch.no_grad()
-    def next_leg(self, rank: int = 0, world_size: int = 1) -> Leg | None:
-        """Admit drops from this rank's share, and say what to climb next, if anything."""
-        record, room = self.record, self.problem.chunk_size - len(self.optimizer.rows)
-        mine = (record["status"] == WAITING).nonzero()[:, 0]
-        # Tuning baselines has a fixed cost, so wait until a good part of the room is free.
-        if len(mine := mine[mine % world_size == rank]) and 2 * room >= self.problem.chunk_size:
-            self._admit(mine[:room])
-        if not len(rows := self.optimizer.rows):
-            return None
-        # Drops that are further back go first: a batch on one stage is far cheaper than two small ones.
-        places = record["column"][rows] * (len(self.stages) + 1) + record["stage"][rows]
-        rows = rows[places == places.min()]
-        if record["stage"][rows[0]] < 0:
-            self._begin(rows, int(record["column"][rows[0]]))
-        drops, stage, on_device = (
-            self._drops(rows),
-            self.stages[record["stage"][rows[0]]],
-            rows.to(self.controls.device),
-        )
-        left = self.problem.max_iterations - int((record["iterations"] - record["earlier_iterations"])[rows].max())
-        return Leg(
-            rows, drops, stage, lambda: drops.slope(stage, self.controls[on_device]), min(stage.round_length, left)
-        )
+    def step(self, rank: int = 0, world_size: int = 1, watch: bool = False) -> None:
+        """Some iterations on this rank's drops. With `watch`, the state also shows the SE that they climbed to."""
+        state, size = self.state, self.problem.chunk_size
 
-    @torch.no_grad()
-    def conclude(self, leg: Leg) -> None:
-        """Note how far a leg came, and score the drops that are done with their column."""
-        rows, record, custom = leg.rows, self.record, callable(self.problem.objective)
-        values, column = self.optimizer.values(rows).cpu(), int(record["column"][rows[0]])
-        if not (values[:, -1] > -math.inf).all():
-            raise ValueError("The objective or its gradient is not finite at the best baseline's powers.")
-        scale = values[:, -1].abs() if custom else 1.0
-        flat = values[:, -1] - values[:, -1 - leg.stage.window] <= leg.stage.tolerance * scale
-        flat |= values[:, -1] > leg.stage.enough
-        self.optimizer.restart(rows[flat])
-        record["stage"][rows] += flat
-        record["iterations"][rows] += leg.iterations
-        if self._carried and flat.any():
-            self._reprice(rows[flat], leg.stage)
-        record["powers"][rows, column] = leg.drops.limits.powers(self.controls[rows]).cpu()
+        def mine(status: int) -> Tensor:
+            return (rows := state.where(status))[rows % world_size == rank]
 
-        converged = record["stage"][rows] == len(self.stages)
-        done = converged | ((record["iterations"] - record["earlier_iterations"])[rows] >= self.problem.max_iterations)
-        if custom:  # A kink can stop the search while the slope is still steep.
-            converged &= self.optimizer.steepness(rows).cpu() <= 0.01 * scale
-        if done.any():
-            record["converged"][rows[done]] += converged[done]
-            self._finish(rows[done], column)
-
-    @torch.no_grad()
-    def glance(self, leg: Leg) -> None:
-        """Put the SE that a leg has climbed to into the record, for those who watch."""
-        record, rows = self.record, leg.rows
-        climbing = (record["status"][rows] == RUNNING) & (record["stage"][rows] >= 0)
-        if self.route.cost == "heavy" and leg.stage.rate is self.route.guide:
-            return  # A look would cost a third of the step.
-        se = leg.drops.se(leg.stage.rate, leg.drops.limits.powers(self.controls[rows])).cpu()
-        record["se"][rows[climbing], record["column"][rows[climbing]]] = se[climbing]
-
-    def standing(self, rows: Tensor) -> Allocation:
-        """The column that each of these drops has come to."""
-        record = self.record
-        column = record["column"][rows]
-        before = torch.tensor([0, *record.climbed], device="cpu")[
-            torch.searchsorted(torch.tensor(record.climbed, device="cpu"), column)
-        ]
-        return record.allocation(torch.where(record["stage"][rows] < 0, before, column), rows)
+        with memory_bound(self.problem.memory_gb):
+            self._redraw(mine(RUNNING))
+            # Tuning baselines has a fixed cost, so wait until a good part of the room is free.
+            if 2 * (room := size - len(mine(RUNNING))) >= size and len(waiting := mine(WAITING)):
+                self._admit(waiting[:room])
+            if len(rows := mine(RUNNING)):
+                # Drops that are further back go first: a batch in one phase is far cheaper than two small ones.
+                rows = rows[state.scheme[rows] == (scheme := int(state.scheme[rows].min()))]
+                rows = rows[state.phase[rows] == (phase := int(state.phase[rows].min()))]
+                if phase < 0:
+                    self._begin(rows, scheme)
+                self._climb(rows, scheme, max(phase, 0), watch)
 
     @torch.no_grad()
     def result(self) -> PowerResult:
         """If the search has not ended, each drop is scored where it stands."""
-        other = copy.copy(self)
-        other.record = record = copy.copy(self.record)
-        record.tables = {name: table.clone() for name, table in record.tables.items()}
-        for rows in filter(len, (record["status"] == WAITING).nonzero()[:, 0].split(self.problem.chunk_size)):
-            other._score_baselines(rows)
-        for column in (n for n, one in enumerate(record.columns) if one.climbed or one.pilots == "optimize"):
-            open_rows = (record["status"] != DONE) & (record["column"] <= min(c for c in record.climbed if c >= column))
-            for rows in filter(len, open_rows.nonzero()[:, 0].split(self.problem.chunk_size)):
-                other._score(rows, record["powers"][rows, column], column)
-        return record.result(keep_better_baseline=self.policy is None)
+        other, task, size = copy.copy(self), self.task, self.problem.chunk_size
+        other.state = state = self.state.copy()
+        with memory_bound(self.problem.memory_gb):
+            other._redraw(state.where(RUNNING))
+            for rows in filter(len, state.where(WAITING).split(size)):
+                other._score_baselines(rows)
+            for n in (n for n, scheme in enumerate(task.schemes) if scheme.climbed or scheme.pilots == "optimize"):
+                unscored = (state.status != DONE) & (state.scheme <= min(m for m in task.climbed if m >= n))
+                for rows in filter(len, unscored.nonzero()[:, 0].split(size)):
+                    other._score(rows, n, state.powers[rows, n])
+        return result_of(task, state, keep_better_baseline=self.policy is None)
 
-    def _drops(self, rows: Tensor, column: int | None = None, pilots: Tensor | None = None) -> Drops:
-        """With a column's pilots, or with others of its length. By default the column that is being climbed."""
-        record, device = self.record, self.controls.device
-        column = int(record["column"][rows[0]]) if column is None else column
-        pilots = record["pilots"][rows, column].long() if pilots is None else pilots
-        length = record.columns[column].num_pilots
-        net, rough = (with_pilots(whole[rows].to(device), pilots, length) for whole in (self.net, self._rough))
-        objective = record.objective(rows, net)
-        objective.state = {name: record[name][rows].to(device) for name in self._carried}
-        budget = budget_of_drops(self.budget, self.net, rows)
-        notes = [self._notes.setdefault(n, {}) for n in rows.tolist()]
-        return self._kind(self.problem, self.route, (net, rough), budget, objective, notes)
-
-    def _score(self, rows: Tensor, powers: Tensor, column: int) -> None:
-        record, powers = self.record, rounded_down(powers.cpu(), self.net.dtype).double()
-        record["powers"][rows, column] = powers
-        alike = (n for n in range(min(column, record.num_baselines)) if record.columns[column].pilots == "fixed")
-        if twins := [n for n in alike if torch.equal(record["powers"][rows, n], powers)]:
-            record["se"][rows, column] = record["se"][rows, twins[0]]
-        else:
-            se = self._drops(rows, column).se(self.route.scorer, powers.to(self.controls.device))
-            record["se"][rows, column] = se.cpu()
-
-    def _score_baselines(self, rows: Tensor) -> Tensor:
-        """Score each column that needs no climb, and fill the others from those. Returns the best baseline's powers."""
-        record = self.record
-        tuned = self._drops(rows, 0).baseline_powers()
-        ruled = cache(lambda rule, length: ruled_pilots(rule, self.net[rows], length, self.problem, rows).short())
-        for n, column in enumerate(record.columns):
-            if column.pilots != "fixed":
-                record["pilots"][rows, n] = ruled(column.pilots.replace("optimize", "greedy"), column.num_pilots)
-            powers = tuned[min(n, len(tuned) - 1)] if column.pilots == "fixed" else tuned[0]
-            if column.climbed or column.pilots == "optimize":
-                record["powers"][rows, n], record["se"][rows, n] = powers.cpu(), record["se"][rows, len(tuned) - 1]
-            else:
-                self._score(rows, powers, n)
-        return tuned[-1]  # Fractional control contains the other rules.
+    def drops(self, rows: Tensor, scheme: int, pilots: Tensor | None = None) -> Drops:
+        return self.task.drops(self.state, rows, scheme, pilots)
 
     def _admit(self, rows: Tensor) -> None:
-        record, best, first = self.record, self._score_baselines(rows), self.record.climbed[0]
+        state, best, first = self.state, self._score_baselines(rows), self.task.climbed[0]
         if self.policy is None:
-            self._begin(rows, first, best if record.columns[first].pilots == "fixed" else None)
-            record["status"][rows] = RUNNING
+            self._begin(rows, first, best if self.task.schemes[first].pilots == "fixed" else None)
+            state.status[rows] = RUNNING
         else:
-            self._score(rows, torch.stack(self.policy(self._drops(rows).net), dim=1), first)
-            record["converged"][rows], record["status"][rows] = 1, DONE
+            self._score(rows, first, torch.stack(self.policy(self.drops(rows, first).net), dim=1))
+            state.converged[rows], state.status[rows] = 1, DONE
 
-    def _begin(self, rows: Tensor, column: int, baseline: Tensor | None = None) -> None:
-        record = self.record
-        if record.columns[column].pilots == "optimize":
-            start = self._search_pilots(rows, column)
+    def _begin(self, rows: Tensor, scheme: int, baseline: Tensor | None = None) -> None:
+        state = self.state
+        if self.task.schemes[scheme].pilots == "optimize":
+            start = self._search_pilots(rows, scheme)
         else:
-            drops = self._drops(rows, column)
-            start = drops.limits.controls(drops.baseline_powers()[-1] if baseline is None else baseline)
-        start = self._drops(rows, column).first_controls(start)
-        for name in self._carried:
-            record[name][rows] = 0
-        self.optimizer.start(rows, start)
-        record["stage"][rows], record["earlier_iterations"][rows] = 0, record["iterations"][rows]
+            drops = self.drops(rows, scheme)
+            start = drops.limits.controls(self.plan.baseline_powers(drops)[-1] if baseline is None else baseline)
+        state.controls[rows] = start = self.plan.first_controls(self.drops(rows, scheme), start)
+        for name in state.tables.keys() & Prices._fields:
+            state.tables[name][rows] = 0
+        state.remember(rows, blank_memory(start))
+        state.phase[rows], state.earlier_iterations[rows] = 0, state.iterations[rows]
 
-    def _search_pilots(self, rows: Tensor, column: int) -> Tensor:
-        """From the columns of this pilot length that are already climbed. Returns the controls that go with them."""
-        record, drops, starts = self.record, self._drops(rows, column), []
-        for n in (n for n in record.climbed if n < column and record.columns[n].num_pilots == drops.net.num_pilots):
-            pilots, greedy = record["pilots"][rows, n], record["pilots"][rows, column]
+    def _climb(self, rows: Tensor, scheme: int, number: int, watch: bool) -> None:
+        state, drops, phase = self.state, self.drops(rows, scheme), self.plan.phases[number]
+        left = self.problem.max_iterations - (state.iterations - state.earlier_iterations)[rows]
+        count, slope = min(phase.iterations, max(1, int(left.min()))), partial(drops.slope, phase.se, phase.sharpness)
+        controls, memory = climb(slope, state.controls[rows], count, state.recall(rows))
+
+        values, custom = memory["values"].cpu(), callable(self.problem.objective)
+        if not (values[:, -1] > -math.inf).all():
+            raise ValueError("The objective or its gradient is not finite at the best baseline's powers.")
+        scale = values[:, -1].abs() if custom else 1.0
+        flat = (values[:, -1] - values[:, -1 - phase.window] <= phase.tolerance * scale) | (
+            values[:, -1] > phase.enough
+        )
+        state.controls[rows] = controls
+        state.remember(rows, restarted(memory, flat.to(controls.device)))
+        state.phase[rows] += flat
+        state.iterations[rows] += count
+        if number + 1 < len(self.plan.phases) and self.plan.phases[number + 1].saves and flat.any():
+            self._reprice(rows[flat], scheme, number)
+        powers = drops.limits.powers(state.controls[rows])
+        state.powers[rows, scheme] = powers.cpu()
+        if watch and not (self.plan.cost == "heavy" and phase.se.sampled):  # There a look costs a third of the step.
+            state.se[rows, scheme] = phase.se(drops, powers).cpu()
+
+        converged = state.phase[rows] == len(self.plan.phases)
+        done = converged | (left <= count)
+        if custom:  # A kink can stop the search while the slope is still steep.
+            converged &= steepness(controls, memory).cpu() <= 0.01 * scale
+        if done.any():
+            state.converged[rows[done]] += converged[done]
+            self._finish(rows[done], scheme)
+
+    def _reprice(self, rows: Tensor, scheme: int, number: int) -> None:
+        state, (phase, following) = self.state, self.plan.phases[number : number + 2]
+        controls, prices = next_energy_phase(self.drops(rows, scheme), phase, following, state.controls[rows])
+        if not phase.saves:  # The objective is another from here on.
+            state.feasible_controls[rows] = state.controls[rows].cpu()
+            state.remember(rows, blank_memory(controls))
+        state.controls[rows] = controls
+        for name, table in prices._asdict().items():
+            state.tables[name][rows] = table.cpu()
+        state.phase[rows[prices.saving.cpu() == 0]] = len(self.plan.phases)
+
+    def _finish(self, rows: Tensor, scheme: int) -> None:
+        state, drops = self.state, self.drops(rows, scheme)
+        controls = state.controls[rows]
+        if self.problem.objective == "min-energy":
+            controls = on_target(drops, self.plan.scoring, controls, state.feasible_controls[rows].to(controls.device))
+        elif self.problem.objective == "max-min":
+            controls = self.plan.levelled(drops, controls)
+        self._score(rows, scheme, drops.limits.powers(controls))
+        state.forget(rows)
+        if later := [n for n in self.task.climbed if n > scheme]:
+            state.scheme[rows], state.phase[rows] = later[0], -1
+        else:
+            state.status[rows] = DONE
+
+    def _search_pilots(self, rows: Tensor, scheme: int) -> Tensor:
+        """From the schemes of this pilot length that are already climbed. Returns the controls that go with them."""
+        task, state, drops, starts = self.task, self.state, self.drops(rows, scheme), []
+        for n in (n for n in task.climbed if n < scheme and task.schemes[n].num_pilots == drops.net.num_pilots):
+            pilots, greedy = state.pilots[rows, n], state.pilots[rows, scheme]
             if self.problem.distinct_pilots:
-                pilots = torch.where(as_matrix(shares_in_a_cell(pilots, record.active[rows])), greedy, pilots)
-            powers = record["powers"][rows, n].to(self.controls.device)
+                pilots = torch.where(as_matrix(shares_in_a_cell(pilots, task.active[rows])), greedy, pilots)
+            powers = state.powers[rows, n].to(drops.net.device)
             starts.append((pilots.long().to(powers.device), drops.limits.controls(powers)))
-        pilots, controls = searched_pilots(lambda some, pilots: self._drops(some, column, pilots), rows, starts)
-        unclimbed = record.columns.index(Column(RULES["optimize"], "optimize", drops.net.num_pilots))
-        record["pilots"][rows, column] = record["pilots"][rows, unclimbed] = pilots.cpu().short()
-        self._score(rows, drops.limits.inversion, unclimbed)
+        pilots, controls = searched_pilots(self.plan, lambda some, own: self.drops(some, scheme, own), rows, starts)
+        unclimbed = task.schemes.index(Scheme(RULES["optimize"], "optimize", drops.net.num_pilots))
+        state.pilots[rows, scheme] = state.pilots[rows, unclimbed] = pilots.cpu().short()
+        self._score(rows, unclimbed, drops.limits.inversion)
         return controls
 
-    def _reprice(self, rows: Tensor, stage: Stage) -> None:
-        record, level = self.record, int(self.record["stage"][rows[0]])
-        if level < len(self.stages) and self.stages[level].saves:
-            drops = self._drops(rows)
-            goes_on, self.controls.data[rows] = next_energy_stage(drops, stage, self.stages[level], self.controls[rows])
-            if not stage.saves:  # The objective is another from here on.
-                self.optimizer.start(rows, self.controls[rows])
-            for name, table in drops.objective.state.items():
-                record[name][rows] = table.cpu()
-            record["stage"][rows[~goes_on.cpu()]] = len(self.stages)
+    def _score_baselines(self, rows: Tensor) -> Tensor:
+        """Score each scheme that needs no climb, and fill the others from those. Returns the best baseline's powers."""
+        task, state, tuned = self.task, self.state, self.plan.baseline_powers(self.drops(rows, 0))
+        ruled = cache(lambda rule, length: ruled_pilots(rule, task.net[rows], length, self.problem, rows).short())
+        for n, scheme in enumerate(task.schemes):
+            if scheme.pilots != "fixed":
+                state.pilots[rows, n] = ruled(scheme.pilots.replace("optimize", "greedy"), scheme.num_pilots)
+            powers = tuned[min(n, len(tuned) - 1)] if scheme.pilots == "fixed" else tuned[0]
+            if scheme.climbed or scheme.pilots == "optimize":
+                state.powers[rows, n], state.se[rows, n] = powers.cpu(), state.se[rows, len(tuned) - 1]
+            else:
+                self._score(rows, n, powers)
+        state.draws[rows] = self._draws()
+        return tuned[-1]  # Fractional control contains the other rules.
 
-    def _finish(self, rows: Tensor, column: int) -> None:
-        record, drops = self.record, self._drops(rows)
-        self._score(rows, drops.limits.powers(settled(drops, self.controls[rows])), column)
-        if later := [n for n in record.climbed if n > column]:
-            record["column"][rows], record["stage"][rows] = later[0], -1
+    def _score(self, rows: Tensor, scheme: int, powers: Tensor) -> None:
+        state, powers = self.state, rounded_down(powers.cpu(), self.task.net.dtype).double()
+        state.powers[rows, scheme] = powers
+        alike = range(min(scheme, self.task.num_baselines) if self.task.schemes[scheme].pilots == "fixed" else 0)
+        if twins := [n for n in alike if torch.equal(state.powers[rows, n], powers)]:
+            state.se[rows, scheme] = state.se[rows, twins[0]]
         else:
-            record["status"][rows] = DONE
-            self._notes = {row: notes for row, notes in self._notes.items() if record["status"][row] != DONE}
-            self.optimizer.keep(record["status"][self.optimizer.rows] != DONE)
+            drops = self.drops(rows, scheme)
+            state.se[rows, scheme] = self.plan.scoring(drops, powers.to(drops.net.device)).cpu()
+
+    def _redraw(self, rows: Tensor) -> None:
+        """Score anew the drops that began on other blocks, so that all of a drop's schemes stay paired."""
+        state = self.state
+        if not len(rows := rows[state.draws[rows] != self._draws()]):
+            return
+        for n in range(len(self.task.schemes)) if self.plan.scoring.sampled else ():
+            self._score(rows, n, state.powers[rows, n])
+        if self.plan.training.sampled and len(climbing := rows[state.phase[rows] >= 0]):
+            state.remember(climbing, restarted(state.recall(climbing), state.controls.new_ones(1, dtype=torch.bool)))
+        state.draws[rows] = self._draws()
+
+    def _draws(self) -> int:
+        return derive_seed(capacity(self.state.controls), self.state.controls.device.type)

@@ -1,0 +1,69 @@
+"""What a stored search must share with the one that resumes it. Numbers are compared up to rounding."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mmimo_torch.network.network import fading_of
+from mmimo_torch.power.search.task import Task
+
+_FREE = ("budget", "max_iterations", "chunk_size", "memory_gb")
+_SIZES = (
+    "batch_shape",
+    "num_cells",
+    "users_per_cell",
+    "num_pilots",
+    "num_antennas",
+    "coherence_symbols",
+    "noise_power",
+)
+
+
+def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
+    """Text and tensors, which load with `weights_only=True`."""
+    net, fading = task.net, fading_of(task.net)
+    found = {name: getattr(net, name) for name in _SIZES} | {"fading": fading.name} | vars(task.problem.budget)
+    found |= {name: value for name, value in vars(task.problem).items() if name not in _FREE}
+    found |= {"weights": task.weights, "policy": policy and nn.utils.parameters_to_vector(policy.parameters())}
+    found["the network's pilots"] = net.pilots.expand(task.active.shape).short()
+    # A gain that moves by 1% moves two of these sums by 0.01, and its last bit moves them by 1e-7.
+    logs = torch.where(net.gains > 0, net.gains.double().log(), -1e3)
+    found["the network's gains"] = torch.cat([logs.sum(-3).flatten(-2), logs.sum((-2, -1))], dim=-1)
+    if not fading.isotropic:
+        lags = torch.arange(1, net.num_antennas + 1, device=net.device)
+        found["the network's correlation"] = (fading.first_rows(net.gains.shape[-3:]) / lags).sum(-1).sum(-3)
+    return {name: _plain(value) for name, value in found.items()}
+
+
+def check_identity(stored: dict[str, Any], ours: dict[str, Any]) -> None:
+    for name in (name for name in ours if name in stored and not _agree(name, stored[name], ours[name])):
+        if isinstance(stored[name], Tensor) or isinstance(ours[name], Tensor):
+            raise ValueError(f"Since the checkpoint, {name} changed. Start a new run.")
+        raise ValueError(f"{name} is {ours[name]}, but the checkpoint has {stored[name]}. Start a new run.")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.detach().cpu()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if value is None or isinstance(value, int | float | str):
+        return value
+    if callable(value):  # A function's address is no part of it.
+        return re.sub(r" at 0x\w+", "", getattr(value, "__qualname__", repr(value)))
+    return str(list(value))
+
+
+def _agree(name: str, stored: Any, ours: Any) -> bool:
+    if isinstance(stored, Tensor) and isinstance(ours, Tensor):
+        if stored.shape != ours.shape:
+            return False
+        difference = (stored - ours).abs()
+        return bool((difference <= (1e-3 if name.startswith("the network") else 1e-6 * ours.abs())).all())
+    if isinstance(stored, float) and isinstance(ours, float):
+        return math.isclose(stored, ours, rel_tol=1e-9)
+    return not isinstance(stored, Tensor) and not isinstance(ours, Tensor) and stored == ours

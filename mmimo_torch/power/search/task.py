@@ -1,0 +1,65 @@
+"""All that a search is given and never changes: the problem on its drops, its plan and its schemes."""
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base import checks
+from mmimo_torch.network.network import Network, check_network
+from mmimo_torch.network.views import detached, with_pilots
+from mmimo_torch.power.budget import budget_doubts, budget_of_drops, for_drops
+from mmimo_torch.power.min_energy import MinEnergy, Prices
+from mmimo_torch.power.objectives import Objective, OwnObjective, checked_weights
+from mmimo_torch.power.problem import Problem
+from mmimo_torch.power.search.downlink import DownlinkPlan
+from mmimo_torch.power.search.drops import Drops
+from mmimo_torch.power.search.phases import Plan
+from mmimo_torch.power.search.schemes import schemes_of
+from mmimo_torch.power.search.state import SearchState
+from mmimo_torch.power.search.uplink import UplinkPlan
+
+_PLANS: dict[str, type[Plan]] = {"uplink": UplinkPlan, "downlink": DownlinkPlan}
+
+
+class Task:
+    """`whole` is the network as given, and `net` has its drops on one axis. The tensors are on the CPU."""
+
+    def __init__(self, problem: Problem, net: Network) -> None:
+        check_network(net)
+        self.problem, self.whole = problem, detached(net)
+        self.net = self.whole.flatten()
+        if not len(self.net):
+            raise ValueError("The network has no drops to optimise.")
+        self.plan = _PLANS[problem.direction](problem, self.net)
+        for se in (self.plan.training, self.plan.scoring):
+            # The search takes drops in any grouping and order, and a layer could not tell whose samples to use.
+            if isinstance(samples := getattr(se.layer, "channel", None), Tensor) and samples.shape[1:-4].numel() > 1:
+                raise ValueError("The channel samples are of several drops. Optimise one drop at a time, with its own.")
+        self.schemes, self.num_baselines = schemes_of(problem, net, self.plan.baselines), len(self.plan.baselines)
+        self.climbed = [n for n, scheme in enumerate(self.schemes) if scheme.climbed]
+        self.active, self.budget = self.net.active.cpu(), budget_of_drops(problem.budget, net)
+        self.weights = checked_weights(problem.objective, problem.weights, self.whole).reshape(self.active.shape).cpu()
+        self.targets = None if problem.target_se is None else for_drops("target_se", problem.target_se, net)
+        if self.targets is not None and not (self.targets * self.active).flatten(1).any(-1).all():
+            raise ValueError("target_se must be positive for at least one user in each drop.")
+        for doubt in budget_doubts(self.budget, self.net):
+            checks.warn(doubt)
+
+    def blank_state(self) -> SearchState:
+        limits = self.plan.limits(self.plan.gains, self.budget)
+        controls = torch.zeros_like(limits.controls(limits.inversion))
+        pilots = self.net.pilots.cpu().expand(self.active.shape)
+        return SearchState(controls, pilots, len(self.schemes), self.climbed[0], self.targets is not None)
+
+    def objective(self, state: SearchState, rows: Tensor, net: Network) -> Objective:
+        weights, name = self.weights[rows].to(net.device), self.problem.objective
+        if self.targets is None:
+            return OwnObjective(name, weights) if callable(name) else Objective(name, weights)
+        prices = Prices(*(state.tables[name][rows].to(net.device) for name in Prices._fields))
+        return MinEnergy(weights, self.targets[rows].to(net.device), net, prices)
+
+    def drops(self, state: SearchState, rows: Tensor, scheme: int, pilots: Tensor | None = None) -> Drops:
+        """With a scheme's pilots, or with others of its length."""
+        pilots = state.pilots[rows, scheme].long() if pilots is None else pilots
+        net = with_pilots(self.plan.gains[rows].to(state.controls.device), pilots, self.schemes[scheme].num_pilots)
+        limits = self.plan.limits(net, budget_of_drops(self.budget, self.net, rows))
+        return Drops(rows, net, limits, self.objective(state, rows, net))

@@ -1,0 +1,137 @@
+"""What the modules that learn from fresh drops share: their optimiser, their schedule and their batches."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Self, TypeAlias
+
+import lightning
+import torch
+from torch import Tensor
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.random import as_integer, derive_seed
+from mmimo_torch.network.network import Network
+
+Networks: TypeAlias = Network | Callable[[int, int], Network]
+
+_LONGEST_GRADIENT = 0.1
+_STEPS_IN_EPOCH = 100
+_VALIDATION_DROPS = 32
+_HALVES = (torch.float16, torch.bfloat16)
+
+
+@contextmanager
+def _without_halves() -> Iterator[None]:
+    """Under "bf16-true" Lightning also makes that the default dtype, which has no complex form."""
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32 if default in _HALVES else default)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(default)
+
+
+class Learner(lightning.LightningModule):
+    """Adam on clipped gradients, with a short warm-up and then a cosine decay.
+
+    A batch follows from the step number, so a resumed run needs no loader state.
+    """
+
+    def __init__(
+        self, networks: Networks | None, num_steps: int | None, batch_size: int, learning_rate: float, seed: int
+    ) -> None:
+        super().__init__()
+        self._networks, self._seed = networks, as_integer(seed)
+        self._num_steps = math.inf if num_steps is None else checks.check_count("num_steps", num_steps, 10**9)
+        self._batch_size = checks.check_count("batch_size", batch_size, checks.MAX_DROPS)
+        self._learning_rate = checks.check_positive("learning_rate", learning_rate)
+        self._pairs: dict[Tensor, Tensor] = {}
+
+    def _loss(self, net: Network, seed: int) -> Tensor:
+        raise NotImplementedError
+
+    def _figures(self, net: Network, seed: int) -> dict[str, float]:
+        raise NotImplementedError
+
+    def train_dataloader(self) -> range:
+        if self._networks is None:
+            raise ValueError("There is nothing to train on. Give `networks`, or pass a DataLoader of networks to fit.")
+        return range(_STEPS_IN_EPOCH)
+
+    def val_dataloader(self) -> range:
+        return range(self._networks is not None)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        if not list(self.parameters()):
+            raise ValueError("There is nothing to train: no part is an nn.Module with parameters.")
+        trainer, limit = self.trainer, self.trainer.estimated_stepping_batches  # Negative or infinite if endless.
+        in_epoch = (
+            math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches) if trainer.min_epochs else 0
+        )
+        asked = max(self._num_steps, trainer.min_steps or 0, (trainer.min_epochs or 0) * in_epoch)
+        self._last_step = min(asked, limit if limit >= 0 else math.inf)
+        if self._last_step == math.inf:
+            raise ValueError("The learning rate decays to the last step. Give num_steps, or the Trainer's max_steps.")
+        # Gradient scalers and clipping by value take no complex tensors, so Adam gets those as real pairs.
+        self._pairs = {w: torch.view_as_real(w.detach()).requires_grad_() for w in self.parameters() if w.is_complex()}
+        return torch.optim.Adam([self._pairs.get(weight, weight) for weight in self.parameters()], self._learning_rate)
+
+    def on_after_backward(self) -> None:
+        for weight, pairs in self._pairs.items():
+            if weight.grad is not None:
+                weight.grad = weight.grad.resolve_conj()
+                pairs.grad = torch.view_as_real(weight.grad)
+
+    def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: torch.optim.Optimizer) -> None:
+        optimizer.zero_grad()
+        self.zero_grad()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        for optimizer in checkpoint.get("optimizer_states", ()):  # Earlier releases kept complex moments.
+            for moments in optimizer["state"].values():
+                moments |= {name: torch.view_as_real(x) for name, x in moments.items() if x.is_complex()}
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        if kwargs.get("dtype") in _HALVES:  # That is how Lightning asks for "bf16-true" and "16-true".
+            checks.warn(
+                f'The layers need float32, so the weights stay in it, not {kwargs.pop("dtype")}. Use "bf16-mixed".'
+            )
+        return super().to(*args, **kwargs)
+
+    @_without_halves()
+    def training_step(self, batch: Network | int, index: int) -> Tensor:
+        seed = derive_seed(self._seed, "training", self.global_step, self.global_rank)
+        if accumulated := index % self.trainer.accumulate_grad_batches:
+            seed = derive_seed(seed, accumulated)
+        loss = self._loss(self._network(batch, self._batch_size, seed), seed)
+        self.log("training/loss", loss, batch_size=1)
+        return loss
+
+    @_without_halves()
+    def validation_step(self, batch: Network | int, index: int) -> None:
+        seed = derive_seed(self._seed, "validation", index)
+        net = self._network(batch, _VALIDATION_DROPS, seed)
+        figures = {f"validation/{name}": value for name, value in self._figures(net, seed).items()}
+        self.log_dict(figures, prog_bar=True, batch_size=net.batch_shape.numel(), sync_dist=True)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # Under float16, the gradient scaler expects some steps to overflow, and skips them.
+        longest = _LONGEST_GRADIENT if self.trainer.gradient_clip_val is None else math.inf
+        finite = torch.nn.utils.clip_grad_norm_(self.parameters(), longest).isfinite()
+        if not finite and not getattr(self.trainer.precision_plugin, "scaler", None):
+            raise ValueError(f"Training diverged at step {self.global_step}. Lower learning_rate.")
+        done = min(1, (self.global_step + 0.5) / self._last_step)
+        optimizer.param_groups[0]["lr"] = self._learning_rate * min(20 * done, 1) * math.cos(math.pi / 2 * done) ** 2
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.trainer.should_stop |= self.global_step >= self._last_step
+
+    def _network(self, batch: Network | int, num_drops: int, seed: int) -> Network:
+        """On the module's device and in its precision."""
+        net: Any = self._networks if isinstance(batch, int) else batch
+        net = net(num_drops, seed) if callable(net) else net
+        if not isinstance(net, Network):
+            raise TypeError(f"A batch must be a Network, got {type(net).__name__}.")
+        weight = next(self.parameters())
+        return net.to(weight.device, weight.dtype.to_real())
