@@ -81,14 +81,16 @@ class Chunks(NamedTuple):
 def chunks_for(size: Size, num_stations: int, num_blocks: int, like: Tensor, common: bool = False) -> Chunks:
     """Drops come last, so that a drop's draws do not depend on its batch.
 
-    Draws are costly on a CPU, so where they are `common` the blocks leave room for four drops.
+    On a CPU, blocks take a quarter of the room. Under i.i.d. fading the draws are most of the work, so more drops
+    fill the rest and share the `common` ones. Under correlation it stays free, and each chunk reuses warm memory.
     """
     room, block = capacity(like), max(size.block, 1)
-    spare = 4 if common and room <= _CACHE else 1
+    quarter = 4 if common and room <= _CACHE else 1
     least = min(num_blocks, size.least_blocks, max(1, max(room, 4 * size.fixed) // block))
     stations = num_stations if size.together else _even(num_stations, room // (size.fixed + least * block))
-    blocks = _even(num_blocks, max(least, room // (spare * stations * block)))
-    return Chunks(how_many(stations * (size.fixed + blocks * size.block), like), stations, blocks)
+    blocks = _even(num_blocks, max(least, room // (quarter * stations * block)))
+    spread = quarter if size.fixed and blocks < num_blocks else 1
+    return Chunks(how_many(stations * (size.fixed + spread * blocks * size.block), like), stations, blocks)
 
 
 def _even(total: int, most: int) -> int:

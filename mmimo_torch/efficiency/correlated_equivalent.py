@@ -66,6 +66,8 @@ class Equivalent:
     def resolvent(self, tolerance: float, max_iterations: int) -> Tensor:
         """T [..., J, M or M²]."""
         products, floor = self.products.detach(), self.floor.detach()
+        if self.beams and products.shape[-2] > self.size:  # T depends only on each group's AᵀA, so M rows will do.
+            products = dense(torch.linalg.qr(products, mode="r").R)
         update = partial(self._update, products, floor)
         solved = fixed_point(
             update, update(self._inverse(floor)), self._unit, self._is_definite, tolerance, max_iterations
@@ -111,7 +113,12 @@ class Equivalent:
         return traces.conj().unflatten(-1, products.shape[-4:-1])
 
     def _update(self, products: Tensor, floor: Tensor, resolvent: Tensor) -> Tensor:
-        return self._inverse(floor + self._spread(self._weights(self.gamma(resolvent, products)), products))
+        gamma = self.gamma(resolvent, products)
+        if not self.beams:
+            return self._inverse(floor + self._spread(self._weights(gamma), products))
+        # With I + Γ = C·Cᵀ the sum is that of the squares of C⁻¹·A, which spares the inverse.
+        lower = torch.linalg.cholesky_ex(add_to_diagonal(gamma, 1.0).mT)[0]
+        return self._inverse(floor + torch.linalg.solve_triangular(lower, products, upper=False).square().sum((-3, -2)))
 
     def _spread(self, weights: Tensor, products: Tensor) -> Tensor:
         if self.beams:
@@ -119,7 +126,7 @@ class Equivalent:
         return (weights.flatten(-3).unsqueeze(-2) @ products.flatten(-4, -2)).squeeze(-2)
 
     def _weights(self, gamma: Tensor) -> Tensor:
-        return hermitian_inverse(add_to_diagonal(gamma.clone(), 1.0))
+        return hermitian_inverse(add_to_diagonal(gamma.mT.clone() if self.beams else gamma.clone(), 1.0))
 
     def _inverse(self, flat: Tensor) -> Tensor:
         return flat.reciprocal() if self.beams else hermitian_inverse(self._square(flat)).flatten(-2)

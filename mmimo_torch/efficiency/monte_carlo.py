@@ -4,11 +4,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.products import rescaled
 from mmimo_torch.base.shapes import PerUser, Power, Seed
 from mmimo_torch.efficiency.gram_factors import (
     blocks_per_sample,
@@ -91,8 +93,22 @@ class MonteCarloSE(SampledSE):
             if fading_of(net).isotropic and self._book.is_orthogonal(net) and len(shortcuts) == len(layers):
                 return self._stacked([_without_antennas(one, blocks, net, powers, errors) for one in shortcuts])
             source = estimates(net, self._book, layers, noises_for(*layers))
-            statistics = [_mean_rate(partial(_rates, layer), errors) for layer in layers]
+            statistics = [_mean_rate(partial(self._measure, layer), errors) for layer in layers]
             return self._stacked(over_blocks(source, statistics, blocks, net, powers))
+
+    def _measure(self, combiner: AnyCombiner, received: Received) -> dict[str, Tensor]:
+        return _rates(combiner, received)
+
+
+class FirstOrderMonteCarloSE(MonteCarloSE):
+    """For a search. M-MMSE maximises the SINR, so its own change has no first-order effect, and needs no graph."""
+
+    def _measure(self, combiner: AnyCombiner, received: Received) -> dict[str, Tensor]:
+        if not (ours := plain(combiner)) or not is_optimal(ours):
+            return _rates(combiner, received)
+        with torch.no_grad():
+            vectors = rescaled(ours.solve(received))
+        return {"rate": received.sinr(vectors)[0].log1p()}
 
 
 def _rates(combiner: AnyCombiner, received: Received) -> dict[str, Tensor]:

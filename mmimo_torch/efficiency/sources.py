@@ -55,7 +55,7 @@ def estimates(
     rows = min(sizes) if ours and simple else net.num_antennas
     # Unless the estimates on a pilot are parallel, each user has a direction, and a block has their covariance.
     width = net.num_pilots + (0 if simple and book.is_orthogonal(net) else net.gains.shape[-2:].numel() + rows)
-    return Source(prepare, Size(matrix_entries(net), rows * width, 1 if simple else 16), own_parts=not ours)
+    return Source(prepare, Size(matrix_entries(net), rows * width, 1 if simple else 20), own_parts=not ours)
 
 
 class TrueBlocks(NamedTuple):

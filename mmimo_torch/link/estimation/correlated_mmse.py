@@ -164,7 +164,7 @@ class _Known(torch.autograd.Function):
 
 
 def _few_users(weights: Tensor, matrices: Tensor, pilots: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    count = how_many(8 * weights.shape[:-1].numel() * matrices.shape[-1] ** 2, weights)
+    count = how_many(4 * weights.shape[:-1].numel() * matrices.shape[-1] ** 2, weights)
     return zip(weights.split(count, -1), matrices.split(count, -3), pilots.split(count, -1), strict=True)
 
 

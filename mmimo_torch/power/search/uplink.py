@@ -10,7 +10,7 @@ from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.efficiency.deterministic import DeterministicSE, beamspace_guide, works_under_correlation
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.methods import default_blocks, unchecked
-from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
+from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE, MonteCarloSE
 from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.network.network import Network, fading_of
@@ -42,7 +42,9 @@ class UplinkPlan(Plan):
             require_iid(net, f"train_on={method!r}", '"monte-carlo"')
         if method == "monte-carlo" or method == "auto" and not (simple and kind.suppresses):
             blocks = (200 if simple else 16) if problem.training_blocks is None else problem.training_blocks
-            self.training = SE(MonteCarloSE(problem.combiner, blocks, derive_seed(problem.seed, "training")), working)
+            self.training = SE(
+                FirstOrderMonteCarloSE(problem.combiner, blocks, derive_seed(problem.seed, "training")), working
+            )
             self.cost = "sampled" if simple else "heavy"
             return
         if problem.training_blocks is not None:
