@@ -11,13 +11,15 @@ from mmimo_torch.base.random import cpu_generator
 
 
 class Interval(NamedTuple):
-    """A mean and the half-width of its 95% confidence interval, which is None for a single sample."""
+    """A mean and the half-width of its 95% confidence interval, which is None where too few samples give none."""
 
     mean: float
     half_width: float | None
 
     def __format__(self, spec: str) -> str:
         spec = spec or ".4g"
+        if not math.isfinite(self.mean):
+            return "n/a"
         if self.half_width is None:
             return format(self.mean, spec)
         return f"{self.mean:{spec}} ± {self.half_width:{spec.lstrip('+') if spec[-1] in 'f%' else '.2g'}}"
@@ -25,14 +27,10 @@ class Interval(NamedTuple):
 
 def mean_interval(samples: Tensor) -> Interval:
     """Student's interval for the mean."""
-    from scipy.special import stdtrit  # Here, so that importing the layers needs only torch.
-
     values = samples.detach().double().flatten()
     if len(values) < 2:
         return Interval(float(values.mean()), None)
-    return Interval(
-        float(values.mean()), float(stdtrit(len(values) - 1, 0.975) * values.std()) / math.sqrt(len(values))
-    )
+    return Interval(float(values.mean()), _student(len(values)) * float(values.std()) / math.sqrt(len(values)))
 
 
 def gain_interval(samples: Tensor, reference: Tensor) -> Interval:
@@ -48,6 +46,13 @@ def ratio_interval(totals: Tensor, counts: Tensor) -> Interval:
     return Interval(float(totals.double().sum() / counts.double().sum()), gain.half_width)
 
 
+def error_interval(errors: Tensor, counts: Tensor) -> Interval:
+    """The same for an error rate. A few errors in a few samples say nothing of their spread."""
+    interval = ratio_interval(errors, counts)
+    enough = int((errors > 0).sum()) >= 3 and int((errors < counts).sum()) >= 3
+    return interval if enough else interval._replace(half_width=None)
+
+
 def pooled_percentiles(se: Tensor, active: Tensor) -> Tensor:
     """The 5th percentile of all users of drops [n, L, K], then that of 400 fixed resamplings of the drops."""
     se, active = se.detach().double().cpu().flatten(1), active.cpu().flatten(1)
@@ -61,6 +66,16 @@ def pooled_percentiles(se: Tensor, active: Tensor) -> Tensor:
     return torch.cat(found)
 
 
-def bootstrap_interval(values: Tensor) -> Interval:
-    """From a statistic, followed by its value in each resampling."""
-    return Interval(float(values[0]), 1.96 * float(values[1:].std()) if len(values) > 1 else None)
+def bootstrap_interval(values: Tensor, num_drops: int) -> Interval:
+    """From a statistic, followed by its value in each resampling. Few drops need Student's and Bessel's factors."""
+    if num_drops < 2:
+        return Interval(float(values[0]), None)
+    return Interval(
+        float(values[0]), _student(num_drops) * math.sqrt(num_drops / (num_drops - 1)) * float(values[1:].std())
+    )
+
+
+def _student(count: int) -> float:
+    from scipy.special import stdtrit  # Here, so that importing the layers needs only torch.
+
+    return float(stdtrit(count - 1, 0.975))

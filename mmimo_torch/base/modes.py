@@ -35,6 +35,20 @@ def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
     return call
 
 
+@contextmanager
+def evaluating(*parts: Any) -> Iterator[None]:
+    """Put any modules among these in eval mode, and each back in its own afterwards."""
+    modules = [part for part in parts if isinstance(part, torch.nn.Module)]
+    modes = {one: one.training for module in modules for one in module.modules()}
+    for module in modules:
+        module.eval()
+    try:
+        yield
+    finally:
+        for one, mode in modes.items():
+            one.training = mode
+
+
 def _backends() -> tuple[Any, Any]:
     return torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
 
@@ -57,4 +71,6 @@ def _full_precision() -> Iterator[None]:
     finally:
         torch.set_float32_matmul_precision(level)
         for backend, setting in zip(_backends(), settings, strict=True):
-            backend.fp32_precision = setting
+            backend.fp32_precision = "none"  # A setting that was inherited must go on following its parent.
+            if backend.fp32_precision != setting:
+                backend.fp32_precision = setting

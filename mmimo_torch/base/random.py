@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
@@ -83,3 +84,8 @@ def bartlett(stream: RandomStream, batch: tuple[int, ...], num_antennas: int, si
     freedom = num_antennas - torch.arange(rank, device=stream.device)
     factor.diagonal(dim1=-2, dim2=-1).add_(stream.gamma(freedom.expand(count, rank)).sqrt())
     return factor.unflatten(0, batch)
+
+
+def keeping_global_state() -> AbstractContextManager[None]:
+    """For Sionna, which reseeds torch. It leaves alone the GPUs of a process that has not used them."""
+    return torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else [])

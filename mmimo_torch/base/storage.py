@@ -10,8 +10,9 @@ from typing import Any, BinaryIO
 
 import torch
 
-FORMAT_VERSION = 1  # Of networks, configs, results, policies and receivers.
-_VERSIONS = {"checkpoint": 3}
+FORMAT_VERSION = 1  # Of networks, results and policies.
+_VERSIONS = {"checkpoint": 3, "learned receiver": 2}
+CONFIG_VERSION = 2  # From 2 on, channel samples are drawn, cleaned and fitted as they are today.
 
 
 @contextmanager

@@ -20,17 +20,17 @@ from mmimo_torch.commands.runs import RESULTS, Run, say, tell, warn
 from mmimo_torch.efficiency.deterministic import works_under_correlation
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.methods import chosen_method, default_blocks, se_of_drops
-from mmimo_torch.files.contents import Remarks
 from mmimo_torch.files.load import read_network
+from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.powers import power_doubts
 from mmimo_torch.network.views import require_iid
+from mmimo_torch.power.comparison import POOLED
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
 from mmimo_torch.reports.figures import save
-from mmimo_torch.reports.power import POOLED
 from mmimo_torch.reports.sweep import sweep_distribution, sweep_figure, sweep_table
 from mmimo_torch.reports.tables import write_json, write_records
 
@@ -149,6 +149,8 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
             }
             for key, values in metrics(net, net.active, power, power, se).items():
                 point[key], point[f"{key}_half_width"] = mean_interval(values)
-            point[POOLED], point[f"{POOLED}_half_width"] = bootstrap_interval(pooled_percentiles(se, net.active))
+            point[POOLED], point[f"{POOLED}_half_width"] = bootstrap_interval(
+                pooled_percentiles(se, net.active), len(se)
+            )
             records.append(point | {"users": se.masked_fill(~net.active, math.nan).numpy(force=True)})
     return records

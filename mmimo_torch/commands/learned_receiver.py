@@ -12,12 +12,13 @@ from mmimo_torch.commands.networks import Layout, describe
 from mmimo_torch.commands.options import ReceiverOptions, Testing
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import RESULTS, Run, say, tell
-from mmimo_torch.files.contents import Remarks
+from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
+from mmimo_torch.link.measurement import LinkReport
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.learned import LearnedReceiver
-from mmimo_torch.link.simulator import LinkReport, LinkSimulator
+from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import require_iid
 from mmimo_torch.power.inversion import channel_inversion

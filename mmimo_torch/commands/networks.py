@@ -9,9 +9,9 @@ import torch
 from mmimo_torch.base import checks
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.runs import gathered
-from mmimo_torch.files.contents import Remarks
 from mmimo_torch.files.load import Loaded, read_network
 from mmimo_torch.files.options import FileOptions
+from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.network.layouts import cells_without_seam, has_seam, hex_network, square_network
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.tr38901 import tr38901_network
@@ -105,6 +105,8 @@ class Layout:
         if values.pop("correlated", True) is False:
             values["spread_deg"] = None
         name = values.pop("layout")
+        if values.get("spread_deg") is not None:  # Every command needs whole matrices.
+            checks.check_size("A correlation matrix", (values["num_antennas"],) * 2)
         if not self.sampled:
             return self._function(num_drops=num_drops, seed=seed, dtype=dtype, **values), None
         if num_drops != 1:
@@ -122,7 +124,7 @@ class NetworkOptions:
     """The network.
 
     Args:
-        network: a .npz, .npy, .mat, .csv, .tsv or .xlsx file, in place of random drops.
+        network: a .npz, .npy, .mat, .h5, .csv, .tsv or .xlsx file, in place of random drops.
         num_drops: how many to draw; 32 by default, or 1 under correlation.
         precision: float64 by default, or float32 for drawn correlated networks.
         seed: of the drops and of all sampling.

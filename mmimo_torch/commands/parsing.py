@@ -13,10 +13,10 @@ import yaml
 from jsonargparse import ArgumentError, ArgumentParser
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.storage import FORMAT_VERSION, check_version
+from mmimo_torch.base.storage import CONFIG_VERSION, check_version
 from mmimo_torch.commands.groups import Values, helps_of
-from mmimo_torch.files.contents import Remarks
 from mmimo_torch.files.grid import read_text
+from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import COMBINERS
 
 _PATHS = ("network", "policy", "weights", "target_se", "user_limits")
@@ -59,6 +59,7 @@ class Options:
 
     def __init__(self, command: str, description: str, *groups: type) -> None:
         self.command = command
+        self.versions: dict[Path, int] = {}  # Of the configs that were read
         self.parser = ArgumentParser(
             prog=f"mmimo {command}",
             usage="%(prog)s [--config FILE] [--OPTION VALUE ...]",
@@ -112,7 +113,8 @@ class Options:
             values = {}
             for key, text in _mapping(path):
                 if key == "format_version":
-                    check_version("The file", int(text) if str(text).isdecimal() else text)
+                    check_version("The file", version := int(text) if str(text).isdecimal() else text, CONFIG_VERSION)
+                    self.versions[path] = version
                 elif (name := self._known(key)) in values:
                     raise ValueError(f"{name} is given twice.")
                 else:
@@ -124,14 +126,14 @@ class Options:
                 values[name] = str(path.parent / values[name])
         return values
 
-    def dump(self, *groups: Any) -> str:
+    def dump(self, version: int, *groups: Any) -> str:
         """A config file that runs the same job again."""
         values = {key: value for group in groups for key, value in vars(group).items() if value is not None}
         values = {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
         values |= {
             key: str(Path(values[key]).resolve()) for key in _PATHS if key in values and Path(values[key]).exists()
         }
-        text = yaml.safe_dump(values | {"format_version": FORMAT_VERSION}, sort_keys=False, allow_unicode=True)
+        text = yaml.safe_dump(values | {"format_version": version}, sort_keys=False, allow_unicode=True)
         return f"# mmimo {self.command} --config config.yaml\n{text}"
 
     def _known(self, key: str) -> str:

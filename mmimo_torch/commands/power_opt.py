@@ -21,11 +21,12 @@ from mmimo_torch.files.arrays import read_npy, read_npz
 from mmimo_torch.files.load import Loaded
 from mmimo_torch.link.channel import check_samples
 from mmimo_torch.link.combiners.combiner import COMBINERS
+from mmimo_torch.network.config_1 import networks_of_config
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import median_snr_db
 from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_doubts
-from mmimo_torch.power.optimize import convergence_warning, shortfall_warnings
+from mmimo_torch.power.optimize import failures
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.reports.board import PowerBoard
@@ -35,12 +36,13 @@ from mmimo_torch.training.power import PowerOptimization, search_of
 
 
 def main(options: Options, given: Values) -> None:
-    run = Run(options, given, free=("chunk_size", "memory_gb", "mat"))
+    run = Run(options, given, free=("chunk_size", "memory_gb", "strict", "mat"))
     how, files = build(Search, run.values), build(SearchFiles, run.values)
     policy = None if files.policy is None else PowerPolicy.load(files.policy)
     goal = build(Goal, run.values) if policy is None else _goal_of(policy, run.values)
     source, layout, file = resolve(run.values)
-    loaded = open_network(source, layout, file, hold_out=True)
+    with networks_of_config(run.version):
+        loaded = open_network(source, layout, file, hold_out=True)
     net, chosen = loaded.net, vars(goal) | vars(how)
     settings = {name: value for name, value in chosen.items() if name in names_of(Problem)}
     settings |= {"weights": _weights(how.weights, loaded), "seed": source.seed, "policy": policy}
@@ -72,14 +74,12 @@ def main(options: Options, given: Values) -> None:
         if not is_first_process():
             return
         result = search.result()
-        report = PowerReport(search, result, name)
+        report = PowerReport(problem, result)
         board.conclude(report, run.settings)
-    say(f"\n{report.table()}")
+    say(f"\n{report.text()}")
     report.write(run.folder, files.mat)
     write_json(run.folder / RESULTS, report.summary())  # Last, since it marks a finished run.
-    if not result.converged.all():
-        warn(convergence_warning(result))
-    for text in shortfall_warnings(problem, result):
+    for text in failures(problem, result):
         warn(text)
     if how.pilot_allocation == "fixed" and how.direction == "uplink" and policy is None:
         say("\nThe pilots were left as they are. --pilot_allocation optimize chooses them too, and often gains more.")

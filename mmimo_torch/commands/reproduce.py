@@ -6,6 +6,7 @@ from tqdm import tqdm
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
+from mmimo_torch.base.text import aligned
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.options import Study
 from mmimo_torch.commands.parsing import Options
@@ -16,7 +17,7 @@ from mmimo_torch.network.network import Network
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.reports import paper
 from mmimo_torch.reports.figures import save
-from mmimo_torch.reports.tables import aligned, write_json, write_records
+from mmimo_torch.reports.tables import write_json, write_records
 
 
 def main(options: Options, given: Values) -> None:

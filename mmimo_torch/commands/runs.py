@@ -15,12 +15,12 @@ import torch
 import yaml
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.storage import write_text
+from mmimo_torch.base.storage import CONFIG_VERSION, write_text
 from mmimo_torch.commands import terminal
 from mmimo_torch.commands.cluster import is_first_process, join_cluster
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.parsing import Options
-from mmimo_torch.files.contents import Remarks
+from mmimo_torch.files.remarks import Remarks
 
 CONFIG, RESULTS = "config.yaml", "results.json"
 
@@ -109,6 +109,7 @@ class Run:
             warn(doubt)
         self._free = {*free, *vars(self.output), *vars(self.processes)}
         self._saved: Values | None = None
+        self.version = CONFIG_VERSION
         self.folder = Path(self.output.out or Path("runs", f"{options.command}-{time.strftime('%Y%m%d-%H%M%S')}"))
         if self.processes.resume is not None:
             self._saved = self._interrupted(Path(self.processes.resume))
@@ -123,11 +124,13 @@ class Run:
             raise ValueError(f"The run in {self.folder} is finished. To run it anew, use --config {config}.")
         if self.output.out is not None and Path(self.output.out).resolve() != self.folder.resolve():
             raise ValueError("A resumed run goes on in its own folder. Leave out --out.")
-        return self.options.read(config)
+        saved = self.options.read(config)
+        self.version = self.options.versions.get(config, 1)
+        return saved
 
     def start(self, *groups: Any) -> None:
         """Claim the folder and write the resolved options, which also proves that it can be written."""
-        config = self.options.dump(*groups)
+        config = self.options.dump(self.version, *groups)
         self.settings: Values = yaml.safe_load(config)
         del self.settings["format_version"]
         if self._saved is not None:

@@ -10,6 +10,7 @@ import torch
 from mmimo_torch.base import checks
 from mmimo_torch.base.intervals import mean_interval
 from mmimo_torch.base.random import derive_seed
+from mmimo_torch.base.text import aligned
 from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.groups import Values, build
@@ -18,7 +19,7 @@ from mmimo_torch.commands.options import Goal, PolicyOptions
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.power_opt import refuse_absurd
 from mmimo_torch.commands.runs import RESULTS, Run, gathered, say, tell
-from mmimo_torch.files.contents import Remarks
+from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import require_iid
@@ -29,7 +30,7 @@ from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.uplink import scoring_layer
 from mmimo_torch.reports.board import Board
-from mmimo_torch.reports.tables import aligned, write_json
+from mmimo_torch.reports.tables import write_json
 from mmimo_torch.training.learning import PolicyTraining
 
 

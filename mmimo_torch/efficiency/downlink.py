@@ -19,8 +19,15 @@ from mmimo_torch.base.products import column_powers, without_scale
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared, take
 from mmimo_torch.efficiency.coupling import Coupling, Moments, closed_form, on_channels
-from mmimo_torch.efficiency.sampling_layer import SampledEstimate, SimulatedSE, jackknife, jackknife_groups
+from mmimo_torch.efficiency.sampling_layer import (
+    SampledEstimate,
+    SimulatedSE,
+    doubt_few_blocks,
+    jackknife,
+    jackknife_groups,
+)
 from mmimo_torch.efficiency.sources import NO_BLOCKS, antennas, estimates, responses, samples
+from mmimo_torch.link.agreement import naming_precision
 from mmimo_torch.link.block_loop import Blocks, Statistic, over_blocks
 from mmimo_torch.link.channel import ChannelModel
 from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, check_combiners, plain
@@ -124,19 +131,21 @@ class DownlinkSE(SimulatedSE):
         return self._average(net, check_powers(net, pilot_power, payload_power), _dual)[0]
 
     def _average(self, net: Network, powers: Sequence[Tensor], use: Use, errors: bool = False) -> list[Tensor]:
-        blocks, layers = self._blocks(jackknife_groups(self.num_blocks, errors)), self._layers
+        self._check_samples(net, self.num_blocks)
+        blocks, layers = self._blocks(jackknife_groups(self.num_blocks, errors, self.channel, Links(net))), self._layers
         unit_norm, book = self.normalization == "block", self.pilots.pilot_book
         check_combiners(layers, net)
         ours = [layer for layer in map(plain, layers) if layer]
-        with memory_bound(self.memory_gb):
-            if self._in_model and len(ours) == len(layers) and fading_of(net).isotropic and book.is_orthogonal(net):
+        shortcuts = self._in_model and len(ours) == len(layers) and fading_of(net).isotropic and book.is_orthogonal(net)
+        if not (shortcuts and all(map(_has_closed_form, ours))) and self._first("blocks"):
+            doubt_few_blocks(self.num_blocks)
+        with memory_bound(self.memory_gb), naming_precision(self, net):
+            if shortcuts:
                 return self._stacked(
                     [_without_antennas(one, unit_norm, use, book, blocks, net, powers) for one in ours]
                 )
             statistics = [_on_true_channels(net, n, unit_norm, use) for n in range(len(layers))]
-            return self._stacked(
-                over_blocks(antennas(net, self, layers, blocks.total), statistics, blocks, net, powers)
-            )
+            return self._stacked(over_blocks(antennas(net, self, layers), statistics, blocks, net, powers))
 
 
 def coupling_of(layer: DownlinkSE, net: Network, p: Tensor, tau: Tensor) -> Coupling:
@@ -157,7 +166,8 @@ def _of_samples(
 ) -> list[Tensor]:
     unit_norm = checks.check_choice("normalization", normalization, NORMALIZATIONS) == "block"
     source, power = samples(vectors, channel, Links(net), power)
-    blocks = Blocks(len(channel), groups=jackknife_groups(len(channel), errors))
+    blocks = Blocks(len(channel), groups=jackknife_groups(len(channel), errors, channel, Links(net)))
+    doubt_few_blocks(len(channel))
     return over_blocks(source, [_on_true_channels(net, 0, unit_norm, use)], blocks, net, [power])[0]
 
 
@@ -200,10 +210,14 @@ def _without_antennas(
             return use(Coupling.of(closed_form(links, p, precoder.suppresses == "all", unit_norm)), tile)
         return use(Coupling.of(on_channels(Moments.of(sums), links, pilot_variances(links, p))), tile)
 
-    known = precoder.zero_forcing and precoder.suppresses in ("all", "none")
+    known = _has_closed_form(precoder)
     source = NO_BLOCKS if known else estimates(net, book, [precoder], [precoder.assumes])
     statistic = Statistic(dict if known else measure, result, ["own"], net.gains.shape[-2:].numel() ** 2)
     return over_blocks(source, [statistic], Blocks(1) if known else blocks, net, powers)[0]
+
+
+def _has_closed_form(precoder: Combiner) -> bool:
+    return precoder.zero_forcing and precoder.suppresses in ("all", "none")
 
 
 def _checked(net: Network, pilot_power: Power, payload_power: Power, downlink_power: Power) -> Sequence[Tensor]:

@@ -10,8 +10,15 @@ from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
 from mmimo_torch.base.tensors import safe_divide, squared
-from mmimo_torch.efficiency.sampling_layer import SampledEstimate, SimulatedSE, jackknife, jackknife_groups
+from mmimo_torch.efficiency.sampling_layer import (
+    SampledEstimate,
+    SimulatedSE,
+    doubt_few_blocks,
+    jackknife,
+    jackknife_groups,
+)
 from mmimo_torch.efficiency.sources import TrueBlocks, antennas, responses, samples
+from mmimo_torch.link.agreement import naming_precision
 from mmimo_torch.link.block_loop import Blocks, Statistic, over_blocks
 from mmimo_torch.link.channel import ChannelModel
 from mmimo_torch.link.combiners.combiner import AnyCombiner
@@ -53,7 +60,9 @@ def empirical_se(
     tau, links = check_power("payload_power", payload_power, net), Links(net, stations)
     checks.check_choice("bound", bound, BOUNDS)
     source, tau = samples(vectors, channel, links, tau)
-    blocks = Blocks(len(channel), groups=jackknife_groups(len(channel), standard_errors))
+    blocks = Blocks(len(channel), groups=jackknife_groups(len(channel), standard_errors, channel, links))
+    if bound == "uatf":
+        doubt_few_blocks(len(channel))
     (found,) = over_blocks(source, [_bound(bound, 0, standard_errors)], blocks, net, [tau], stations)
     return SampledEstimate(*found) if standard_errors else found[0]
 
@@ -107,10 +116,13 @@ class EmpiricalSE(SimulatedSE):
 
     def _average(self, net: Network, pilot_power: Power, payload_power: Power, errors: bool) -> list[Tensor]:
         powers = check_powers(net, pilot_power, payload_power)
-        source = antennas(net, self, self._layers, self.num_blocks)
+        self._check_samples(net, self.num_blocks)
+        source = antennas(net, self, self._layers)
         statistics = [_bound(self.bound, n, errors) for n in range(len(self._layers))]
-        blocks = self._blocks(jackknife_groups(self.num_blocks, errors))
-        with memory_bound(self.memory_gb):
+        blocks = self._blocks(jackknife_groups(self.num_blocks, errors, self.channel, Links(net)))
+        if self.bound == "uatf" and self._first("blocks"):
+            doubt_few_blocks(self.num_blocks)
+        with memory_bound(self.memory_gb), naming_precision(self, net):
             return self._stacked(over_blocks(source, statistics, blocks, net, powers))
 
 

@@ -106,7 +106,9 @@ def num_nodes(needed: Tensor) -> list[int]:
     """The largest of each row, with one wait on the device."""
     if not checks.has_values(needed) or not needed.numel():
         return [16] * len(needed)
-    return [math.ceil(count) for count in needed.flatten(1).amax(1).tolist()]
+    largest = needed.flatten(1).amax(1)
+    # Under torch.func, torch 2.9 has no tolist().
+    return [math.ceil(count) for count in (map(float, largest.detach()) if is_transformed() else largest.tolist())]
 
 
 def window(weights: Tensor, num_antennas: int, saddle: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -65,8 +65,14 @@ class MonteCarloSE(SampledSE):
         *,
         pilot_book: str | Tensor = "dft",
         memory_gb: float | None = None,
+        **parts: Any,
     ) -> None:
         super().__init__()
+        for name in parts:
+            raise TypeError(
+                f"MonteCarloSE has no argument {name}: it is for Rayleigh fading and the MMSE estimate. "
+                "EmpiricalSE takes a channel, an estimator and other parts."
+            )
         self._set_up(combiner, num_blocks, seed, memory_gb)
         self._book = PilotBook(pilot_book)
 

@@ -19,6 +19,8 @@ from mmimo_torch.link.block_loop import Blocks
 from mmimo_torch.link.channel import ChannelModel
 from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiners
 from mmimo_torch.link.estimation.estimators import Estimator
+from mmimo_torch.link.links import Links
+from mmimo_torch.link.sample_order import independent_groups
 from mmimo_torch.network.network import Network
 
 Rate: TypeAlias = Callable[[Network, Tensor, Tensor], Tensor]
@@ -79,10 +81,22 @@ def check_two_blocks(num_blocks: int) -> None:
         raise ValueError("A standard error needs at least 2 blocks. Raise num_blocks.")
 
 
-def jackknife_groups(num_blocks: int, errors: bool) -> int:
-    if errors:
-        check_two_blocks(num_blocks)
-    return min(num_blocks, 100) if errors else 1
+def jackknife_groups(num_blocks: int, errors: bool, channel: Any, links: Links) -> int:
+    """`channel` is that of the listening base stations, if the blocks are given samples."""
+    if not errors:
+        return 1
+    check_two_blocks(num_blocks)
+    most = min(num_blocks, 100)
+    return independent_groups(channel[:num_blocks], links, most) if isinstance(channel, Tensor) else most
+
+
+def doubt_few_blocks(num_blocks: int) -> None:
+    """For the bounds that take a mean inside the logarithm."""
+    if num_blocks < 16:
+        checks.warn(
+            f"From {num_blocks} blocks or samples this bound is too high, and no lower bound: its bias falls as 1/N. "
+            "Use at least 16, and some hundreds for a figure to publish."
+        )
 
 
 def jackknife(nats: Tensor, net: Network, errors: bool) -> list[Tensor]:
@@ -106,6 +120,16 @@ def reseeded(layer: Rate, purpose: object) -> Rate:
         twin.seed = derive_seed(as_integer(twin.seed), purpose)
 
     return _twin(layer, change)
+
+
+def confirming(layer: Rate) -> Rate:
+    """A twin on other blocks, with a quarter of the error where blocks are few and more can be drawn."""
+
+    def change(twin: SampledSE) -> None:
+        if not isinstance(getattr(twin, "channel", None), Tensor):
+            twin.num_blocks = max(twin.num_blocks, min(16 * twin.num_blocks, 3200))
+
+    return _twin(reseeded(layer, "calibration"), change)
 
 
 def independent_pair(layer: Rate) -> tuple[Rate, Rate]:

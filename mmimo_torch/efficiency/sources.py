@@ -16,7 +16,7 @@ from mmimo_torch.base.shapes import Channel, Vectors
 from mmimo_torch.base.tensors import squared, take
 from mmimo_torch.link.acquisition import Acquisition
 from mmimo_torch.link.block_loop import Draw, Source
-from mmimo_torch.link.channel import check_channel, check_samples, draw_channel
+from mmimo_torch.link.channel import check_channel, draw_channel
 from mmimo_torch.link.combiners.combiner import AnyCombiner, check_vectors, plain
 from mmimo_torch.link.combiners.received import Received, interference_of
 from mmimo_torch.link.estimation.estimators import mmse_statistics
@@ -67,11 +67,9 @@ class TrueBlocks(NamedTuple):
     powers: Sequence[Tensor]
 
 
-def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner], num_blocks: int) -> Source:
+def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner]) -> Source:
     """`TrueBlocks` from the public chain: channel, pilots, estimator and combiner."""
     model = parts.channel
-    if isinstance(model, Tensor):
-        check_samples(model, net, num_blocks)
 
     def draw(tile: Tile, blocks: range, seed: int) -> TrueBlocks:
         net, (p, tau, *_), links = tile.net, tile.powers, Links(tile.net, tile.stations)

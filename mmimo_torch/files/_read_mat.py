@@ -1,4 +1,4 @@
-"""Reads a .mat file, as a program of its own: the C libraries for the format can crash or hang on a damaged file.
+"""Reads a .mat or HDF5 file, as a program of its own: their C libraries can crash or hang on a damaged file.
 
 Takes a JSON request on stdin, and answers with an .npz archive on stdout. To start fast, it does not import torch.
 """
@@ -49,13 +49,15 @@ def classic(path: str) -> Found:
     return found
 
 
-def hierarchical(path: str) -> Found:
+def hierarchical(path: str, matlab: bool) -> Found:
     import h5py
 
     def read(dataset: Any) -> Any:
         value = np.asarray(dataset[()])
-        # MATLAB writes columns first, so every axis comes reversed.
-        return (value["real"] + 1j * value["imag"] if value.dtype.names else value).T
+        if names := value.dtype.names:
+            real, imaginary = sorted(names, key=lambda name: not name.lower().startswith("r"))
+            value = value[real] + 1j * value[imaginary]
+        return value.T if matlab else value  # MATLAB writes columns first, so every axis comes reversed.
 
     def members(group: Any) -> dict[str, Any]:
         # Links can point into other files.
@@ -77,14 +79,17 @@ def hierarchical(path: str) -> Found:
         plain = isinstance(item, h5py.Dataset) and not (
             item.external or item.is_virtual or "MATLAB_empty" in item.attrs
         )
-        found[name] = (item.shape[::-1], partial(read, item) if kind in NUMERIC else None) if plain else ((), None)
+        # The fields of a struct array have no class, and hold references.
+        numeric = plain and kind in NUMERIC and (item.dtype.kind in "iufcb" or len(item.dtype.names or ()) == 2)
+        shape = (item.shape or ())[:: -1 if matlab else 1] if plain else ()
+        found[name] = (shape, partial(read, item) if numeric else None)
     return found
 
 
 def main() -> None:
     request = json.load(sys.stdin)
     wanted = set(request["wanted"])
-    found = hierarchical(request["path"]) if request["hierarchical"] else classic(request["path"])
+    found = hierarchical(request["path"], request["matlab"]) if request["hierarchical"] else classic(request["path"])
     arrays = [name for name, (shape, read) in found.items() if read and math.prod(shape) > 1]
     answer: dict[str, Any] = {}
     for name, (shape, read) in found.items():

@@ -1,4 +1,4 @@
-"""Named arrays out of .npz, .npy and .mat files. Sizes are checked before reading, and nothing is unpickled."""
+"""Named arrays out of .npz, .npy, .mat and HDF5 files. Sizes are checked before reading, and nothing is unpickled."""
 
 import io
 import json
@@ -8,7 +8,9 @@ import subprocess
 import sys
 import warnings
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -22,9 +24,10 @@ from mmimo_torch.base.checks import listed
 class Arrays:
     """The shape of every variable, and the values of those that were asked for or that stand alone."""
 
-    kind: str  # "npz", "npy" or "mat"
+    kind: str  # "npz", "npy", "mat" or "hdf5"
     shapes: dict[str, tuple[int, ...]]
     values: dict[str, np.ndarray]
+    read: Callable[[set[str]], "Arrays"] | None = None  # for the values of other variables
 
     def find(self, *names: str) -> str | None:
         """The first of these names that the file has, in any case, unless the name is a single letter."""
@@ -36,6 +39,8 @@ class Arrays:
 
     def get(self, name: str, kinds: str = "iuf") -> np.ndarray:
         checks.check_size(name, self.shapes[name])
+        if name not in self.values and self.read is not None:
+            self.values |= self.read({name.lower()}).values
         if name not in self.values:
             raise ValueError(
                 f"{name} is not a plain array. Objects are never unpickled, and cell arrays are not read. "
@@ -59,7 +64,7 @@ def read_npy(path: Path) -> Arrays:
 
 
 def read_npz(path: Path, wanted: set[str]) -> Arrays:
-    arrays = Arrays("npz", {}, {})
+    arrays = Arrays("npz", {}, {}, partial(read_npz, path))
     with open(path, "rb") as stream:
         try:
             archive = zipfile.ZipFile(stream)
@@ -97,12 +102,14 @@ def _member(file: IO[bytes], size: int, read: bool) -> tuple[tuple[int, ...], np
 
 
 def read_mat(path: Path, wanted: set[str]) -> Arrays:
+    """Also plain HDF5, which MATLAB's v7.3 is a form of."""
     with open(path, "rb") as file:
         start = file.read(520)
-    if start.startswith((b"\x89HDF", b"# Created by Octave")):
+    kind = "mat" if path.suffix.lower() == ".mat" or start.startswith(b"MATLAB") else "hdf5"
+    if kind == "mat" and start.startswith((b"\x89HDF", b"# Created by Octave")):
         raise ValueError("This is not in MATLAB's format, so its axis order is unknown. Save it with -v7 or -v7.3.")
     request = {"path": str(path), "wanted": sorted(wanted), "most": checks.MAX_ENTRIES}
-    request["hierarchical"] = start[512:516] == b"\x89HDF"
+    request |= {"hierarchical": kind == "hdf5" or start[512:516] == b"\x89HDF", "matlab": kind == "mat"}
     try:
         answer = subprocess.run(
             [sys.executable, "-P", str(Path(__file__).with_name("_read_mat.py"))],
@@ -114,12 +121,11 @@ def read_mat(path: Path, wanted: set[str]) -> Arrays:
         raise ValueError(f"The file seems damaged: reading it did not end in {error.timeout:.0f} s.") from None
     if answer.returncode:
         cause = answer.stderr.decode(errors="replace").strip().rpartition("\n")[2][:150] or "the reader crashed"
-        raise ValueError(f"The file is damaged, or is not a MATLAB file ({cause}).")
+        raise ValueError(f"The file is damaged, or is not {'a MATLAB' if kind == 'mat' else 'an HDF5'} file ({cause}).")
     try:
         with np.load(io.BytesIO(answer.stdout), allow_pickle=False) as archive:
             shapes = {name: tuple(shape) for name, shape in json.loads(archive["shapes"].item()).items()}
-            return Arrays(
-                "mat", shapes, {name: archive[f"value {name}"] for name in shapes if f"value {name}" in archive}
-            )
+            values = {name: archive[f"value {name}"] for name in shapes if f"value {name}" in archive}
+            return Arrays(kind, shapes, values, partial(read_mat, path))
     except ValueError:
         raise ValueError("The file is damaged: a variable is not of the type that it declares.") from None

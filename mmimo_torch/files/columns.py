@@ -8,9 +8,9 @@ from itertools import zip_longest
 import numpy as np
 
 from mmimo_torch.base import checks
-from mmimo_torch.files.contents import Remarks
 from mmimo_torch.files.grid import MAX_TABLE_CELLS, Row
 from mmimo_torch.files.options import FileOptions
+from mmimo_torch.files.remarks import Remarks
 
 _ID = "(id|index|idx|name|label|no|nr|number)?"
 _STATION = "(bs|basestation|station|ap|gnb|enb|site)"

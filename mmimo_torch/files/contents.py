@@ -10,17 +10,10 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.checks import listed
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.files.options import FileOptions
+from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.network.labels import Labels
 
 _LEVEL_LIMIT_DB = 600
-
-
-@dataclass
-class Remarks:
-    """What was understood or assumed, and what looks implausible."""
-
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -44,7 +37,7 @@ def to_linear(
     """Linear gains in float64, which are 0 where there is no link."""
     blank, floor = np.zeros(values.shape, bool) if blank is None else blank, options.floor()
     if floor is not None:
-        blank = blank | _beyond(values, floor, unit)
+        blank = blank | no_link(values, floor, unit)
     values = values.astype(np.float64)
     if (wrong := np.isnan(values) & ~blank).any():
         where = np.argwhere(wrong)[0].tolist()
@@ -56,14 +49,16 @@ def to_linear(
             f"The file does not give the unit of its gains, which run {span}. Set unit to linear, db or pathloss-db."
         )
     remarks.notes.append(f"Gains read as {unit}, {span}.")
-    if unit == "linear":
+    if unit == "watts" and options.transmit_dbm is None:
+        raise ValueError("Watts are received powers. To get gains, set transmit_dbm.")
+    if unit in ("linear", "watts"):
         if (values[~blank] < 0).any():
             raise ValueError(
                 f"A linear gain cannot be negative, and these run {span}. If they are in dB, set unit to db."
             )
         if given.any() and given[given > 0].min() > 20 and given.max() < 300:
             remarks.doubts.append(f"The gains run {span}, like path losses in dB. Check unit.")
-        linear = values
+        linear = values * (1e3 if unit == "watts" else 1)
     else:
         if given.size and np.abs(given).max() > _LEVEL_LIMIT_DB:
             raise ValueError(
@@ -84,13 +79,15 @@ def to_linear(
     if options.transmit_dbm is not None:
         if unit == "pathloss-db":
             raise ValueError("transmit_dbm applies to received powers, and a path loss holds none. Leave it out.")
+        if unit == "linear":
+            remarks.notes.append("The received powers are taken as mW. If they are in watts, set unit to watts.")
         linear = linear / 10 ** (options.transmit_dbm / 10)
     if np.isinf(linear).any():
         raise ValueError("A gain is infinite. No link is 0 in linear units, −Inf in dB, and +Inf as a path loss.")
     return linear
 
 
-def _beyond(values: np.ndarray, floor: float, unit: str | None) -> np.ndarray:
+def no_link(values: np.ndarray, floor: float, unit: str | None) -> np.ndarray:
     """A floor takes the weaker values with it. A marker at the strong end, such as 0 dB, takes only itself."""
     if math.isnan(floor):
         return np.isnan(values)
@@ -144,7 +141,7 @@ class Seating:
         if self._size > checks.MAX_USERS_PER_CELL:
             raise ValueError(
                 f"The largest load of a cell must be from 1 to {checks.MAX_USERS_PER_CELL:,}, got {self._size}. "
-                "To take some of an array's users, set sample_users."
+                "To take some of the users, set sample_users."
             )
 
     def per_user(self, values: np.ndarray, empty: Any, tail: int = 0) -> np.ndarray:
@@ -161,3 +158,18 @@ class Seating:
         """[..., L, U, *tail] to [..., L, L, K, *tail]."""
         seated = self.per_user(np.moveaxis(values, -2 - tail, -1 - tail), empty, tail + 1)
         return np.moveaxis(seated, -1 - tail, -3 - tail)
+
+
+def cell_positions(numbers: np.ndarray, num_cells: int, base: int | None) -> np.ndarray:
+    """Cell numbers as positions from 0. A −1, for no cell, stays."""
+    given = numbers[numbers >= 0]
+    if base is None:
+        if given.size and given.min() > 0 and given.max() < num_cells:
+            raise ValueError(
+                f"The cells run from {given.min()} to {given.max()} with {num_cells} base stations, so they could "
+                "count from 0 or from 1. Set index_base."
+            )
+        base = 0 if 0 in given else 1
+    if (wrong := given[(given < base) | (given >= num_cells + base)]).size:
+        raise ValueError(f"Cell {wrong[0]} is not among the {num_cells} base stations, counting from {base}.")
+    return np.where(numbers < 0, -1, numbers - base)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mmimo_torch.base.checks import listed
-from mmimo_torch.files.contents import Remarks
+from mmimo_torch.files.remarks import Remarks
 
 MAX_TABLE_BYTES = 200 * 2**20
 MAX_TABLE_CELLS = 10_000_000

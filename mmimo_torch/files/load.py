@@ -11,12 +11,15 @@ import torch
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing
+from mmimo_torch.files.arrangement import from_arrays
 from mmimo_torch.files.arrays import read_mat, read_npy, read_npz
-from mmimo_torch.files.contents import FileContents, Remarks
+from mmimo_torch.files.channels import doubt_halves, halves
+from mmimo_torch.files.contents import FileContents
 from mmimo_torch.files.grid import read_text, text_rows, workbook_rows
 from mmimo_torch.files.options import FileOptions
+from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.files.tables import from_rows
-from mmimo_torch.files.variables import from_arrays, wanted_names
+from mmimo_torch.files.variables import wanted_names
 from mmimo_torch.network.doubts import gain_doubts
 from mmimo_torch.network.fading import Fading
 from mmimo_torch.network.network import Network, check_network
@@ -46,7 +49,7 @@ class Loaded:
 
 
 def load_network(path: str | os.PathLike[str], *, dtype: torch.dtype | None = None, **options: Any) -> Network:
-    """Open a network from .npz, .npy, .mat, .csv, .tsv or .xlsx. docs/files.md describes the formats.
+    """Open a network from .npz, .npy, .mat, .h5, .csv, .tsv or .xlsx. docs/files.md describes the formats.
 
     A file that is damaged or ambiguous raises ValueError, and implausible numbers give a UserWarning.
 
@@ -54,10 +57,10 @@ def load_network(path: str | os.PathLike[str], *, dtype: torch.dtype | None = No
         path: the file.
         dtype: float64 by default, or float32 if our own layout was saved so.
         **options: what the file lacks. They win over what it says.
-            unit ("linear", "db" or "pathloss-db"), num_antennas, num_pilots, coherence_symbols;
+            unit ("linear", "db", "pathloss-db" or "watts"), num_antennas, num_pilots, coherence_symbols;
             noise_power, noise_dbm, or bandwidth_hz with noise_figure_db;
-            transmit_dbm and no_link;
-            for arrays variable, axes, correlation_variable, index_base, sample_users and sample_seed;
+            transmit_dbm, no_link, sample_users and sample_seed;
+            for arrays variable, axes, correlation_variable and index_base;
             for tables axes, index_base, sheet, encoding, decimal, header and ignore_columns.
     """
     known = [field.name for field in fields(FileOptions)]
@@ -88,6 +91,8 @@ def read_network(
             net = net if fading is None else net.replace(correlation=fading)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
+    if unseen is not None:
+        doubt_halves(net, unseen, remarks)
     _check_plausible(net, noise is not None or contents.over_noise, remarks)
     return Loaded(net, remarks, noise is not None, contents.weights, unseen, fading is not None)
 
@@ -95,13 +100,13 @@ def read_network(
 def _read(path: Path, options: FileOptions, remarks: Remarks) -> FileContents:
     suffix = path.suffix.lower()
     if suffix in _TEXT + _WORKBOOKS:
-        options.refuse("a table", "variable", "correlation_variable", "sample_users")
+        options.refuse("a table", "variable", "correlation_variable")
         options.refuse(f"a {suffix} file", "sheet" if suffix in _TEXT else "encoding")
         if suffix in _TEXT:
             return from_rows(text_rows(read_text(path, options.encoding, remarks)), options, remarks)
         return from_rows(workbook_rows(path, options.sheet), options, remarks)
-    if suffix not in (".npz", ".npy", ".mat"):
-        raise ValueError("The name must end in .npz, .npy, .mat, .csv, .tsv, .txt or .xlsx.")
+    if suffix not in (".npz", ".npy", ".mat", ".h5", ".hdf5"):
+        raise ValueError("The name must end in .npz, .npy, .mat, .h5, .hdf5, .csv, .tsv, .txt or .xlsx.")
     options.refuse(f"a {suffix} file", "sheet", "encoding", "decimal", "header", "ignore_columns")
     if options.no_link is not None and options.floor() is None:
         raise ValueError(f"An array holds no words, so no_link must be nan or a number, got {options.no_link!r}.")
@@ -118,14 +123,12 @@ def _estimated(contents: FileContents, hold_out: bool, remarks: Remarks) -> tupl
     samples = torch.from_numpy(
         np.moveaxis(contents.samples, -2, 0).astype(np.result_type(contents.samples, np.complex64))
     )
-    if hold_out and len(samples) < 4:
-        raise ValueError(f"There are {len(samples)} samples, and at least 4 are needed: half of them score the result.")
-    known = len(samples) // 2 if hold_out else len(samples)
-    gains, fading, doubts = sample_statistics(samples[:known])
+    assert contents.labels is not None
+    known, unseen = halves(samples, contents.labels.users, remarks) if hold_out else (samples, None)
+    gains, fading, doubts = sample_statistics(known)
     contents.gains = gains.numpy()
     remarks.doubts += doubts
-    remarks.notes.append(f"Gains and correlation are estimated from the first {known} of {len(samples)} samples.")
-    return fading, samples[known:] if hold_out else None
+    return fading, unseen
 
 
 def _finish(contents: FileContents, options: FileOptions, noise: float | None, remarks: Remarks) -> Network:

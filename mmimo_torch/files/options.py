@@ -4,20 +4,10 @@ import math
 from dataclasses import dataclass
 
 from mmimo_torch.base import checks
+from mmimo_torch.files.axes import parse_axes
 
-UNITS = ("linear", "db", "pathloss-db")
+UNITS = ("linear", "db", "pathloss-db", "watts")
 _THERMAL_NOISE_DBM_PER_HZ = -174.0
-_AXES = {"station": "station", "bs": "station", "basestation": "station", "cell": "cell", "user": "user", "ue": "user"}
-_AXES |= {
-    "drop": "drop",
-    "setup": "drop",
-    "antenna": "antenna",
-    "sample": "sample",
-    "block": "sample",
-    "x": "x",
-    "y": "y",
-}
-_AXES |= {f"{word}s": axis for word, axis in _AXES.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +15,7 @@ class FileOptions:
     """How to read a network file. What is given here wins over what the file says.
 
     Args:
-        unit: of the gains: linear, db or pathloss-db. Needed unless the file states it.
+        unit: of the gains: linear, db, pathloss-db, or watts for received powers. Needed unless the file states it.
         num_antennas: M, at each base station.
         num_pilots: B. By default the highest pilot in the file.
         coherence_symbols: S, pilots included; 300 by default.
@@ -35,9 +25,11 @@ class FileOptions:
         noise_figure_db: see bandwidth_hz.
         transmit_dbm: for received powers in dBm (or in mW, if linear): the transmit power, which is taken out.
         no_link: what stands for a missing link: nan, a word such as n/a, or a floor at or beyond which there is none.
-        variable: the name of the gains in a .mat or .npz file, or struct.field.
+        variable: the name of the gains in a .mat, .npz or HDF5 file, or struct.field. For channels in two parts, both
+            names with a comma.
         axes: their order, such as "user,cell,station,drop" or "station,user". A radio map has "station,y,x", and
-            complex channels also have antenna, and may have sample.
+            complex channels also have antenna, and may have sample, subcarrier, time, user_antenna, and part for the
+            real and the imaginary part. With no station there is one. Axes of length 1 may be left out, or named _.
         sample_users: keep this many users, at random. For a radio map, whose users are its covered pixels.
         sample_seed: of that choice.
         correlation_variable: the name of the correlation matrices, or "none" to leave them out.
@@ -124,24 +116,9 @@ class FileOptions:
         return None if level is None else checks.check_decibels("noise_dbm", level) / 1000
 
     def axis_names(self) -> tuple[str, ...] | None:
-        if self.axes is None:
-            return None
-        words = self.axes.split(",") if isinstance(self.axes, str) else self.axes
-        names = tuple(_AXES.get("".join(filter(str.isalpha, word.lower())), "") for word in words)
-        if "" in names or len(set(names)) < len(names) or not _is_layout(set(names)):
-            raise ValueError(
-                f"axes must list station and user (or y and x), and may list cell, drop, antenna and sample, "
-                f"each once, got {self.axes!r}. "
-                'An example is "user,cell,station".'
-            )
-        return names
+        return None if self.axes is None else parse_axes(self.axes)
 
     def refuse(self, kind: str, *names: str) -> None:
         for name in names:
             if getattr(self, name) is not None:
                 raise ValueError(f"{name} does not apply to {kind}. Leave it out.")
-
-
-def _is_layout(names: set[str]) -> bool:
-    users = names & {"user", "cell", "x", "y"}
-    return "station" in names and users in ({"user"}, {"user", "cell"}, {"x", "y"})

@@ -2,16 +2,17 @@
 
 import re
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.checks import listed
 from mmimo_torch.files.columns import Column, decimal_mark, is_number, key, named_columns
-from mmimo_torch.files.contents import FileContents, Remarks, Seating, to_linear, whole_numbers
+from mmimo_torch.files.contents import FileContents, Seating, cell_positions, sampled_users, to_linear, whole_numbers
 from mmimo_torch.files.grid import Row
 from mmimo_torch.files.options import FileOptions
-from mmimo_torch.files.variables import cell_positions
+from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.network.labels import Labels
 
 _UNIT_SUFFIX = re.compile(r"[\s_(\[]+(dbm?|linear)[)\]]?$", re.IGNORECASE)
@@ -45,7 +46,7 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileCo
 
     unit = options.unit or _stated_unit(links)
     numeric = [*links, *(roles[role] for role in ("x", "y", "weight") if role in roles)]
-    decimal = decimal_mark(numeric, options.decimal, unit == "linear")
+    decimal = decimal_mark(numeric, options.decimal, unit in ("linear", "watts"))
     word = options.no_link if options.floor() is None or options.no_link == "nan" else None
     values = np.stack([column.numbers(decimal, word) for column in links])
     unit = _checked_unit(unit, links, values, remarks)
@@ -69,17 +70,21 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileCo
         role: _per_user(roles[role], user_of, users) for role in ("cell", "pilot", "x", "y", "weight") if role in roles
     }
     cells = _cells(about["cell"], stations, options.index_base, decimal, long) if "cell" in about else None
-    seating = Seating(gains, cells, users, remarks)
+    kept: Any = sampled_users(gains, options) if options.sample_users else slice(None)
+    if options.sample_users:
+        remarks.notes.append(f"{len(kept):,} of the {len(users):,} users are kept.")
+    gains, users = gains[:, kept], np.array(users)[kept].tolist()
+    seating = Seating(gains, None if cells is None else cells[kept], users, remarks)
     contents = FileContents(
         seating.per_link(gains, 0), labels=Labels(seating.per_user(np.array(users), ""), tuple(stations))
     )
     if "pilot" in about:
-        contents.pilots = seating.per_user(_indices(about["pilot"], decimal), -1)
+        contents.pilots = seating.per_user(_indices(about["pilot"], decimal)[kept], -1)
     if "x" in about and "y" in about:
         points = np.stack([about[axis].numbers(decimal) for axis in "xy"], axis=-1)
-        contents.user_positions = seating.per_user(points, np.nan, tail=1)
+        contents.user_positions = seating.per_user(points[kept], np.nan, tail=1)
     if "weight" in about:
-        contents.weights = seating.per_user(about["weight"].numbers(decimal), 0)
+        contents.weights = seating.per_user(about["weight"].numbers(decimal)[kept], 0)
     return contents
 
 
@@ -134,7 +139,7 @@ def _refuse_coordinates(links: list[Column], values: np.ndarray, unit: str | Non
     """Names vary, so judge by the values too: a coordinate lies outside every other column's range, or hardly moves."""
     if len(links) < 2 or values.shape[1] < 3 or unit is None:
         return
-    levels = 10 * np.log10(np.abs(values)) if unit == "linear" else values
+    levels = 10 * np.log10(np.abs(values)) if unit in ("linear", "watts") else values
     levels = np.ma.masked_invalid(levels)
     spread, middle = (statistic(levels, axis=1).filled(np.nan) for statistic in (np.ma.std, np.ma.median))
     named = np.array([bool(_AXIS.search(column.name)) for column in links])

@@ -61,10 +61,30 @@ class PilotBook(nn.Module):
             return _fitting(book * power.rsqrt(), net)
         if self.matrix is not None:
             return _fitting(torch.view_as_complex(self.matrix.to(net.device, net.dtype)), net)
+        return self._named(size, net.device).to(dtype)
+
+    def same_as(self, other: "PilotBook") -> bool:
+        ours, theirs = self._custom(), other._custom()
+        if ours is None and theirs is None:
+            return self.kind == other.kind
+        size = (theirs if ours is None else ours).shape[-1]  # type: ignore[union-attr]
+        a, b = (one._named(size, torch.device("cpu")) if x is None else x for one, x in ((self, ours), (other, theirs)))
+        return a.shape == b.shape and torch.allclose(a, b, atol=1e-3)
+
+    def _custom(self) -> Tensor | None:
+        book = self.trained if self.matrix is None else torch.view_as_complex(self.matrix.double())
+        return None if book is None else (x := book.detach().to("cpu", torch.complex128)) * _mean_power(x).rsqrt()
+
+    def _named(self, size: int, device: torch.device) -> Tensor:
         if self.kind == "identity":
-            return math.sqrt(size) * torch.eye(size, dtype=dtype, device=net.device)
-        steps = torch.arange(size, dtype=torch.float64, device=net.device)
-        return torch.exp(-2j * math.pi / size * (steps.outer(steps) % size)).to(dtype)
+            return math.sqrt(size) * torch.eye(size, dtype=torch.complex128, device=device)
+        steps = torch.arange(size, dtype=torch.float64, device=device)
+        return torch.exp(-2j * math.pi / size * (steps.outer(steps) % size))
+
+    @property
+    def for_each_user(self) -> bool:
+        """Whether the network's own pilots play no part."""
+        return (book := self._custom()) is not None and book.ndim == 3
 
     def check(self, net: Network) -> None:
         """Refuse a network that a book of the user's does not fit."""

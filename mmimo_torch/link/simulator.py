@@ -1,36 +1,31 @@
 """The whole link, from bits to LLRs."""
 
-import copy
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.chunks import Size, memory_bound
-from mmimo_torch.base.intervals import Interval, ratio_interval
-from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.chunks import memory_bound
+from mmimo_torch.base.modes import evaluating, guarded
 from mmimo_torch.base.random import RandomStream, as_integer
 from mmimo_torch.base.shapes import Power, Samples, Seed, Symbols
 from mmimo_torch.link.acquisition import Acquisition
-from mmimo_torch.link.block_loop import Blocks, Source, Statistic, over_blocks
-from mmimo_torch.link.channel import ChannelModel, check_samples, draw_channel
+from mmimo_torch.link.agreement import naming_precision
+from mmimo_torch.link.channel import ChannelModel, draw_channel
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import Combiner
-from mmimo_torch.link.combiners.mmse import MultiCellMMSE
 from mmimo_torch.link.estimation.estimate import ChannelEstimate
 from mmimo_torch.link.estimation.estimators import Estimator
 from mmimo_torch.link.links import Links, Stations
+from mmimo_torch.link.measurement import LinkReport, measure_link
 from mmimo_torch.link.modulation import Demapper, Mapper
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.signals import PayloadSignal
-from mmimo_torch.link.tiles import Tile
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_powers
-from mmimo_torch.network.views import matrix_entries
 
 Receiver: TypeAlias = Callable[[Samples, ChannelEstimate, Power], tuple[Symbols, Tensor]]
 
@@ -60,30 +55,14 @@ class LinkOutput(NamedTuple):
         return self.mean(self.cross_entropy())
 
 
-class LinkReport(NamedTuple):
-    """Means over users, with 95% confidence intervals over drops, or over blocks if there is one drop.
-
-    Attributes:
-        ber: the bit error rate before decoding.
-        rate: the bit-metric rate (1 − B/S)·m·(1 − cross-entropy) of a user, in bit/s/Hz.
-        bler: the block error rate after decoding, or None for an uncoded link.
-        samples: the same figures for each drop or block, by name, for paired comparisons.
-    """
-
-    ber: Interval
-    rate: Interval
-    bler: Interval | None
-    samples: dict[str, Tensor]
-
-
 class LinkSimulator(Acquisition):
     """Bits → QAM → fading, pilots and payload → estimate → receiver → LLRs. Differentiable in the powers.
 
     Two simulators given one seed see the same bits, channels and noise.
 
     Args:
-        receiver: from (payload_signal, estimate, payload_power) to (symbols, noise), as `Equalizer` is. M-MMSE by
-            default. The noise variance may be given for each user or for each symbol.
+        receiver: from (payload_signal, estimate, payload_power) to (symbols, noise), as `Equalizer` is, or the
+            name of a combiner. M-MMSE by default. The noise variance may be given for each user or for each symbol.
         bits_per_symbol: 2, 4, 6 or 8.
         estimator: from (pilot_signal, net, p, *, stations) to a `ChannelEstimate`. `MMSEEstimator` by default.
         channel: from (net, num_blocks, *, seed, stations) to [num_blocks, ..., J, L, K, M], or a tensor of samples
@@ -94,7 +73,7 @@ class LinkSimulator(Acquisition):
 
     def __init__(
         self,
-        receiver: Receiver | None = None,
+        receiver: Receiver | str | None = None,
         bits_per_symbol: int = 4,
         *,
         estimator: Estimator | None = None,
@@ -105,7 +84,7 @@ class LinkSimulator(Acquisition):
         super().__init__(estimator, channel, pilot_book)
         if perfect_csi and estimator is not None:
             raise ValueError("With perfect_csi the estimator would not be used. Leave one out.")
-        self.receiver = Equalizer(MultiCellMMSE()) if receiver is None else receiver
+        self.receiver = receiver if callable(receiver) else Equalizer("m-mmse" if receiver is None else receiver)
         if isinstance(receiver, Combiner):
             raise TypeError(f"receiver must return symbols, and a combiner does not. Pass Equalizer({receiver}).")
         if getattr(receiver, "bits_per_symbol", bits_per_symbol) != bits_per_symbol:
@@ -140,17 +119,18 @@ class LinkSimulator(Acquisition):
             raise ValueError(f"bits must be a tensor of shape {list(shape)}: blocks, users, and (S − B)·m bits.")
         bits = bits.to(net.dtype)
 
+        self._check_samples(net, num_blocks)
         channel = draw_channel(self.channel, net, num_blocks, seed, stations)
         # Leading axes that only the powers have go after the blocks, and share their fading.
         channel = channel.reshape(num_blocks, *[1] * (p.ndim + 3 - channel.ndim), *channel.shape[1:])
-        if self.perfect_csi:
-            estimate = ChannelEstimate.perfect(channel, net, stations=stations)
-        else:
-            estimate = self._estimate(channel, net, p, seed, stations)
-        received = self.payload(channel, self.mapper(bits), net, tau, seed=seed)
-        return LinkOutput(
-            links.of_served(bits, -3), self.demapper(*self.receiver(received, estimate, tau)), links.active
-        )
+        with naming_precision(self, net):
+            if self.perfect_csi:
+                estimate = ChannelEstimate.perfect(channel, net, stations=stations)
+            else:
+                estimate = self._estimate(channel, net, p, seed, stations)
+            received = self.payload(channel, self.mapper(bits), net, tau, seed=seed)
+            llr = self.demapper(*self.receiver(received, estimate, tau))
+        return LinkOutput(links.of_served(bits, -3), llr, links.active)
 
     @torch.no_grad()
     def evaluate(
@@ -165,50 +145,19 @@ class LinkSimulator(Acquisition):
         code_rate: float | None = None,
         memory_gb: float | None = None,
     ) -> LinkReport:
-        """Measure `num_blocks` blocks of each drop, in bounded memory.
+        """Measure `num_blocks` blocks of each drop, in eval mode and in bounded memory.
 
-        With `code_rate`, each user sends one 5G LDPC codeword in each block. That needs the `sionna` extra.
-        `memory_gb` is as for `MonteCarloSE`.
+        With `code_rate`, each user sends a block in 5G LDPC codewords. That needs the `sionna` extra. `memory_gb` is
+        as for `MonteCarloSE`.
         """
         p, tau = check_powers(net, pilot_power, payload_power)
         checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS)
         if p.shape[:-2] != net.batch_shape:
             raise ValueError(f"evaluate takes one allocation for each drop, got powers of shape {list(p.shape)}.")
-        links, users = Links(net, stations), p.shape[-2:].numel()
-        if not links.active.any():
-            raise ValueError("These base stations serve no user, so there is nothing to measure.")
-        if isinstance(self.channel, Tensor):
-            check_samples(self.channel, net, num_blocks)
+        self._check_samples(net, num_blocks)
         code = None if code_rate is None else LDPC(self._num_bits(net), code_rate, self.bits_per_symbol, p)
-        names, symbols = ("ber", "rate", "bler")[: 3 if code else 2], net.coherence_symbols
-        block = net.num_antennas * (users + symbols) + users * symbols // links.num_stations
-        source = Source(lambda tile: partial(self._send, tile, code), Size(matrix_entries(net), block, together=True))
-        statistic = Statistic(dict, lambda sums, _: [sums.by_group(name).sum(-1).mT for name in ("users", *names)])
-        blocks = Blocks(num_blocks, as_integer(seed), num_blocks if net.batch_shape.numel() == 1 else 1, common=False)
-        with memory_bound(memory_gb):
-            counts, *totals = (
-                part.flatten() for part in over_blocks(source, [statistic], blocks, net, (p, tau), stations)[0]
-            )
-        ber, rate, *bler = (ratio_interval(total, counts) for total in totals)
-        samples = {name: (total / counts)[counts > 0] for name, total in zip(names, totals, strict=True)}
-        return LinkReport(ber, rate, bler[0] if bler else None, samples)
-
-    def _send(self, tile: Tile, code: LDPC | None, blocks: range, seed: int) -> dict[str, Tensor]:
-        """[blocks, drops, J]: the number of users, and their summed BER, rate and block errors."""
-        link, net, (p, tau), bits = self, tile.net, tile.powers, None
-        if isinstance(self.channel, Tensor):  # Each sample is used once, by its own drop.
-            link = copy.copy(self)
-            link.channel = tile.of_samples(self.channel, 4, blocks)
-        if code is not None:
-            stream = RandomStream(seed, p, "information")
-            information = stream.bits(len(blocks), *p.shape, code.num_information_bits).to(p.dtype)
-            bits = code.encode(information)
-        output = link(net, p, tau, len(blocks), seed=seed, stations=tile.stations, bits=bits)
-        errors, rate = output.errors(), net.prelog * self.bits_per_symbol * (1 - output.cross_entropy())
-        figures = {"users": torch.ones_like(errors), "ber": errors, "rate": rate}
-        if code is not None:
-            figures["bler"] = (code.decode(output.llr) != Links(net, tile.stations).of_served(information, -3)).any(-1)
-        return {name: (values.double() * output.active).sum(-1) for name, values in figures.items()}
+        with memory_bound(memory_gb), evaluating(self):
+            return measure_link(self, net, (p, tau), num_blocks, as_integer(seed), stations, code)
 
     def _num_bits(self, net: Network) -> int:
         return (net.coherence_symbols - net.num_pilots) * self.bits_per_symbol

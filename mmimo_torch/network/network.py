@@ -121,8 +121,8 @@ class Network:
     ) -> "Network":
         """The Rayleigh network with the gains and the correlation of channel samples [N, ..., L, L, K, M].
 
-        It is a Gaussian stand-in, so score what you find on it by `EmpiricalSE`, on samples that it has not seen. With
-        fewer samples than antennas each matrix is shrunk towards I, and a UserWarning says how far.
+        It is a Gaussian stand-in, so score what you find on it by `EmpiricalSE`, on samples that it has not seen. The
+        eigenvalues are cross-validated, so few samples do not overfit. Fewer than M give a UserWarning.
 
         Args:
             channel: complex, with the N blocks first. A user whose serving channel is 0 is an empty slot.

@@ -44,6 +44,14 @@ def median_snr_db(net: Network, power: PerUser) -> float:
     return 10 * float(torch.where(net.active, snr, math.nan).nanmedian().log10())
 
 
+def snr_range_db(net: Network, power: Power) -> tuple[float, float]:
+    """The lowest and the highest, over the drops, of the SNR of the median user that sends."""
+    snr = (power * net.serving_gains / net.noise_power).detach()
+    levels = 10 * torch.where(snr > 0, snr, math.nan).flatten(-2).nanmedian(-1).values.log10().flatten()
+    found = [level for level in levels.tolist() if not math.isnan(level)]
+    return min(found, default=math.inf), max(found, default=-math.inf)
+
+
 def power_doubts(net: Network, power: PerUser, when: str) -> list[str]:
     level = median_snr_db(net, power)
     doubt = (

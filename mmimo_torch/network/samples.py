@@ -1,12 +1,19 @@
 """Gains and correlation from channel samples."""
 
+import math
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import how_many
-from mmimo_torch.base.tensors import as_matrix, safe_divide, squared
+from mmimo_torch.base.gradients import needs_gradient
+from mmimo_torch.base.tensors import as_matrix, safe_divide, safe_sqrt, squared
+from mmimo_torch.network.config_1 import in_config_1
 from mmimo_torch.network.fading import Correlated, Fading, rounding_floor
+
+_FOLDS = 4
 
 
 def sample_statistics(channel: Tensor) -> tuple[Tensor, Fading, list[str]]:
@@ -18,28 +25,60 @@ def sample_statistics(channel: Tensor) -> tuple[Tensor, Fading, list[str]]:
             f"channel must have shape [N, ..., L, L, K, M], with the samples first, got {list(channel.shape)}."
         )
     checks.check_finite("channel", channel)
-    count, size = len(channel), channel.shape[-1]
+    count, size, doubts = len(channel), channel.shape[-1], []
     checks.check_size("The correlation", (*channel.shape[1:], size))
+    if count < size:
+        doubts.append(
+            f"There are {count} samples for {size} antennas, so each correlation matrix was shrunk towards I where the "
+            "samples do not reach. More samples give a truer network."
+        )
+    if (cross_validate := not in_config_1()) and needs_gradient(channel):
+        cross_validate = False
+        doubts.append("Cross-validation has no gradient, so the correlation is the samples' own, and overfits few.")
     identity = torch.eye(size, dtype=channel.dtype, device=channel.device)
-    gains, matrices, shrinkages = [], [], []
-    for part in channel.flatten(1, -2).split(how_many(count * size, channel), dim=1):
+    gains, matrices = [], []
+    for part in channel.flatten(1, -2).split(how_many(max(count, size) * size, channel), dim=1):
         wide = part.movedim(0, -1).to(torch.complex128)
         gain = squared(wide).mean((-2, -1))
-        matrix = torch.where(as_matrix(gain) > 0, safe_divide(wide @ wide.mH, as_matrix(count * gain)), identity)
-        if count < size:
-            # Oracle approximating shrinkage (Chen, Wiesel, Eldar and Hero, 2010), for complex samples.
-            energy = squared(matrix).sum((-2, -1))
-            shrinkage = ((size**2 - energy / size) / ((count - 1 / size) * (energy - size).clamp_min(1e-12))).clamp_max(
-                1
-            )
-            matrix = matrix + as_matrix(shrinkage) * (identity - matrix)
-            shrinkages.append(shrinkage[gain > 0])
+        unit = safe_divide(wide, as_matrix(safe_sqrt(gain)))
+        matrix = _cross_validated(unit) if cross_validate and count > 1 else _shrunk(unit)
+        matrix = torch.where(as_matrix(gain) > 0, matrix, identity)
         gains.append(gain.to(channel.dtype.to_real()))
         matrices.append(((matrix + matrix.mH) / 2).to(channel.dtype))
     fading = Correlated(torch.cat(matrices).reshape(*channel.shape[1:], size), rounding_floor(gains[0].dtype, size))
-    doubts = [
-        f"There are {count} samples for {size} antennas, so each correlation matrix was shrunk towards I, by "
-        f"{torch.cat(shrinkages).median():.0%} at the median. More samples give a truer network."
-        for _ in shrinkages[:1]
-    ]
     return torch.cat(gains).reshape(channel.shape[1:-1]), fading, doubts
+
+
+def _cross_validated(samples: Tensor) -> Tensor:
+    """The sample covariance of [..., M, N], with each eigenvalue taken from held-out samples.
+
+    Its own eigenvalues are spread too far until N is many times M. Folds are contiguous, as neighbours can be alike.
+    """
+    size, count = samples.shape[-2:]
+    whole, folds = samples @ samples.mH, samples.tensor_split(min(_FOLDS, count), dim=-1)
+    held_out = sum(squared(torch.linalg.eigh(whole - x @ x.mH)[1].mH @ x).sum(-1) for x in folds)
+    # The directions that a fold's training samples do not reach have no order.
+    unreached, powers = max(1, size - count + folds[0].shape[-1]), cast(Tensor, held_out)
+    powers[..., :unreached] = powers[..., :unreached].mean(-1, keepdim=True)
+    values, vectors = _isotonic(powers), torch.linalg.eigh(whole)[1]
+    return (vectors * safe_divide(values, values.mean(-1, keepdim=True)).unsqueeze(-2)) @ vectors.mH
+
+
+def _isotonic(values: Tensor) -> Tensor:
+    """The nearest rising sequence: at i, the largest over j ≤ i of the least over k ≥ i of mean(values[j … k])."""
+    steps, sums = torch.arange(values.shape[-1], device=values.device), values.cumsum(-1)
+    lengths = steps - steps.unsqueeze(-1) + 1
+    means = ((sums.unsqueeze(-2) - (sums - values).unsqueeze(-1)) / lengths).masked_fill(lengths < 1, math.inf)
+    return means.flip(-1).cummin(-1).values.flip(-1).masked_fill(lengths < 1, 0).amax(-2)
+
+
+def _shrunk(samples: Tensor) -> Tensor:
+    """The sample covariance, and for N < M its oracle approximating shrinkage (Chen, Wiesel, Eldar and Hero, 2010)."""
+    size, count = samples.shape[-2:]
+    matrix = samples @ samples.mH / count
+    if count >= size:
+        return matrix
+    energy = squared(matrix).sum((-2, -1))
+    shrinkage = (size**2 - energy / size) / ((count - 1 / size) * (energy - size).clamp_min(1e-12))
+    identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+    return matrix + as_matrix(shrinkage.clamp_max(1)) * (identity - matrix)

@@ -1,16 +1,17 @@
 """Sectorised networks with the channels of 3GPP TR 38.901, through Sionna."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.random import derive_seed
-from mmimo_torch.base.tensors import squared
+from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.random import derive_seed, keeping_global_state
+from mmimo_torch.network.config_1 import in_config_1
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.sionna_drops import drop_of_config_1, standard_drop
 
 
+@guarded
 def tr38901_network(
     scenario: str = "uma",
     users_per_cell: int = 5,
@@ -27,8 +28,9 @@ def tr38901_network(
 ) -> tuple[Network, Tensor]:
     """One drop of wrapped three-sector sites, in watts. Needs the `sionna` extra, and reseeds Sionna's own generator.
 
-    Each sector has a dual-polarised panel of four rows. Users are matched to sectors by their gains, K to each, and
-    get greedy pilots. Sionna draws new rays on each call, so the samples are the subcarriers of one call, over 100 MHz.
+    The drop is that of the standard's Table 7.2-1, with 12° of downtilt. Each sector has a dual-polarised panel of four
+    rows, whose antennas are ordered as in `planar_scattering`. Users are matched to sectors by their gains, K to each,
+    and get greedy pilots. Each sample has its own subcarrier of 100 MHz and its own time, so each ray has a new phase.
 
     Args:
         scenario: "uma" or "umi".
@@ -44,7 +46,8 @@ def tr38901_network(
         dtype: float32 or float64.
 
     Returns:
-        The network, and samples [num_samples, L, L, K, M] from the other half of the band, for `EmpiricalSE`.
+        The network, and samples [num_samples, L, L, K, M] from later times and the other half of the band,
+        for `EmpiricalSE`.
     """
     checks.check_choice("scenario", scenario, ("uma", "umi"))
     if num_cells not in (21, 57):
@@ -64,39 +67,9 @@ def tr38901_network(
         num_antennas,
     )
     checks.check_size("The samples", shape)
-    with torch.random.fork_rng(), torch.no_grad():  # Sionna reseeds torch.
-        taps, delays, users, stations = _paths(scenario, shape, carrier_hz, derive_seed(seed, "38.901") % 2**32)
-
-    from scipy.optimize import linear_sum_assignment  # Here, so that importing the layers needs only torch.
-
-    strength = squared(taps).double().sum((-2, -1)).log().repeat_interleave(users_per_cell, 0)
-    order = torch.from_numpy(linear_sum_assignment(strength.numpy(), maximize=True)[1])
-    frequencies = torch.linspace(-50e6, 50e6, shape[0], dtype=torch.float64, device="cpu")
-    phases = torch.exp(-2j * math.pi * frequencies[:, None, None, None] * delays[:, order]).to(dtype.to_complex())
-    known, unseen = (
-        torch.einsum("jump,njup->njum", taps[:, order].to(half.dtype), half).unflatten(2, shape[2:4])
-        for half in phases.chunk(2)
-    )
+    draw = drop_of_config_1 if in_config_1() else standard_drop
+    with keeping_global_state(), torch.no_grad():
+        drawn, users, stations = draw(scenario, shape, carrier_hz, derive_seed(seed, "38.901") % 2**32, dtype)
+    known, unseen = (half.unflatten(2, shape[2:4]) for half in drawn.chunk(2))
     net = Network.from_channels(known, None, pilot_reuse * users_per_cell, coherence_symbols, noise_power)
-    return net.replace(user_positions=users[order].reshape(*shape[2:4], 2), station_positions=stations), unseen
-
-
-def _paths(scenario: str, shape: tuple[int, ...], carrier_hz: float, seed: int) -> tuple[Tensor, ...]:
-    """Coefficients [L, U, M, paths], delays [L, U, paths], and where the users and the sectors are."""
-    try:
-        from sionna.phy import config
-        from sionna.phy.channel import tr38901
-        from sionna.sys import gen_hexgrid_topology
-    except ImportError as error:
-        raise ImportError(
-            '38.901 channels need Sionna: install this project with its extra, pip install ".[sionna]".'
-        ) from error
-    config.seed = seed
-    settings = {"precision": "single", "device": "cpu"}
-    panel = tr38901.PanelArray(4, shape[-1] // 8, "dual", "cross", "38.901", carrier_hz, **settings)
-    handset = tr38901.PanelArray(1, 1, "single", "V", "omni", carrier_hz, **settings)
-    model = (tr38901.UMa if scenario == "uma" else tr38901.UMi)(carrier_hz, "low", handset, panel, "uplink", **settings)
-    topology = gen_hexgrid_topology(1, 1 if shape[1] == 21 else 2, shape[3], scenario, **settings)
-    model.set_topology(*topology)
-    taps, delays = model(1, 1.0)
-    return taps[0, :, :, :, 0, :, 0].transpose(1, 2), delays[0].double(), topology[0][0, :, :2], topology[1][0, :, :2]
+    return net.replace(user_positions=users.reshape(*shape[2:4], 2), station_positions=stations), unseen.clone()

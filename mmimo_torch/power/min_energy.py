@@ -33,7 +33,7 @@ class MinEnergy(Objective):
 
     def share(self, se: PerUser) -> Tensor:
         """The share of its target that the worst user gets."""
-        return objective_value("max-min", se / self._aims, self.weights)
+        return objective_value("max-min", se.clamp_min(0) / self._aims, self.weights)
 
     def value(self, se: PerUser, powers: Tensor) -> Tensor:
         return block_energy(self.net, *powers.unbind(-3)).sum((-2, -1)) / self.users

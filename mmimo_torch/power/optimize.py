@@ -57,21 +57,23 @@ def optimize_power(net: Network, *objective: Any, **options: Any) -> PowerResult
 
 def checked_result(search: PowerSearch) -> PowerResult:
     result = search.result()
-    if not result.converged.all():
-        checks.warn(convergence_warning(result), RuntimeWarning)
-    for text in shortfall_warnings(search.problem, result):
+    for text in failures(search.problem, result):
         checks.warn(text, RuntimeWarning)
     return result
 
 
-def convergence_warning(result: PowerResult) -> str:
-    return (
-        f"The search did not converge on {int((~result.converged).sum())} of {result.converged.numel()} drops. "
-        "Raise max_iterations, or smooth the objective if it is your own."
-    )
+def failures(problem: Problem, result: PowerResult) -> list[str]:
+    """What a result has not reached. Under `strict` that is an error."""
+    found = _shortfalls(problem, result)
+    if not result.converged.all():
+        text = f"The search did not converge on {int((~result.converged).sum())} of {result.converged.numel()} drops."
+        found.insert(0, f"{text} Raise max_iterations, or smooth the objective if it is your own.")
+    if found and problem.strict:
+        raise checks.ConvergenceError(" ".join(found))
+    return found
 
 
-def shortfall_warnings(problem: Problem, result: PowerResult) -> list[str]:
+def _shortfalls(problem: Problem, result: PowerResult) -> list[str]:
     """Where targets are not met, and by whom. Those who spend the most of their budget hold the others back."""
     if result.unmet is None or result.target_share is None or not result.unmet.any():
         return []

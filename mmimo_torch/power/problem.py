@@ -54,6 +54,7 @@ class Problem:
         chunk_size: drops that are climbed at once.
         memory_gb: a bound on the memory of a chunk of blocks. By default a chunk fits a CPU's cache, or half of the
             free memory of a GPU.
+        strict: end with an error, not a warning, if a search does not converge or a target is not met.
         seed: of the Monte Carlo blocks.
     """
 
@@ -75,6 +76,7 @@ class Problem:
     max_iterations: int = 5000
     chunk_size: int = 32
     memory_gb: float | None = None
+    strict: bool = False
     seed: int = 0
 
     def __post_init__(self) -> None:

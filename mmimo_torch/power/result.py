@@ -1,19 +1,32 @@
 """What power control returns."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
 from mmimo_torch.base.shapes import PerUser
+from mmimo_torch.base.text import as_html
 from mmimo_torch.network.network import Network
+from mmimo_torch.power.comparison import Comparison
 
 
-@dataclass(frozen=True)
+class About(NamedTuple):
+    """What the table of a result says in words."""
+
+    name: str
+    objective: str
+    weighted: bool
+    scoring: str
+
+
+@dataclass(frozen=True, repr=False)
 class Allocation:
     """Powers [..., L, K], the SE that they score, and for each drop [...] the objective and the metrics.
 
-    The metrics are "sum_se_per_cell", "geometric_mean", "percentile_5", "minimum" and "energy". Each is a figure of
-    one drop: for the percentile of all users, pool `se`. `network` holds the pilots that the allocation uses.
+    The metrics are "sum_se_per_cell", "geometric_mean", "percentile_5", "minimum" and "energy", and for min-energy
+    "target_share". Each is a figure of one drop: for the percentile of all users, pool `se`. `network` holds the
+    pilots that the allocation uses.
     """
 
     pilot_power: PerUser
@@ -23,10 +36,13 @@ class Allocation:
     metrics: dict[str, Tensor]
     network: Network
 
+    def __repr__(self) -> str:
+        return f"Allocation(shape={list(self.se.shape)}, mean objective={float(self.objective.mean()):.4g})"
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class PowerResult(Allocation):
-    """The optimised allocation, and how it came about.
+    """The optimised allocation, and how it came about. It prints as a table against the baselines.
 
     Attributes:
         baselines: allocations by name, under the same budget. One that equals a plainer one is left out.
@@ -45,3 +61,11 @@ class PowerResult(Allocation):
     by_pilot_length: dict[int, Tensor]
     target_share: Tensor | None
     unmet: Tensor | None
+    _about: About = About("optimised", "own", False, "the SE that was given")
+
+    def __repr__(self) -> str:
+        return Comparison(self).text()
+
+    def _repr_html_(self) -> str:
+        comparison = Comparison(self)
+        return as_html(comparison.rows(), comparison.caption())

@@ -10,10 +10,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
+from mmimo_torch.power.comparison import POOLED, figures_of
 from mmimo_torch.power.result import Allocation
 from mmimo_torch.power.search.outcome import allocation, distinct_baselines, standing, watched
 from mmimo_torch.power.search.steps import PowerSearch
-from mmimo_torch.reports.power import POOLED, PowerReport, figures_of
+from mmimo_torch.reports.power import PowerReport
 from mmimo_torch.reports.power_figures import decibels
 
 
@@ -91,7 +92,7 @@ class PowerBoard(Board, lightning.Callback):
         self.summarise(
             self.name,
             step,
-            report.figures,
+            report.pictures,
             report.rows(),
             settings,
             _means(report.result, inversion, report.net.active),
@@ -114,6 +115,7 @@ class PowerBoard(Board, lightning.Callback):
 
 def _means(allocation: Allocation, inversion: Allocation, active: torch.Tensor) -> dict[str, float]:
     means = {key: values.mean().item() for key, values in figures_of(allocation).items()}
+    means.pop("target_share", None)
     del means["percentile_5"]  # A mean of each drop's percentile, which is not what papers report.
     means[POOLED] = float(np.percentile(allocation.se[active].numpy(force=True), 5))
     # The energy itself is often in no physical unit.

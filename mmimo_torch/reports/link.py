@@ -6,9 +6,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from mmimo_torch.base.intervals import Interval, gain_interval
-from mmimo_torch.link.simulator import LinkReport
+from mmimo_torch.base.text import aligned
+from mmimo_torch.link.measurement import LinkReport
 from mmimo_torch.reports.figures import panels, style
-from mmimo_torch.reports.tables import aligned
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,10 @@ class LinkCurves:
             rows.append([name, f"{changes[name]:+.1%}" if name in changes else "", f"{blocks:.2%}" if blocks else ""])
         tables = (self.rows("ber"), self.rows("rate"), [row[: 3 if blocks else 2] for row in rows])
         return "\n\n".join(
-            [*map(aligned, tables), "± is a 95% confidence interval over drops, paired for the changes."]
+            [
+                *map(aligned, tables),
+                "± is a 95% confidence interval over drops, paired for the changes. Too few errors give none.",
+            ]
         )
 
     def records(self) -> list[dict[str, Any]]:
@@ -56,7 +59,7 @@ class LinkCurves:
         for n, (name, reports) in enumerate(self.reports.items()):
             for panel, key in zip(axes, ("ber", "rate"), strict=True):
                 means, widths = zip(*(getattr(reports[level], key) for level in self.levels), strict=True)
-                panel.errorbar(self.levels, means, widths, label=name, capsize=2, **style(n))
+                panel.errorbar(self.levels, means, [width or 0 for width in widths], label=name, capsize=2, **style(n))
         axes[0].set(xlabel="SNR per antenna (dB)", ylabel="Bit error rate")
         if any(report.ber.mean for reports in self.reports.values() for report in reports.values()):
             axes[0].set_yscale("log", nonpositive="mask")

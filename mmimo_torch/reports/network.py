@@ -4,12 +4,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mmimo_torch.base.text import aligned
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.serving import own_links
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.reports.figures import panels, style
-from mmimo_torch.reports.tables import aligned
 
 _MOST_ROWS = 40
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mmimo_torch.base.intervals import Interval
+from mmimo_torch.base.text import aligned
 from mmimo_torch.link.combiners.combiner import COMBINERS
+from mmimo_torch.power.comparison import HEADINGS
 from mmimo_torch.reports.figures import SUM_SE, distribution, panels, style
-from mmimo_torch.reports.power import HEADINGS
-from mmimo_torch.reports.tables import aligned
 
 Record = dict[str, Any]
 _AXES = {

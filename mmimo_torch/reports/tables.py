@@ -1,4 +1,4 @@
-"""Tables as aligned text, CSV and JSON."""
+"""Tables as CSV and JSON."""
 
 import csv
 import io
@@ -13,18 +13,6 @@ from torch import Tensor
 from mmimo_torch import __version__
 from mmimo_torch.base.intervals import Interval
 from mmimo_torch.base.storage import FORMAT_VERSION, write_text
-
-
-def aligned(rows: Sequence[Sequence[Any]], left: int = 1) -> str:
-    """The first row is the header. The first `left` columns are flush left."""
-    texts = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-    texts.insert(1, ["-" * width for width in widths])
-    lines = (
-        "  ".join(cell.ljust(widths[n]) if n < left else cell.rjust(widths[n]) for n, cell in enumerate(row))
-        for row in texts
-    )
-    return "\n".join(line.rstrip() for line in lines)
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

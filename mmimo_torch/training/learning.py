@@ -4,13 +4,16 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mmimo_torch.base.shapes import Power
 from mmimo_torch.efficiency.sampling_layer import Rate, reseeded
+from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.powers import snr_range_db
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import smooth_value
 from mmimo_torch.power.policy import PowerPolicy
@@ -83,6 +86,7 @@ class LinkTraining(Learner):
 
     def _loss(self, net: Network, seed: int) -> Tensor:
         if isinstance(self.link, LinkSimulator):
+            self._widen_ranges(net)
             return self.link(net, *self._powers(net), seed=seed, stations=seed % net.num_stations).loss()
         return _negative_log("proportional-fair", reseeded(self.link, seed)(net, *self._powers(net)), net)
 
@@ -91,6 +95,25 @@ class LinkTraining(Learner):
             return {"geometric_mean": math.exp(-self._loss(net, seed))}
         report = self.link.evaluate(net, *self._powers(net), 1, seed=seed, stations=0)
         return {"ber": report.ber.mean, "rate": report.rate.mean}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["snr_ranges"] = [receiver.snr_range for receiver in self._receivers()]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        for receiver, known in zip(self._receivers(), checkpoint.get("snr_ranges", ()), strict=False):
+            receiver.snr_range = known
+
+    def _receivers(self) -> list[LearnedReceiver]:
+        return [part for part in self.modules() if isinstance(part, LearnedReceiver)]
+
+    def _widen_ranges(self, net: Network) -> None:
+        for receiver in self._receivers():
+            levels = (
+                snr_range_db(net, self._powers(net)[1]) if callable(self.powers) else np.ravel(self.powers).tolist()
+            )
+            levels = [*levels, *(receiver.snr_range or ())]
+            receiver.snr_range = float(min(levels)), float(max(levels))
 
     def _powers(self, net: Network) -> tuple[Any, Any]:
         if callable(self.powers):

@@ -65,7 +65,7 @@ def _check(task: Task, state: SearchState, same_bits: bool) -> None:
             continue
         powers, error = state.powers[rows, 0].to(device), torch.zeros((), device="cpu")
         if plan.scoring.sampled:  # Those blocks cannot be drawn again.
-            error = 10 * plan.scoring.standard_error(drops, powers).cpu() + 1e-3
+            error = 10 * plan.scoring.estimate(drops, powers).standard_error.cpu() + 1e-3
         digits = 1e-9 if task.net.dtype == torch.float64 else 1e-5
         if not ((plan.scoring(drops, powers).cpu() - (se := state.se[rows, 0])).abs() <= error + digits * se).all():
             raise _changed("the network, the combiner or the SE that scores")

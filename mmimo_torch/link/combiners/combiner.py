@@ -70,8 +70,8 @@ def named_combiner(name: str) -> Combiner:
 
 
 def as_combiner(combiner: str | AnyCombiner) -> AnyCombiner:
-    if isinstance(combiner, type):
-        raise TypeError(f"combiner must be a layer such as MultiCellMMSE(), got {combiner!r}.")
+    if isinstance(combiner, type) or not (callable(combiner) or isinstance(combiner, str)):
+        raise TypeError(f"combiner must be a name, or a layer such as MultiCellMMSE(), got {combiner!r}.")
     return combiner if callable(combiner) else named_combiner(combiner)
 
 

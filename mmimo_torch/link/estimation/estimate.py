@@ -29,6 +29,7 @@ class ChannelEstimate:
         self._links, self._variances, self._errors = errors.links, errors.variances, errors
         self._directions = directions  # [..., J, M, D]
         self._pilot_signals = pilot_signals  # [..., J, M, B], where the directions are not the pilots' own
+        self._posterior: Callable[[], ChannelEstimate] | None = None
 
     @classmethod
     @guarded
@@ -166,6 +167,12 @@ def check_estimate(estimate: ChannelEstimate, payload_power: Power) -> Tensor:
     tau = check_power("payload_power", payload_power, estimate.network)
     checks.broadcast_batch(estimate=estimate._directions.shape[:-3], payload_power=tau.shape[:-2])
     return tau
+
+
+def posterior_of(estimate: ChannelEstimate) -> ChannelEstimate:
+    """E[h | pilots] with its error. The SINR of any g follows from that, also if g comes from a rougher estimate."""
+    known = getattr(estimate, "_posterior", None)
+    return estimate if known is None else known()
 
 
 def served_amplitudes(estimate: ChannelEstimate) -> Tensor:

@@ -1,6 +1,7 @@
 """Channel estimators: from the received pilots to a `ChannelEstimate`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import torch
@@ -55,6 +56,10 @@ class _PilotEstimator(nn.Module):
     def _estimate(self, signal: Samples, links: Links, power: Tensor) -> ChannelEstimate:
         raise NotImplementedError
 
+    def _mmse(self, signal: Samples, links: Links, power: Tensor) -> ChannelEstimate:
+        statistics = mmse_statistics(links, power, self.pilot_book)
+        return statistics.estimate(statistics.whiten(signal))
+
 
 class MMSEEstimator(_PilotEstimator):
     """ĥ = √p·R·Q_b·Y·v_b*, with Q_b = (B·Σ_{users on b} p·R + σ²I)⁻¹ and R including the gain.
@@ -67,14 +72,14 @@ class MMSEEstimator(_PilotEstimator):
     """
 
     def _estimate(self, signal: Samples, links: Links, power: Tensor) -> ChannelEstimate:
-        statistics = mmse_statistics(links, power, self.pilot_book)
-        return statistics.estimate(statistics.whiten(signal))
+        return self._mmse(signal, links, power)
 
 
 class LeastSquaresEstimator(_PilotEstimator):
     """ĥ = Y·v*/(B·√p), which uses no statistics. A user without pilot power gets ĥ = 0.
 
-    Its error covariance is the true one, but the error is correlated with ĥ. So judge it by `EmpiricalSE`, not `sinr`.
+    Combiners get ĥ and its true error covariance. That error is correlated with ĥ, so `sinr` and `Equalizer` take the
+    gain and the noise of the resulting g from the MMSE estimate of the same pilots. They are then the true ones.
 
     Args:
         pilot_book: as for `PilotSignal`.
@@ -94,4 +99,7 @@ class LeastSquaresEstimator(_PilotEstimator):
         if not links.fading.isotropic:
             covariance = mix(shares.unsqueeze(-3) * links.gains.unsqueeze(-2), links.correlation())
             error = {"error_covariance": add_to_diagonal(covariance, noise.unsqueeze(-1)).unflatten(-3, users)}
-        return ChannelEstimate.from_channels(channels.unflatten(-2, users), net, **error, stations=links.stations)
+        estimate = ChannelEstimate.from_channels(channels.unflatten(-2, users), net, **error, stations=links.stations)
+        if links.fading.isotropic or self.pilot_book.is_orthogonal(net):
+            estimate._posterior = partial(self._mmse, signal, links, power)
+        return estimate

@@ -9,9 +9,16 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerServedUser, Power, Samples, Symbols, Vectors
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt
-from mmimo_torch.link.combiners.combiner import AnyCombiner, check_combiners, checked_vectors, detect, noises_for
+from mmimo_torch.link.combiners.combiner import (
+    AnyCombiner,
+    as_combiner,
+    check_combiners,
+    checked_vectors,
+    detect,
+    noises_for,
+)
 from mmimo_torch.link.combiners.received import received_of
-from mmimo_torch.link.estimation.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, posterior_of
 from mmimo_torch.link.receivers.silence import marked
 
 
@@ -21,10 +28,10 @@ def sinr(vectors: Vectors, estimate: ChannelEstimate, payload_power: Power) -> P
 
     SINR = τ·|gᴴĥ|² / gᴴ(Σ_{other users} τ·ĥĥᴴ + Σ_{all users} τ·C + σ²I)g
 
-    It never sees the true channel. It is the true SINR only for the MMSE estimate of a channel that obeys the model.
+    It never sees the true channel. It is the true SINR only for our estimators, on a channel that obeys the model.
     For any other estimator, channel or hardware it can be far too high: use `empirical_se` or `EmpiricalSE`.
     """
-    received = received_of(estimate, payload_power, "noise")
+    received = received_of(posterior_of(estimate), payload_power, "noise")
     return received.sinr(checked_vectors(vectors, received))[0]
 
 
@@ -38,28 +45,28 @@ class Equalizer(nn.Module):
     variance too low: measure the link with `LinkSimulator.evaluate` or `EmpiricalSE`.
 
     Args:
-        combiner: any module or function from (estimate, payload_power) to vectors [..., J, M, K].
+        combiner: a name, or any module or function from (estimate, payload_power) to vectors [..., J, M, K].
     """
 
-    def __init__(self, combiner: AnyCombiner) -> None:
+    def __init__(self, combiner: str | AnyCombiner) -> None:
         super().__init__()
-        if not callable(combiner) or isinstance(combiner, type):
-            raise TypeError(f"combiner must be a layer such as MultiCellMMSE(), got {combiner!r}.")
-        self.combiner = combiner
+        self.combiner = as_combiner(combiner)
 
     @guarded
     def forward(
         self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
     ) -> tuple[Symbols, PerServedUser]:
         """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K]."""
-        received = received_of(estimate, payload_power, *noises_for(self.combiner))
+        posterior = posterior_of(estimate)
+        combiner = self.combiner if posterior is estimate else lambda _, tau: self.combiner(estimate, tau)
+        received = received_of(posterior, payload_power, *noises_for(combiner))
         check_combiners([self.combiner], estimate.network)
         directions, loads = received.directions, received.loads
         tail = (*directions.shape[-3:-1], "T")
         checks.check_tensor("payload_signal", payload_signal, tail, directions.dtype, directions.device)
         checks.broadcast_batch(payload_signal=payload_signal.shape[:-3], estimate=directions.shape[:-3])
 
-        vectors, ratio, response = detect(self.combiner, received)
+        vectors, ratio, response = detect(combiner, received)
         heard = ratio > torch.finfo(ratio.dtype).tiny ** 0.5  # Below this, the gradient of 1/SINR overflows.
         amplitude = safe_sqrt(loads.signal * loads.floor) * response * heard
         unbiased = safe_divide(heard.to(ratio.dtype) / math.sqrt(estimate.network.noise_power), amplitude)

@@ -12,12 +12,14 @@ from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.base.tensors import scaled
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
-from mmimo_torch.link.estimation.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, posterior_of
 from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
 from mmimo_torch.link.receivers.data_aided import NOISIEST, decision_round, prior_of
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.residual import FirstResidual
 from mmimo_torch.link.receivers.silence import marked
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.powers import snr_range_db
 from mmimo_torch.network.views import require_iid
 
 
@@ -36,6 +38,10 @@ class LearnedReceiver(nn.Module):
         num_rounds: after the first M-MMSE pass.
         width: of the hidden layers.
         seed: of the initial weights.
+
+    Attributes:
+        snr_range: the lowest and highest SNR in dB of a drop's median user that `LinkTraining` has shown it, or None.
+            Far outside it, the receiver warns.
     """
 
     def __init__(self, bits_per_symbol: int = 4, *, num_rounds: int = 4, width: int = 32, seed: int = 0) -> None:
@@ -46,6 +52,8 @@ class LearnedReceiver(nn.Module):
         self.first = Equalizer(MultiCellMMSE())
         self.before = nn.ModuleList(mlp((6, width, width, 4), seed, "before", n) for n in rounds)
         self.after = nn.ModuleList(mlp((10, width, width, 4), seed, "after", n) for n in rounds)
+        self.snr_range: tuple[float, float] | None = None
+        self._warned = False
 
     @guarded
     def forward(
@@ -58,7 +66,8 @@ class LearnedReceiver(nn.Module):
         if (weight := next(self.parameters())).dtype != net.dtype or weight.device != net.device:
             raise TypeError(f"The receiver is {weight.dtype} on {weight.device}; move it to the network's with .to().")
 
-        heard = noise.isfinite()
+        self._doubt_snr(net, payload_power)
+        estimate, heard = posterior_of(estimate), noise.isfinite()
         noise = noise.clamp_max(NOISIEST)
         first: Samples | FirstResidual
         first, prior = prior_of(payload_signal, estimate, payload_power, noise, heard)
@@ -67,10 +76,22 @@ class LearnedReceiver(nn.Module):
             symbols, noise, first = decision_round(prior, first, symbols, noise, levels, mlps)
         return scaled(symbols, heard.unsqueeze(-1)), marked(noise.masked_fill(heard.logical_not(), math.inf))
 
+    def _doubt_snr(self, net: Network, payload_power: Power) -> None:
+        if self.snr_range is not None and not self._warned and checks.has_values(net.gains):
+            (low, high), (least, most) = self.snr_range, snr_range_db(net, payload_power)
+            if least < low - 3 or most > high + 3:
+                self._warned = True
+                checks.warn(
+                    f"The receiver was trained at {low:.0f} to {high:.0f} dB, and is used at "
+                    f"{least if least < low - 3 else most:.0f} dB, where it can be worse than M-MMSE. Train it there."
+                )
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the weights to a file that loads with `weights_only=True`."""
         settings = {"bits_per_symbol": self.bits_per_symbol, "num_rounds": len(self.before), "width": self.width}
-        save_versioned(path, "learned receiver", {"settings": settings, "weights": self.state_dict()})
+        save_versioned(
+            path, "learned receiver", {"settings": settings, "weights": self.state_dict(), "snr_range": self.snr_range}
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LearnedReceiver":
@@ -78,4 +99,5 @@ class LearnedReceiver(nn.Module):
         content = load_versioned(path, "learned receiver")
         receiver = cls(**content["settings"])
         receiver.load_state_dict(content["weights"], assign=True)
+        receiver.snr_range = content.get("snr_range")
         return receiver

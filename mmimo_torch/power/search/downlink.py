@@ -13,7 +13,7 @@ from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.tensors import as_matrix, safe_divide
 from mmimo_torch.efficiency.coupling import Coupling
 from mmimo_torch.efficiency.downlink import DownlinkSE, coupling_of
-from mmimo_torch.efficiency.sampling_layer import Rate
+from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate
 from mmimo_torch.efficiency.units import to_bits
 from mmimo_torch.link.channel import RayleighChannel
 from mmimo_torch.link.combiners.combiner import named_combiner
@@ -22,7 +22,8 @@ from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, pair
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import SE, Drops
-from mmimo_torch.power.search.phases import Plan, own_layers
+from mmimo_torch.power.search.phases import Baselines, Plan, own_layers
+from mmimo_torch.power.search.rules import best_rule, confirmed, on_targets, scorer, unstacked
 
 _CENTRE = -10.0  # Of a cell's shares, which only matter relative to one another.
 
@@ -78,10 +79,10 @@ class FixedPrecoders(SE):
     def __call__(self, drops: Drops, powers: Tensor) -> Tensor:
         return to_bits(self.coupling(drops).nats(powers.select(-3, 1)), drops.net)
 
-    def standard_error(self, drops: Drops, powers: Tensor) -> Tensor:
+    def estimate(self, drops: Drops, powers: Tensor) -> SampledEstimate:
         net, layer = drops.seen_by(self), cast(DownlinkSE, self.layer)
         p, rho = powers.to(net.dtype).unbind(-3)
-        return layer.estimate(net, p, p, rho).standard_error.double()
+        return layer.estimate(net, p, p, rho)
 
     def coupling(self, drops: Drops) -> Coupling:
         if self not in drops.cache:
@@ -119,19 +120,25 @@ class DownlinkPlan(Plan):
     def limits(self, net: Network, budget: Budget) -> StationLimits:
         return StationLimits(net, budget)
 
-    def baseline_powers(self, drops: Drops) -> Tensor:
+    def tuned_baselines(self, drops: Drops) -> Baselines:
         """The fractional rule is ρ ∝ d^(−α) in each cell, with the best α and the best common back-off."""
         limits, net = cast(StationLimits, drops.limits), drops.net
         loss = -torch.where(net.active, net.serving_gains / net.noise_power, 1).log()
-        exponents = torch.arange(-10, 11, device=loss.device).roll(-10).reshape(-1, 1, 1, 1) / 10
-        equal, rows = limits.plain_rules()[0], torch.arange(len(loss), device=loss.device)
-        best, value = equal, torch.full_like(loss[:, 0, 0], -math.inf)
-        for backoff in range(0, 42, 2):
-            rules = limits.spending((exponents * loss).exp(), 10 ** (-backoff / 10))
-            top, index = drops.merits(self.training, rules).max(0)
-            best = torch.where(as_matrix(top > value).unsqueeze(-1), rules[index, rows], best)
-            value = torch.maximum(top, value)
-        return torch.stack([equal, limits.fitted(self.training.coupling(drops).dual(limits.reference)), best])
+
+        def powers(level: Tensor, exponent: Tensor) -> Tensor:
+            return limits.spending((as_matrix(exponent) * loss).exp(), as_matrix(level).clamp_max(0).exp())
+
+        exponents = torch.arange(-10, 11, device=loss.device).roll(-10).to(loss.dtype).unsqueeze(-1) / 10
+        score, top = scorer(drops, self.training, powers), torch.zeros_like(loss[:, 0, 0])
+        rules = best_rule(*(score(top - backoff * math.log(10) / 10, exponents) for backoff in range(0, 42, 2)))
+        fractional = best_rule(*unstacked(rules))
+        margins: dict[int, Tensor] = {}
+        if self.problem.target_se is not None:
+            fractional, margins[2] = confirmed(
+                drops, self.scoring, powers, best_rule(*unstacked(on_targets(drops, self.scoring, powers, rules)))
+            )
+        dual = limits.fitted(self.training.coupling(drops).dual(limits.reference))
+        return Baselines(torch.stack([limits.plain_rules()[0], dual, powers(*fractional[:2])]), margins)
 
     def levelled(self, drops: Drops, controls: Tensor) -> Tensor:
         """Max-min is an eigenvalue problem, and this is its power iteration."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.chunks import how_many
-from mmimo_torch.efficiency.sampling_layer import Rate, SampledSE
+from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate, SampledSE
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import with_pilots
 from mmimo_torch.power.budget import Limits
@@ -39,9 +39,9 @@ class SE:
     def sampled(self) -> bool:
         return isinstance(self.layer, SampledSE)
 
-    def standard_error(self, drops: "Drops", powers: Tensor) -> Tensor:
+    def estimate(self, drops: "Drops", powers: Tensor) -> SampledEstimate:
         net, layer = drops.seen_by(self), cast(Any, self.layer)
-        return layer.estimate(net, *powers.to(net.dtype).unbind(-3)).standard_error.double()
+        return layer.estimate(net, *powers.to(net.dtype).unbind(-3))
 
 
 @dataclass(frozen=True)
@@ -67,13 +67,20 @@ class Drops:
         return self.cache[se, "net"]
 
     @torch.no_grad()
-    def merits(self, se: SE, powers: Tensor) -> Tensor:
-        """[..., n] of several allocations [..., n, 2, L, K], in bounded memory."""
+    def rates(self, se: SE, powers: Tensor) -> Tensor:
+        """The SE [..., n, L, K] of several allocations [..., n, 2, L, K], in bounded memory."""
         flat = powers.reshape(-1, *powers.shape[-4:])
         if se.broadcasts:
             rates = torch.cat([se(self, part) for part in flat.split(how_many(2 * self.net.gains.numel(), flat))])
         else:
             rates = torch.stack([se(self, one) for one in flat])
+        return rates.reshape(powers.select(-3, 0).shape)
+
+    @torch.no_grad()
+    def merits(self, se: SE, powers: Tensor) -> Tensor:
+        """What ranks them, [..., n]."""
+        flat = powers.reshape(-1, *powers.shape[-4:])
+        rates = self.rates(se, flat)
         if isinstance(self.objective, OwnObjective):  # A user's objective need not broadcast either.
             return torch.stack([*map(self.objective.merit, rates, flat)]).reshape(powers.shape[:-3])
         return self.objective.merit(rates, flat).reshape(powers.shape[:-3])

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.search.task import Task
 
-_FREE = ("budget", "max_iterations", "chunk_size", "memory_gb")
+_FREE = ("budget", "max_iterations", "chunk_size", "memory_gb", "strict")
 _SIZES = (
     "batch_shape",
     "num_cells",

@@ -1,15 +1,20 @@
 """From the state of a search to its allocations and its result."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from mmimo_torch.efficiency.downlink import DownlinkSE
+from mmimo_torch.efficiency.empirical import EmpiricalSE
+from mmimo_torch.efficiency.exact import ExactSE
+from mmimo_torch.efficiency.sampling_layer import SampledSE
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import with_pilots
 from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.objectives import metrics
-from mmimo_torch.power.result import Allocation, PowerResult
+from mmimo_torch.power.result import About, Allocation, PowerResult
 from mmimo_torch.power.search.schemes import shares_in_a_cell
 from mmimo_torch.power.search.state import DONE, RUNNING, SearchState
 from mmimo_torch.power.search.task import Task
@@ -46,7 +51,7 @@ def distinct_baselines(task: Task, state: SearchState, rows: Tensor) -> list[int
     )
 
 
-def result_of(task: Task, state: SearchState, keep_better_baseline: bool) -> PowerResult:
+def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
     """For a state whose schemes are all scored."""
     rows, schemes = torch.arange(len(task.net), device="cpu"), task.schemes
 
@@ -58,29 +63,37 @@ def result_of(task: Task, state: SearchState, keep_better_baseline: bool) -> Pow
         flat = allocation(task, state, scheme, rows)
         p, tau, se, value = map(shaped, (flat.pilot_power, flat.payload_power, flat.se, flat.objective))
         net = with_pilots(task.whole, shaped(state.pilots[rows, scheme].long()), flat.network.num_pilots)
-        return Allocation(p, tau, se, value, {name: shaped(figure) for name, figure in flat.metrics.items()}, net)
+        figures = {name: shaped(figure) for name, figure in flat.metrics.items()}
+        if task.targets is not None:
+            figures["target_share"] = shaped(share(scheme).clamp_max(1))
+        return Allocation(p, tau, se, value, figures, net)
+
+    def share(scheme: int | Tensor) -> Tensor:
+        return cast(MinEnergy, task.objective(state, rows, task.net)).share(_sure_se(task, state, rows, scheme))
 
     merits = torch.stack([_merit(task, state, rows, n) for n in range(len(schemes))], dim=1)
     lengths = task.problem.pilot_lengths or [task.net.num_pilots]
     asked = {length: max(n for n in task.climbed if schemes[n].num_pilots == length) for length in lengths}
-    winners = {length: _winners(task, state, merits, n, keep_better_baseline) for length, n in asked.items()}
+    winners = {length: _winners(task, state, merits, n, not by_policy) for length, n in asked.items()}
     best = max(lengths, key=lambda length: float(merits[rows, winners[length]].mean()))
     others = [n for n in range(task.num_baselines, len(schemes)) if n != asked[best]]
     shown = distinct_baselines(task, state, rows)
     shown += [n for n in others if schemes[n].pilots == "fixed" or schemes[n].num_pilots == best]
-    share = unmet = None
-    if isinstance(objective := task.objective(state, rows, task.net), MinEnergy):
-        se = state.se[rows, winners[best]].to(task.net.device)
-        share, unmet = shaped(objective.share(se).clamp_max(1)), shaped((se < objective.targets) & task.net.active)
+    found, unmet, problem = of_scheme(winners[best]), None, task.problem
+    if task.targets is not None:
+        short = _sure_se(task, state, rows, winners[best]).clamp_min(0).cpu() < task.targets
+        unmet = shaped(short & task.active)
+    objective = problem.objective if isinstance(problem.objective, str) else "own"
     return PowerResult(
-        **vars(of_scheme(winners[best])),
+        **vars(found),
         baselines={schemes[n].name: of_scheme(n) for n in shown},
         converged=shaped(state.converged == len(task.climbed)),
         iterations=shaped(state.iterations.clone()),
         kept_baseline=shaped(winners[best] != asked[best]),
         by_pilot_length={n: shaped(allocation(task, state, winner, rows).objective) for n, winner in winners.items()},
-        target_share=share,
+        target_share=found.metrics.get("target_share"),
         unmet=unmet,
+        _about=About("policy" if by_policy else "optimised", objective, problem.weights is not None, _scoring(task)),
     )
 
 
@@ -90,8 +103,23 @@ def _of_length(task: Task, scheme: int) -> Network:
 
 def _merit(task: Task, state: SearchState, rows: Tensor, scheme: int) -> Tensor:
     net = _of_length(task, scheme)
-    se, powers = (table[:, scheme].to(net.device) for table in (state.se, state.powers))
+    se, powers = _sure_se(task, state, rows, scheme), state.powers[:, scheme].to(net.device)
     return task.objective(state, rows, net).merit(se, powers).cpu()
+
+
+def _sure_se(task: Task, state: SearchState, rows: Tensor, scheme: int | Tensor) -> Tensor:
+    """Less any margins for the sampling error."""
+    return (state.se[rows, scheme] - (0 if task.targets is None else state.margins[rows, scheme])).to(task.net.device)
+
+
+def _scoring(task: Task) -> str:
+    if not isinstance(layer := task.plan.scoring.layer, SampledSE):
+        return "the exact SE" if isinstance(layer, ExactSE) else "the SE that was given"
+    true = isinstance(getattr(layer, "channel", None), Tensor)
+    bound = {"uatf": "use-and-then-forget", "genie": "genie"}[layer.bound] if isinstance(layer, EmpiricalSE) else ""
+    bound = "hardening" if isinstance(layer, DownlinkSE) else bound
+    blocks = f"{layer.num_blocks} {'unseen channel samples' if true else 'fresh Monte Carlo blocks'}"
+    return f"{blocks}, by the {bound} bound" if bound else blocks
 
 
 def _winners(task: Task, state: SearchState, merits: Tensor, asked: int, keep_better: bool) -> Tensor:

@@ -8,9 +8,10 @@ from typing import ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from mmimo_torch.base import checks
 from mmimo_torch.efficiency.sampling_layer import Rate, independent_pair, reseeded
 from mmimo_torch.link.combiners.combiner import named_combiner
-from mmimo_torch.network.network import Network
+from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import Budget, Limits
 from mmimo_torch.power.problem import Problem
@@ -27,6 +28,11 @@ class Phase(NamedTuple):
     iterations: int = 10  # between two looks at convergence
     saves: bool = False  # For min-energy: the targets are met, and `sharpness` is the stiffness of their penalty.
     enough: float = math.inf  # A value that ends the phase at once.
+
+
+class Baselines(NamedTuple):
+    powers: Tensor  # [baselines, n, 2, L, K]
+    margins: dict[int, Tensor]  # For min-energy: of those that were moved onto the targets
 
 
 class Plan(ABC):
@@ -52,14 +58,15 @@ class Plan(ABC):
     def __init__(self, problem: Problem, net: Network) -> None:
         """Refuses, before any work, what cannot be done on this network or would have no effect."""
         named_combiner(problem.combiner).check(net)
+        if not fading_of(net).isotropic and problem.score_on is None:
+            checks.check_size("A correlation matrix", (net.num_antennas,) * 2)
         self.problem, self.gains = problem, without_correlation(net).to(torch.float64)
 
     @abstractmethod
     def limits(self, net: Network, budget: Budget) -> Limits: ...
 
     @abstractmethod
-    def baseline_powers(self, drops: Drops) -> Tensor:
-        """[baselines, n, 2, L, K]."""
+    def tuned_baselines(self, drops: Drops) -> Baselines: ...
 
     @abstractmethod
     def levelled(self, drops: Drops, controls: Tensor) -> Tensor:

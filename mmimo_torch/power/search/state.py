@@ -29,6 +29,7 @@ class SearchState:
     pilots: Tensor  # [schemes, L, K]
     se: Tensor  # [schemes, L, K]
     feasible_controls: Tensor  # for min-energy, beside its `Prices`
+    margins: Tensor  # for min-energy: what each SE must have to spare for its sampling error
 
     def __init__(self, controls: Tensor, pilots: Tensor, num_schemes: int, first: int, with_targets: bool) -> None:
         count, *users = pilots.shape
@@ -39,7 +40,7 @@ class SearchState:
         self.tables["pilots"] = pilots.unsqueeze(1).repeat(1, num_schemes, 1, 1).short()
         if with_targets:
             self.tables |= Prices(zeros(*users), zeros(*users), zeros())._asdict()
-            self.tables["feasible_controls"] = zeros(controls.shape[-1])
+            self.tables |= {"feasible_controls": zeros(controls.shape[-1]), "margins": zeros(num_schemes, *users)}
         self.tables["scheme"] += first
         # The memory of L-BFGS is large, so it has rows only for the drops under way.
         self.memory = blank_memory(controls[:0].cpu()) | {"rows": self.status[:0].clone()}

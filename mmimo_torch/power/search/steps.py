@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.chunks import capacity, memory_bound
+from mmimo_torch.base.modes import evaluating
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.network.network import Network
@@ -23,7 +25,7 @@ from mmimo_torch.power.search.lbfgs import blank_memory, climb, restarted, steep
 from mmimo_torch.power.search.outcome import result_of
 from mmimo_torch.power.search.schemes import RULES, Scheme, ruled_pilots, shares_in_a_cell
 from mmimo_torch.power.search.state import DONE, RUNNING, WAITING
-from mmimo_torch.power.search.targets import next_energy_phase, on_target
+from mmimo_torch.power.search.targets import next_energy_phase, on_target, plain_margins
 from mmimo_torch.power.search.task import Task
 
 
@@ -52,7 +54,7 @@ class PowerSearch:
         def mine(status: int) -> Tensor:
             return (rows := state.where(status))[rows % world_size == rank]
 
-        with memory_bound(self.problem.memory_gb):
+        with self._at_work():
             self._redraw(mine(RUNNING))
             # Tuning baselines has a fixed cost, so wait until a good part of the room is free.
             if 2 * (room := size - len(mine(RUNNING))) >= size and len(waiting := mine(WAITING)):
@@ -70,7 +72,7 @@ class PowerSearch:
         """If the search has not ended, each drop is scored where it stands."""
         other, task, size = copy.copy(self), self.task, self.problem.chunk_size
         other.state = state = self.state.copy()
-        with memory_bound(self.problem.memory_gb):
+        with self._at_work():
             other._redraw(state.where(RUNNING))
             for rows in filter(len, state.where(WAITING).split(size)):
                 other._score_baselines(rows)
@@ -78,10 +80,15 @@ class PowerSearch:
                 unscored = (state.status != DONE) & (state.scheme <= min(m for m in task.climbed if m >= n))
                 for rows in filter(len, unscored.nonzero()[:, 0].split(size)):
                     other._score(rows, n, state.powers[rows, n])
-        return result_of(task, state, keep_better_baseline=self.policy is None)
+        return result_of(task, state, by_policy=self.policy is not None)
 
     def drops(self, rows: Tensor, scheme: int, pilots: Tensor | None = None) -> Drops:
         return self.task.drops(self.state, rows, scheme, pilots)
+
+    @contextmanager
+    def _at_work(self) -> Iterator[None]:
+        with memory_bound(self.problem.memory_gb), evaluating(self.plan.training.layer, self.plan.scoring.layer):
+            yield
 
     def _admit(self, rows: Tensor) -> None:
         state, best, first = self.state, self._score_baselines(rows), self.task.climbed[0]
@@ -98,7 +105,7 @@ class PowerSearch:
             start = self._search_pilots(rows, scheme)
         else:
             drops = self.drops(rows, scheme)
-            start = drops.limits.controls(self.plan.baseline_powers(drops)[-1] if baseline is None else baseline)
+            start = drops.limits.controls(self.plan.tuned_baselines(drops).powers[-1] if baseline is None else baseline)
         state.controls[rows] = start = self.plan.first_controls(self.drops(rows, scheme), start)
         for name in state.tables.keys() & Prices._fields:
             state.tables[name][rows] = 0
@@ -150,12 +157,14 @@ class PowerSearch:
 
     def _finish(self, rows: Tensor, scheme: int) -> None:
         state, drops = self.state, self.drops(rows, scheme)
-        controls = state.controls[rows]
+        controls, margins = state.controls[rows], None
         if self.problem.objective == "min-energy":
-            controls = on_target(drops, self.plan.scoring, controls, state.feasible_controls[rows].to(controls.device))
+            controls, margins = on_target(
+                drops, self.plan.scoring, controls, state.feasible_controls[rows].to(controls.device)
+            )
         elif self.problem.objective == "max-min":
             controls = self.plan.levelled(drops, controls)
-        self._score(rows, scheme, drops.limits.powers(controls))
+        self._score(rows, scheme, drops.limits.powers(controls), margins)
         state.forget(rows)
         if later := [n for n in self.task.climbed if n > scheme]:
             state.scheme[rows], state.phase[rows] = later[0], -1
@@ -179,7 +188,7 @@ class PowerSearch:
 
     def _score_baselines(self, rows: Tensor) -> Tensor:
         """Score each scheme that needs no climb, and fill the others from those. Returns the best baseline's powers."""
-        task, state, tuned = self.task, self.state, self.plan.baseline_powers(self.drops(rows, 0))
+        task, state, (tuned, margins) = self.task, self.state, self.plan.tuned_baselines(self.drops(rows, 0))
         ruled = cache(lambda rule, length: ruled_pilots(rule, task.net[rows], length, self.problem, rows).short())
         for n, scheme in enumerate(task.schemes):
             if scheme.pilots != "fixed":
@@ -188,27 +197,31 @@ class PowerSearch:
             if scheme.climbed or scheme.pilots == "optimize":
                 state.powers[rows, n], state.se[rows, n] = powers.cpu(), state.se[rows, len(tuned) - 1]
             else:
-                self._score(rows, n, powers)
+                self._score(rows, n, powers, margins.get(n))
         state.draws[rows] = self._draws()
         return tuned[-1]  # Fractional control contains the other rules.
 
-    def _score(self, rows: Tensor, scheme: int, powers: Tensor) -> None:
-        state, powers = self.state, rounded_down(powers.cpu(), self.task.net.dtype).double()
-        state.powers[rows, scheme] = powers
-        alike = range(min(scheme, self.task.num_baselines) if self.task.schemes[scheme].pilots == "fixed" else 0)
-        if twins := [n for n in alike if torch.equal(state.powers[rows, n], powers)]:
-            state.se[rows, scheme] = state.se[rows, twins[0]]
-        else:
-            drops = self.drops(rows, scheme)
-            state.se[rows, scheme] = self.plan.scoring(drops, powers.to(drops.net.device)).cpu()
+    def _score(self, rows: Tensor, scheme: int, powers: Tensor, margins: Tensor | None = None) -> None:
+        state, se, device = self.state, self.plan.scoring, self.state.controls.device
+        state.powers[rows, scheme] = rounded_down(powers.cpu(), self.task.net.dtype).double()
+        if self.task.targets is not None:
+            given = plain_margins(self.drops(rows, scheme), se, powers.to(device)) if margins is None else margins
+            state.margins[rows, scheme] = given.cpu()
+        for n in range(min(scheme, self.task.num_baselines) if self.task.schemes[scheme].pilots == "fixed" else 0):
+            same = (state.powers[rows, n] == state.powers[rows, scheme]).flatten(1).all(-1)
+            state.se[rows[same], scheme], rows = state.se[rows[same], n], rows[~same]
+        if len(rows):
+            state.se[rows, scheme] = se(self.drops(rows, scheme), state.powers[rows, scheme].to(device)).cpu()
 
     def _redraw(self, rows: Tensor) -> None:
         """Score anew the drops that began on other blocks, so that all of a drop's schemes stay paired."""
         state = self.state
         if not len(rows := rows[state.draws[rows] != self._draws()]):
             return
-        for n in range(len(self.task.schemes)) if self.plan.scoring.sampled else ():
-            self._score(rows, n, state.powers[rows, n])
+        if self.plan.scoring.sampled:
+            tuned, margins = self.plan.tuned_baselines(self.drops(rows, 0))
+            for n in range(len(self.task.schemes)):
+                self._score(rows, n, tuned[n] if n < len(tuned) else state.powers[rows, n], margins.get(n))
         if self.plan.training.sampled and len(climbing := rows[state.phase[rows] >= 0]):
             state.remember(climbing, restarted(state.recall(climbing), state.controls.new_ones(1, dtype=torch.bool)))
         state.draws[rows] = self._draws()

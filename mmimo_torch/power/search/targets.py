@@ -8,12 +8,33 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.efficiency.sampling_layer import reseeded
+from mmimo_torch.efficiency.sampling_layer import confirming
 from mmimo_torch.power.min_energy import MARGIN, MinEnergy, Prices
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.phases import Phase
 
-_SAFETY = 4.0  # Standard errors between an aim and its target, where the score is sampled.
+_SAFETY = 3.5  # Standard errors between a target and the SE that confirms it.
+
+
+def slack_of(se: SE) -> float:
+    """Targets are aimed above by this share, which is more than the last step leaves open."""
+    return 4e-3 if se.sampled else MARGIN
+
+
+def confirmed_margins(drops: Drops, se: SE, powers: Tensor) -> Tensor:
+    """By how much a sampled score must pass each target for the true SE to meet it, near these powers.
+
+    Many other blocks show how far the score errs for each user.
+    """
+    if not se.sampled:
+        return torch.zeros_like(powers.select(-3, 0))
+    truth, error, _ = replace(se, layer=confirming(se.layer)).estimate(drops, powers)
+    return (se(drops, powers) - truth + _SAFETY * error).clamp_min(0)
+
+
+def plain_margins(drops: Drops, se: SE, powers: Tensor) -> Tensor:
+    """The same from the score's own error, for powers that are not moved onto the targets."""
+    return _SAFETY * se.estimate(drops, powers).standard_error.double() if se.sampled else 0 * powers.select(-3, 0)
 
 
 def meeting(drops: Drops, se: SE, controls: Tensor, targets: Tensor, upwards: bool = True, rounds: int = 40) -> Tensor:
@@ -43,19 +64,20 @@ def next_energy_phase(drops: Drops, phase: Phase, following: Phase, controls: Te
     return controls, objective.repriced(se, drops.limits.powers(controls), following.sharpness, goes_on.double())
 
 
-def on_target(drops: Drops, se: SE, controls: Tensor, feasible: Tensor) -> Tensor:
-    """The end of a climb, moved to where it meets the targets on the SE that scores. `feasible` met them with room."""
-    objective = cast(MinEnergy, drops.objective)
-    powers, aims, rounds = drops.limits.powers, objective.targets * (1 + MARGIN), 40
-    if se.sampled:  # The blocks that score stay unseen, so aim higher by the error of both draws.
-        se, rounds = replace(se, layer=reseeded(se.layer, "calibration")), 8
-        aims = aims + _SAFETY * 2**0.5 * se.standard_error(drops, powers(controls))
-    saving = (objective.prices.saving > 0).unsqueeze(-1)
-    met = meeting(drops, se, controls, aims, rounds=rounds)
+def on_target(drops: Drops, se: SE, controls: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
+    """The end of a climb, moved to where it meets the targets on the score, and its margins there.
+
+    `feasible` are the controls of the first phases, which met the targets with room.
+    """
+    objective, powers = cast(MinEnergy, drops.objective), drops.limits.powers
+    margins, saving = confirmed_margins(drops, se, powers(controls)), (objective.prices.saving > 0).unsqueeze(-1)
+    met = meeting(
+        drops, se, controls, (objective.targets + margins) * (1 + slack_of(se)), rounds=16 if se.sampled else 40
+    )
     # Where the limits stop that, move towards the feasible powers.
     best = safe = torch.where(saving, feasible, controls)
-    for share in (0.1, 0.01, 0.001, 0.0):
+    for share in (0.5, 0.25, 0.1, 0.03, 0.01, 0.001, 0.0):
         trial = torch.lerp(met, safe, share)
-        good = objective.share(se(drops, powers(trial))) >= 1
-        best = torch.where(saving & good.unsqueeze(-1), trial, best)
-    return best
+        good = objective.share(se(drops, powers(trial)) - margins) >= 1
+        best = torch.where((saving | (share == 0)) & good.unsqueeze(-1), trial, best)
+    return best, margins

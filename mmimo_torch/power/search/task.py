@@ -1,9 +1,10 @@
 """All that a search is given and never changes: the problem on its drops, its plan and its schemes."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mmimo_torch.base import checks
+from mmimo_torch.link.pilot_book import PilotBook
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.views import detached, with_pilots
 from mmimo_torch.power.budget import budget_doubts, budget_of_drops, for_drops
@@ -41,6 +42,14 @@ class Task:
         self.targets = None if problem.target_se is None else for_drops("target_se", problem.target_se, net)
         if self.targets is not None and not (self.targets * self.active).flatten(1).any(-1).all():
             raise ValueError("target_se must be positive for at least one user in each drop.")
+        books = [
+            part
+            for se in (self.plan.training, self.plan.scoring)
+            if isinstance(se.layer, nn.Module)
+            for part in se.layer.modules()
+        ]
+        if problem.pilot_allocation != "fixed" and any(isinstance(b, PilotBook) and b.for_each_user for b in books):
+            checks.warn("pilot_allocation has no effect on an SE whose pilot_book has a sequence for each user.")
         for doubt in budget_doubts(self.budget, self.net):
             checks.warn(doubt)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.efficiency.deterministic import DeterministicSE, beamspace_guide, works_under_correlation
+from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.methods import default_blocks, unchecked
 from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE, MonteCarloSE
@@ -17,9 +18,9 @@ from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.views import in_beamspace, require_iid, without_correlation
 from mmimo_torch.power.budget import Budget, Limits
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.search.baselines import BASELINES, tuned_baselines
+from mmimo_torch.power.search.baselines import BASELINES, uplink_baselines
 from mmimo_torch.power.search.drops import SE, Drops
-from mmimo_torch.power.search.phases import Plan, own_layers
+from mmimo_torch.power.search.phases import Baselines, Plan, own_layers
 from mmimo_torch.power.search.starts import best_start
 from mmimo_torch.power.search.targets import meeting
 
@@ -30,6 +31,9 @@ class UplinkPlan(Plan):
     def __init__(self, problem: Problem, net: Network) -> None:
         super().__init__(problem, net)
         method, kind, simple = problem.train_on, named_combiner(problem.combiner), fading_of(net).isotropic
+        for name in ("train_on", "score_on"):
+            if isinstance(getattr(problem, name), DownlinkSE):
+                raise ValueError(f'{name} is a DownlinkSE, and this is the uplink. Set direction to "downlink".')
         self.equivalent = SE(equivalent_of(problem.combiner), self.gains if simple else in_beamspace(net))
         if callable(method):
             self.training, self.scoring = (SE(layer, net, broadcasts=False) for layer in own_layers(problem, method))
@@ -57,8 +61,8 @@ class UplinkPlan(Plan):
     def limits(self, net: Network, budget: Budget) -> Limits:
         return Limits(net, budget, self.problem.control)
 
-    def baseline_powers(self, drops: Drops) -> Tensor:
-        return tuned_baselines(self, drops)
+    def tuned_baselines(self, drops: Drops) -> Baselines:
+        return uplink_baselines(self, drops)
 
     def first_controls(self, drops: Drops, controls: Tensor) -> Tensor:
         several_peaks = self.problem.objective == "sum" and self.cost != "heavy"

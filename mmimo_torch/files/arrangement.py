@@ -1,0 +1,188 @@
+"""From named arrays to a network: our own layout, the field's two MATLAB layouts, or one that the user spells out."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mmimo_torch.base.storage import check_version
+from mmimo_torch.files.arrays import Arrays
+from mmimo_torch.files.axes import CHANNEL_AXES, fit_axes, without_ones
+from mmimo_torch.files.channels import as_samples, mean_power
+from mmimo_torch.files.contents import FileContents, Seating, cell_positions, sampled_users, to_linear, whole_numbers
+from mmimo_torch.files.matrices import normalized, read_correlation
+from mmimo_torch.files.options import FileOptions
+from mmimo_torch.files.remarks import Remarks
+from mmimo_torch.files.variables import MATLAB_LAYOUTS, Variables
+from mmimo_torch.network.labels import Labels
+
+_OWN_AXES = ("station", "cell", "user")
+
+
+def from_arrays(arrays: Arrays, options: FileOptions, remarks: Remarks) -> FileContents:
+    variables = Variables(arrays, options, remarks)
+    layout, axes = variables.layout, options.axis_names()
+    own = layout == "gains" and (arrays.kind == "npz" or arrays.find("num_pilots") is not None)
+    if layout in MATLAB_LAYOUTS and options.unit not in (None, "db"):
+        remarks.doubts.append(f"The name {variables.name} says dB, but unit is {options.unit}.")
+    if own and (version := variables.scalar("format_version")) is not None:
+        check_version("The file", version)
+    values, unit = variables.values(), options.unit or ("db" if layout in MATLAB_LAYOUTS else "linear" if own else None)
+    antennas = None
+    if values.dtype.kind == "c" or CHANNEL_AXES & set(axes or ()):
+        values, axes = _fitted(variables, values, _channel_axes(variables, values.shape, axes))
+        samples, links = as_samples(values, axes, variables.name, options, remarks)
+        remarks.notes.append(f"Each gain is the mean squared magnitude of its channels in {variables.name}.")
+        gains, antennas = to_linear(mean_power(samples), "linear", options, remarks), samples.shape[-1]
+        samples = np.where(gains[..., None, None] > 0, samples, 0)
+        contents = _by_axes(variables, gains, links, samples if "sample" in axes else None)
+    else:
+        gains = to_linear(values, unit, options, remarks)
+        gains = gains.astype(np.float32) if own and values.dtype == np.float32 and unit == "linear" else gains
+        if own and axes is None:
+            contents = _own_layout(variables, gains)
+        else:
+            contents = _by_axes(variables, *_fitted(variables, gains, axes or _usual_axes(variables, gains.shape)))
+    contents.constants = variables.constants()
+    if antennas := antennas if contents.correlation is None else contents.correlation.shape[-1]:
+        contents.constants["num_antennas"] = antennas
+    variables.remark_on_unread(gains.size, contents.correlation is not None or contents.samples is not None)
+    return contents
+
+
+def _fitted(variables: Variables, values: np.ndarray, axes: tuple[str, ...]) -> tuple[np.ndarray, tuple[str, ...]]:
+    return fit_axes(values, axes, variables.name, variables.arrays.kind == "mat", variables.remarks)
+
+
+def _channel_axes(variables: Variables, shape: tuple[int, ...], axes: tuple[str, ...] | None) -> tuple[str, ...]:
+    # With one cell, equal lengths of the station and cell axes are no evidence.
+    if axes is None and len(shape) == 5 and shape[1] == shape[2] and (shape[1] > 1 or shape[0] >= max(shape[3:])):
+        variables.remarks.doubts.append(
+            f'The axes of shape {list(shape)} were taken as "sample,station,cell,user,antenna". Confirm or change that '
+            "with axes."
+        )
+        return ("sample", *_OWN_AXES, "antenna")
+    if axes is None or "antenna" not in axes:
+        raise ValueError(
+            f"{variables.name} {list(shape)} holds complex channels. Set axes, for example to "
+            '"station,user,antenna" or "user,user_antenna,station,antenna,subcarrier".'
+        )
+    return axes
+
+
+def _usual_axes(variables: Variables, shape: tuple[int, ...]) -> tuple[str, ...]:
+    if axes := MATLAB_LAYOUTS.get(variables.layout):
+        return axes if variables.arrays.kind == "mat" or len(shape) >= len(axes) else axes[:-1]
+    if (
+        (variables.arrays.kind == "npy" or variables.layout == "gains")
+        and len(shape) == 3
+        and shape[0] == shape[1] != shape[2]
+    ):
+        variables.remarks.doubts.append('The axes were taken as "station,cell,user". Confirm or change that with axes.')
+        return _OWN_AXES
+    raise ValueError(
+        f"The file does not say what the axes of shape {list(shape)} are. "
+        'Set axes, for example to "station,cell,user", "user,cell,station,drop" or "user,station".'
+    )
+
+
+def _own_layout(variables: Variables, gains: np.ndarray) -> FileContents:
+    variables.options.refuse("gains that are arranged by cell", "sample_users")
+    arrays, name = variables.arrays, variables.arrays.find("pilots")
+    pilots = None if name is None else whole_numbers(name, variables.get(name))
+    correlation = read_correlation(variables)
+    if arrays.kind == "mat" and (gains.ndim == 2 or gains.shape[-3] != gains.shape[-2]):
+        gains = gains[..., None]  # MATLAB has dropped a last axis of length 1.
+        pilots = None if pilots is None else pilots.reshape(*pilots.shape[: gains.ndim - 2], 1)
+    if gains.ndim < 3 or gains.shape[-3] != gains.shape[-2]:
+        raise ValueError(
+            f"gains has shape {list(gains.shape)}, not [..., station, cell, user]. Give its order as axes."
+        )
+    if pilots is not None and pilots.shape[-2:] != gains.shape[-2:]:
+        raise ValueError(f"pilots has shape {list(pilots.shape)}, and gains need [..., {str(gains.shape[-2:])[1:-1]}].")
+    variables.remarks.notes.append("Axes: station, cell, user.")
+    contents = FileContents(gains, pilots, 0, correlation)
+    for key in ("user_positions", "station_positions"):
+        setattr(contents, key, variables.get(key) if key in arrays.shapes else None)
+    if "user_labels" in arrays.values and "cell_labels" in arrays.values:
+        users, cells = variables.get("user_labels", "U"), variables.get("cell_labels", "U")
+        contents.labels = Labels(users, tuple(cells.ravel().tolist()), int(variables.scalar("first_pilot") or 0))
+    return contents
+
+
+def _by_axes(
+    variables: Variables, gains: np.ndarray, axes: tuple[str, ...], samples: np.ndarray | None = None
+) -> FileContents:
+    pixels = None
+    if "x" in axes:  # Each pixel of a radio map is a user.
+        gains = np.moveaxis(gains, (axes.index("y"), axes.index("x")), (-2, -1))
+        pixels = np.stack(np.divmod(np.arange(math.prod(gains.shape[-2:])), gains.shape[-1])[::-1], -1).astype(float)
+        gains, axes = gains.reshape(*gains.shape[:-2], -1), (*(axis for axis in axes if axis not in "xy"), "user")
+    sizes, remarks = dict(zip(axes, gains.shape, strict=True)), variables.remarks
+    if sizes.get("cell", sizes["station"]) != sizes["station"]:
+        raise ValueError(
+            f"Read as {', '.join(axes)}, {variables.name} {list(gains.shape)} has {sizes['cell']} cells and "
+            f"{sizes['station']} base stations, and these must be equal. Give its order as axes."
+        )
+    remarks.notes.append(f"Axes of {variables.name}: " + " × ".join(f"{sizes[a]} {a}s" for a in axes) + ".")
+    gains, (pilots, first_pilot) = _in_our_order(gains, axes), _numbers(variables, sizes, "pilotIndex", "pilots")
+    correlation = read_correlation(variables, sizes) if samples is None else None
+    if correlation is not None:
+        correlation, gains = normalized(_in_our_order(correlation, axes), gains, remarks)
+    first = 1 if variables.arrays.kind == "mat" else 0
+    users, stations = ([str(n + first) for n in range(sizes[axis])] for axis in ("user", "station"))
+    contents = FileContents(gains, pilots, first_pilot, correlation, pixels)
+    contents.samples = None if samples is None else _in_our_order(samples, axes)
+    contents.over_noise = variables.layout == "gainovernoisedb"
+    if "cell" in axes:
+        variables.options.refuse("gains that are arranged by cell", "sample_users")
+        names = np.broadcast_to(np.array(users), gains.shape[-2:])
+    else:
+        cells, base = _numbers(variables, sizes, "cellIndex", "cells")
+        base = base if variables.options.index_base is None else variables.options.index_base
+        cells = None if cells is None else cell_positions(cells, len(stations), base)
+        names = _seat(contents, cells, np.array(users), variables.options, remarks)
+    contents.labels = Labels(names, tuple(stations), first)
+    return contents
+
+
+def _seat(
+    contents: FileContents, cells: np.ndarray | None, names: np.ndarray, options: FileOptions, remarks: Remarks
+) -> np.ndarray:
+    """Move the contents from a plain list of users into cells. Returns the users' names there."""
+    kept: Any = slice(None)
+    if contents.user_positions is not None or options.sample_users:
+        kept = sampled_users(contents.gains, options)
+        remarks.notes.append(f"{len(kept):,} of the {len(names):,} users or pixels are kept.")
+    seating = Seating(
+        contents.gains[..., kept], None if cells is None else cells[..., kept], names[kept].tolist(), remarks
+    )
+    contents.gains = seating.per_link(contents.gains[..., kept], 0)
+    if contents.pilots is not None:
+        contents.pilots = seating.per_user(contents.pilots[..., kept], -1)
+    if contents.user_positions is not None:
+        contents.user_positions = seating.per_user(contents.user_positions[kept], np.nan, tail=1)
+    if contents.samples is not None:
+        contents.samples = seating.per_link(contents.samples[..., kept, :, :], 0, tail=2)
+    if (matrices := contents.correlation) is not None:
+        contents.correlation = seating.per_link(matrices[..., kept, :, :], np.eye(matrices.shape[-1]), tail=2)
+    return seating.per_user(names[kept], "")
+
+
+def _in_our_order(values: np.ndarray, axes: Sequence[str]) -> np.ndarray:
+    return values.transpose(*(axes.index(a) for a in ("drop", *_OWN_AXES) if a in axes), *range(len(axes), values.ndim))
+
+
+def _numbers(variables: Variables, sizes: dict[str, int], *names: str) -> tuple[np.ndarray | None, int | None]:
+    """A whole number for each user, which all drops may share, and the first number if the name tells it."""
+    if (name := variables.arrays.find(*names)) is None:
+        return None, None
+    values, axes = whole_numbers(name, variables.get(name)), [axis for axis in sizes if axis != "station"]
+    full = tuple(sizes[axis] for axis in axes)
+    for shape in (full, tuple(1 if axis == "drop" else sizes[axis] for axis in axes)):
+        if without_ones(values.shape) == without_ones(shape):
+            return _in_our_order(np.broadcast_to(values.reshape(shape), full), axes), 1 if name.lower().endswith(
+                "index"
+            ) else None
+    raise ValueError(f"{name} has shape {list(values.shape)}, and needs {list(full)}: {', '.join(axes)}.")

@@ -1,0 +1,105 @@
+"""Complex channels as measuring tools and ray tracers save them: from an array to clean samples, and their halves."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.checks import listed
+from mmimo_torch.base.tensors import squared
+from mmimo_torch.files.axes import CHANNEL_AXES
+from mmimo_torch.files.options import FileOptions
+from mmimo_torch.files.remarks import Remarks
+from mmimo_torch.network.config_1 import in_config_1
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.serving import own_links, served_users, serving_station
+
+
+def as_samples(
+    values: np.ndarray, axes: tuple[str, ...], name: str, options: FileOptions, remarks: Remarks
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """[*links, N, M] and the axes of the links, from channels on fitted axes. Without a sample axis N is 1."""
+    if options.unit not in (None, "linear"):
+        raise ValueError(f"Channels are linear amplitudes, and unit is {options.unit}. Leave it out.")
+    if "sample" in axes:
+        if {"drop", "x"} & set(axes):
+            raise ValueError("Channel samples must be of one drop of users. Save each drop in a file of its own.")
+        options.refuse("channel samples", "transmit_dbm", "correlation_variable")
+    links = tuple(axis for axis in axes if axis not in CHANNEL_AXES)
+    wanted = (*links, "sample", "antenna", "user_antenna", "part")
+    absent = tuple(axis for axis in wanted if axis not in axes)
+    values = np.expand_dims(values, tuple(range(-len(absent), 0)))
+    values = values.transpose([(axes + absent).index(axis) for axis in wanted])
+    if "part" in axes and (values.shape[-1] != 2 or values.dtype.kind == "c"):
+        raise ValueError(f"The axis part must hold two real numbers, and {name} has {values.shape[-1]} {values.dtype}.")
+    if "part" not in axes and values.dtype.kind != "c":
+        remarks.doubts.append(
+            f"{name} is real, and channels are complex, so half their power may be missing. Name both parts in "
+            "variable, with a comma, or call an axis of length 2 part."
+        )
+    if values.shape[-2] > 1:
+        remarks.doubts.append(f"Users have one antenna here, so only the first of their {values.shape[-2]} is read.")
+    samples = values[..., 0, 0] + 1j * values[..., 0, 1] if "part" in axes else values[..., 0, 0]
+    return _cleaned(samples, remarks) if "sample" in axes else samples, links
+
+
+def mean_power(samples: np.ndarray) -> np.ndarray:
+    return (np.abs(samples).astype(float) ** 2).mean((-2, -1))
+
+
+def _cleaned(samples: np.ndarray, remarks: Remarks) -> np.ndarray:
+    """Without the samples that are null on every link, or broken on any. A link that is all NaN stays so."""
+    power = (np.abs(samples).astype(float) ** 2).mean(-1).reshape(-1, samples.shape[-2])
+    power = power[np.isfinite(power).any(-1) & power.any(-1)]
+    if not len(power) or in_config_1():
+        return samples
+    ordered = np.sort(np.where(np.isfinite(power), power, 0), -1)
+    usual = ordered[:, -1 - max(2, power.shape[1] // 10), None] if power.shape[1] >= 8 else np.zeros((len(power), 1))
+    faults = {
+        "not finite": ~np.isfinite(power).all(0),
+        "0 on every link, as guard and DC subcarriers are": (power <= 1e-4 * usual).all(0),
+        "over 15 dB above the other strong samples of a link": (
+            (power > 30 * usual) & (usual > 0) & np.isfinite(power)
+        ).any(0),
+    }
+    if not (kept := ~np.any(list(faults.values()), 0)).any():
+        raise ValueError("Every sample is null, or is not finite on some link. Set a missing link to 0 in all of them.")
+    for fault, where in faults.items():
+        if where.any():
+            numbers = listed(list(map(str, np.flatnonzero(where))))
+            remarks.doubts.append(f"Dropped {where.sum()} of {len(where)} samples that are {fault}: {numbers}.")
+    return samples if kept.all() else samples[..., kept, :]
+
+
+def halves(samples: Tensor, names: np.ndarray, remarks: Remarks) -> tuple[Tensor, Tensor]:
+    """Of samples [N, L, L, K, M]: those to learn the statistics from, and those to score on."""
+    if len(samples) < 4:
+        raise ValueError(f"There are {len(samples)} samples, and at least 4 are needed: half of them score the result.")
+    first, second = samples[: len(samples) // 2], samples[len(samples) // 2 :]
+    early, late = (own_links(squared(half).mean((0, -1))) for half in (first, second))
+    blocked = torch.minimum(early, late) < 0.01 * torch.maximum(early, late)
+    if in_config_1() or not blocked.any():
+        remarks.notes.append(
+            f"Gains and correlation are estimated from the first {len(first)} of {len(samples)} samples."
+        )
+        return first, second
+    remarks.doubts.append(
+        f"Over 20 dB weaker in one half of the samples, as if blocked: user {listed(names[blocked.numpy()].tolist())}. "
+        "So every other sample gives the statistics, and the rest score, which is a little optimistic."
+    )
+    return samples[0::2], samples[1::2]
+
+
+def doubt_halves(net: Network, unseen: Tensor, remarks: Remarks) -> None:
+    """E hᴴR⁻¹h is M for the samples of the same channel. Far more, and the estimator throws their power away."""
+    assert net.correlation is not None
+    own = served_users(net.gains).flatten()[net.active.flatten()]
+    links = (serving_station(own, net.users_per_cell), own)
+    values, vectors = torch.linalg.eigh(net.correlation.flatten(1, 2)[links].to(torch.complex128))
+    along = squared(vectors.mH @ unseen.movedim(0, -1).flatten(1, 2)[links].to(torch.complex128)).mean(-1)
+    surprise = float((along / along.mean(-1, keepdim=True) / (values + 1e-3)).mean(-1).median())
+    if surprise > 2.5:
+        remarks.doubts.append(
+            f"The two halves of the samples differ: the second has {surprise:.0f} times the power in the first's weak "
+            "directions that it should, so the SE is too low. If they run in order of frequency or time, shuffle them "
+            "in the file. That is a little optimistic, since neighbours then fall in both halves."
+        )

@@ -1,0 +1,85 @@
+"""Parts of a link that run, but disagree with each other. Each look waits on the device, so a layer takes it once."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.shapes import Channel
+from mmimo_torch.base.tensors import safe_divide, squared, take
+from mmimo_torch.link.estimation.estimate import ChannelEstimate
+from mmimo_torch.link.links import Links
+from mmimo_torch.link.pilot_book import PilotBook
+from mmimo_torch.network.network import Network
+
+
+def doubt_pilot_books(sent: PilotBook, estimator: Any) -> None:
+    parts = estimator.modules() if isinstance(estimator, nn.Module) else ()
+    if any(isinstance(part, PilotBook) and not part.same_as(sent) for part in parts):
+        checks.warn("The estimator has another pilot_book than the users send. Give it the same one.")
+
+
+def doubt_shared_samples(samples: Tensor, net: Network) -> None:
+    drops = net.gains.detach().reshape(-1, *net.gains.shape[-3:])
+    if samples.shape[1:-4].numel() == 1 and not checks.holds(drops == drops.narrow(0, 0, min(1, len(drops)))):
+        checks.warn(
+            f"The samples are of one drop, and serve all {len(drops)} drops of this network, whose gains differ. "
+            "Give each drop its own: [N, drops, L, L, K, M]."
+        )
+
+
+@torch.no_grad()
+def doubt_gains(channel: Channel, links: Links) -> None:
+    measured = squared(channel).double().mean((0, -1)).flatten(-2)
+    level = 10 * torch.where(links.gains > 0, measured / links.gains, math.nan).log10()
+    off = level.abs().flatten(-2).nanmedian(-1).values.nan_to_num(0, math.inf).flatten()
+    if not checks.holds(off <= 3 + 10 / len(channel) ** 0.5):
+        checks.warn(
+            f"The channel's mean power is {off.max():.0f} dB from the network's gains at the median link. A channel "
+            "must include its gain, in the network's unit. For samples, take the network from Network.from_channels."
+        )
+
+
+@torch.no_grad()
+def doubt_estimate(estimate: ChannelEstimate, channel: Channel, links: Links) -> None:
+    true = take(channel.flatten(-3, -2).mT, links.served.unsqueeze(-2))
+    error, claimed = squared(true - estimate.served_channels).mean(-2), links.own(estimate.error_variance.flatten(-2))
+    measured, claimed = (safe_divide(x, links.own(links.gains)).double().mean() for x in (error, claimed))
+    most = 2 + 20 / true.numel() ** 0.5
+    if not checks.holds((measured <= most * claimed + 1e-9) & (claimed <= most * measured + 1e-9)):
+        checks.warn(
+            f"The estimator reports a normalised error of {claimed:.2g} for the served users, and {measured:.2g} is "
+            "measured. Combiners and LLRs take it on trust, so give ChannelEstimate the true error."
+        )
+
+
+def doubt_noise(log_ratio: float) -> None:
+    """Takes the mean logarithm of the symbols' squared error over the noise that their receiver reports."""
+    if abs(log_ratio) > math.log(3):
+        checks.warn(
+            f"The symbols' measured error is {math.exp(log_ratio):.2g} times the noise that the receiver reports, so "
+            "its LLRs, BER, rate and block errors are worse than its symbols allow. Check the estimate's error."
+        )
+
+
+@contextmanager
+def naming_precision(module: nn.Module, net: Network) -> Iterator[None]:
+    """torch's own error does not say whose weights have which precision."""
+    try:
+        yield
+    except RuntimeError as error:
+        others = [(name, w.dtype) for name, w in module.named_parameters() if w.dtype.to_real() != net.dtype]
+        if not others or "type" not in str(error).lower():
+            raise
+        raise PrecisionError(
+            f"The weight {others[0][0]} is {others[0][1]}, and the network is {net.dtype}. Training gives the networks "
+            f"the weights' precision, so do the same here: net.to({others[0][1].to_real()})."
+        ) from error
+
+
+class PrecisionError(TypeError, RuntimeError):
+    pass

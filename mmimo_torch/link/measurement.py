@@ -1,0 +1,94 @@
+"""The BER, the rate and the block errors of a link, with their intervals."""
+
+import copy
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.chunks import Size
+from mmimo_torch.base.intervals import Interval, error_interval, ratio_interval
+from mmimo_torch.base.random import RandomStream
+from mmimo_torch.base.tensors import group_sum, squared
+from mmimo_torch.link.agreement import doubt_noise
+from mmimo_torch.link.block_loop import Blocks, Source, Statistic, over_blocks
+from mmimo_torch.link.coding import LDPC
+from mmimo_torch.link.links import Links, Stations
+from mmimo_torch.link.sample_order import independent_groups
+from mmimo_torch.link.tiles import Tile
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import matrix_entries
+
+
+class LinkReport(NamedTuple):
+    """Means over users, with 95% confidence intervals over drops, or over blocks if there is one drop.
+
+    An error rate has no interval unless errors were seen in three drops or blocks.
+
+    Attributes:
+        ber: the bit error rate before decoding.
+        rate: the bit-metric rate (1 − B/S)·m·(1 − cross-entropy) of a user, in bit/s/Hz.
+        bler: the block error rate after decoding, or None for an uncoded link.
+        samples: the same figures for each drop or block, by name, for paired comparisons.
+    """
+
+    ber: Interval
+    rate: Interval
+    bler: Interval | None
+    samples: dict[str, Tensor]
+
+
+def measure_link(
+    link: Any, net: Network, powers: Sequence[Tensor], num_blocks: int, seed: int, stations: Stations, code: LDPC | None
+) -> LinkReport:
+    links, users, symbols = Links(net, stations), net.gains.shape[-2:].numel(), net.coherence_symbols
+    if not links.active.any():
+        raise ValueError("These base stations serve no user, so there is nothing to measure.")
+    names, one_drop = ("ber", "rate", "bler")[: 3 if code else 2], net.batch_shape.numel() == 1
+    block = net.num_antennas * (users + symbols) + users * symbols // links.num_stations
+    source = Source(lambda tile: partial(_send, link, tile, code), Size(matrix_entries(net), block, together=True))
+    sums = Statistic(dict, lambda sums, _: [sums.by_group(name).sum(-1).mT for name in ("users", "misfit", *names)])
+    blocks = Blocks(num_blocks, seed, num_blocks if one_drop else 1, common=False)
+    counts, misfit, *totals = (x.flatten() for x in over_blocks(source, [sums], blocks, net, powers, stations)[0])
+    if link._first("noise") and symbols - net.num_pilots >= 8:
+        doubt_noise(float(misfit.sum() / counts.sum()))
+
+    groups = len(counts)
+    if one_drop and isinstance(link.channel, Tensor):
+        groups = independent_groups(links.select(link.channel[:num_blocks], -4), links, groups)
+    group = torch.arange(len(counts), device=counts.device) * groups // len(counts)
+    found = {
+        name: (ratio_interval if name == "rate" else error_interval)(
+            *(group_sum(x, group, groups) for x in (total, counts))
+        )
+        for name, total in zip(names, totals, strict=True)
+    }
+    samples = {name: (total / counts)[counts > 0] for name, total in zip(names, totals, strict=True)}
+    return LinkReport(found["ber"], found["rate"], found.get("bler"), samples)
+
+
+def _send(link: Any, tile: Tile, code: LDPC | None, blocks: range, seed: int) -> dict[str, Tensor]:
+    """Sums [blocks, drops, J] over the users. The "misfit" is ln(measured error / reported noise)."""
+    net, (p, tau), bits, equalised = tile.net, tile.powers, None, []
+    if isinstance(samples := link.channel, Tensor):  # Each sample is used once, by its own drop.
+        link, own = copy.copy(link), tile.of_samples(samples, 4, blocks)
+        link.channel = lambda net, _, *, seed, stations: Links(net, stations).select(own, -4).to(net.device)
+    if code is not None:
+        stream = RandomStream(seed, p, "information")
+        information = stream.bits(len(blocks), *p.shape, code.num_information_bits).to(p.dtype)
+        bits = code.encode(information)
+    with link.demapper.register_forward_pre_hook(lambda _, inputs: equalised.extend(inputs)):
+        output = link(net, p, tau, len(blocks), seed=seed, stations=tile.stations, bits=bits)
+    errors, rate = output.errors(), net.prelog * link.bits_per_symbol * (1 - output.cross_entropy())
+    figures = {"users": torch.ones_like(errors), "ber": errors, "rate": rate, "misfit": torch.zeros_like(errors)}
+    if len(equalised) == 2:
+        symbols, noise = equalised[0], torch.as_tensor(equalised[1])
+        ratio = squared(symbols - link.mapper(output.bits)) / (
+            noise if noise.ndim == symbols.ndim else noise[..., None]
+        )
+        figures["misfit"] = ratio.mean(-1).log().nan_to_num(0, 0, 0)  # A silent user has infinite noise.
+    if code is not None:
+        figures["bler"] = (code.decode(output.llr) != Links(net, tile.stations).of_served(information, -3)).any(-1)
+    return {name: (values.double() * output.active).sum(-1) for name, values in figures.items()}

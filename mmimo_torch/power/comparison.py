@@ -1,0 +1,116 @@
+"""A result against its baselines: means, paired gains, and their table."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.intervals import Interval, bootstrap_interval, gain_interval, mean_interval, pooled_percentiles
+from mmimo_torch.base.text import aligned
+
+if TYPE_CHECKING:
+    from mmimo_torch.power.result import Allocation, PowerResult
+
+POOLED = "pooled_percentile_5"
+HEADINGS = {
+    "sum_se_per_cell": "sum SE per cell",
+    "geometric_mean": "geometric mean",
+    POOLED: "5th percentile",
+    "minimum": "mean minimum",
+    "energy": "energy",
+}
+
+
+def figures_of(allocation: "Allocation") -> dict[str, Tensor]:
+    """For each drop, on one axis."""
+    return {name: x.flatten().cpu() for name, x in ({"objective": allocation.objective} | allocation.metrics).items()}
+
+
+class Comparison:
+    """With targets, a mean is over the drops where that row meets them all, and a gain over those where both do."""
+
+    def __init__(self, result: "PowerResult") -> None:
+        self.result, self.name, self.net = result, result._about.name, result.network
+        self.reference_name, self.reference = next(iter(result.baselines.items()))
+        self.allocations: dict[str, Allocation] = {self.name: result, **result.baselines}
+        self.figures = {label: figures_of(one) for label, one in self.allocations.items()}
+        every = torch.ones(result.objective.numel(), dtype=torch.bool, device="cpu")
+        self.met = {label: own.get("target_share", every) >= 1 for label, own in self.figures.items()}
+        self.counted = {label: met if met.any() else every for label, met in self.met.items()}
+        self.means = {label: self._means(label, drops) for label, drops in self.counted.items()}
+        self.gains = {label: self._gains(label, self.met[label] & self.met[self.name]) for label in result.baselines}
+
+    def _means(self, label: str, drops: Tensor) -> dict[str, Interval]:
+        means = {key: mean_interval(values[drops]) for key, values in self.figures[label].items()}
+        return means | {POOLED: bootstrap_interval(self._pooled(label, drops), int(drops.sum()))}
+
+    def _gains(self, label: str, drops: Tensor) -> dict[str, Interval]:
+        ours, theirs = self.figures[self.name], self.figures[label]
+        if not drops.any():
+            return dict.fromkeys([*ours, POOLED], Interval(math.nan, None))
+        gains = {key: gain_interval(ours[key][drops], values[drops]) for key, values in theirs.items()}
+        ratios = self._pooled(self.name, drops) / self._pooled(label, drops)
+        return gains | {POOLED: bootstrap_interval(ratios - 1, int(drops.sum()))}
+
+    def _pooled(self, label: str, drops: Tensor) -> Tensor:
+        se, active = (x.reshape(len(drops), -1).cpu()[drops] for x in (self.allocations[label].se, self.net.active))
+        return pooled_percentiles(se, active)
+
+    def rows(self) -> list[list[str]]:
+        about, with_targets = self.result._about, self.result.unmet is not None
+        first = "weighted objective" if about.weighted else "objective" if about.objective == "own" else None
+        headings = ({"objective": first} if first else {}) | HEADINGS
+
+        def cell(label: str, key: str) -> str:
+            figure = self.means[label][key]
+            if key == "energy":
+                unit = float(self.figures[self.reference_name]["energy"][self.counted[label]].mean())
+                figure = Interval(figure.mean / unit, figure.half_width and figure.half_width / unit)
+            return format(figure, ".3f" if 0.1 <= figure.mean < 1e4 else ".3g")
+
+        def count(met: Tensor) -> list[str]:
+            return [f"{int(met.sum())} of {len(met)}"] * with_targets
+
+        rows = [["", *headings.values(), *["drops on target"] * with_targets]]
+        rows += [[label, *(cell(label, key) for key in headings), *count(met)] for label, met in self.met.items()]
+        for label, gains in self.gains.items():
+            both = count(self.met[label] & self.met[self.name])
+            rows.append([f"gain over {label}", *(f"{gains[key]:+.1%}" for key in headings), *both])
+        return rows
+
+    def caption(self) -> str:
+        result, count = self.result, self.result.objective.numel()
+        lines = [f"In bit/s/Hz, scored on {result._about.scoring}. Energy is relative to {self.reference_name}."]
+        if count > 1:
+            lines.append("The 5th percentile pools the users of all drops. The other figures are means of each drop's.")
+            lines.append("± is a 95% confidence interval over drops, paired for the gains.")
+        if "greedy pilots" in result.baselines:
+            lines.append(f"A row that names only its pilots uses channel inversion.{self._gain_of_pilots()}")
+        if len(result.by_pilot_length) > 1:
+            tried = ", ".join(f"{n}: {values.mean():.4g}" for n, values in result.by_pilot_length.items())
+            lines.append(f"The best pilot length is {self.net.num_pilots}. The objective by length is {tried}.")
+        if result.unmet is not None:
+            lines.append(
+                "A row has only the drops that meet every target, or all if none does. A gain needs both rows to."
+            )
+        if kept := int(result.kept_baseline.sum()):
+            lines.append(f"On {kept} of {count} drops a baseline beat the search, and is the result.")
+        best = torch.stack([self.figures[label]["objective"] for label in result.baselines]).amax(0)
+        if result.unmet is None and (
+            below := int((self.figures[self.name]["objective"] < best - 1e-6 * best.abs()).sum())
+        ):
+            lines.append(f"On {below} of {count} drops the {self.name} is below the best baseline.")
+        return "\n".join(lines)
+
+    def text(self) -> str:
+        return f"{aligned(self.rows())}\n\n{self.caption()}"
+
+    def _gain_of_pilots(self) -> str:
+        """Like against like: what the pilots and the powers each give does not add up."""
+        if self.result.unmet is not None:
+            return ""
+        if gains := self.gains.get("fixed pilots, optimised powers"):
+            return f" The pilots gave {gains['objective']:+.1%} over the fixed ones, with optimised powers on both."
+        gain = gain_interval(*(self.figures[label]["objective"] for label in ("greedy pilots", self.reference_name)))
+        return f" The pilots gave {gain:+.1%} over the fixed ones, with channel inversion on both."
