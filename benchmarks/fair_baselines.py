@@ -1,4 +1,10 @@
-"""The min-energy baselines against a bisection on the score: python -m benchmarks.fair_baselines"""
+"""The min-energy baselines against a bisection on the score: python -m benchmarks.fair_baselines [SPREAD ...]
+
+The columns give the best baseline's energy over what the bisection needs.
+"""
+
+import sys
+from itertools import product
 
 import torch
 
@@ -13,8 +19,8 @@ def correlated(net: mm.Network, spread_deg: float) -> mm.Network:
     return net.replace(correlation=mm.local_scattering(torch.pi * turns, net.num_antennas, spread_deg))
 
 
-def least_energy(net: mm.Network, score: torch.nn.Module) -> float:
-    """Of any fractional rule that meets the target on this SE with no margin, within the default budget."""
+def least_energies(net: mm.Network, score: torch.nn.Module) -> torch.Tensor:
+    """Of each fractional rule, the last being inversion, that meets the target on this SE with no margin; or inf."""
     limit = mm.channel_inversion(net)
     exponents = torch.tensor([0, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1], dtype=net.dtype).reshape(-1, 1, 1)
     shape = limit**exponents * (limit ** (1 - exponents)).amax((-2, -1), keepdim=True)  # At 0 dB all are at the limit.
@@ -23,32 +29,32 @@ def least_energy(net: mm.Network, score: torch.nn.Module) -> float:
         power = (shape * 10 ** (level_db / 10)).minimum(limit)
         return score(net, power, power).amin((-2, -1), keepdim=True) >= TARGET, power
 
-    low, high = torch.full_like(exponents, -45.0), torch.zeros_like(exponents)
-    for _ in range(12):
+    grid = torch.arange(-39.0, 1, 3, dtype=net.dtype)  # The limits can make the SE fall again, so start from a grid.
+    feasible = torch.stack([meets(level)[0] for level in grid])
+    low = (high := grid[feasible.byte().argmax(0)]) - 3
+    for _ in range(7):
         met = meets(middle := (low + high) / 2)[0]
         low, high = torch.where(met, low, middle), torch.where(met, middle, high)
     met, power = meets(high)
-    return float(net.coherence_symbols * power.mean((-2, -1))[met.flatten()].min()) if met.any() else float("nan")
+    return torch.where(met.flatten(), net.coherence_symbols * power.mean((-2, -1)), torch.inf)
 
 
 def main() -> None:
-    rows = [["spread", "feasible", "best baseline over bisection", "worst", "saving", "least SE on fresh blocks"]]
-    for spread in (2.0, 5.0, 10.0, 20.0):
-        ratios, savings, least = [], [], []
-        for seed in range(10):
-            net = correlated(mm.hex_network(2, 1, 16, seed=seed, num_cells=7), spread)
-            score = mm.MonteCarloSE(num_blocks=200, seed=seed)
-            result = mm.optimize_power(net, "min-energy", target_se=TARGET, score_on=score)
-            met = [one.objective for one in result.baselines.values() if one.metrics["target_share"] == 1]
-            if met and result.target_share == 1:
-                ratios.append(min(met) / least_energy(net, score))
-                savings.append(1 - result.objective / min(met))
-                least.append(
-                    mm.MonteCarloSE(num_blocks=20_000, seed=99)(net, result.pilot_power, result.payload_power).min()
-                )
-        found = torch.tensor([ratios, savings, least])
-        figures = f"{found[0].mean():.3f}", f"{found[0].max():.3f}", f"{found[1].mean():.0%}", f"{found[2].min():.3f}"
-        rows.append([f"{spread:g}°", f"{len(ratios)} of 10", *figures])
+    rows = [["spread", "seed", "over inversion", "over any rule", "saving", "least SE on fresh blocks"]]
+    for spread, seed in product(map(float, sys.argv[1:] or (2, 5, 10, 20)), range(10)):
+        net, score = (
+            correlated(mm.hex_network(2, 1, 16, seed=seed, num_cells=7), spread),
+            mm.MonteCarloSE(num_blocks=200, seed=seed),
+        )
+        result, needed = (
+            mm.optimize_power(net, "min-energy", target_se=TARGET, score_on=score),
+            least_energies(net, score),
+        )
+        met = [one.objective for one in result.baselines.values() if one.metrics["target_share"] == 1]
+        best = min(met, default=torch.inf)
+        fresh = mm.MonteCarloSE(num_blocks=10_000, seed=99)(net, result.pilot_power, result.payload_power)
+        figures = f"{best / needed[-1]:.3f}", f"{best / needed.min():.3f}", f"{1 - result.objective / best:.0%}"
+        rows.append([f"{spread:g}°", str(seed), *figures, f"{fresh.min():.3f}"])
     print(aligned(rows))
 
 

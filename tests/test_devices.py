@@ -152,3 +152,15 @@ def test_a_receiver_that_scales_the_infinite_noise_of_an_empty_slot_trains(scale
         return mm.LinkSimulator(receiver)(net, p, p, seed=0).loss()
 
     assert torch.autograd.gradcheck(loss, torch.tensor(0.8, dtype=torch.float64, requires_grad=True))
+
+
+def test_an_inherited_precision_stays_inherited():
+    script = """
+import torch, mmimo_torch as mm
+torch.backends.fp32_precision = "tf32"
+mm.ExactSE()(mm.hex_network(1, 1, 4, num_cells=3), 1e10, 1e10)
+assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+torch.backends.fp32_precision = "ieee"
+assert torch.backends.cuda.matmul.fp32_precision == torch.backends.mkldnn.matmul.fp32_precision == "ieee"
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT).returncode == 0

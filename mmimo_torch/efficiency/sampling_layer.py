@@ -122,12 +122,12 @@ def reseeded(layer: Rate, purpose: object) -> Rate:
     return _twin(layer, change)
 
 
-def confirming(layer: Rate) -> Rate:
-    """A twin on other blocks, with a quarter of the error where blocks are few and more can be drawn."""
+def confirming(layer: Rate, num_blocks: int) -> Rate:
+    """A twin on other blocks: at least this many, where they can be drawn."""
 
     def change(twin: SampledSE) -> None:
         if not isinstance(getattr(twin, "channel", None), Tensor):
-            twin.num_blocks = max(twin.num_blocks, min(16 * twin.num_blocks, 3200))
+            twin.num_blocks = max(twin.num_blocks, num_blocks)
 
     return _twin(reseeded(layer, "calibration"), change)
 

@@ -93,7 +93,12 @@ class LinkTraining(Learner):
     def _figures(self, net: Network, seed: int) -> dict[str, float]:
         if not isinstance(self.link, LinkSimulator):
             return {"geometric_mean": math.exp(-self._loss(net, seed))}
+        looked, self.link._looked = (
+            self.link._looked,
+            self.link._looked | {"noise", "estimate"},
+        )  # It is still learning.
         report = self.link.evaluate(net, *self._powers(net), 1, seed=seed, stations=0)
+        self.link._looked = looked
         return {"ber": report.ber.mean, "rate": report.rate.mean}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -1,16 +1,21 @@
 """Networks from channel samples, and channels beyond Rayleigh."""
 
 import math
+import shutil
 import sys
 
 import numpy as np
 import pytest
 import torch
 from scipy.io import savemat
+from scipy.optimize import isotonic_regression
 
 import mmimo_torch as mm
+from benchmarks.fair_baselines import correlated
+from mmimo_torch.link.sample_order import dependence_length
+from mmimo_torch.network.samples import _isotonic
 from tests.commands.jobs import mmimo, results
-from tests.helpers import SIGMAS, close, mean_is, small
+from tests.helpers import DATA, SIGMAS, close, mean_is, small
 
 
 def test_many_samples_give_the_networks_own_se():
@@ -75,3 +80,49 @@ def test_a_38901_network_fits_its_samples_and_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna.sys", None)
     with pytest.raises(ImportError, match=r"\[sionna\]"):
         mm.tr38901_network()
+
+
+@pytest.mark.parametrize(("spread", "kept"), [(None, 0.97), (20.0, 0.9)])
+def test_as_many_samples_as_antennas_do_not_overfit(spread, kept):
+    net = mm.hex_network(4, 1, 32, num_cells=7)
+    net = net if spread is None else correlated(net, spread)
+    p, (known, unseen) = mm.channel_inversion(net), mm.RayleighChannel()(net, 332, seed=0).split([32, 300])
+    fitted = mm.Network.from_channels(known, net.pilots)
+    close(*(mm.MonteCarloSE(num_blocks=100)(one, p, p).sum() for one in (fitted, net)), rtol=0.05)
+    ours, true = (mm.EmpiricalSE(channel=unseen)(one, p, p).sum() for one in (fitted, net))
+    assert ours > kept * true
+
+
+def test_the_isotonic_fit_is_scipys():
+    values = torch.rand(3, 20, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) + torch.arange(20) / 20
+    close(_isotonic(values), np.stack([isotonic_regression(row).x for row in values.numpy()]))
+
+
+def test_a_38901_drop_is_the_standards_and_its_rays_turn(monkeypatch):
+    models = pytest.importorskip("sionna.phy.channel.tr38901")
+    seen, set_topology = [], models.UMa.set_topology
+    monkeypatch.setattr(models.UMa, "set_topology", lambda *given: seen.append(given) or set_topology(*given))
+    with torch.autocast("cpu"):
+        net, samples = mm.tr38901_network("uma", 1, 3, 16, num_samples=64)
+    model, users, stations, _, tilts, speeds, indoor, *_ = seen[0]
+    assert users[~indoor][:, 2].eq(1.5).all() and users[indoor][:, 2].max() > 4 and (tilts[..., 1] > 0).all()
+    assert torch.cdist(users[0, :, :2], stations[0, :, :2]).min() >= 35
+    close(speeds.norm(dim=-1), torch.full((1, 21), 3 / 3.6), rtol=1e-5)
+    assert dependence_length(samples.flatten(1, 3)) == 1
+    # Sionna's own sum of the rays, with new rays in each call, has the same mean power.
+    del model._cir_sampler._step_11
+    theirs = torch.stack([model(1, 1.0)[0].abs().square().sum(-2).mean((2, 4, 5))[0] for _ in range(8)]).mean(0)
+    ratio = net.gains.flatten().sort().values / theirs.flatten().sort().values
+    assert ratio.log10().mean().abs() < 0.05
+    # Rows come before columns: the spread in elevation is small, so antennas one above the other are the most alike.
+    likeness = net.correlation.abs().mean((0, 1, 2))[0]
+    assert likeness[2] > likeness[1] > likeness[8]
+
+
+def test_a_stored_38901_run_resumes_on_the_drop_that_it_began_with(tmp_path):
+    pytest.importorskip("sionna")
+    shutil.copytree(DATA / "format2_runs" / "uma" / "interrupted", tmp_path, dirs_exist_ok=True)
+    assert mmimo("power-opt", "--resume", tmp_path, "--quiet") == 0
+    now, then = results(tmp_path), results(DATA / "format2_runs" / "uma" / "finished")
+    close(*(one["means"]["channel inversion"]["energy"]["mean"] for one in (now, then)), rtol=1e-4)
+    assert now["pilots"] == then["pilots"] and "format_version: 1" in (tmp_path / "config.yaml").read_text()

@@ -13,7 +13,7 @@ from mmimo_torch.power.min_energy import MARGIN, MinEnergy, Prices
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.phases import Phase
 
-_SAFETY = 3.5  # Standard errors between a target and the SE that confirms it.
+_SAFETY = 3.0  # Standard errors between a target and the SE that confirms it.
 
 
 def slack_of(se: SE) -> float:
@@ -28,7 +28,9 @@ def confirmed_margins(drops: Drops, se: SE, powers: Tensor) -> Tensor:
     """
     if not se.sampled:
         return torch.zeros_like(powers.select(-3, 0))
-    truth, error, _ = replace(se, layer=confirming(se.layer)).estimate(drops, powers)
+    # A wider margin is dear for a rule whose worst user is held back by interference, so small networks get more.
+    blocks = min(max(3200, 40_000_000 // (drops.net.gains[0].numel() * drops.net.num_antennas)), 25_600)
+    truth, error, _ = replace(se, layer=confirming(se.layer, blocks)).estimate(drops, powers)
     return (se(drops, powers) - truth + _SAFETY * error).clamp_min(0)
 
 
