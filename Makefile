@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint notebooks
+.PHONY: run test lint notebooks reference
 
 # Pass options as: make run ARGS="--objective sum"
 run: .venv/ready
@@ -18,6 +18,10 @@ lint: .venv/ready
 # ARGS=--inplace also stores the new outputs.
 notebooks: .venv/ready
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute notebooks/*.ipynb $(ARGS)
+
+# The API reference, from the docstrings, into build/reference.
+reference: .venv/ready
+	$(BIN)/python -m pdoc --docformat google --no-show-source --output-directory build/reference mmimo_torch mmimo_torch.training
 
 .venv/ready: requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -1,3 +1,3 @@
 # Each base station shares its power among its users, with M-MMSE precoders.
-# mmimo power-opt --config configs/downlink.yaml
+# mmimo power-opt --config downlink
 direction: downlink

@@ -1,5 +1,5 @@
 # A table of gains, with what the file lacks. The path is relative to this file. See docs/files.md.
-# mmimo power-opt --config configs/own_network.yaml
+# mmimo power-opt --config own_network
 network: own_network.csv
 unit: db
 num_antennas: 16

@@ -1,3 +1,3 @@
 # What joint control adds: hold the pilots at channel inversion. The other controls are pilot, equal and joint.
-# mmimo power-opt --config configs/payload_only.yaml
+# mmimo power-opt --config payload_only
 control: payload

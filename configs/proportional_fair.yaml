@@ -1,5 +1,5 @@
 # The default job, written out: the paper's network, with no user spending more energy than under channel inversion.
-# mmimo power-opt --config configs/proportional_fair.yaml
+# mmimo power-opt --config proportional_fair
 objective: proportional-fair
 combiner: m-mmse
 snr_db: 0

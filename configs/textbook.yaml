@@ -1,5 +1,5 @@
 # The running example of Massive MIMO Networks: 16 square cells, with correlated fading.
-# mmimo power-opt --config configs/textbook.yaml
+# mmimo power-opt --config textbook
 layout: square
 users_per_cell: 10
 pilot_reuse: 4  # 1, 2 or 4

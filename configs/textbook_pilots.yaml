@@ -1,5 +1,5 @@
 # The textbook's example with half its pilots, chosen together with the powers.
-# mmimo power-opt --config configs/textbook_pilots.yaml
+# mmimo power-opt --config textbook_pilots
 layout: square
 peak_watts: 0.1
 pilot_allocation: optimize

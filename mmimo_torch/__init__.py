@@ -4,6 +4,7 @@ The names in `__all__` are the public interface. Everything else may change betw
 """
 
 from mmimo_torch.base.checks import ConvergenceError
+from mmimo_torch.commands.reopen import load_result
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.downlink import DownlinkSE, downlink_se, duality_powers
 from mmimo_torch.efficiency.empirical import EmpiricalSE, empirical_se
@@ -72,6 +73,7 @@ __all__ = [
     "greedy_pilots",
     "hex_network",
     "load_network",
+    "load_result",
     "local_scattering",
     "optimize_power",
     "planar_scattering",

@@ -18,11 +18,10 @@ from tqdm import tqdm
 
 from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.commands.cluster import is_first_process
+from mmimo_torch.commands.runs import CHECKPOINT
 from mmimo_torch.commands.terminal import Terminated
 from mmimo_torch.power.search.state import DONE
 from mmimo_torch.training.power import PowerOptimization, search_of
-
-CHECKPOINT = "checkpoint.ckpt"
 
 
 class VersionedCheckpoints(CheckpointIO):
@@ -58,23 +57,32 @@ def _progress(trainer: lightning.Trainer, module: Any) -> tuple[int, int, str, s
     return trainer.global_step, trainer.max_steps, "step", next(figures, "")
 
 
-class _Bar(lightning.Callback):
+class Bar(lightning.Callback):
     """Counts the job's own units, where Lightning's bar would count the batches of each epoch."""
+
+    def __init__(self, quiet: bool) -> None:
+        self.bar: Any = None
+        self.quiet, self.jobs, self.finished = quiet or not is_first_process(), 1, 0  # A sweep has several jobs.
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         done, total, unit, _ = _progress(trainer, module)
-        self.bar = tqdm(total=total, initial=done, unit=unit, disable=not trainer.is_global_zero, mininterval=0.5)
+        if self.bar is None:
+            start = self.finished * total + done
+            self.bar = tqdm(total=self.jobs * total, initial=start, unit=unit, disable=self.quiet, mininterval=0.5)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
-        self.bar.n, _total, _unit, remark = _progress(trainer, module)
+        done, total, _unit, remark = _progress(trainer, module)
+        self.bar.n = self.finished * total + done
         self.bar.set_postfix_str(remark, refresh=False)
         self.bar.update(0)
 
     def teardown(self, *_: Any, **__: Any) -> None:
-        if hasattr(self, "bar"):
-            self.bar.close()
+        if self.finished + 1 >= self.jobs:
+            self.on_exception()
 
-    on_exception = teardown
+    def on_exception(self, *_: Any, **__: Any) -> None:
+        if self.bar is not None:
+            self.bar.close()
 
 
 def fit(
@@ -89,11 +97,12 @@ def fit(
     quiet: bool,
     max_steps: int = -1,
     watcher: lightning.Callback | None = None,
+    bar: Bar | None = None,
 ) -> None:
     """Run a job, from the folder's checkpoint if there is one. It logs to the run `name`, or to `watcher`."""
     for logger in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(logger).setLevel(logging.WARNING)
-    checkpoint = folder / CHECKPOINT
+    checkpoint, bar = folder / CHECKPOINT, bar or Bar(quiet)
     rank_zero_only.rank = 0 if is_first_process() else 1  # type: ignore[attr-defined]
     # Lightning's own requeueing would save and load checkpoints of its own.
     cluster = [SLURMEnvironment(auto_requeue=False)] if "SLURM_NTASKS" in os.environ else []
@@ -107,7 +116,7 @@ def fit(
             num_nodes=num_nodes,
             strategy="ddp" if devices * num_nodes > 1 else "auto",
             logger=False if watcher else TensorBoardLogger(folder / "tensorboard", "", name, default_hp_metric=False),
-            callbacks=[*filter(None, [watcher]), _Keeper(checkpoint, checkpoint_seconds), *([] if quiet else [_Bar()])],
+            callbacks=[*filter(None, [watcher]), _Keeper(checkpoint, checkpoint_seconds), bar],
             plugins=[VersionedCheckpoints(), *cluster],
             default_root_dir=folder,
             max_steps=max_steps,
@@ -131,5 +140,5 @@ def fit(
             if trainer.interrupted:
                 raise KeyboardInterrupt from None
             raise
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
+    if bar.finished + 1 >= bar.jobs and torch.distributed.is_available() and torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()

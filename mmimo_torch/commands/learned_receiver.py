@@ -22,7 +22,7 @@ from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import require_iid
 from mmimo_torch.power.inversion import channel_inversion
-from mmimo_torch.reports.board import Board
+from mmimo_torch.reports.board import Board, shown_settings
 from mmimo_torch.reports.figures import save
 from mmimo_torch.reports.link import LinkCurves
 from mmimo_torch.reports.tables import write_json, write_records
@@ -75,7 +75,8 @@ def main(options: Options, given: Values) -> None:
     with Board(run.folder / "tensorboard") as board:
         middle = curves.reports["learned"][curves.middle]
         scores = {"ber": middle.ber.mean, "rate": middle.rate.mean}
-        board.summarise("learned", how.num_steps, {"ber_and_rate": figure}, curves.rows("ber"), run.settings, scores)
+        board.show("learned", how.num_steps, {"ber_and_rate": figure}, curves.rows("ber"))
+        board.summarise("learned", how.num_steps, shown_settings(run.settings, run.values), scores)
     save(figure, run.folder / "ber_and_rate")
     write_records(run.folder / "link.csv", curves.records())
     write_json(run.folder / RESULTS, {"points": curves.records(), "ber_change": curves.changes()})

@@ -22,7 +22,9 @@ Goal = flags_of(
 Search = flags_of(
     "The search",
     {
-        Problem: [name for name in names_of(Problem) if name not in (*_GOAL, "budget", "score_on", "seed")],
+        Problem: [
+            name for name in names_of(Problem) if name not in (*_GOAL, "budget", "score_on", "baselines", "seed")
+        ],
         Budget: ["station_watts"],
     },
 )
@@ -33,14 +35,39 @@ class SearchFiles:
     """Files of the search.
 
     Args:
+        baseline: rules of your own to score beside ours. Each is module:function, from a network to (p, tau), or a
+            .npz, .mat or .npy file of pilot_power and payload_power, [L, K] or [drops, L, K].
         user_limits: a .npz file of limits for each user, [L, K]: any of energy, peak_watts and peak_dbm.
         policy: a file from train-policy, to apply in place of the search.
         mat: also write the results as results.mat.
     """
 
+    baseline: Sequence[str] | None = None
     user_limits: str | None = None
     policy: str | None = None
     mat: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class PowerSweep:
+    """Sweeps, with a run for each of several values.
+
+    Args:
+        num_antennas: M; 100 by default for a layout.
+        users_per_cell: K; 10 by default.
+        pilot_reuse: β, so that there are β·K pilots; 4 by default.
+        snr_db: the target of channel inversion, 0 by default. With no other limit, each user may spend what it would
+            spend there.
+        combiner: of {combiners}; the first by default.
+        objective: proportional-fair, which is the default, sum, max-min, or min-energy with target_se.
+    """
+
+    num_antennas: Sequence[int] | None = None
+    users_per_cell: Sequence[int] | None = None
+    pilot_reuse: Sequence[int] | None = None
+    snr_db: Sequence[float] | None = None
+    combiner: Sequence[str] | None = None
+    objective: Sequence[str] | None = None
 
 
 SIZES = ("num_antennas", "users_per_cell", "pilot_reuse")
@@ -191,7 +218,7 @@ class Study:
 _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
     "power-opt": (
         "Optimise pilot and payload powers, and compare them with channel inversion and other baselines.",
-        (Goal, NetworkOptions, Layout, Search, SearchFiles, Output, Processes, FileOptions),
+        (PowerSweep, Goal, NetworkOptions, Layout, Search, SearchFiles, Output, Processes, FileOptions),
     ),
     "evaluate": (
         "Sweep the ergodic SE over antennas, users, reuse, SNR and combiners, into a table and a plot.",
@@ -217,9 +244,24 @@ _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
 }
 
 
-def parsed(command: str, arguments: Sequence[str]) -> tuple[Options, Values]:
+# Where a command takes less than a group offers: its own help, or None for an option that it always refuses.
+_NARROWER: dict[str, dict[str, str | None]] = {
+    "train-policy": {
+        "objective": "proportional-fair or sum.",
+        "layout": "hex, the paper's 19 cells (the default), or square, the 16 cells of Massive MIMO Networks.",
+        "num_samples": None,
+        "carrier_hz": None,
+    },
+}
+
+
+def options_of(command: str) -> Options:
     description, groups = _COMMANDS[command]
-    options = Options(command, description, *groups)
+    return Options(command, description, groups, _NARROWER.get(command, {}))
+
+
+def parsed(command: str, arguments: Sequence[str]) -> tuple[Options, Values]:
+    options = options_of(command)
     if command == "inspect":
         options.parser.usage = "%(prog)s FILE [--OPTION VALUE ...]"
         arguments = ["--network", *arguments] if arguments and not arguments[0].startswith("-") else arguments

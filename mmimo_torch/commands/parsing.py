@@ -14,12 +14,11 @@ from jsonargparse import ArgumentError, ArgumentParser
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.storage import CONFIG_VERSION, check_version
+from mmimo_torch.commands.configs import TYPOGRAPHY, beside, config_lines, found_config, refuse_functions, shipped
 from mmimo_torch.commands.groups import Values, helps_of
-from mmimo_torch.files.grid import read_text
-from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import COMBINERS
 
-_PATHS = ("network", "policy", "weights", "target_se", "user_limits")
+_PATHS = ("network", "policy", "weights", "target_se", "user_limits", "baseline")
 _KEYWORDS = (
     "objective",
     "combiner",
@@ -32,9 +31,7 @@ _KEYWORDS = (
     "pilot_allocation",
     "direction",
 )
-_MAX_CONFIG_BYTES = 2**20
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'", "\xa0": " "})
 
 
 def _whole(text: str) -> int:
@@ -57,7 +54,7 @@ _KINDS: dict[type, tuple[Callable[[str], Any], str]] = {
 class Options:
     """The options of one command. Flags win over files, and later files over earlier ones."""
 
-    def __init__(self, command: str, description: str, *groups: type) -> None:
+    def __init__(self, command: str, description: str, groups: Sequence[type], narrower: dict[str, str | None]) -> None:
         self.command = command
         self.versions: dict[Path, int] = {}  # Of the configs that were read
         self.parser = ArgumentParser(
@@ -67,25 +64,45 @@ class Options:
             exit_on_error=False,
             allow_abbrev=False,
         )
-        self.parser.add_argument("--config", nargs="+", metavar="FILE", help="YAML files of these options.")
+        self.parser.add_argument(
+            "--config",
+            nargs="+",
+            metavar="FILE",
+            help=f"YAML files of these options, or ours: {', '.join(shipped(command)) or 'none'}.",
+        )
         self.kinds: dict[str, tuple[type, bool]] = {}
         for group in groups:
             section = self.parser.add_argument_group((group.__doc__ or "").strip().split(".")[0])
             helps, hints = helps_of(group), typing.get_type_hints(group)
             for field in fields(group):
                 if field.name not in self.kinds:
-                    self._add(section, field.name, hints[field.name], helps[field.name], field.default)
+                    self._add(
+                        section,
+                        field.name,
+                        hints[field.name],
+                        narrower.get(field.name, helps[field.name]),
+                        field.default,
+                    )
 
-    def _add(self, section: Any, name: str, hint: Any, text: str, default: Any) -> None:
+    def _add(self, section: Any, name: str, hint: Any, text: str | None, default: Any) -> None:
         hint = typing.get_args(hint)[0] if type(None) in typing.get_args(hint) else hint
         many = typing.get_origin(hint) in (list, Sequence)
         self.kinds[name] = (kind := typing.get_args(hint)[0] if many else hint), many
-        text = " ".join(text.split()).replace("%", "%%").replace("{combiners}", ", ".join(COMBINERS))
+        offered, text = (
+            text is not None,
+            " ".join((text or "").split()).replace("%", "%%").replace("{combiners}", ", ".join(COMBINERS)),
+        )
         if default is not None and default is not False:
             text += f" Default: {' '.join(map(str, default)) if many else default}."
         count: dict[str, Any] = {"nargs": "+"} if many else {"nargs": "?", "const": "true"} if kind is bool else {}
         metavar = {int: "N", float: "X", bool: "true|false", str: "TEXT"}[kind]
-        section.add_argument(f"--{name}", metavar=metavar, help=text, default=argparse.SUPPRESS, **count)
+        section.add_argument(
+            f"--{name}",
+            metavar=metavar,
+            help=text if offered else argparse.SUPPRESS,
+            default=argparse.SUPPRESS,
+            **count,
+        )
 
     def parse(self, arguments: Sequence[str]) -> Values:
         """The options that were given, and no defaults."""
@@ -103,15 +120,15 @@ class Options:
         configs = [word for start, flag in enumerate(flags) for word in _config_files(flag, flags[start + 1 :])]
         values: Values = {}
         for path in configs:
-            values |= self.read(Path(path))
-        return values | {name: self._convert(name, text) for name, text in given.items() if name in self.kinds}
+            values |= self.read(found_config(path, self.command))
+        typed = {name: self._convert(name, text) for name, text in given.items() if name in self.kinds}
+        refuse_functions(values, typed)
+        return values | typed
 
     def read(self, path: Path) -> Values:
-        if not path.is_file():
-            raise FileNotFoundError(f"There is no config file {path}.")
         try:
             values = {}
-            for key, text in _mapping(path):
+            for key, text in config_lines(path):
                 if key == "format_version":
                     check_version("The file", version := int(text) if str(text).isdecimal() else text, CONFIG_VERSION)
                     self.versions[path] = version
@@ -121,18 +138,13 @@ class Options:
                     values[name] = self._convert(name, text)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
-        for name in _PATHS:
-            if values.get(name) and (path.parent / values[name]).exists():
-                values[name] = str(path.parent / values[name])
-        return values
+        return values | _paths(values, lambda text: beside(path, text))
 
     def dump(self, version: int, *groups: Any) -> str:
         """A config file that runs the same job again."""
-        values = {key: value for group in groups for key, value in vars(group).items() if value is not None}
+        values = {key: value for group in groups for key, value in _values(group).items() if value is not None}
         values = {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
-        values |= {
-            key: str(Path(values[key]).resolve()) for key in _PATHS if key in values and Path(values[key]).exists()
-        }
+        values |= _paths(values, lambda text: str(Path(text).resolve()) if Path(text).exists() else text)
         text = yaml.safe_dump(values | {"format_version": version}, sort_keys=False, allow_unicode=True)
         return f"# mmimo {self.command} --config config.yaml\n{text}"
 
@@ -152,14 +164,14 @@ class Options:
             texts = [unicodedata.normalize("NFKC", text).lower() for text in texts]
         if len(texts) < 2 and "".join(texts).lower() in ("null", "~", ""):
             return None
-        if many and name != "ignore_columns":
+        if many and name not in ("ignore_columns", "baseline"):
             separators = r"[\s\[\]]+|,(?!\d)" if kind is float else r"[\s\[\],]+"  # 2,5 could be one number.
             texts = [word for text in texts for word in re.split(separators, text) if word]
         values = []
         for text in texts:
             try:
                 values.append(
-                    convert(text if kind is str else unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY))
+                    convert(text if kind is str else unicodedata.normalize("NFKC", text).translate(TYPOGRAPHY))
                 )
             except (ValueError, KeyError):
                 raise ValueError(f"{name} must be {wanted}, got {text[:60]!r}.") from None
@@ -168,36 +180,20 @@ class Options:
         return values if many else values[0]
 
 
+def _values(group: Any) -> Values:
+    return group if isinstance(group, dict) else vars(group)
+
+
+def _paths(values: Values, change: Callable[[str], str]) -> Values:
+    given = {name: values[name] for name in _PATHS if values.get(name)}
+    return {
+        name: change(value) if isinstance(value, str) else list(map(change, value)) for name, value in given.items()
+    }
+
+
 def _config_files(flag: str, rest: list[str]) -> list[str]:
     """argparse keeps only the last of several --config flags."""
     if flag.startswith("--config="):
         return [flag.partition("=")[2]]
     end = next((n for n, word in enumerate(rest) if word.startswith("--")), len(rest))
     return rest[:end] if flag == "--config" else []
-
-
-def _mapping(path: Path) -> list[tuple[str, Any]]:
-    """Keys and values as text. YAML's own types would read 1e-3 as a word, and 010 as 8."""
-    if path.stat().st_size > _MAX_CONFIG_BYTES:
-        raise ValueError("The file is over 1 MB, so it is no config.")
-    remarks = Remarks()
-    text = read_text(path, None, remarks).translate(_TYPOGRAPHY | {ord("–"): "–", ord("’"): "’", ord("‘"): "‘"})
-    try:
-        root = yaml.compose(text.replace("\t", " "), yaml.BaseLoader)
-    except (yaml.YAMLError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f" at line {mark.line + 1}" if mark else ""
-        raise ValueError(f"This is not valid YAML{where}: {getattr(error, 'problem', 'a stray character')}.") from None
-    if root is None:
-        return []
-    if not isinstance(root, yaml.MappingNode):
-        raise ValueError('A config holds lines of "option: value", with a space after the colon.')
-    pairs = []
-    for key, node in root.value:
-        items = node.value if isinstance(node, yaml.SequenceNode) else [node]
-        if not all(isinstance(item, yaml.ScalarNode) for item in (key, *items)):
-            raise ValueError(f"Line {key.start_mark.line + 1} opens a section, and options have none. Unindent them.")
-        if remarks.doubts and not all(item.value.isascii() for item in items):
-            raise ValueError(f"Line {key.start_mark.line + 1} is in an unknown code page. Save the file as UTF-8.")
-        pairs.append((key.value, node.value if items == [node] else [item.value for item in items]))
-    return pairs

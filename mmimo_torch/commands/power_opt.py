@@ -1,143 +1,143 @@
 """Optimise pilot and payload powers, and compare them with channel inversion and other baselines."""
 
-from dataclasses import replace
-from pathlib import Path
+import math
+from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
-import torch
-
 from mmimo_torch.base import checks
-from mmimo_torch.base.random import derive_seed
 from mmimo_torch.commands.cluster import is_first_process
-from mmimo_torch.commands.fitting import fit
-from mmimo_torch.commands.groups import Values, build, names_of
-from mmimo_torch.commands.networks import describe, open_network, resolve
-from mmimo_torch.commands.options import Goal, Search, SearchFiles
+from mmimo_torch.commands.fitting import Bar, fit
+from mmimo_torch.commands.groups import Values, names_of
+from mmimo_torch.commands.networks import describe
+from mmimo_torch.commands.options import PowerSweep
 from mmimo_torch.commands.parsing import Options
-from mmimo_torch.commands.runs import RESULTS, Run, gathered, say, tell, warn
-from mmimo_torch.efficiency.downlink import DownlinkSE
-from mmimo_torch.efficiency.empirical import EmpiricalSE
-from mmimo_torch.files.arrays import read_npy, read_npz
-from mmimo_torch.files.load import Loaded
-from mmimo_torch.link.channel import check_samples
-from mmimo_torch.link.combiners.combiner import COMBINERS
-from mmimo_torch.network.config_1 import networks_of_config
-from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import median_snr_db
-from mmimo_torch.network.views import without_correlation
-from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_doubts
+from mmimo_torch.commands.power_job import PowerJob, at_first_point, power_job, refuse_absurd
+from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, gathered, say, tell, warn
+from mmimo_torch.files.remarks import Remarks
+from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
+from mmimo_torch.power.comparison import Comparison
 from mmimo_torch.power.optimize import failures
-from mmimo_torch.power.policy import PowerPolicy
-from mmimo_torch.power.problem import Problem
-from mmimo_torch.reports.board import PowerBoard
+from mmimo_torch.power.stored import read_result
+from mmimo_torch.reports.board import Board, shown_settings
+from mmimo_torch.reports.figures import save
 from mmimo_torch.reports.power import PowerReport
-from mmimo_torch.reports.tables import write_json
+from mmimo_torch.reports.power_board import PowerBoard
+from mmimo_torch.reports.power_sweep import SweepReport
+from mmimo_torch.reports.tables import write_json, write_records
 from mmimo_torch.training.power import PowerOptimization, search_of
+
+_MAX_POINTS = 1_000
 
 
 def main(options: Options, given: Values) -> None:
     run = Run(options, given, free=("chunk_size", "memory_gb", "strict", "mat"))
-    how, files = build(Search, run.values), build(SearchFiles, run.values)
-    policy = None if files.policy is None else PowerPolicy.load(files.policy)
-    goal = build(Goal, run.values) if policy is None else _goal_of(policy, run.values)
-    source, layout, file = resolve(run.values)
-    with networks_of_config(run.version):
-        loaded = open_network(source, layout, file, hold_out=True)
-    net, chosen = loaded.net, vars(goal) | vars(how)
-    settings = {name: value for name, value in chosen.items() if name in names_of(Problem)}
-    settings |= {"weights": _weights(how.weights, loaded), "seed": source.seed, "policy": policy}
-    settings["target_se"] = _number_or_array(how.target_se)
-    if loaded.unseen is not None:
-        blocks, seed = settings.pop("scoring_blocks"), derive_seed(source.seed, "scoring")
-        settings["score_on"] = (DownlinkSE if how.direction == "downlink" else EmpiricalSE)(
-            goal.combiner, channel=loaded.unseen, num_blocks=blocks, seed=seed
-        )
-        check_samples(loaded.unseen, net, settings["score_on"].num_blocks)
-    budget = _with_user_limits(build(Budget, chosen), files.user_limits)
-    with gathered(loaded.remarks):
-        job = PowerOptimization(net, budget=budget, **settings)
-    search = search_of(job)
-    problem = search.problem
-    if any(getattr(budget, name) is not None for name in LIMITS):
-        loaded.require_noise()
-    refuse_absurd(search.task.budget, net)
-    run.start(goal, source, layout, file, how, files)
+    lists = {name: list(dict.fromkeys(run.values[name])) for name in names_of(PowerSweep) if run.values.get(name)}
+    if swept := [name for name, values in lists.items() if len(values) > 1]:
+        _sweep(run, lists, swept)
+        return
+    run.values = at_first_point(run.values)
+    if (report := _optimise(run)) is not None:
+        problem = report.problem
+        say(f"\n{report.text()}")
+        for text in failures(problem, report.result):
+            warn(text)
+        if problem.pilot_allocation == "fixed" and problem.direction == "uplink" and report.name != "policy":
+            say("\nThe pilots were left as they are. To choose them too, add --pilot_allocation optimize.")
+        run.farewell()
 
-    tell(loaded.remarks)
-    say(f"{describe(net)}, on {run.device}")
-    limit = f"{how.station_watts:g} W" if how.station_watts else "the uplink power of a mean cell"
-    within = f"{limit} for each base station in the downlink" if how.direction == "downlink" else problem.budget
-    say(f"{COMBINERS[goal.combiner].title}, objective {goal.objective}, within {within}")
-    name = "optimised" if policy is None else "policy"
-    with PowerBoard(run.folder / "tensorboard", search, name) as board:
-        fit(job, run.folder, name, **run.fit_arguments(), watcher=board)
+
+def _prepared(run: Run, values: Values) -> tuple[PowerJob, PowerOptimization]:
+    job = power_job(values, run.version)
+    with gathered(job.loaded.remarks):
+        module = PowerOptimization(job.loaded.net, policy=job.policy, **job.arguments)
+    refuse_absurd(search_of(module).task.budget, job.loaded.net)
+    return job, module
+
+
+def _optimise(run: Run, bar: Bar | None = None, swept: Sequence[str] = ()) -> PowerReport | None:
+    """Only the first process gets the report."""
+    job, module = _prepared(run, run.values)
+    search, name = search_of(module), "optimised" if job.policy is None else "policy"
+    problem = search.problem
+    run.start(*job.groups)
+    if not swept:
+        tell(job.loaded.remarks)
+        say(f"{describe(job.loaded.net)}, on {run.device}")
+        limit = (
+            f"{watts:g} W"
+            if isinstance(watts := problem.budget.station_watts, float)
+            else "the uplink power of a mean cell"
+        )
+        within = f"{limit} for each base station in the downlink" if problem.direction == "downlink" else problem.budget
+        say(f"{COMBINERS[problem.combiner].title}, objective {problem.objective}, within {within}")
+    # The points of a sweep share one folder of TensorBoard's, with a run for each.
+    with PowerBoard(run.whole.folder / "tensorboard", search, run.folder.name if swept else name) as board:
+        with gathered(late := Remarks()):
+            fit(module, run.folder, name, **run.fit_arguments(), watcher=board, bar=bar)
         if not is_first_process():
-            return
-        result = search.result()
-        report = PowerReport(problem, result)
-        board.conclude(report, run.settings)
-    say(f"\n{report.text()}")
-    report.write(run.folder, files.mat)
+            return None
+        tell(late)
+        report = PowerReport(problem, search.result())
+        board.conclude(report, shown_settings(run.settings, run.values, swept), with_baselines=not swept)
+    report.write(run.folder, bool(run.values.get("mat")))
     write_json(run.folder / RESULTS, report.summary())  # Last, since it marks a finished run.
-    for text in failures(problem, result):
+    return report
+
+
+def _sweep(run: Run, lists: dict[str, list[Any]], swept: list[str]) -> None:
+    checks.check_count("The number of points", math.prod(map(len, lists.values())), _MAX_POINTS)
+    points, remarks = {}, Remarks()
+    for chosen in product(*lists.values()):
+        values = run.values | dict(zip(lists, chosen, strict=True))
+        if values.get("objective") != "min-energy" and "min-energy" in lists.get("objective", ()):
+            values.pop("target_se", None)
+        if _exists(run, values, remarks):
+            points[",".join(f"{name}={values[name]:{'g' * (name == 'snr_db')}}" for name in swept)] = values
+    if not points:
+        raise ValueError(f"No point of the sweep exists. {remarks.doubts[0]}")
+    own = (*names_of(Output), *names_of(Processes))
+    run.start({name: value for name, value in run.values.items() if name not in own} | lists)
+    tell(Remarks(list(dict.fromkeys(remarks.notes)), list(dict.fromkeys(remarks.doubts))))
+
+    bar, waiting = Bar(run.output.quiet), [name for name in points if not (run.folder / name / RESULTS).exists()]
+    bar.jobs = len(points)
+    for bar.finished, name in enumerate(waiting, start=len(points) - len(waiting)):
+        _optimise(run.point(name, points[name]), bar, swept)
+    if not is_first_process():
+        return
+    results = {name: read_result(run.folder / name / "result.npz") for name in points}
+    report = SweepReport([({key: points[name][key] for key in swept}, Comparison(results[name])) for name in points])
+    say(f"\n{report.text()}")
+    write_records(run.folder / "sweep.csv", report.records())
+    save(figure := report.figure(), run.folder / "sweep")
+    with Board(run.folder / "tensorboard") as board:
+        board.show("sweep", 0, {"sweep": figure}, report.rows())
+    write_json(run.folder / RESULTS, {"points": report.records()})
+    missed = [
+        name for name, one in results.items() if not one.converged.all() or one.unmet is not None and one.unmet.any()
+    ]
+    text = f"The search did not converge, or targets are not met, at: {'; '.join(missed)}."
+    if missed and run.values.get("strict"):
+        raise checks.ConvergenceError(text)
+    if missed:
         warn(text)
-    if how.pilot_allocation == "fixed" and how.direction == "uplink" and policy is None:
-        say("\nThe pilots were left as they are. --pilot_allocation optimize chooses them too, and often gains more.")
     run.farewell()
 
 
-def _goal_of(policy: PowerPolicy, given: Values) -> Any:
-    goal = Goal(
-        objective=policy.objective,
-        combiner=policy.combiner,
-        control=policy.control,
-        **{name: getattr(policy.budget, name) for name in ("snr_db", *LIMITS[:3])},
-    )
-    for name, value in vars(goal).items():
-        if given.get(name) not in (None, value):
-            raise ValueError(f"{name} is {given[name]}, but the policy was trained for {value}. Train another.")
-    return goal
-
-
-def _weights(name: str | None, loaded: Loaded) -> torch.Tensor | None:
-    if name is None:
-        if loaded.weights is not None:
-            loaded.remarks.doubts.append("The weight column is not used. To use it, set weights to column.")
-        return None
-    if name == "column":
-        if loaded.weights is None:
-            raise ValueError('weights is "column", but the network is no table with a column named weight.')
-        return torch.from_numpy(loaded.weights)
-    return _array(name)
-
-
-def _number_or_array(text: str | None) -> torch.Tensor | float | None:
+def _exists(run: Run, values: Values, remarks: Remarks) -> bool:
+    """A point that cannot run should fail now, and not after an hour. One without its combiner is left out."""
+    if values.get("layout") in ("uma", "umi"):  # Even one of those drops takes long.
+        return True
+    trial = values | {"baseline": None, "combiner": None if values.get("policy") is None else values.get("combiner")}
+    net = power_job(trial, run.version).loaded.net
+    combiner = named_combiner(values.get("combiner") or "m-mmse")
     try:
-        return None if text is None else float(text)
-    except ValueError:
-        return _array(str(text))
-
-
-def _with_user_limits(budget: Budget, path: str | None) -> Budget:
-    if path is None:
-        return budget
-    arrays = read_npz(Path(path), set(LIMITS))
-    for name in arrays.shapes:
-        if getattr(budget, checks.check_choice(f"An array of {path}", name, LIMITS)) is not None:
-            raise ValueError(f"{name} is given for all users, and also in {path}. Leave one out.")
-    limits: dict[str, Any] = {name: arrays.get(name) for name in arrays.shapes}
-    return replace(budget, **limits)
-
-
-def _array(name: str) -> torch.Tensor:
-    try:
-        arrays = read_npy(Path(name))
-        return torch.from_numpy(arrays.get(*arrays.shapes).astype(float))
+        combiner.check(net)
     except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-
-
-def refuse_absurd(budget: Budget, net: Network) -> None:
-    plain = without_correlation(net).to(torch.float64)
-    if not -150 < median_snr_db(plain, Limits(plain, budget, "joint").full) < 150:
-        raise ValueError(budget_doubts(budget, net)[0])
+        remarks.doubts.append(f"Left out: {error}")
+        return False
+    found = _prepared(run, values)[0].loaded.remarks
+    remarks.notes += found.notes
+    remarks.doubts += found.doubts
+    return True

@@ -1,5 +1,6 @@
 """The folder of a run: new, writable and never an earlier run's, or else an interrupted one to resume."""
 
+import copy
 import os
 import shlex
 import sys
@@ -18,11 +19,12 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.storage import CONFIG_VERSION, write_text
 from mmimo_torch.commands import terminal
 from mmimo_torch.commands.cluster import is_first_process, join_cluster
+from mmimo_torch.commands.configs import names_function, refuse_functions
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.files.remarks import Remarks
 
-CONFIG, RESULTS = "config.yaml", "results.json"
+CONFIG, RESULTS, CHECKPOINT = "config.yaml", "results.json", "checkpoint.ckpt"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,7 +115,9 @@ class Run:
         self.folder = Path(self.output.out or Path("runs", f"{options.command}-{time.strftime('%Y%m%d-%H%M%S')}"))
         if self.processes.resume is not None:
             self._saved = self._interrupted(Path(self.processes.resume))
+            refuse_functions(self._saved, given)
             self.values = self._saved | given
+        self.whole = self  # The run that --resume names
 
     def _interrupted(self, path: Path) -> Values:
         self.folder = path.parent if path.is_file() else path
@@ -135,23 +139,34 @@ class Run:
         del self.settings["format_version"]
         if self._saved is not None:
             # An option that the stored run did not know of was at its default.
-            defaults = {
-                item.name: item.default for group in groups for item in fields(group) if item.name not in self._saved
-            }
+            items = (item for group in groups if not isinstance(group, dict) for item in fields(group))
+            defaults = {item.name: item.default for item in items if item.name not in self._saved}
             known = {
                 name: value for name, value in self.settings.items() if name not in defaults or value != defaults[name]
             }
             self._check_unchanged(known, self._saved)
         if is_first_process():
-            if self._saved is None:
+            if self.whole is not self:
+                self.folder.mkdir(exist_ok=True)
+            elif self._saved is None:
                 self._claim()
             write_text(self.folder / CONFIG, config)
         if "resume" in self.options.kinds:
-            terminal.resume_with(shlex.join(["mmimo", self.options.command, "--resume", str(self.folder)]))
+            rules = self.values.get("baseline") or ()
+            again = ["--baseline", *rules] if any(map(names_function, rules)) else []
+            terminal.resume_with(
+                shlex.join(["mmimo", self.options.command, "--resume", str(self.whole.folder), *again])
+            )
+
+    def point(self, name: str, values: Values) -> "Run":
+        """A run of its own inside this one, which goes on from any checkpoint that it has."""
+        other = copy.copy(self)
+        other.folder, other.values, other._saved = self.folder / name, values, None
+        return other
 
     def _check_unchanged(self, now: Values, saved: Values) -> None:
         for name in sorted((now.keys() | saved.keys()) - self._free):
-            if now.get(name) != saved.get(name):
+            if _as_list(now.get(name)) != _as_list(saved.get(name)):
                 raise ValueError(
                     f"{name} is {now.get(name)}, but the interrupted run has {saved.get(name)}. "
                     "Leave it out, or start a new run."
@@ -185,6 +200,10 @@ class Run:
             program = os.path.relpath(beside) if beside.exists() and beside.is_relative_to(Path.cwd()) else beside
             command = [str(program) if beside.exists() else "tensorboard", "--logdir", str(self.folder / "tensorboard")]
             say(f"Open them with: {shlex.join(command)}")
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def _created(path: Path) -> bool:

@@ -17,7 +17,7 @@ from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import Layout
 from mmimo_torch.commands.options import Goal, PolicyOptions
 from mmimo_torch.commands.parsing import Options
-from mmimo_torch.commands.power_opt import refuse_absurd
+from mmimo_torch.commands.power_job import refuse_absurd
 from mmimo_torch.commands.runs import RESULTS, Run, gathered, say, tell
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import named_combiner
@@ -29,7 +29,7 @@ from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.uplink import scoring_layer
-from mmimo_torch.reports.board import Board
+from mmimo_torch.reports.board import Board, shown_settings
 from mmimo_torch.reports.tables import write_json
 from mmimo_torch.training.learning import PolicyTraining
 
@@ -67,7 +67,13 @@ def main(options: Options, given: Values) -> None:
     rows += [[name, f"{means[name]:.2%}", f"{share.min():.2%}"] for name, share in shares.items()]
     say(f"\n{aligned(rows)}\n\nThe policy was {speedup:.0f} times as fast as the search with its baselines.")
     with Board(run.folder / "tensorboard") as board:
-        board.summarise("policy", how.num_steps, {}, rows, run.settings, {"share_of_optimum": means["policy"].mean})
+        board.show("policy", how.num_steps, {}, rows)
+        board.summarise(
+            "policy",
+            how.num_steps,
+            shown_settings(run.settings, run.values),
+            {"share_of_optimum": means["policy"].mean},
+        )
     write_json(run.folder / RESULTS, {"objective": goal.objective, "share_of_optimum": means, "speedup": speedup})
     run.farewell()
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,3 +43,10 @@ def require_iid(net: Network, what: str, alternative: str) -> None:
 def matrix_entries(net: Network) -> int:
     """The entries of one base station's correlation matrices."""
     return 0 if net._fading.isotropic else net.gains.shape[-2:].numel() * net.num_antennas**2
+
+
+def user_name(net: Network, drop: int, cell: int, slot: int) -> str:
+    """For messages, in a network with one leading axis."""
+    if net.labels is None:
+        return f"user {slot} of cell {cell}"
+    return f"{np.broadcast_to(net.labels.users, net.active.shape)[drop, cell, slot]} of {net.labels.cells[cell]}"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import power_doubts
-from mmimo_torch.network.views import without_correlation
+from mmimo_torch.network.views import user_name, without_correlation
 from mmimo_torch.power.inversion import channel_inversion
 
 CONTROLS = ("joint", "pilot", "payload", "equal")
@@ -158,6 +159,13 @@ class Limits:
     def at_limit(self) -> Tensor:
         return self.at_level(torch.full_like(self.full, math.inf))
 
+    def checked(self, p: Tensor | None, tau: Tensor) -> Tensor:
+        """A user's powers [n, L, K] as a pair, if they keep the budget. Without p, it is τ."""
+        p = tau if p is None else p
+        refuse_excess(self.net, "its peak power", torch.maximum(p, tau), self.peak)
+        refuse_excess(self.net, "its energy", block_energy(self.net, p, tau), self.energy)
+        return pair(p, tau)
+
     def plain_rules(self) -> dict[int, Tensor]:
         """The baselines that need no tuning, by their numbers."""
         return {0: self.inversion, 2: self.at_limit}
@@ -170,6 +178,18 @@ class Limits:
 
     def _payload_limit(self, p: PerUser) -> PerUser:
         return ((self.energy - self.pilots * p) / self.payload).clamp_min(0).clamp_max(self.peak)
+
+
+def refuse_excess(net: Network, what: str, spent: Tensor, limit: Tensor) -> None:
+    """For values [n, L, K] of the users, or [n, L, 1] of the base stations."""
+    ratio = torch.where(spent > 0, spent / limit, 0)
+    if (worst := float(ratio.max())) > 1 + 1e-5:
+        drop, cell, slot = map(int, np.unravel_index(int(ratio.argmax()), ratio.shape))
+        who = user_name(net, drop, cell, slot) if ratio.shape == net.active.shape else f"base station {cell}"
+        raise ValueError(
+            f"It breaks the budget {int((ratio > 1 + 1e-5).sum())} times. In drop {drop}, {who} is {worst - 1:.1%} "
+            f"over the limit on {what}. Clip the rule, or raise the budget."
+        )
 
 
 def on_device(net: Network, limit: Tensor | float) -> Tensor:

@@ -100,8 +100,14 @@ class Comparison:
         if result.unmet is None and (
             below := int((self.figures[self.name]["objective"] < best - 1e-6 * best.abs()).sum())
         ):
-            lines.append(f"On {below} of {count} drops the {self.name} is below the best baseline.")
+            lines.append(f"On {below} of {count} drops the {self.name} result is below a baseline.")
         return "\n".join(lines)
+
+    def best_baseline(self) -> str:
+        """The one that leaves the least gain."""
+        sign = 1 if self.result.unmet is None else -1
+        gains = {label: sign * gains["objective"].mean for label, gains in self.gains.items()}
+        return min(gains, key=lambda label: math.inf if math.isnan(gains[label]) else gains[label])
 
     def text(self) -> str:
         return f"{aligned(self.rows())}\n\n{self.caption()}"

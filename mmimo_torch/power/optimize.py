@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec
 
-import numpy as np
 import torch
 
 from mmimo_torch.base import checks
@@ -13,7 +12,7 @@ from mmimo_torch.base.checks import listed
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import without_correlation
+from mmimo_torch.network.views import user_name, without_correlation
 from mmimo_torch.power.budget import Limits, block_energy, budget_of_drops
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
@@ -88,17 +87,12 @@ def _shortfalls(problem: Problem, result: PowerResult) -> list[str]:
     energy = block_energy(net, result.pilot_power, result.payload_power).reshape(unmet.shape)
     spent, short = safe_divide(energy, limits.full).cpu(), unmet.flatten(1).any(-1).nonzero()[:, 0].tolist()
 
-    def name(drop: int, cell: int, slot: int) -> str:
-        if net.labels is None:
-            return f"user {slot} of cell {cell}"
-        return f"{np.broadcast_to(net.labels.users, unmet.shape)[drop, cell, slot]} of {net.labels.cells[cell]}"
-
     text = f"The targets cannot be met on {len(short)} of {len(shares)} drops."
     for drop in short[:3]:
         share = math.floor(1e3 * shares[drop]) / 1e3
         users = unmet[drop].nonzero()[spent[drop][unmet[drop]].argsort(descending=True)].tolist()
         text += (
             f" Drop {drop} reaches {share:.1%} of them. Short, nearest their limit first: "
-            f"{listed([name(drop, *user) for user in users], 6)}."
+            f"{listed([user_name(net, drop, *user) for user in users], 6)}."
         )
     return [f"{text} Lower target_se, or raise the budget."]

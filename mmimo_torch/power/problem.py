@@ -1,6 +1,6 @@
 """A power control problem, as the user states it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
@@ -54,6 +54,9 @@ class Problem:
         chunk_size: drops that are climbed at once.
         memory_gb: a bound on the memory of a chunk of blocks. By default a chunk fits a CPU's cache, or half of the
             free memory of a GPU.
+        baselines: rules of your own by name, to score beside ours on the same blocks. Each is a pair (p, τ) of
+            [..., L, K], or a function from the network to one. In the downlink it is ρ alone. It must keep the budget,
+            and never becomes the result.
         strict: end with an error, not a warning, if a search does not converge or a target is not met.
         seed: of the Monte Carlo blocks.
     """
@@ -76,6 +79,7 @@ class Problem:
     max_iterations: int = 5000
     chunk_size: int = 32
     memory_gb: float | None = None
+    baselines: Mapping[str, Any] | None = None
     strict: bool = False
     seed: int = 0
 

@@ -18,6 +18,7 @@ class About(NamedTuple):
     objective: str
     weighted: bool
     scoring: str
+    own_rules: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, repr=False)

@@ -33,7 +33,7 @@ def panels(count: int = 1, width: float = 4.8, height: float = 3.7, **sharing: A
 
 def distribution(curves: dict[str, np.ndarray]) -> Figure:
     """Of the users' SE, with the first curve on top."""
-    figure, (panel,) = panels(width=7.6, height=4.2)
+    figure, (panel,) = panels(width=4.8, height=3.2 + 0.1 * min(len(curves), 30))
     shares = np.linspace(0, 1, 1001)
     for n, (name, se) in enumerate(curves.items()):
         panel.plot(
@@ -44,7 +44,9 @@ def distribution(curves: dict[str, np.ndarray]) -> Figure:
             **style(n, marker=False),
         )
     panel.set(xlabel="SE of a user (bit/s/Hz)", ylabel="Share of users below", ylim=(0, 1))
-    figure.legend(loc="outside right upper", fontsize=9 if len(curves) < 20 else 5, frameon=False)
+    figure.legend(
+        loc="outside lower center", ncols=2 + (len(curves) > 30), fontsize=8.5 if len(curves) < 20 else 5, frameon=False
+    )
     return figure
 
 

@@ -16,6 +16,7 @@ from mmimo_torch.network.labels import Labels
 from mmimo_torch.power.comparison import Comparison
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
+from mmimo_torch.power.stored import write_result
 from mmimo_torch.reports import power_figures
 from mmimo_torch.reports.figures import save
 from mmimo_torch.reports.tables import write_csv
@@ -31,6 +32,7 @@ class PowerReport(Comparison):
     @cached_property
     def pictures(self) -> dict[str, Figure]:
         figures = {
+            "gains": power_figures.gains(self),
             "se_distribution": power_figures.se_distribution(self.net, self.allocations),
             "powers": power_figures.powers_against_gain(self.net, self.result, self.reference, self.reference_name),
             "power_map": power_figures.power_map(self.net, self.result, self.reference, self.reference_name),
@@ -54,6 +56,7 @@ class PowerReport(Comparison):
         pilots = net.pilots.expand(net.active.shape).numpy(force=True)
         with replacing(folder / "powers.npz") as file:
             np.savez(file, **arrays, pilots=pilots)
+        write_result(result, folder / "result.npz")
         slots = np.arange(net.users_per_cell).astype(str)
         labels = net.labels or Labels(slots, tuple(map(str, range(net.num_cells))))
         users = np.broadcast_to(labels.users, pilots.shape)

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from scipy.spatial import Voronoi
 from torch import Tensor
 
-from mmimo_torch.base.intervals import mean_interval
+from mmimo_torch.base.intervals import Interval, mean_interval
 from mmimo_torch.network.network import Network
+from mmimo_torch.power.comparison import Comparison
 from mmimo_torch.power.result import Allocation, PowerResult
 from mmimo_torch.reports.figures import distribution, panels, style
 
@@ -30,18 +31,28 @@ def se_distribution(net: Network, allocations: dict[str, Allocation]) -> Figure:
 def powers_against_gain(
     net: Network, found: Allocation, reference: Allocation, name: str = "channel inversion"
 ) -> Figure:
-    figure, (panel,) = panels(width=5.6)
+    figure, (panel,) = panels(width=4.4, height=3.4)
     some = slice(None, None, max(1, int(net.active.sum()) // 3000))
     gain = decibels(net.serving_gains[net.active] / net.noise_power)[some]
+    # With a noise power of 1 the powers have no unit, so show what they give.
+    unit = net.serving_gains.double() if net.noise_power == 1 else 1e3
     for n, (label, power) in enumerate((("pilot", found.pilot_power), ("payload", found.payload_power))):
         colour = style(n)["color"]
         panel.scatter(
-            gain, decibels(power[net.active])[some], s=7, alpha=0.5, lw=0, color=colour, label=label, rasterized=True
+            gain,
+            decibels((power * unit)[net.active])[some],
+            s=7,
+            alpha=0.5,
+            lw=0,
+            color=colour,
+            label=label,
+            rasterized=True,
         )
     # Points, because a rule's power need not be a function of the gain alone.
-    rule = decibels(reference.payload_power[net.active])[some]
+    rule = decibels((reference.payload_power * unit)[net.active])[some]
     panel.scatter(gain, rule, s=2.5, lw=0, color="k", label=name, rasterized=True)
-    panel.set(xlabel="Serving gain over noise power (dB)", ylabel="Power (dB over 1 W, if the noise is in W)")
+    title = "SNR per antenna that the power gives (dB)" if net.noise_power == 1 else "Power (dBm)"
+    panel.set(xlabel="Serving gain over noise power (dB)", ylabel=title)
     panel.legend(fontsize=9, markerscale=2)
     return figure
 
@@ -50,27 +61,42 @@ def power_map(net: Network, found: Allocation, reference: Allocation, name: str 
     """The first drop's powers over a plain rule's, which takes the path loss out."""
     if net.user_positions is None:
         return None
-    figure, axes = panels(2, width=4.8, height=4.6, sharex=True, sharey=True)
+    figure, axes = panels(2, width=2.4, height=3.3, sharex=True, sharey=True)
     active = net.active[0]
     pairs = ((found.pilot_power, reference.pilot_power), (found.payload_power, reference.payload_power))
     levels = [decibels((ours[0] / theirs[0])[active]) for ours, theirs in pairs]
     reach = np.clip(np.quantile(np.abs(levels), 0.98), 1, 30)
     for panel, level, title in zip(axes, levels, ("Pilot power", "Payload power"), strict=True):
-        dots = _users_on_map(panel, net, f"{title}, first drop", c=level, cmap="RdBu_r", vmin=-reach, vmax=reach)
+        dots = _users_on_map(panel, net, title, 11, c=level, cmap="RdBu_r", vmin=-reach, vmax=reach)
     axes[1].set_ylabel("")
-    figure.colorbar(dots, ax=axes, label=f"Power over that of {name} (dB)", shrink=0.8, extend="both")
+    figure.colorbar(dots, ax=axes, label=f"First drop: dB over {name}", location="bottom", aspect=30, extend="both")
+    return figure
+
+
+def gains(comparison: Comparison) -> Figure:
+    """Over every baseline, with the paired intervals."""
+    found = {label: gains["objective"] for label, gains in comparison.gains.items()}
+    figure, (panel,) = panels(width=4.8, height=1.1 + 0.4 * len(found))
+    means, widths = ([100 * (figure or 0) for figure in part] for part in zip(*found.values(), strict=True))
+    bars = panel.barh(
+        [label.replace(", ", ",\n") for label in found], means, 0.6, xerr=widths, color=style(0)["color"], capsize=2
+    )
+    panel.bar_label(bars, [f"{Interval(gain.mean, None):+.1%}" for gain in found.values()], padding=3)
+    panel.set(xlabel="Gain in the objective over it (%)")
+    panel.margins(x=0.25)
+    panel.invert_yaxis()
     return figure
 
 
 def pilot_map(net: Network) -> Figure | None:
     if net.user_positions is None:
         return None
-    figure, (panel,) = panels(width=7.2, height=7)
+    figure, (panel,) = panels(width=5, height=5)
     pilots = net.pilots[0][net.active[0]].numpy(force=True)
-    dots = _users_on_map(panel, net, "Pilots, first drop", 90, c=pilots % 12, cmap="Set3", vmin=-0.5, vmax=11.5)
+    dots = _users_on_map(panel, net, "Pilots, first drop", 105, c=pilots % 12, cmap="Set3", vmin=-0.5, vmax=11.5)
     first = net.labels.first_pilot if net.labels else 0
     for place, pilot in zip(np.asarray(dots.get_offsets()), pilots[:600], strict=False):
-        panel.annotate(str(pilot + first), place, ha="center", va="center_baseline", fontsize=6)
+        panel.annotate(str(pilot + first), place, ha="center", va="center_baseline", fontsize=7)
     return figure
 
 

@@ -12,7 +12,7 @@ from mmimo_torch.power.comparison import HEADINGS
 from mmimo_torch.reports.figures import SUM_SE, distribution, panels, style
 
 Record = dict[str, Any]
-_AXES = {
+AXES = {
     "num_antennas": ("M", "Number of antennas, M"),
     "snr_db": ("SNR", "SNR per antenna (dB)"),
     "users_per_cell": ("K", "Users per cell, K"),
@@ -21,9 +21,9 @@ _AXES = {
 
 
 def sweep_table(records: list[Record]) -> str:
-    settings = [key for key in _AXES if records[0][key] is not None]
+    settings = [key for key in AXES if records[0][key] is not None]
     figures = [key for key in HEADINGS if key != "energy"]
-    rows = [["combiner", "method", *(_AXES[key][0] for key in settings), "B", *(HEADINGS[key] for key in figures)]]
+    rows = [["combiner", "method", *(AXES[key][0] for key in settings), "B", *(HEADINGS[key] for key in figures)]]
     for record in records:
         rows.append(
             [
@@ -40,7 +40,7 @@ def sweep_table(records: list[Record]) -> str:
 
 def sweep_figure(records: list[Record]) -> Figure:
     """The setting with the most values is the x axis. With none, each combiner gets a bar."""
-    counts = {key: len({record[key] for record in records}) for key in _AXES}
+    counts = {key: len({record[key] for record in records}) for key in AXES}
     along = max(counts, key=lambda key: counts[key])
     figure, (panel,) = panels(width=7.2 if counts[along] > 1 else 4.8, height=4.2)
     panel.set_ylabel(SUM_SE)
@@ -52,11 +52,11 @@ def sweep_figure(records: list[Record]) -> Figure:
         return figure
     curves: dict[str, list[Record]] = {}
     for record in sorted(records, key=lambda record: (list(COMBINERS).index(record["combiner"]), record[along])):
-        others = [f"{_AXES[key][0]} = {record[key]:g}" for key in _AXES if key != along and counts[key] > 1]
+        others = [f"{AXES[key][0]} = {record[key]:g}" for key in AXES if key != along and counts[key] > 1]
         curves.setdefault(", ".join([COMBINERS[record["combiner"]].title, *others]), []).append(record)
     for n, (label, points) in enumerate(curves.items()):
         panel.errorbar([point[along] for point in points], *_sums(points), label=label, capsize=2, **style(n))
-    panel.set_xlabel(_AXES[along][1])
+    panel.set_xlabel(AXES[along][1])
     panel.set_ylim(bottom=0)
     figure.legend(loc="outside right upper", fontsize=9 if len(curves) < 20 else 5, frameon=False)
     return figure
@@ -64,9 +64,9 @@ def sweep_figure(records: list[Record]) -> Figure:
 
 def sweep_distribution(records: list[Record], users: list[np.ndarray]) -> Figure:
     """Each point's SE, over the users of all drops."""
-    varied = [key for key in _AXES if len({record[key] for record in records}) > 1]
+    varied = [key for key in AXES if len({record[key] for record in records}) > 1]
     labels = [
-        ", ".join([COMBINERS[r["combiner"]].title, *(f"{_AXES[key][0]} = {r[key]:g}" for key in varied)])
+        ", ".join([COMBINERS[r["combiner"]].title, *(f"{AXES[key][0]} = {r[key]:g}" for key in varied)])
         for r in records
     ]
     return distribution({label: se[~np.isnan(se)] for label, se in zip(labels, users, strict=True)})

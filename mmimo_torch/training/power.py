@@ -16,10 +16,10 @@ from mmimo_torch.power.policy import PowerPolicy, check_serves
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.search.identity import check_identity, identity
+from mmimo_torch.power.search.migration import migrate
 from mmimo_torch.power.search.outcome import allocation, standing, watched
 from mmimo_torch.power.search.state import DONE, RUNNING
 from mmimo_torch.power.search.steps import PowerSearch
-from mmimo_torch.training.migration import migrate
 
 _STEPS_IN_EPOCH = 10
 

@@ -22,7 +22,7 @@ def settings(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
 
     def stop(run, *groups):
-        raise Started(yaml.safe_load(run.options.dump(*groups)))
+        raise Started(yaml.safe_load(run.options.dump(run.version, *groups)))
 
     def resolved(*arguments):
         with pytest.raises(Started) as caught:
@@ -59,7 +59,7 @@ def test_help_describes_the_options(command, capsys):
         ("power-opt --device mps", "must be one of"),
         ("power-opt --network none.csv", "no network file"),
         ("power-opt --network a.npz --pilot_reuse 1", "applies to random drops"),
-        ("power-opt --config none.yaml", "no config file"),
+        ("power-opt --config none.yaml", "no config file none.yaml. Ours for power-opt are: "),
         ("power-opt --resume .", "folder of a power-opt run"),
         ("train-policy --objective max-min", "must be one of"),
         ("learned-receiver --bits_per_symbol 3", "bits_per_symbol"),
@@ -94,7 +94,8 @@ def test_yaml_as_people_type_it(settings, tmp_path, codec):
         (b"seed: [1", "not valid YAML"),
         (b"snr_db: 2,5", "must be a number"),
         (b"out: caf\xe9", "Save the file as UTF-8"),
-        (b"format_version: 2", "format version 2"),
+        (b"format_version: 3", "format version 3"),
+        (b"baseline: os:getcwd", "only the command line may run code"),
     ],
 )
 def test_a_bad_config_names_its_cause(content, message, tmp_path, capsys):
@@ -108,7 +109,7 @@ def test_each_shipped_config_is_accepted_by_the_command_that_it_names(settings, 
         monkeypatch.setattr(Layout, "draw_with_samples", lambda *_: (mm.square_network(num_drops=1), None))
     text = path.read_text("utf-8")
     (command,) = [line.split()[2] for line in text.splitlines() if line.startswith("# mmimo ")]
-    found = settings(command, "--config", path)
+    found = settings(command, "--config", path.stem)
     for key, value in yaml.safe_load(text).items():
         assert key in ("devices", "network", "noise_dbm") or found[key] == value  # Those three are resolved.
 

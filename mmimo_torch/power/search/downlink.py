@@ -19,7 +19,7 @@ from mmimo_torch.link.channel import RayleighChannel
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.link.estimation.estimators import MMSEEstimator
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, pair
+from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, pair, refuse_excess
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.phases import Baselines, Plan, own_layers
@@ -55,6 +55,12 @@ class StationLimits(Limits):
 
     def scaled(self, controls: Tensor, step: PerUser) -> Tensor:
         return self.controls(self.powers(controls) * step.exp().unsqueeze(-3))
+
+    def checked(self, p: Tensor | None, tau: Tensor) -> Tensor:
+        if p is not None and not torch.allclose(p, self.reference, rtol=1e-5, atol=0):
+            raise ValueError("In the downlink the precoders come from channel inversion, so give ρ alone, without p.")
+        refuse_excess(self.net, "the power of a base station", tau.sum(-1, keepdim=True), self.total)
+        return pair(self.reference, tau)
 
     def plain_rules(self) -> dict[int, Tensor]:
         return {0: self.spending(torch.ones_like(self.reference))}

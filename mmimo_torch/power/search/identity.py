@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.search.task import Task
 
-_FREE = ("budget", "max_iterations", "chunk_size", "memory_gb", "strict")
+_FREE = ("budget", "max_iterations", "chunk_size", "memory_gb", "strict", "baselines")
 _SIZES = (
     "batch_shape",
     "num_cells",
@@ -29,6 +29,7 @@ def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
     found = {name: getattr(net, name) for name in _SIZES} | {"fading": fading.name} | vars(task.problem.budget)
     found |= {name: value for name, value in vars(task.problem).items() if name not in _FREE}
     found |= {"weights": task.weights, "policy": policy and nn.utils.parameters_to_vector(policy.parameters())}
+    found |= {"baselines": list(task.own)} | {f"the baseline {name!r}": powers for name, powers in task.own.items()}
     found["the network's pilots"] = net.pilots.expand(task.active.shape).short()
     # A gain that moves by 1% moves two of these sums by 0.01, and its last bit moves them by 1e-7.
     logs = torch.where(net.gains > 0, net.gains.double().log(), -1e3)

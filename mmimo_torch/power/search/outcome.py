@@ -93,7 +93,13 @@ def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
         by_pilot_length={n: shaped(allocation(task, state, winner, rows).objective) for n, winner in winners.items()},
         target_share=found.metrics.get("target_share"),
         unmet=unmet,
-        _about=About("policy" if by_policy else "optimised", objective, problem.weights is not None, _scoring(task)),
+        _about=About(
+            "policy" if by_policy else "optimised",
+            objective,
+            problem.weights is not None,
+            _scoring(task),
+            tuple(task.own),
+        ),
     )
 
 
@@ -126,6 +132,7 @@ def _winners(task: Task, state: SearchState, merits: Tensor, asked: int, keep_be
     """For each drop, the best scheme among those with the kind of pilots that was asked for."""
     wanted = task.schemes[asked]
     fits = [one.num_pilots == wanted.num_pilots and wanted.pilots in ("optimize", one.pilots) for one in task.schemes]
+    fits = [fit and not one.own for fit, one in zip(fits, task.schemes, strict=True)]
     allowed = torch.tensor(fits, device="cpu").expand_as(merits) & keep_better
     if task.problem.distinct_pilots:
         allowed = allowed & ~shares_in_a_cell(state.pilots, task.active.unsqueeze(1))

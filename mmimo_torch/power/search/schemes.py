@@ -23,6 +23,7 @@ class Scheme(NamedTuple):
     pilots: str  # One of RULES
     num_pilots: int
     climbed: bool = False  # Otherwise the powers follow a rule.
+    own: bool = False  # That rule is the user's.
 
 
 def schemes_of(problem: Problem, net: Network, baselines: Sequence[str]) -> list[Scheme]:

@@ -25,6 +25,7 @@ class SearchState:
     earlier_iterations: Tensor  # those of the schemes before it
     converged: Tensor  # the number of climbs that did
     draws: Tensor  # stands for the blocks that it was scored on, which depend on the device and the memory bound
+    climbed: Tensor  # how far the logarithm of the objective has risen in all, on the SE of each phase
     powers: Tensor  # [schemes, 2, L, K]
     pilots: Tensor  # [schemes, L, K]
     se: Tensor  # [schemes, L, K]
@@ -36,7 +37,7 @@ class SearchState:
         zeros = partial(torch.zeros, count, device="cpu", dtype=torch.float64)
         self.controls = nn.Parameter(controls)
         self.tables = {name: zeros(dtype=torch.long) for name in _COUNTERS}
-        self.tables |= {"powers": zeros(num_schemes, 2, *users), "se": zeros(num_schemes, *users)}
+        self.tables |= {"climbed": zeros(), "powers": zeros(num_schemes, 2, *users), "se": zeros(num_schemes, *users)}
         self.tables["pilots"] = pilots.unsqueeze(1).repeat(1, num_schemes, 1, 1).short()
         if with_targets:
             self.tables |= Prices(zeros(*users), zeros(*users), zeros())._asdict()

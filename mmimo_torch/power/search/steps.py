@@ -116,7 +116,8 @@ class PowerSearch:
         state, drops, phase = self.state, self.drops(rows, scheme), self.plan.phases[number]
         left = self.problem.max_iterations - (state.iterations - state.earlier_iterations)[rows]
         count, slope = min(phase.iterations, max(1, int(left.min()))), partial(drops.slope, phase.se, phase.sharpness)
-        controls, memory = climb(slope, state.controls[rows], count, state.recall(rows))
+        before = state.recall(rows)
+        controls, memory = climb(slope, state.controls[rows], count, before)
 
         values, custom = memory["values"].cpu(), callable(self.problem.objective)
         if not (values[:, -1] > -math.inf).all():
@@ -129,6 +130,8 @@ class PowerSearch:
         state.remember(rows, restarted(memory, flat.to(controls.device)))
         state.phase[rows] += flat
         state.iterations[rows] += count
+        first = values.nan_to_num(neginf=math.inf).amin(-1).maximum(before["values"][:, -1].cpu())
+        state.climbed[rows] += (values[:, -1] - first) / scale
         if number + 1 < len(self.plan.phases) and self.plan.phases[number + 1].saves and flat.any():
             self._reprice(rows[flat], scheme, number)
         powers = drops.limits.powers(state.controls[rows])
@@ -194,7 +197,9 @@ class PowerSearch:
             if scheme.pilots != "fixed":
                 state.pilots[rows, n] = ruled(scheme.pilots.replace("optimize", "greedy"), scheme.num_pilots)
             powers = tuned[min(n, len(tuned) - 1)] if scheme.pilots == "fixed" else tuned[0]
-            if scheme.climbed or scheme.pilots == "optimize":
+            if scheme.own:
+                self._score(rows, n, task.own[scheme.name][rows])
+            elif scheme.climbed or scheme.pilots == "optimize":
                 state.powers[rows, n], state.se[rows, n] = powers.cpu(), state.se[rows, len(tuned) - 1]
             else:
                 self._score(rows, n, powers, margins.get(n))

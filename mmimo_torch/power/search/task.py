@@ -13,8 +13,9 @@ from mmimo_torch.power.objectives import Objective, OwnObjective, checked_weight
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.downlink import DownlinkPlan
 from mmimo_torch.power.search.drops import Drops
+from mmimo_torch.power.search.own_rules import own_powers
 from mmimo_torch.power.search.phases import Plan
-from mmimo_torch.power.search.schemes import schemes_of
+from mmimo_torch.power.search.schemes import Scheme, schemes_of
 from mmimo_torch.power.search.state import SearchState
 from mmimo_torch.power.search.uplink import UplinkPlan
 
@@ -42,6 +43,10 @@ class Task:
         self.targets = None if problem.target_se is None else for_drops("target_se", problem.target_se, net)
         if self.targets is not None and not (self.targets * self.active).flatten(1).any(-1).all():
             raise ValueError("target_se must be positive for at least one user in each drop.")
+        self.own = own_powers(problem.baselines, self.whole, self.plan.limits(self.plan.gains, self.budget))
+        for name in self.own.keys() & {"optimised", "policy", *(scheme.name for scheme in self.schemes)}:
+            raise ValueError(f"The name {name!r} is that of one of our own rows. Give your baseline another.")
+        self.schemes += [Scheme(name, "fixed", net.num_pilots, own=True) for name in self.own]
         books = [
             part
             for se in (self.plan.training, self.plan.scoring)

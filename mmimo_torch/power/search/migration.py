@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from mmimo_torch.base import checks
 from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.budget import LIMITS
+from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.state import DONE, RUNNING, SearchState
 from mmimo_torch.power.search.steps import PowerSearch
 from mmimo_torch.power.search.task import Task
@@ -63,12 +64,7 @@ def _check(task: Task, state: SearchState, same_bits: bool) -> None:
                 raise _changed("the network, the budget or the control")
         if number and (same_bits or plan.scoring.sampled):
             continue
-        powers, error = state.powers[rows, 0].to(device), torch.zeros((), device="cpu")
-        if plan.scoring.sampled:  # Those blocks cannot be drawn again.
-            error = 10 * plan.scoring.estimate(drops, powers).standard_error.cpu() + 1e-3
-        digits = 1e-9 if task.net.dtype == torch.float64 else 1e-5
-        if not ((plan.scoring(drops, powers).cpu() - (se := state.se[rows, 0])).abs() <= error + digits * se).all():
-            raise _changed("the network, the combiner or the SE that scores")
+        check_scores(task, drops, state.powers[rows, 0].to(device), state.se[rows, 0])
     for row in state.memory["rows"][:4].unsqueeze(-1):
         value, number = state.recall(row)["values"][0, -1], int(state.phase[row])
         if value.isfinite() and 0 <= number < len(plan.phases) and not (phase := plan.phases[number]).se.sampled:
@@ -80,6 +76,17 @@ def _check(task: Task, state: SearchState, same_bits: bool) -> None:
             "The network differs from the checkpoint's, perhaps only in its last bits. A checkpoint of this format "
             "confirms the serving gains, but the other links only up to the sampling error."
         )
+
+
+def check_scores(task: Task, drops: Drops, powers: Tensor, stored: Tensor) -> None:
+    scoring, digits = task.plan.scoring, 1e-9 if task.net.dtype == torch.float64 else 1e-5
+    if scoring.sampled:  # Those blocks cannot be drawn again.
+        se, error, _ = (part.cpu() for part in scoring.estimate(drops, powers))
+        allowed = 10 * error + 1e-3
+    else:
+        se, allowed = scoring(drops, powers).cpu(), digits * stored + 1e-15
+    if not ((se - stored).abs() <= allowed).all():
+        raise _changed("the network, the combiner or the SE that scores")
 
 
 def _changed(what: str) -> ValueError:

@@ -1,0 +1,119 @@
+"""From the options of `power-opt` to the arguments of its search. Nothing here loads Lightning."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.random import derive_seed
+from mmimo_torch.commands.groups import Values, build, names_of
+from mmimo_torch.commands.networks import open_network, resolve
+from mmimo_torch.commands.options import Goal, PowerSweep, Search, SearchFiles
+from mmimo_torch.commands.own_rules import own_rules
+from mmimo_torch.efficiency.downlink import DownlinkSE
+from mmimo_torch.efficiency.empirical import EmpiricalSE
+from mmimo_torch.files.arrays import read_npy, read_npz
+from mmimo_torch.files.load import Loaded
+from mmimo_torch.link.channel import check_samples
+from mmimo_torch.network.config_1 import networks_of_config
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.powers import median_snr_db
+from mmimo_torch.network.views import without_correlation
+from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_doubts
+from mmimo_torch.power.policy import PowerPolicy
+from mmimo_torch.power.problem import Problem
+
+
+@dataclass(frozen=True)
+class PowerJob:
+    loaded: Loaded
+    arguments: dict[str, Any]  # of `optimize_power`
+    policy: PowerPolicy | None
+    groups: tuple[Any, ...]  # The resolved options, for the run's config
+
+
+def power_job(values: Values, config_version: int) -> PowerJob:
+    how, files = build(Search, values), build(SearchFiles, values)
+    policy = None if files.policy is None else PowerPolicy.load(files.policy)
+    goal = build(Goal, values) if policy is None else _goal_of(policy, values)
+    source, layout, file = resolve(values)
+    with networks_of_config(config_version):
+        loaded = open_network(source, layout, file, hold_out=True)
+    chosen = vars(goal) | vars(how)
+    arguments = {name: value for name, value in chosen.items() if name in names_of(Problem)}
+    arguments |= {"weights": _weights(how.weights, loaded), "target_se": _number_or_array(how.target_se)}
+    arguments |= {"seed": source.seed, "budget": _with_user_limits(build(Budget, chosen), files.user_limits)}
+    arguments["baselines"] = own_rules(files.baseline or (), how.direction == "downlink")
+    if loaded.unseen is not None:
+        blocks, seed = arguments.pop("scoring_blocks"), derive_seed(source.seed, "scoring")
+        arguments["score_on"] = (DownlinkSE if how.direction == "downlink" else EmpiricalSE)(
+            goal.combiner, channel=loaded.unseen, num_blocks=blocks, seed=seed
+        )
+        check_samples(loaded.unseen, loaded.net, arguments["score_on"].num_blocks)
+    if any(getattr(arguments["budget"], name) is not None for name in LIMITS):
+        loaded.require_noise()
+    return PowerJob(loaded, arguments, policy, (goal, source, layout, file, how, files))
+
+
+def _goal_of(policy: PowerPolicy, given: Values) -> Any:
+    goal = Goal(
+        objective=policy.objective,
+        combiner=policy.combiner,
+        control=policy.control,
+        **{name: getattr(policy.budget, name) for name in ("snr_db", *LIMITS[:3])},
+    )
+    for name, value in vars(goal).items():
+        if given.get(name) not in (None, value):
+            raise ValueError(f"{name} is {given[name]}, but the policy was trained for {value}. Train another.")
+    return goal
+
+
+def _weights(name: str | None, loaded: Loaded) -> torch.Tensor | None:
+    if name is None:
+        if loaded.weights is not None:
+            loaded.remarks.doubts.append("The weight column is not used. To use it, set weights to column.")
+        return None
+    if name == "column":
+        if loaded.weights is None:
+            raise ValueError('weights is "column", but the network is no table with a column named weight.')
+        return torch.from_numpy(loaded.weights)
+    return _array(name)
+
+
+def _number_or_array(text: str | None) -> torch.Tensor | float | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return _array(str(text))
+
+
+def _with_user_limits(budget: Budget, path: str | None) -> Budget:
+    if path is None:
+        return budget
+    arrays = read_npz(Path(path), set(LIMITS))
+    for name in arrays.shapes:
+        if getattr(budget, checks.check_choice(f"An array of {path}", name, LIMITS)) is not None:
+            raise ValueError(f"{name} is given for all users, and also in {path}. Leave one out.")
+    limits: dict[str, Any] = {name: arrays.get(name) for name in arrays.shapes}
+    return replace(budget, **limits)
+
+
+def _array(name: str) -> torch.Tensor:
+    try:
+        arrays = read_npy(Path(name))
+        return torch.from_numpy(arrays.get(*arrays.shapes).astype(float))
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+def refuse_absurd(budget: Budget, net: Network) -> None:
+    plain = without_correlation(net).to(torch.float64)
+    if not -150 < median_snr_db(plain, Limits(plain, budget, "joint").full) < 150:
+        raise ValueError(budget_doubts(budget, net)[0])
+
+
+def at_first_point(values: Values) -> Values:
+    """The options of one run, from those whose parser gives a list for each that can be swept."""
+    return values | {name: values[name][0] for name in names_of(PowerSweep) if values.get(name)}

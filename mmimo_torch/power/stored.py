@@ -1,0 +1,90 @@
+"""A result with its network and its baselines, as plain arrays in one .npz file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.storage import FORMAT_VERSION, check_version, replacing
+from mmimo_torch.network.fading import Correlated, Fading, Toeplitz
+from mmimo_torch.network.labels import Labels
+from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.views import with_pilots
+from mmimo_torch.power.result import About, Allocation, PowerResult
+
+_FADINGS: dict[str, type[Fading]] = {"Correlated": Correlated, "Toeplitz": Toeplitz}
+_CONSTANTS = ("num_antennas", "coherence_symbols", "noise_power")
+_OF_EACH = ("pilot_power", "payload_power", "se", "objective")
+_OF_RESULT = ("converged", "iterations", "kept_baseline", "target_share", "unmet")
+
+
+def write_result(result: PowerResult, path: Path) -> None:
+    """Allocations lie on a first axis, in the order of `names`."""
+    net, fading, rows = result.network, fading_of(result.network), [result, *result.baselines.values()]
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "names": [result._about.name, *result.baselines]}
+    arrays |= {name: torch.stack([getattr(row, name) for row in rows]) for name in _OF_EACH}
+    arrays |= {f"metrics/{name}": torch.stack([row.metrics[name] for row in rows]) for name in result.metrics}
+    arrays |= {
+        "pilots": torch.stack([row.network.pilots for row in rows]),
+        "num_pilots": [row.network.num_pilots for row in rows],
+    }
+    arrays |= {name: getattr(result, name) for name in _OF_RESULT}
+    arrays |= {f"by_pilot_length/{length}": values for length, values in result.by_pilot_length.items()}
+    arrays |= {f"about/{name}": value for name, value in result._about._asdict().items()}
+    arrays |= {name: getattr(net, name) for name in ("gains", "user_positions", "station_positions", *_CONSTANTS)}
+    arrays |= {"fading": type(fading).__name__, "fading/floor": fading.floor, "fading/mirrored": fading.mirrored}
+    arrays["correlation"] = None if fading.isotropic else fading.values
+    arrays |= {f"labels/{name}": value for name, value in (vars(net.labels) if net.labels else {}).items()}
+    arrays = {name: x.numpy(force=True) if isinstance(x, Tensor) else x for name, x in arrays.items() if x is not None}
+    with replacing(path) as file:
+        np.savez(file, **arrays)
+
+
+def read_result(path: Path) -> PowerResult:
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            arrays = dict(file)
+    except Exception as error:  # zipfile and NumPy raise many kinds.
+        raise ValueError(f"{path} is damaged ({error}).") from error
+    check_version(path, arrays["format_version"].item())
+
+    def group(prefix: str) -> dict[str, Any]:
+        return {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
+
+    def tensor(name: str) -> Any:
+        return torch.from_numpy(arrays[name]) if name in arrays else None
+
+    fading = None
+    if "correlation" in arrays:
+        fading = _FADINGS[arrays["fading"].item()](tensor("correlation"), arrays["fading/floor"].item())
+        fading.mirrored = arrays["fading/mirrored"].item()
+    labels = group("labels/")
+    about: dict[str, Any] = {name: tuple(x.tolist()) if x.ndim else x.item() for name, x in group("about/").items()}
+    net = Network(
+        tensor("gains"),
+        tensor("pilots")[0],
+        int(arrays["num_pilots"][0]),
+        *(arrays[name].item() for name in _CONSTANTS),
+        correlation=fading,
+        user_positions=tensor("user_positions"),
+        station_positions=tensor("station_positions"),
+        labels=Labels(labels["users"], tuple(labels["cells"].tolist()), int(labels["first_pilot"])) if labels else None,
+        warn=False,
+    )
+    rows = [
+        Allocation(
+            **{name: tensor(name)[n] for name in _OF_EACH},
+            metrics={name: torch.from_numpy(values)[n] for name, values in group("metrics/").items()},
+            network=with_pilots(net, tensor("pilots")[n], length),
+        )
+        for n, length in enumerate(arrays["num_pilots"].tolist())
+    ]
+    return PowerResult(
+        **vars(rows[0]),
+        baselines=dict(zip(arrays["names"].tolist()[1:], rows[1:], strict=True)),
+        by_pilot_length={int(length): torch.from_numpy(x) for length, x in group("by_pilot_length/").items()},
+        _about=About(**about),
+        **{name: tensor(name) for name in _OF_RESULT},
+    )

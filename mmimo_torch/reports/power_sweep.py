@@ -1,0 +1,121 @@
+"""The table and the figure of a sweep of power control."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from mmimo_torch.base.intervals import Interval
+from mmimo_torch.base.text import aligned
+from mmimo_torch.power.comparison import HEADINGS, Comparison
+from mmimo_torch.reports.figures import SUM_SE, style
+from mmimo_torch.reports.sweep import AXES
+
+_UNITS = {
+    "proportional-fair": "Geometric mean of the SE (bit/s/Hz)",
+    "sum": SUM_SE,
+    "max-min": "Minimum SE (bit/s/Hz)",
+    "min-energy": "Energy of a user in a block",
+}
+
+
+@dataclass(frozen=True)
+class SweepReport:
+    """Each point's swept settings, and its result against its baselines."""
+
+    points: list[tuple[dict[str, Any], Comparison]]
+
+    def records(self) -> list[dict[str, Any]]:
+        """One for each allocation of each point. The gain is the result's over that allocation."""
+        records = []
+        for settings, one in self.points:
+            for label, means in one.means.items():
+                record = {f"swept_{key}" if key in means else key: value for key, value in settings.items()}
+                record["allocation"] = label
+                gain = one.gains.get(label, {}).get("objective", (None, None))
+                for key, figure in ({key: means[key] for key in ("objective", *HEADINGS)} | {"gain": gain}).items():
+                    record[key], record[f"{key}_half_width"] = figure
+                records.append(record)
+        return records
+
+    def rows(self) -> list[list[str]]:
+        swept, first = self.points[0]
+        own = first.result._about.own_rules
+        rows = [
+            [
+                *swept,
+                "objective" if "objective" not in swept else "its value",
+                "sum SE per cell",
+                *(f"gain over {name}" for name in (first.reference_name, *own, "the best baseline")),
+                "which is",
+            ]
+        ]
+        for settings, one in self.points:
+            means, best = one.means[one.name], one.best_baseline()
+            gains = (f"{one.gains[label]['objective']:+.1%}" for label in (one.reference_name, *own, best))
+            rows.append(
+                [
+                    *map(_shown, settings.values()),
+                    f"{means['objective']:.4g}",
+                    f"{means['sum_se_per_cell']:.3f}",
+                    *gains,
+                    best,
+                ]
+            )
+        return rows
+
+    def text(self) -> str:
+        interval = " ± is a 95% confidence interval over drops, paired for the gains."
+        several = self.points[0][1].result.objective.numel() > 1
+        caption = f"Gains are in the objective. sweep.csv has every baseline.{interval * several}"
+        return f"{aligned(self.rows(), left=0)}\n\n{caption}"
+
+    def figure(self) -> Figure:
+        """A row for each objective. The setting with the most values is the x axis, and a number is preferred."""
+        swept = self.points[0][0]
+        along = max(swept, key=lambda key: (key != "objective", key in AXES, len({p[key] for p, _ in self.points})))
+        objectives = list(dict.fromkeys(one.result._about.objective for _, one in self.points))
+        figure = Figure(figsize=(8, 0.6 + 3.2 * len(objectives)), dpi=130, layout="constrained")
+        styles: dict[str, int] = {}
+        for objective, (left, right) in zip(
+            objectives, figure.subplots(len(objectives), 2, squeeze=False), strict=True
+        ):
+            curves: dict[tuple[Any, str], list[tuple[Any, Interval]]] = {}
+            for settings, one in self.points:
+                if one.result._about.objective == objective:
+                    group = "".join(
+                        f", {AXES.get(k, (k,))[0]} = {_shown(v)}"
+                        for k, v in settings.items()
+                        if k not in (along, "objective")
+                    )
+                    for name, label in _compared(one).items():
+                        curves.setdefault((left, name + group), []).append(
+                            (settings[along], one.means[label]["objective"])
+                        )
+                        if label != one.name:
+                            gain = one.gains[label]["objective"]
+                            percent = Interval(100 * gain.mean, gain.half_width and 100 * gain.half_width)
+                            curves.setdefault((right, name + group), []).append((settings[along], percent))
+            for (panel, name), points in curves.items():
+                x, y = zip(*(sorted(points, key=lambda point: point[0]) if along in AXES else points), strict=True)
+                look = style(styles.setdefault(name, len(styles))) | ({} if along in AXES else {"linestyle": "none"})
+                panel.errorbar(
+                    x, [one.mean for one in y], [one.half_width or 0 for one in y], capsize=2, label=name, **look
+                )
+            for panel, title in ((left, _UNITS[objective]), (right, "Gain of the result over it (%)")):
+                panel.set(xlabel=AXES.get(along, (0, along.capitalize()))[1], ylabel=title)
+                panel.grid(alpha=0.3, linewidth=0.6)
+        figure.legend(
+            *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False, fontsize=9
+        )
+        return figure
+
+
+def _compared(one: Comparison) -> dict[str, str]:
+    """The curves' names, and the allocation that each shows at this point."""
+    names = (one.name, one.reference_name, *one.result._about.own_rules)
+    return {name: name for name in names} | {"the best baseline": one.best_baseline()}
+
+
+def _shown(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
