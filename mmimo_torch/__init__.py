@@ -17,6 +17,7 @@ from mmimo_torch.link.combiners.mmse import MultiCellMMSE, RegularizedZF, Single
 from mmimo_torch.link.combiners.zero_forcing import MatchedFilter, MultiCellZF, SingleCellZF
 from mmimo_torch.link.estimation.estimate import ChannelEstimate
 from mmimo_torch.link.estimation.estimators import LeastSquaresEstimator, MMSEEstimator
+from mmimo_torch.link.hardware import Distortion, Quantizer
 from mmimo_torch.link.modulation import Demapper, Mapper
 from mmimo_torch.link.receivers.equalizer import Equalizer, sinr
 from mmimo_torch.link.receivers.learned import LearnedReceiver
@@ -41,6 +42,7 @@ __all__ = [
     "ConvergenceError",
     "Demapper",
     "DeterministicSE",
+    "Distortion",
     "DownlinkSE",
     "EmpiricalSE",
     "Equalizer",
@@ -58,6 +60,7 @@ __all__ = [
     "PayloadSignal",
     "PilotSignal",
     "PowerPolicy",
+    "Quantizer",
     "RayleighChannel",
     "RegularizedZF",
     "ResolventEquivalent",

@@ -10,6 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.intervals import bootstrap_interval, mean_interval, pooled_percentiles
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing
 from mmimo_torch.commands.groups import Values, build
@@ -19,10 +20,11 @@ from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import RESULTS, Run, say, tell, warn
 from mmimo_torch.efficiency.deterministic import works_under_correlation
 from mmimo_torch.efficiency.exact import ExactSE
-from mmimo_torch.efficiency.methods import chosen_method, default_blocks, se_of_drops
+from mmimo_torch.efficiency.methods import default_blocks, se_of_drops
 from mmimo_torch.files.load import read_network
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import named_combiner
+from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.powers import power_doubts
@@ -109,10 +111,10 @@ def main(options: Options, given: Values) -> None:
 
 
 def _check_methods(sweep: Sweep, net: Network) -> None:
-    methods = {name: chosen_method(sweep.method, name, net, sweep.direction) for name in sweep.combiner}
+    methods = {name: sweep.method_for(name, net) for name in sweep.combiner}
     if sweep.num_blocks is not None:
         checks.check_count("num_blocks", sweep.num_blocks, checks.MAX_BLOCKS)
-        if not {"monte-carlo", "downlink"} & set(methods.values()):
+        if not {"monte-carlo", "downlink", "empirical"} & set(methods.values()):
             raise ValueError("num_blocks has no effect, since nothing is sampled. Set method to monte-carlo.")
     for name, method in methods.items():
         if method == "exact" or method == "deterministic" and not works_under_correlation(named_combiner(name)):
@@ -123,7 +125,9 @@ def _check_methods(sweep: Sweep, net: Network) -> None:
 
 def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[dict[str, Any]]:
     blocks = sweep.num_blocks or max(10, default_blocks(net) // len(net.active))
-    if sweep.direction == "downlink":  # The bound's bias, unlike noise, does not average out over the drops.
+    if (
+        sweep.direction == "downlink" or sweep.adc_bits or sweep.evm
+    ):  # The bound's bias, unlike noise, does not average out over the drops.
         blocks = sweep.num_blocks or 200
     records: list[dict[str, Any]] = []
     for name in sweep.combiner:
@@ -132,14 +136,16 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
         except ValueError as error:
             warn(f"Left out: {error}")
             continue
-        method = chosen_method(sweep.method, name, net, sweep.direction)
-        for level in [None] if sweep.power_watts else sweep.snr_db or [0.0]:
+        method = sweep.method_for(name, net)
+        for level, (bits, evm) in product([None] if sweep.power_watts else sweep.snr_db or [0.0], sweep.hardware()):
             power = (
                 net.active.to(net.dtype) * (sweep.power_watts or 0) if level is None else channel_inversion(net, level)
             )
             for doubt in power_doubts(net, power, f"At {sweep.power_watts} W") if level is None and not records else ():
                 warn(doubt)
-            se = se_of_drops(net, power, name, method, blocks, seed)
+            options = {"bound": sweep.bound} if method == "downlink" else hardware_of(bits, evm)
+            with memory_bound(sweep.memory_gb):
+                se = se_of_drops(net, power, name, method, blocks, seed, **options)
             record = {"num_antennas": net.num_antennas, "users_per_cell": net.users_per_cell, "pilot_reuse": reuse}
             point: dict[str, Any] = record | {
                 "num_pilots": net.num_pilots,
@@ -149,6 +155,7 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
             }
             for key, values in metrics(net, net.active, power, power, se).items():
                 point[key], point[f"{key}_half_width"] = mean_interval(values)
+            point |= {"adc_bits": bits, "evm": evm}
             point[POOLED], point[f"{POOLED}_half_width"] = bootstrap_interval(
                 pooled_percentiles(se, net.active), len(se)
             )

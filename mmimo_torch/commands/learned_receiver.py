@@ -1,26 +1,33 @@
 """Train the unfolded data-aided receiver, and measure its BER and rate beside the linear receivers."""
 
-from torch import nn
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.random import derive_seed
+from mmimo_torch.base.random import cpu_generator, derive_seed
 from mmimo_torch.commands.cluster import is_first_process
 from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.groups import Values, build
-from mmimo_torch.commands.networks import Layout, describe
+from mmimo_torch.commands.networks import Layout, NetworkOptions, describe, open_network, resolve
 from mmimo_torch.commands.options import ReceiverOptions, Testing
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import RESULTS, Run, say, tell
+from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
+from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.link.measurement import LinkReport
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import require_iid
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.reports.board import Board, shown_settings
 from mmimo_torch.reports.figures import save
@@ -29,11 +36,37 @@ from mmimo_torch.reports.tables import write_json, write_records
 from mmimo_torch.training.learning import LinkTraining
 
 
+class _Data(NamedTuple):
+    draw: Callable[[int, int], Network]
+    test: Network
+    test_blocks: int
+    remarks: Remarks
+    training_samples: Tensor | None = None
+    test_samples: Tensor | None = None
+
+
+def _data(source: NetworkOptions, layout: Layout, file: FileOptions, count: int) -> _Data:
+    """Fresh drops of a layout. Or those of one network, where training and the test share no channel sample."""
+    if source.network is None and not layout.sampled:
+        return _Data(layout.draw, layout.draw(count, derive_seed(source.seed, "test")), 1, Remarks(layout.seams()))
+    loaded = open_network(source, layout, file, hold_out=True)
+    net = loaded.net
+
+    def draw(num_drops: int, seed: int) -> Network:
+        return net[torch.randint(len(net), (num_drops,), generator=cpu_generator(seed, "drops"))]
+
+    if loaded.unseen is None:
+        return _Data(draw, net, max(1, count // len(net)), loaded.remarks)
+    training, test = loaded.unseen.tensor_split(2)
+    return _Data(draw, net, min(count, len(test)), loaded.remarks, training, test)
+
+
 def main(options: Options, given: Values) -> None:
     run = Run(options, given, free=("test_drops", "code_rate"))
-    defaults = {"num_antennas": 64} | ({} if run.values.get("layout") == "square" else {"pilot_reuse": 3})
     how, testing = build(ReceiverOptions, run.values), build(Testing, run.values)
-    layout = build(Layout, defaults | run.values).resolved()
+    usual = {"num_antennas": 64} | ({} if run.values.get("layout") == "square" else {"pilot_reuse": 3})
+    source, layout, file = resolve(({} if how.network else usual) | run.values)
+    parts = hardware_of(how.adc_bits, how.evm)
     for level in how.snr_db:
         checks.check_number("snr_db", level, -60, 60)
 
@@ -42,16 +75,16 @@ def main(options: Options, given: Values) -> None:
 
     receiver, snr_range = untrained(), (min(how.snr_db), max(how.snr_db))
     schedule = {name: getattr(how, name) for name in ("num_steps", "batch_size", "learning_rate", "seed")}
-    job = LinkTraining(LinkSimulator(receiver, how.bits_per_symbol), layout.draw, powers=snr_range, **schedule)
-    require_iid(layout.draw(1, 0), "The learned receiver", "correlated: false")
     count = checks.check_count("test_drops", testing.test_drops, checks.MAX_DROPS, least=2)
-    test = layout.draw(count, derive_seed(how.seed, "test"))
+    data = _data(replace(source, precision="float32"), layout, file, count)
+    link = LinkSimulator(receiver, how.bits_per_symbol, channel=data.training_samples, **parts)
+    job, test = LinkTraining(link, data.draw, powers=snr_range, **schedule), data.test
     if testing.code_rate is not None:  # Fail before the training, not after it.
         length = (test.coherence_symbols - test.num_pilots) * how.bits_per_symbol
         LDPC(length, testing.code_rate, how.bits_per_symbol, test.gains)
-    run.start(how, testing, layout)
+    run.start(how, testing, layout, file)
 
-    tell(Remarks(layout.seams()))
+    tell(data.remarks)
     say(f"Training on {run.device}. The test has {describe(test)}.")
     fit(job, run.folder, "learned", **run.fit_arguments(), max_steps=how.num_steps)
     if not is_first_process():
@@ -64,10 +97,16 @@ def main(options: Options, given: Values) -> None:
             receivers[COMBINERS[name].title] = Equalizer(named_combiner(name))
         else:
             say("M-ZF is left out: it needs more antennas than pilots.")
-    links = {name: LinkSimulator(layer, how.bits_per_symbol) for name, layer in receivers.items()}
-    links["M-MMSE, perfect CSI"] = LinkSimulator(None, how.bits_per_symbol, perfect_csi=True)
+    simulator: Any = partial(LinkSimulator, bits_per_symbol=how.bits_per_symbol, channel=data.test_samples, **parts)
+    links = {name: simulator(layer) for name, layer in receivers.items()}
+    links["M-MMSE, perfect CSI"] = simulator(perfect_csi=True)
     curves = _measure(
-        {name: link.to(run.device) for name, link in links.items()}, test.to(run.device), how, testing, run
+        {name: link.to(run.device) for name, link in links.items()},
+        test.to(run.device),
+        data.test_blocks,
+        how,
+        testing,
+        run,
     )
 
     say(f"\n{curves.text()}")
@@ -84,7 +123,7 @@ def main(options: Options, given: Values) -> None:
 
 
 def _measure(
-    links: dict[str, LinkSimulator], net: Network, how: ReceiverOptions, testing: Testing, run: Run
+    links: dict[str, LinkSimulator], net: Network, blocks: int, how: ReceiverOptions, testing: Testing, run: Run
 ) -> LinkCurves:
     levels = sorted(set(how.snr_db))
     middle = levels[len(levels) // 2]
@@ -93,5 +132,5 @@ def _measure(
         power = channel_inversion(net, level)
         code_rate = testing.code_rate if level == middle else None
         seed = derive_seed(how.seed, "measurement")  # The same for all, so that comparisons are paired.
-        reports[name][level] = links[name].evaluate(net, power, power, 1, seed=seed, code_rate=code_rate)
+        reports[name][level] = links[name].evaluate(net, power, power, blocks, seed=seed, code_rate=code_rate)
     return LinkCurves(reports, levels, middle)

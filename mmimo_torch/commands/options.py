@@ -3,15 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.commands.groups import Values, flags_of, names_of
 from mmimo_torch.commands.networks import Layout, NetworkOptions
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import Output, Processes
+from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS
+from mmimo_torch.efficiency.exact import has_exact_se
 from mmimo_torch.efficiency.methods import METHODS
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.link.combiners.combiner import COMBINERS
+from mmimo_torch.link.hardware import hardware_of
+from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.problem import DIRECTIONS, Problem
 
@@ -76,7 +82,7 @@ _MAX_POINTS = 10_000
 
 @dataclass(frozen=True, kw_only=True)
 class Sweep:
-    """What to sweep. Each of the first five takes a list.
+    """What to sweep. Each of the first seven takes a list.
 
     Args:
         num_antennas: M; by default the network's.
@@ -84,10 +90,15 @@ class Sweep:
         pilot_reuse: β. For a file, this allocates β·K pilots greedily.
         snr_db: the target of channel inversion; 0 by default.
         combiner: of {combiners}.
+        adc_bits: of the base stations' converters. With this or evm, the SE is the use-and-then-forget bound.
+        evm: the users' error vector magnitude, such as 0.08.
         power_watts: every user's pilot and payload power, in place of channel inversion.
         direction: uplink, or downlink, where each base station shares its users' uplink power equally among them.
+        bound: in the downlink, hardening or estimation.
         method: exact, deterministic, monte-carlo, or auto for exact where it exists and else monte-carlo.
         num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation.
+            The bounds of the downlink and of hardware take 200 in each drop.
+        memory_gb: a bound on the memory of a chunk of blocks.
     """
 
     num_antennas: Sequence[int] | None = None
@@ -95,15 +106,35 @@ class Sweep:
     pilot_reuse: Sequence[int] | None = None
     snr_db: Sequence[float] | None = None
     combiner: Sequence[str] = ("m-mmse", "s-mmse", "m-zf", "mf")
+    adc_bits: Sequence[int] | None = None
+    evm: Sequence[float] | None = None
     power_watts: float | None = None
     direction: str = "uplink"
+    bound: str = "hardening"
     method: str = "auto"
     num_blocks: int | None = None
+    memory_gb: float | None = None
+
+    def hardware(self) -> list[tuple[int | None, float | None]]:
+        return list(product(self.adc_bits or (None,), self.evm or (None,)))
+
+    def method_for(self, combiner: str, net: Network) -> str:
+        if self.direction == "downlink" or self.adc_bits or self.evm:
+            return "downlink" if self.direction == "downlink" else "empirical"
+        return self.method if self.method != "auto" else "exact" if has_exact_se(combiner, net) else "monte-carlo"
 
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, METHODS)
         if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink" and self.method != "auto":
-            raise ValueError("method does not apply to the downlink, which takes the hardening bound. Leave it out.")
+            raise ValueError("method does not apply to the downlink. Leave it out.")
+        if checks.check_choice("bound", self.bound, DOWNLINK_BOUNDS) != "hardening" and self.direction != "downlink":
+            raise ValueError("bound applies only to the downlink. Leave it out.")
+        if all(hardware_of(*parts) for parts in self.hardware()) and (self.direction, self.method) != (
+            "uplink",
+            "auto",
+        ):
+            raise ValueError("adc_bits and evm need a simulation of the uplink. Leave out direction and method.")
+        check_memory(self.memory_gb)
         for name in self.combiner:
             checks.check_choice("combiner", name, COMBINERS)
         for name, most in zip(SIZES, (checks.MAX_ANTENNAS, checks.MAX_USERS_PER_CELL, checks.MAX_PILOTS), strict=True):
@@ -113,7 +144,7 @@ class Sweep:
             checks.check_number("snr_db", level, -150, 150)
         if self.power_watts is not None and checks.check_positive("power_watts", self.power_watts) and self.snr_db:
             raise ValueError("Give the powers once: as snr_db or as power_watts.")
-        lists = [getattr(self, name) or [0] for name in (*SIZES, "snr_db", "combiner")]
+        lists = [getattr(self, name) or [0] for name in (*SIZES, "snr_db", "combiner", "adc_bits", "evm")]
         checks.check_count("The number of points", math.prod(map(len, lists)), _MAX_POINTS)
 
 
@@ -142,6 +173,9 @@ class ReceiverOptions:
         num_rounds: of the receiver.
         width: of its hidden layers.
         snr_db: the targets of channel inversion to measure at. Training draws from their range.
+        adc_bits: of the base stations' converters, if they are to be coarse.
+        evm: the users' error vector magnitude, such as 0.08.
+        network: a file of gains or of channel samples, in place of random drops.
         seed: of the weights and of all drops.
     """
 
@@ -152,6 +186,9 @@ class ReceiverOptions:
     num_rounds: int = 4
     width: int = 32
     snr_db: Sequence[float] = (-10.0, -5.0, 0.0, 5.0, 10.0)
+    adc_bits: int | None = None
+    evm: float | None = None
+    network: str | None = None
     seed: int = 0
 
 
@@ -160,7 +197,7 @@ class Testing:
     """Measurement.
 
     Args:
-        test_drops: unseen drops, with one block at every base station.
+        test_drops: unseen drops, with one block at every base station. Of a file or a 38.901 drop, blocks.
         code_rate: also measure the block error rate of a 5G LDPC code at the middle SNR. Needs the sionna extra.
     """
 
@@ -231,7 +268,7 @@ _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
     "learned-receiver": (
         "Train the unfolded data-aided receiver, and measure its BER and rate beside the linear receivers. Here "
         "pilot_reuse is 3 and num_antennas is 64 by default.",
-        (ReceiverOptions, Testing, Layout, Output, Processes),
+        (ReceiverOptions, Testing, Layout, Output, Processes, FileOptions),
     ),
     "train-policy": (
         "Train a network that gives pilot and payload powers in one pass, and test it against the per-drop optimum.",

@@ -1,6 +1,7 @@
 """From the options of `power-opt` to the arguments of its search. Nothing here loads Lightning."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.files.arrays import read_npy, read_npz
 from mmimo_torch.files.load import Loaded
 from mmimo_torch.link.channel import check_samples
+from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.config_1 import networks_of_config
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import median_snr_db
@@ -48,9 +50,12 @@ def power_job(values: Values, config_version: int) -> PowerJob:
     arguments["baselines"] = own_rules(files.baseline or (), how.direction == "downlink")
     if loaded.unseen is not None:
         blocks, seed = arguments.pop("scoring_blocks"), derive_seed(source.seed, "scoring")
-        arguments["score_on"] = (DownlinkSE if how.direction == "downlink" else EmpiricalSE)(
-            goal.combiner, channel=loaded.unseen, num_blocks=blocks, seed=seed
+        layer: Any = (
+            partial(DownlinkSE, bound=how.bound)
+            if how.direction == "downlink"
+            else partial(EmpiricalSE, **hardware_of(how.adc_bits, how.evm))
         )
+        arguments["score_on"] = layer(goal.combiner, channel=loaded.unseen, num_blocks=blocks, seed=seed)
         check_samples(loaded.unseen, loaded.net, arguments["score_on"].num_blocks)
     if any(getattr(arguments["budget"], name) is not None for name in LIMITS):
         loaded.require_noise()

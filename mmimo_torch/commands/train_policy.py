@@ -22,11 +22,10 @@ from mmimo_torch.commands.runs import RESULTS, Run, gathered, say, tell
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import require_iid
 from mmimo_torch.power.budget import Budget, budget_doubts
 from mmimo_torch.power.objectives import objective_value
 from mmimo_torch.power.optimize import optimize_power
-from mmimo_torch.power.policy import PowerPolicy
+from mmimo_torch.power.policy import PowerPolicy, check_fading
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.uplink import scoring_layer
 from mmimo_torch.reports.board import Board, shown_settings
@@ -37,6 +36,8 @@ from mmimo_torch.training.learning import PolicyTraining
 def main(options: Options, given: Values) -> None:
     run = Run(options, given, free=("test_drops",))
     goal, layout, how = build(Goal, run.values), build(Layout, run.values).resolved(), build(PolicyOptions, run.values)
+    if layout.sampled:
+        raise ValueError(f"A policy trains on fresh drops, and {layout.layout} gives one. Use hex or square.")
     checks.check_number("variety", how.variety, 0, 1)
     if layout.layout != "hex":
         if run.values.get("variety"):
@@ -49,7 +50,7 @@ def main(options: Options, given: Values) -> None:
     test = layout.draw(
         checks.check_count("test_drops", how.test_drops, checks.MAX_DROPS), derive_seed(how.seed, "test")
     )
-    require_iid(test, "A policy", "power-opt, or set correlated to false")
+    check_fading(policy.combiner, test)
     named_combiner(policy.combiner).check(test)
     refuse_absurd(policy.budget, test)
     tell(Remarks(layout.seams(), budget_doubts(policy.budget, test)))

@@ -1,4 +1,4 @@
-"""The downlink SE by the hardening bound. With reciprocity each combiner g is a precoder w.
+"""The downlink SE, by default by the hardening bound. With reciprocity each combiner g is a precoder w.
 
     SINR_u = ρ_u·|E w_uᴴh_u|² / (Σ_v ρ_v·E|w_vᴴh_u|² − ρ_u·|E w_uᴴh_u|² + σ²)
 
@@ -19,6 +19,7 @@ from mmimo_torch.base.products import column_powers, without_scale
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared, take
 from mmimo_torch.efficiency.coupling import Coupling, Moments, closed_form, on_channels
+from mmimo_torch.efficiency.estimation_bound import estimation_bound
 from mmimo_torch.efficiency.sampling_layer import (
     SampledEstimate,
     SimulatedSE,
@@ -41,6 +42,7 @@ from mmimo_torch.link.tiles import Tile
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.powers import check_power, check_powers
 
+DOWNLINK_BOUNDS = ("hardening", "estimation")
 NORMALIZATIONS = ("block", "mean")
 Use: TypeAlias = Callable[[Coupling, Tile], Sequence[Tensor]]  # What is wanted of a coupling, at the last of the powers
 
@@ -53,6 +55,7 @@ def downlink_se(
     downlink_power: Power,
     normalization: str = "block",
     *,
+    bound: str = "hardening",
     standard_errors: bool = False,
 ) -> Any:
     """The downlink SE [..., L, K] of any precoders on the true channels, in bit/s/Hz.
@@ -64,10 +67,14 @@ def downlink_se(
         downlink_power: ρ [..., L, K], which a base station spends on each of its users.
         normalization: "block" gives each precoder unit norm in each block, as in the textbook. "mean" gives it unit
             mean power.
+        bound: "hardening", for users who know only the mean of their precoded channel. Or "estimation", for users
+            who learn it from the payload, which is the higher unless the channel hardens well.
         standard_errors: return (se, standard_error, cell_standard_error) instead.
     """
     rho = check_power("downlink_power", downlink_power, net)
-    found = _of_samples(vectors, channel, net, rho, normalization, partial(_se, standard_errors), standard_errors)
+    hardening = checks.check_choice("bound", bound, DOWNLINK_BOUNDS) == "hardening"
+    use = partial(_se, standard_errors) if hardening else None
+    found = _of_samples(vectors, channel, net, rho, normalization, use, standard_errors)
     return SampledEstimate(*found) if standard_errors else found[0]
 
 
@@ -91,6 +98,7 @@ class DownlinkSE(SimulatedSE):
         precoder: a combiner's name, or any layer or function from (estimate, payload_power) to vectors. A list adds a
             first axis to the result, and shares the simulation.
         normalization: "block" or "mean", as for `downlink_se`.
+        bound: "hardening" or "estimation", as for `downlink_se`. The second always simulates at the antennas.
     """
 
     def __init__(
@@ -100,6 +108,7 @@ class DownlinkSE(SimulatedSE):
         seed: Seed = 0,
         *,
         normalization: str = "block",
+        bound: str = "hardening",
         estimator: Estimator | None = None,
         channel: ChannelModel | None = None,
         pilot_book: str | Tensor = "dft",
@@ -107,15 +116,18 @@ class DownlinkSE(SimulatedSE):
     ) -> None:
         super().__init__(precoder, estimator, channel, pilot_book, num_blocks, seed, memory_gb)
         self.normalization = checks.check_choice("normalization", normalization, NORMALIZATIONS)
+        self.bound = checks.check_choice("bound", bound, DOWNLINK_BOUNDS)
         self._in_model = estimator is None and channel is None
 
     def extra_repr(self) -> str:
-        return f"normalization={self.normalization!r}, num_blocks={self.num_blocks}"
+        return f"normalization={self.normalization!r}, num_blocks={self.num_blocks}" + f", bound={self.bound!r}" * (
+            self.bound != "hardening"
+        )
 
     @guarded
     def forward(self, net: Network, pilot_power: Power, payload_power: Power, downlink_power: Power) -> PerUser:
         """Takes p, τ and ρ [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
-        return self._average(net, _checked(net, pilot_power, payload_power, downlink_power), partial(_se, False))[0]
+        return self._average(net, _checked(net, pilot_power, payload_power, downlink_power), self._use(False))[0]
 
     @guarded
     def estimate(
@@ -123,23 +135,30 @@ class DownlinkSE(SimulatedSE):
     ) -> SampledEstimate:
         """The same SE, with its standard errors. Here the cells are not independent."""
         powers = _checked(net, pilot_power, payload_power, downlink_power)
-        return SampledEstimate(*self._average(net, powers, partial(_se, True), errors=True))
+        return SampledEstimate(*self._average(net, powers, self._use(True), errors=True))
 
     @guarded
     def duality_powers(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """The ρ that gives each user the use-and-then-forget SINR which this layer's vectors give it in the uplink."""
         return self._average(net, check_powers(net, pilot_power, payload_power), _dual)[0]
 
-    def _average(self, net: Network, powers: Sequence[Tensor], use: Use, errors: bool = False) -> list[Tensor]:
+    def _use(self, errors: bool) -> Use | None:
+        """The estimation bound follows from no coupling."""
+        return partial(_se, errors) if self.bound == "hardening" else None
+
+    def _average(self, net: Network, powers: Sequence[Tensor], use: Use | None, errors: bool = False) -> list[Tensor]:
         self._check_samples(net, self.num_blocks)
         blocks, layers = self._blocks(jackknife_groups(self.num_blocks, errors, self.channel, Links(net))), self._layers
         unit_norm, book = self.normalization == "block", self.pilots.pilot_book
         check_combiners(layers, net)
         ours = [layer for layer in map(plain, layers) if layer]
         shortcuts = self._in_model and len(ours) == len(layers) and fading_of(net).isotropic and book.is_orthogonal(net)
-        if not (shortcuts and all(map(_has_closed_form, ours))) and self._first("blocks"):
+        if not (use and shortcuts and all(map(_has_closed_form, ours))) and self._first("blocks"):
             doubt_few_blocks(self.num_blocks)
         with memory_bound(self.memory_gb), naming_precision(self, net):
+            if use is None:
+                source = antennas(net, self, layers)
+                return self._stacked(estimation_bound(source, len(layers), unit_norm, blocks, net, powers, errors))
             if shortcuts:
                 return self._stacked(
                     [_without_antennas(one, unit_norm, use, book, blocks, net, powers) for one in ours]
@@ -162,12 +181,14 @@ def _dual(coupling: Coupling, tile: Tile) -> list[Tensor]:
 
 
 def _of_samples(
-    vectors: Vectors, channel: Channel, net: Network, power: Tensor, normalization: str, use: Use, errors: bool
+    vectors: Vectors, channel: Channel, net: Network, power: Tensor, normalization: str, use: Use | None, errors: bool
 ) -> list[Tensor]:
     unit_norm = checks.check_choice("normalization", normalization, NORMALIZATIONS) == "block"
     source, power = samples(vectors, channel, Links(net), power)
     blocks = Blocks(len(channel), groups=jackknife_groups(len(channel), errors, channel, Links(net)))
     doubt_few_blocks(len(channel))
+    if use is None:
+        return estimation_bound(source, 1, unit_norm, blocks, net, [power], errors)[0]
     return over_blocks(source, [_on_true_channels(net, 0, unit_norm, use)], blocks, net, [power])[0]
 
 

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.products import without_scale
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
 from mmimo_torch.base.tensors import safe_divide, squared
 from mmimo_torch.efficiency.sampling_layer import (
@@ -18,6 +20,7 @@ from mmimo_torch.efficiency.sampling_layer import (
     jackknife_groups,
 )
 from mmimo_torch.efficiency.sources import TrueBlocks, antennas, responses, samples
+from mmimo_torch.link.acquisition import Hardware
 from mmimo_torch.link.agreement import naming_precision
 from mmimo_torch.link.block_loop import Blocks, Statistic, over_blocks
 from mmimo_torch.link.channel import ChannelModel
@@ -84,6 +87,9 @@ class EmpiricalSE(SimulatedSE):
         num_blocks: for each drop; 400 by default, or all the samples.
         seed: an integer gives the same draws on each call, a `torch.Generator` new ones.
         memory_gb: as for `MonteCarloSE`.
+        transmitter: as for `LinkSimulator`, like `front_end`. With either, Gaussian symbols x pass through them, and
+            for z = gᴴy the bound is SINR = |E z·x*|² / (E|z|² − |E z·x*|²).
+        front_end: see `transmitter`.
     """
 
     def __init__(
@@ -97,9 +103,15 @@ class EmpiricalSE(SimulatedSE):
         num_blocks: int | None = None,
         seed: Seed = 0,
         memory_gb: float | None = None,
+        transmitter: Hardware = None,
+        front_end: Hardware = None,
     ) -> None:
-        super().__init__(combiner, estimator, channel, pilot_book, num_blocks, seed, memory_gb)
+        super().__init__(combiner, estimator, channel, pilot_book, num_blocks, seed, memory_gb, transmitter, front_end)
         self.bound = checks.check_choice("bound", bound, BOUNDS)
+        if bound == "genie" and not self._ideal:
+            raise ValueError(
+                'The genie bound needs a linear link, so transmitter and front_end do not apply. Use "uatf".'
+            )
 
     def extra_repr(self) -> str:
         return f"bound={self.bound!r}, num_blocks={self.num_blocks}"
@@ -118,7 +130,10 @@ class EmpiricalSE(SimulatedSE):
         powers = check_powers(net, pilot_power, payload_power)
         self._check_samples(net, self.num_blocks)
         source = antennas(net, self, self._layers)
-        statistics = [_bound(self.bound, n, errors) for n in range(len(self._layers))]
+        statistics = [
+            _bound(self.bound, n, errors) if self._ideal else _behind_hardware(n, errors)
+            for n in range(len(self._layers))
+        ]
         blocks = self._blocks(jackknife_groups(self.num_blocks, errors, self.channel, Links(net)))
         if self.bound == "uatf" and self._first("blocks"):
             doubt_few_blocks(self.num_blocks)
@@ -144,3 +159,20 @@ def _bound(bound: str, number: int, errors: bool) -> Statistic:
         return jackknife(sinr.log1p(), tile.net, errors)
 
     return Statistic(measure, result, varying=["own"])
+
+
+def _behind_hardware(number: int, errors: bool) -> Statistic:
+    def measure(block: TrueBlocks) -> dict[str, Tensor]:
+        assert block.payload is not None
+        (symbols, signal), (vectors, scale) = block.payload, without_scale(block.vectors[number])
+        z = (vectors.mH @ signal).to(torch.complex128) * scale.double().unsqueeze(-1)
+        x = block.links.of_served(symbols, -3).to(torch.complex128).expand_as(z)
+        return {"cross": (z * x.conj()).mean(-1), "output": squared(z).mean(-1), "input": squared(x).mean(-1)}
+
+    def result(sums: Sums, tile: Tile) -> list[Tensor]:
+        # Over the symbols' own power, which is 1 only on average.
+        useful = squared(sums.mean("cross")) / sums.mean("input")
+        sinr = safe_divide(useful, (sums.mean("output") - useful).clamp_min(0))
+        return jackknife(sinr.log1p() * (Links(tile.net).of_served(tile.powers[-1]) > 0), tile.net, errors)
+
+    return Statistic(measure, result)

@@ -1,5 +1,7 @@
 """One SE method by name, for sweeps over many drops."""
 
+from typing import Any
+
 import torch
 
 from mmimo_torch.base.chunks import how_many
@@ -8,7 +10,8 @@ from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.downlink import DownlinkSE
-from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
+from mmimo_torch.efficiency.empirical import EmpiricalSE
+from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.efficiency.sampling_layer import Rate, with_own_draws
 from mmimo_torch.network.network import Network, fading_of
@@ -27,23 +30,27 @@ def default_blocks(net: Network) -> int:
     return 2000 if fading_of(net).isotropic else 200
 
 
-def chosen_method(method: str, combiner: str, net: Network, direction: str) -> str:
-    if direction == "downlink":
-        return direction
-    if method != "auto":
-        return method
-    return "exact" if has_exact_se(combiner, net) else "monte-carlo"
-
-
 @torch.no_grad()
-def se_of_drops(net: Network, power: Power, combiner: str, method: str, num_blocks: int, seed: int) -> PerUser:
-    """The SE [drops, L, K] with p = τ. Each drop has its own blocks, so an interval over drops covers their noise."""
+def se_of_drops(
+    net: Network, power: Power, combiner: str, method: str, num_blocks: int, seed: int, **options: Any
+) -> PerUser:
+    """The SE [drops, L, K] with p = τ. Each drop has its own blocks, so an interval over drops covers their noise.
+
+    The options are the layer's own.
+    """
     powers = check_power("power", power, net)
     if method == "downlink":
         equal = safe_divide(powers.sum(-1, keepdim=True), net.active.sum(-1, keepdim=True)) * net.active
-        return with_own_draws(DownlinkSE(combiner, num_blocks, derive_seed(seed, "sweep")))(net, powers, powers, equal)
+        return with_own_draws(DownlinkSE(combiner, num_blocks, derive_seed(seed, "sweep"), **options))(
+            net, powers, powers, equal
+        )
+    if method == "empirical":
+        simulated = EmpiricalSE(combiner, num_blocks=num_blocks, seed=derive_seed(seed, "sweep"), **options)
+        return with_own_draws(simulated)(net, powers, powers)
     if method == "monte-carlo":
-        return with_own_draws(MonteCarloSE(combiner, num_blocks, derive_seed(seed, "sweep")))(net, powers, powers)
+        return with_own_draws(MonteCarloSE(combiner, num_blocks, derive_seed(seed, "sweep"), **options))(
+            net, powers, powers
+        )
     layer, size = (
         (ExactSE if method == "exact" else DeterministicSE)(combiner),
         how_many(16 * net.gains[0].numel(), powers),

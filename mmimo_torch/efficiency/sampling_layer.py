@@ -14,7 +14,7 @@ from mmimo_torch.base.random import as_integer, derive_seed
 from mmimo_torch.base.shapes import PerUser, Seed
 from mmimo_torch.base.tensors import tail
 from mmimo_torch.efficiency.units import to_bits
-from mmimo_torch.link.acquisition import Acquisition
+from mmimo_torch.link.acquisition import Acquisition, Hardware
 from mmimo_torch.link.block_loop import Blocks
 from mmimo_torch.link.channel import ChannelModel
 from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiners
@@ -70,8 +70,9 @@ class SimulatedSE(Acquisition, SampledSE):
         num_blocks: int | None,
         seed: Seed,
         memory_gb: float | None,
+        *hardware: Hardware,
     ) -> None:
-        super().__init__(estimator, channel, pilot_book)
+        super().__init__(estimator, channel, pilot_book, *hardware)
         usual = len(channel) if isinstance(channel, Tensor) else 400
         self._set_up(combiner, usual if num_blocks is None else num_blocks, seed, memory_gb)
 

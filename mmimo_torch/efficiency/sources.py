@@ -12,7 +12,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import Size
 from mmimo_torch.base.products import column_powers, unit_columns, without_scale
 from mmimo_torch.base.random import RandomStream, bartlett
-from mmimo_torch.base.shapes import Channel, Vectors
+from mmimo_torch.base.shapes import Channel, Samples, Vectors
 from mmimo_torch.base.tensors import squared, take
 from mmimo_torch.link.acquisition import Acquisition
 from mmimo_torch.link.block_loop import Draw, Source
@@ -65,11 +65,12 @@ class TrueBlocks(NamedTuple):
     channel: Channel
     links: Links
     powers: Sequence[Tensor]
+    payload: tuple[Tensor, Samples] | None = None  # Behind hardware: Gaussian symbols, and the signal that they give
 
 
 def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner]) -> Source:
     """`TrueBlocks` from the public chain: channel, pilots, estimator and combiner."""
-    model = parts.channel
+    model, length = parts.channel, 0 if parts._ideal else net.coherence_symbols - net.num_pilots
 
     def draw(tile: Tile, blocks: range, seed: int) -> TrueBlocks:
         net, (p, tau, *_), links = tile.net, tile.powers, Links(tile.net, tile.stations)
@@ -79,15 +80,20 @@ def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner])
             channel = draw_channel(model, net, len(blocks), seed, tile.stations)
         if channel.shape[1:-4] != net.batch_shape:
             raise ValueError(f"The channel must have the drops {list(net.batch_shape)}, got {list(channel.shape)}.")
-        estimate = parts._estimate(channel, net, p, seed, tile.stations)
+        estimate = parts._estimate(channel, net, p, tau, seed, tile.stations)
         vectors = [combiner(estimate, tau) for combiner in combiners]
         for one in vectors:
             check_vectors(one, (*channel.shape[:-3], net.num_antennas, net.users_per_cell), channel)
-        return TrueBlocks(vectors, channel, links, tile.powers)
+        if parts._ideal:
+            return TrueBlocks(vectors, channel, links, tile.powers)
+        stream = RandomStream(seed, p, "symbols")
+        symbols = stream.normal(len(blocks), *stream.over(net.batch_shape), *p.shape[-2:], length)
+        signal = parts._through_hardware(channel, symbols, net, tau, seed, tile.stations, pilots=False)[0]
+        return TrueBlocks(vectors, channel, links, tile.powers, (symbols, signal))
 
     # Each chunk factors the correlation anew, which costs about as much as M blocks.
     least = 32 if fading_of(net).isotropic else 4 * max(8, net.num_antennas)
-    size = Size(matrix_entries(net), net.gains.shape[-2:].numel() * net.num_antennas, least)
+    size = Size(matrix_entries(net), (net.gains.shape[-2:].numel() + length) * net.num_antennas, least)
     return Source(
         lambda tile: partial(draw, tile), size, own_parts=not (parts._is_ours() and all(map(plain, combiners)))
     )

@@ -1,31 +1,46 @@
-"""Fading, pilots and estimation: how a base station comes by its estimate in a simulated block."""
+"""Fading, hardware, pilots and estimation: how a base station comes by its signals in a simulated block."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch.base.shapes import Channel
+from mmimo_torch.base.random import RandomStream, derive_seed
+from mmimo_torch.base.shapes import Channel, Samples, common_shape
+from mmimo_torch.base.tensors import safe_sqrt, scaled
 from mmimo_torch.link.agreement import doubt_estimate, doubt_gains, doubt_pilot_books, doubt_shared_samples
 from mmimo_torch.link.channel import ChannelModel, RayleighChannel, RicianChannel, check_samples
-from mmimo_torch.link.estimation.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, on_network
 from mmimo_torch.link.estimation.estimators import Estimator, LeastSquaresEstimator, MMSEEstimator
+from mmimo_torch.link.hardware import Bussgang, Distortion, Quantizer, through
 from mmimo_torch.link.links import Links, Stations
-from mmimo_torch.link.signals import PilotSignal
+from mmimo_torch.link.signals import PilotSignal, propagate
 from mmimo_torch.network.network import Network
+
+Hardware: TypeAlias = Callable[[Tensor], Tensor] | None
 
 
 class Acquisition(nn.Module):
     """The parts that every simulation shares. Each may be the user's own."""
 
-    def __init__(self, estimator: Estimator | None, channel: ChannelModel | None, pilot_book: str | Tensor) -> None:
+    def __init__(
+        self,
+        estimator: Estimator | None,
+        channel: ChannelModel | None,
+        pilot_book: str | Tensor,
+        transmitter: Hardware = None,
+        front_end: Hardware = None,
+    ) -> None:
         super().__init__()
-        for name, part in {"estimator": estimator, "channel": None if isinstance(channel, Tensor) else channel}.items():
+        parts = {"estimator": estimator, "transmitter": transmitter, "front_end": front_end}
+        for name, part in (parts | {"channel": None if isinstance(channel, Tensor) else channel}).items():
             if part is not None and (not callable(part) or isinstance(part, type)):
                 raise TypeError(f"{name} must be a layer or a function, got {part!r}.")
         self.channel = RayleighChannel() if channel is None else channel
         self.pilots = PilotSignal(pilot_book)
         self.estimator = MMSEEstimator(pilot_book) if estimator is None else estimator
+        self.transmitter, self.front_end = transmitter, front_end
         doubt_pilot_books(self.pilots.pilot_book, estimator)
         self._looked: set[str] = set()
 
@@ -41,8 +56,39 @@ class Acquisition(nn.Module):
             if net.batch_shape.numel() > 1 and self._first("shared samples"):
                 doubt_shared_samples(self.channel, net)
 
-    def _estimate(self, channel: Channel, net: Network, p: Tensor, seed: int, stations: Stations) -> ChannelEstimate:
-        estimate = self.estimator(self.pilots(channel, net, p, seed=seed), net, p, stations=stations)
+    @property
+    def _ideal(self) -> bool:
+        return self.transmitter is None and self.front_end is None
+
+    @property
+    def _bussgang(self) -> Bussgang | None:
+        """Our estimators allow for our hardware. An estimator of the user's gets the signals as they are."""
+        return Bussgang.of(self.transmitter, self.front_end) if self._has_our_estimator() else None
+
+    def _through_hardware(
+        self, channel: Channel, sent: Tensor, net: Network, power: Tensor, seed: int, stations: Stations, pilots: bool
+    ) -> tuple[Samples, Network]:
+        """The signal for symbols [..., L, K, n], and the network to take it as coming from."""
+        name, drops = "pilot" if pilots else "payload", net.batch_shape
+        sent = scaled(sent, safe_sqrt(power).unsqueeze(-1))
+        sent = sent.expand(*common_shape(channel.shape[:-4], sent.shape[:-3]), *sent.shape[-3:])
+        sent = through("transmitter", self.transmitter, sent, type(seed)(derive_seed(seed, name, "sent")), drops)
+        signal = propagate(channel, sent, net, RandomStream(seed, power, f"{name} noise"))
+        signal = through("front_end", self.front_end, signal, type(seed)(derive_seed(seed, name, "heard")), drops)
+        if (known := self._bussgang) is None:
+            return signal, net
+        equivalent, factor = known.equivalent(net, power, pilots)
+        return scaled(signal, Links(net, stations).select(factor, -3)), equivalent
+
+    def _estimate(
+        self, channel: Channel, net: Network, p: Tensor, tau: Tensor, seed: int, stations: Stations
+    ) -> ChannelEstimate:
+        if self._ideal:
+            signal, assumed = self.pilots(channel, net, p, seed=seed), net
+        else:
+            sequences = self.pilots.pilot_book.sequences(net)
+            signal, assumed = self._through_hardware(channel, sequences, net, p, seed, stations, pilots=True)
+        estimate = self.estimator(signal, assumed, p, stations=stations)
         if not isinstance(estimate, ChannelEstimate):
             raise TypeError(
                 f"The estimator must return a ChannelEstimate, got {type(estimate).__name__}. "
@@ -54,11 +100,13 @@ class Acquisition(nn.Module):
             doubt_gains(channel, Links(net, stations))
         if not self._has_our_estimator() and not _is_learning(self.estimator) and self._first("estimate"):
             doubt_estimate(estimate, channel, Links(net, stations))
-        return estimate
+        known = self._bussgang
+        return estimate if known is None else on_network(estimate, known.equivalent(net, tau, pilots=False)[0])
 
     def _is_ours(self) -> bool:
         channel = isinstance(self.channel, Tensor) or type(self.channel) in (RayleighChannel, RicianChannel)
-        return channel and self._has_our_estimator()
+        hardware = {type(self.transmitter), type(self.front_end)} <= {type(None), Distortion, Quantizer}
+        return channel and hardware and self._has_our_estimator()
 
     def _has_our_estimator(self) -> bool:
         return type(self.estimator) in (MMSEEstimator, LeastSquaresEstimator)

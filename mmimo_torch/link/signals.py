@@ -45,17 +45,21 @@ class PayloadSignal(nn.Module):
         power = check_power("payload_power", payload_power, net)
         checks.check_tensor("symbols", symbols, (*power.shape[-2:], "T"), net.dtype.to_complex(), net.device)
         checks.check_finite("symbols", symbols)
+        checks.broadcast_batch(symbols=symbols.shape[:-3], power=power.shape[:-2])
         return _receive(channel, symbols, power, net, RandomStream(seed, net.gains, "payload noise"))
 
 
 def _receive(channel: Channel, sent: Tensor, power: Tensor, net: Network, stream: RandomStream) -> Samples:
+    return propagate(channel, scaled(sent, safe_sqrt(power).unsqueeze(-1)), net, stream)
+
+
+def propagate(channel: Channel, sent: Tensor, net: Network, stream: RandomStream) -> Samples:
+    """Σ h·xᵀ + noise, for what the users send [..., L, K, n]."""
     check_channel(channel, net)
-    batch = checks.broadcast_batch(channel=channel.shape[:-4], symbols=sent.shape[:-3], power=power.shape[:-2])
+    batch = checks.broadcast_batch(channel=channel.shape[:-4], symbols=sent.shape[:-3])
     antennas = (channel.shape[-4], net.num_antennas)
     checks.check_size("The received signal", (*batch, *antennas, sent.shape[-1]))
     # All base stations' antennas are the rows of one product.
-    rows = channel.flatten(-3, -2).mT.flatten(-3, -2)
-    sent = scaled(sent, safe_sqrt(power).unsqueeze(-1)).flatten(-3, -2)
-    blocks = len(batch) - len(net.batch_shape)
+    rows, blocks = channel.flatten(-3, -2).mT.flatten(-3, -2), len(batch) - len(net.batch_shape)
     noise = stream.normal(*batch[:blocks], *stream.over(batch[blocks:]), rows.shape[-2], sent.shape[-1])
-    return add_product(noise, rows, sent, beta=math.sqrt(net.noise_power)).unflatten(-2, antennas)
+    return add_product(noise, rows, sent.flatten(-3, -2), beta=math.sqrt(net.noise_power)).unflatten(-2, antennas)

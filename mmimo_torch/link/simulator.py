@@ -12,12 +12,12 @@ from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.modes import evaluating, guarded
 from mmimo_torch.base.random import RandomStream, as_integer
 from mmimo_torch.base.shapes import Power, Samples, Seed, Symbols
-from mmimo_torch.link.acquisition import Acquisition
+from mmimo_torch.link.acquisition import Acquisition, Hardware
 from mmimo_torch.link.agreement import naming_precision
 from mmimo_torch.link.channel import ChannelModel, draw_channel
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import Combiner
-from mmimo_torch.link.estimation.estimate import ChannelEstimate
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, on_network
 from mmimo_torch.link.estimation.estimators import Estimator
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.measurement import LinkReport, measure_link
@@ -69,6 +69,9 @@ class LinkSimulator(Acquisition):
             [N, ..., L, L, K, M] to choose from. `RayleighChannel` by default.
         pilot_book: what the users send, as for `PilotSignal`. Only the default estimator is told.
         perfect_csi: hand the receiver the true channel of every user instead of an estimate.
+        transmitter: any module or function on what the users send, [..., L, K, n], such as `Distortion`.
+        front_end: the same on what the base stations receive, [..., J, M, n], such as `Quantizer`. Both act on the
+            pilots and on the payload. Our estimators and receivers allow for our two.
     """
 
     def __init__(
@@ -80,8 +83,10 @@ class LinkSimulator(Acquisition):
         channel: ChannelModel | None = None,
         pilot_book: str | Tensor = "dft",
         perfect_csi: bool = False,
+        transmitter: Hardware = None,
+        front_end: Hardware = None,
     ) -> None:
-        super().__init__(estimator, channel, pilot_book)
+        super().__init__(estimator, channel, pilot_book, transmitter, front_end)
         if perfect_csi and estimator is not None:
             raise ValueError("With perfect_csi the estimator would not be used. Leave one out.")
         self.receiver = receiver if callable(receiver) else Equalizer("m-mmse" if receiver is None else receiver)
@@ -124,12 +129,17 @@ class LinkSimulator(Acquisition):
         # Leading axes that only the powers have go after the blocks, and share their fading.
         channel = channel.reshape(num_blocks, *[1] * (p.ndim + 3 - channel.ndim), *channel.shape[1:])
         with naming_precision(self, net):
+            if self._ideal:
+                received, assumed = self.payload(channel, self.mapper(bits), net, tau, seed=seed), net
+            else:
+                received, assumed = self._through_hardware(channel, self.mapper(bits), net, tau, seed, stations, False)
             if self.perfect_csi:
                 estimate = ChannelEstimate.perfect(channel, net, stations=stations)
+                estimate = estimate if assumed is net else on_network(estimate, assumed)
             else:
-                estimate = self._estimate(channel, net, p, seed, stations)
-            received = self.payload(channel, self.mapper(bits), net, tau, seed=seed)
-            llr = self.demapper(*self.receiver(received, estimate, tau))
+                estimate = self._estimate(channel, net, p, tau, seed, stations)
+            symbols, noise = self.receiver(received, estimate, tau)
+            llr = self.demapper(symbols, noise if (known := self._bussgang) is None else known.symbol_noise(noise))
         return LinkOutput(links.of_served(bits, -3), llr, links.active)
 
     @torch.no_grad()

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmimo_torch.base.shapes import common_shape
 from mmimo_torch.base.tensors import compactly
 from mmimo_torch.network.fading import Beams, Uncorrelated
 from mmimo_torch.network.network import Network
@@ -50,3 +51,8 @@ def user_name(net: Network, drop: int, cell: int, slot: int) -> str:
     if net.labels is None:
         return f"user {slot} of cell {cell}"
     return f"{np.broadcast_to(net.labels.users, net.active.shape)[drop, cell, slot]} of {net.labels.cells[cell]}"
+
+
+def with_gains(net: Network, gains: Tensor) -> Network:
+    """Unchecked. They may have more leading axes."""
+    return net._with(gains=gains, batch_shape=common_shape(net.batch_shape, gains.shape[:-3]))

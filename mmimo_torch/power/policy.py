@@ -12,11 +12,14 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.base.tensors import group_sum, safe_divide, take
+from mmimo_torch.efficiency.correlated_equivalent import correlated_sinr
+from mmimo_torch.efficiency.deterministic import works_under_correlation
 from mmimo_torch.efficiency.theorems import effective_antennas
+from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import payload_loads, pilot_variances
-from mmimo_torch.network.network import Network, check_network
-from mmimo_torch.network.views import require_iid
+from mmimo_torch.network.network import Network, check_network, fading_of
+from mmimo_torch.network.views import detached, in_beamspace, require_iid
 from mmimo_torch.power.budget import LIMITS, LOWEST, Budget, Limits, rounded_down
 from mmimo_torch.power.problem import Problem
 
@@ -30,6 +33,8 @@ _SEARCH_ONLY = [
     "target_se",
     "pilot_allocation",
     "direction",
+    "adc_bits",
+    "evm",
 ]
 
 
@@ -38,6 +43,7 @@ class PowerPolicy(nn.Module):
 
     Each round evaluates the deterministic equivalent at the present powers. A small MLP, shared by all users, reads a
     user's SINR terms and the interference prices that it pays, and moves its two powers. The result is always feasible.
+    Under correlation the SINR and the prices come from beamspace, so from the gains and the angular spectra.
     `mmimo train-policy` trains one, and `PowerPolicy.load` opens it.
 
     Args:
@@ -79,16 +85,18 @@ class PowerPolicy(nn.Module):
     def forward(self, net: Network) -> tuple[PerUser, PerUser]:
         """Returns p and τ, each [..., L, K], in the network's precision."""
         check_network(net)
-        require_iid(net, "PowerPolicy", "optimize_power")
+        check_fading(self.combiner, net)
         weight = next(self.parameters())
         if weight.device != net.device:
             raise ValueError(f"The policy is on {weight.device}, but the network is on {net.device}. Use .to().")
         limits = Limits(net, self.budget, self.control)
         controls = limits.controls(limits.inversion).unflatten(-1, (*net.active.shape[-2:], 2))
         memory = weight.new_zeros(*controls.shape[:-1], _MEMORY)
+        with torch.inference_mode(False):
+            beams = None if fading_of(net).isotropic else in_beamspace(detached(net))
         for layers in self.rounds:
             # The features have no unit, so the MLP's own precision serves any network.
-            features = self._features(net, limits, controls.detach()).to(weight.dtype)
+            features = self._features(net, beams, limits, controls.detach()).to(weight.dtype)
             output = layers(torch.cat([features, memory], dim=-1))
             memory = output[..., 2:].tanh()
             controls = _capped(controls + output[..., :2].to(net.dtype))
@@ -96,7 +104,7 @@ class PowerPolicy(nn.Module):
         return rounded_down(p, net.dtype), rounded_down(tau, net.dtype)
 
     @torch.no_grad()
-    def _features(self, net: Network, limits: Limits, controls: Tensor) -> Tensor:
+    def _features(self, net: Network, beams: Network | None, limits: Limits, controls: Tensor) -> Tensor:
         """The terms of η̄ = s·t/(1 + i·t), and the slopes of the objective in ln p and ln τ, split by cause."""
         p, tau = limits.powers(controls.flatten(-3)).unbind(-3)
         links = Links(net)
@@ -105,10 +113,7 @@ class PowerPolicy(nn.Module):
         t = effective_antennas(loads.weights, net.num_antennas)
         free, clean = (1 + loads.weights * t).reciprocal(), (1 + loads.contamination * t).reciprocal()
         ratio = loads.signal * t * clean
-        rate = ratio.log1p()
-        benefit = ratio / (1 + ratio)  # The objective's slope in ln η̄.
-        if self.objective == "proportional-fair":
-            benefit = safe_divide(benefit, rate)
+        benefit = self._benefit(ratio)
 
         # What a unit of load costs at each base station: as white noise, and along each pilot.
         white_price = (benefit * clean).sum(-1, keepdim=True) / (
@@ -133,19 +138,40 @@ class PowerPolicy(nn.Module):
             return (term.clamp(1e-6, 1e12).log() / 3).expand_as(ratio)
 
         pilot_share = safe_divide(net.num_pilots * p, (net.coherence_symbols - net.num_pilots) * tau)
-        payload_slope = 1 - relative(coherent + incoherent)
+        prices = [relative(coherent), relative(incoherent), relative(coherent + incoherent)]
+        pilot_slope = relative(pilot_slope)
+        if beams is not None:
+            ratio, by_pilot, by_payload = (part.to(p.dtype) for part in self._in_beamspace(beams, p, tau))
+            benefit = self._benefit(ratio)
+            pilot_slope, prices[2] = relative(by_pilot), 1 - relative(by_payload)
+        payload_slope = 1 - prices[2]
         return torch.stack(
             [
                 *(controls.clamp_min(-12) / 3).unbind(-1),
                 *map(level, (ratio, 1 - clean, links.own(variances.unknown), benefit, pilot_share)),
-                *map(level, (relative(coherent), relative(incoherent), relative(coherent + incoherent))),
+                *map(level, prices),
                 torch.asinh(3 * payload_slope),
-                torch.asinh(10 * relative(pilot_slope)),
-                torch.asinh(10 * (relative(pilot_slope) - pilot_share * payload_slope)),
+                torch.asinh(10 * pilot_slope),
+                torch.asinh(10 * (pilot_slope - pilot_share * payload_slope)),
                 level(t / net.num_antennas),
             ],
             dim=-1,
         )
+
+    def _benefit(self, sinr: Tensor) -> Tensor:
+        """The objective's slope in ln η̄."""
+        return (
+            safe_divide(sinr / (1 + sinr), sinr.log1p()) if self.objective == "proportional-fair" else sinr / (1 + sinr)
+        )
+
+    def _in_beamspace(self, beams: Network, p: Tensor, tau: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """η̄, and the objective's slopes in ln p and ln τ."""
+        with torch.inference_mode(False), torch.enable_grad():
+            powers = torch.stack([p, tau]).double().clone().requires_grad_()
+            sinr = correlated_sinr(beams, powers[0], powers[1], self.combiner == "mf", 1e-4, 5000)
+            value = safe_divide(self._benefit(sinr.detach()), sinr.detach()) * sinr
+            by_pilot, by_payload = torch.autograd.grad(value.sum(), powers)[0] * powers.detach()
+        return sinr.detach(), by_pilot, by_payload
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the weights to a file that loads with `weights_only=True`."""
@@ -172,9 +198,14 @@ def _capped(controls: Tensor) -> Tensor:
     return (-nn.functional.softplus(-controls, beta=20)).clamp_min(LOWEST)
 
 
+def check_fading(combiner: str, net: Network) -> None:
+    if not works_under_correlation(kind := named_combiner(combiner)):
+        require_iid(net, f"A policy for {kind.title}, which has no beamspace,", "optimize_power")
+
+
 def check_serves(policy: PowerPolicy, problem: Problem, net: Network) -> None:
     """Refuse a problem that the policy was not trained for."""
-    require_iid(net, "A policy", "the search")
+    check_fading(policy.combiner, net)
     problem.refuse("does not apply to a policy", *_SEARCH_ONLY)
     for name in ("objective", "combiner", "control", "budget"):
         if repr(asked := getattr(problem, name)) != repr(known := getattr(policy, name)):

@@ -10,8 +10,10 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.base.random import derive_seed
+from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS
 from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.link.combiners.combiner import COMBINERS
+from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.power.budget import CONTROLS, Budget, one_or_each
 from mmimo_torch.power.objectives import OBJECTIVES, CustomObjective
 
@@ -42,6 +44,10 @@ class Problem:
         distinct_pilots: never share a pilot inside a cell.
         direction: uplink, or downlink to allocate ρ under station_watts, for precoders from channel inversion. ρ is
             then the result's payload_power, and both p and τ of the precoders are its pilot_power.
+        bound: in the downlink, hardening or estimation. The search climbs the first, and this one scores.
+        adc_bits: of the base stations' converters, as in `Quantizer`. With this or evm, `EmpiricalSE` trains on 100
+            blocks and scores on 400.
+        evm: the users' error vector magnitude, such as 0.08, as in `Distortion`.
         train_on: the SE to climb, deterministic, exact or monte-carlo. auto climbs the deterministic one, then
             polishes on the exact one where it exists, or on Monte Carlo under correlation. From Python also any SE
             layer or function of (net, p, tau), or in the downlink a `DownlinkSE`. That then scores too, and our
@@ -72,6 +78,9 @@ class Problem:
     pilot_lengths: Sequence[int] | None = None
     distinct_pilots: bool = False
     direction: str = "uplink"
+    bound: str = "hardening"
+    adc_bits: int | None = None
+    evm: float | None = None
     train_on: str | Rate = "auto"
     score_on: Rate | None = None
     training_blocks: int | None = None
@@ -100,9 +109,16 @@ class Problem:
         derive_seed(self.seed)
         check_memory(self.memory_gb)
         if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink":
-            self.refuse("does not apply to the downlink", "control", "pilot_allocation")
+            self.refuse("does not apply to the downlink", "control", "pilot_allocation", "adc_bits", "evm")
         elif self.budget.station_watts is not None:
             raise ValueError("station_watts does not apply to the uplink. Set direction to downlink, or leave it out.")
+        else:
+            self.refuse("applies only to the downlink", "bound")
+        checks.check_choice("bound", self.bound, DOWNLINK_BOUNDS)
+        if callable(self.train_on):
+            self.refuse("has no effect when train_on is a layer, which takes its own", "bound", "adc_bits", "evm")
+        elif hardware_of(self.adc_bits, self.evm) and self.train_on not in ("auto", "monte-carlo"):
+            raise ValueError(f"adc_bits and evm need a simulation, and train_on is {self.train_on}. Leave it out.")
         if checks.check_choice("pilot_allocation", self.pilot_allocation, PILOT_ALLOCATIONS) == "fixed":
             self.refuse("has no effect while pilot_allocation is fixed", "pilot_lengths", "distinct_pilots")
         if self.pilot_lengths is not None:

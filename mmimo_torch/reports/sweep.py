@@ -17,6 +17,8 @@ AXES = {
     "snr_db": ("SNR", "SNR per antenna (dB)"),
     "users_per_cell": ("K", "Users per cell, K"),
     "pilot_reuse": ("β", "Pilot reuse, β"),
+    "adc_bits": ("bits", "Bits of the converters"),
+    "evm": ("EVM", "Error vector magnitude"),
 }
 
 

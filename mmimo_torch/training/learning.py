@@ -1,19 +1,20 @@
 """Lightning modules that train a power policy or any link on fresh drops, without labels."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from mmimo_torch.base.shapes import Power
+from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.sampling_layer import Rate, reseeded
+from mmimo_torch.link.acquisition import Hardware
 from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import snr_range_db
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import smooth_value
 from mmimo_torch.power.policy import PowerPolicy
@@ -67,6 +68,8 @@ class LinkTraining(Learner):
         networks: as for `PolicyTraining`, like the arguments after `powers`.
         powers: the target of channel inversion in dB; a range of it, which is spread over the drops of a batch; or a
             function or module from a network to (p, τ).
+        transmitter: hardware to train behind, as for `LinkSimulator`, where the link has none of its own.
+        front_end: likewise.
     """
 
     def __init__(
@@ -75,6 +78,8 @@ class LinkTraining(Learner):
         networks: Networks | None = None,
         *,
         powers: Powers = 0.0,
+        transmitter: Hardware = None,
+        front_end: Hardware = None,
         num_steps: int | None = None,
         batch_size: int = 8,
         learning_rate: float = 0.01,
@@ -82,11 +87,20 @@ class LinkTraining(Learner):
     ) -> None:
         super().__init__(networks, num_steps, batch_size, learning_rate, seed)
         self.link: Any = link
+        for name, part in {"transmitter": transmitter, "front_end": front_end}.items():
+            if part is not None:
+                uatf = isinstance(link, EmpiricalSE) and link.bound == "uatf"
+                if not (uatf or isinstance(link, LinkSimulator)) or getattr(link, name) is not None:
+                    raise ValueError(
+                        f"{name} applies to a LinkSimulator or an EmpiricalSE that has none. Leave it out."
+                    )
+                self.link = copy.copy(self.link)
+                self.link._modules = dict(self.link._modules)
+                setattr(self.link, name, part)
         self.powers = powers
 
     def _loss(self, net: Network, seed: int) -> Tensor:
         if isinstance(self.link, LinkSimulator):
-            self._widen_ranges(net)
             return self.link(net, *self._powers(net), seed=seed, stations=seed % net.num_stations).loss()
         return _negative_log("proportional-fair", reseeded(self.link, seed)(net, *self._powers(net)), net)
 
@@ -112,13 +126,13 @@ class LinkTraining(Learner):
     def _receivers(self) -> list[LearnedReceiver]:
         return [part for part in self.modules() if isinstance(part, LearnedReceiver)]
 
-    def _widen_ranges(self, net: Network) -> None:
+    def on_fit_start(self) -> None:
         for receiver in self._receivers():
-            levels = (
-                snr_range_db(net, self._powers(net)[1]) if callable(self.powers) else np.ravel(self.powers).tolist()
-            )
-            levels = [*levels, *(receiver.snr_range or ())]
-            receiver.snr_range = float(min(levels)), float(max(levels))
+            receiver._in_training = True
+
+    def on_fit_end(self) -> None:
+        for receiver in self._receivers():
+            receiver._in_training = False
 
     def _powers(self, net: Network) -> tuple[Any, Any]:
         if callable(self.powers):

@@ -124,7 +124,7 @@ def test_parts_in_the_wrong_place_are_named():
 
 def test_a_receiver_knows_its_training_range(tmp_path):
     net, receiver = NET.to(torch.float32), mm.LearnedReceiver(num_rounds=1)
-    trainer(max_steps=1).fit(LinkTraining(mm.LinkSimulator(receiver), net, powers=(10, 25)))
+    trainer(max_steps=1).fit(LinkTraining(mm.LinkSimulator(receiver), net.flatten()[[0] * 30], powers=(10, 25)))
     receiver.save(tmp_path / "r.pt")
     link = mm.LinkSimulator(mm.LearnedReceiver.load(tmp_path / "r.pt"))
     link(net, *[mm.channel_inversion(net, 12)] * 2, seed=0)

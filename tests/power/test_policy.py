@@ -51,6 +51,12 @@ def test_a_saved_policy_keeps_its_settings_and_damage_is_named(tmp_path):
         mm.PowerPolicy.load(path)
 
 
-def test_correlation_is_refused():
+def test_under_correlation_it_reads_beamspace_which_for_white_spectra_is_the_iid_model():
+    net, policy = small(drops=(2,))[0], scrambled()
+    with torch.inference_mode():
+        white = policy(net.replace(correlation=torch.eye(6, dtype=torch.cdouble)))
+    close(torch.stack(white), torch.stack(policy(net)), rtol=2e-3)
+    correlated = small(correlated=True, drops=(2,))[0]
+    assert (policy(correlated)[1] / policy(correlated.replace(correlation=None))[1]).log().abs().max() > 0.05
     with pytest.raises(ValueError, match="optimize_power"):
-        mm.PowerPolicy()(small(correlated=True)[0])
+        mm.PowerPolicy(combiner="s-mmse")(correlated)

@@ -1,5 +1,6 @@
 """MMSE estimation under spatial correlation: the matrices that do not depend on the fading."""
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from typing import Any
@@ -33,14 +34,18 @@ class CorrelatedMMSE(Errors):
 
     white = False
 
-    def __init__(self, links: Links, pilot_power: Tensor, book: PilotBook, loudest: Tensor | None = None) -> None:
-        """`loudest` is the SNR of each link that the matrices must bear; by default that of its pilot."""
+    def __init__(self, links: Links, pilot_power: Tensor, book: PilotBook) -> None:
         net = links.net
         scalars = pilot_variances(links, pilot_power)
         super().__init__(links, Variances.apart(scalars.gains, scalars.known, scalars.unknown))
-        self.dtype, self._pilot_power, self.book = net.dtype.to_complex(), pilot_power, book
+        self.dtype, self.book = net.dtype.to_complex(), book
         snr = links.snr(pilot_power * net.num_pilots)
-        self._exposed = exposed_links(snr if loudest is None else torch.maximum(snr, loudest), net)
+        self._factor(snr, snr)
+
+    def _factor(self, snr: Tensor, loudest: Tensor) -> None:
+        """`loudest` is the SNR of each link that the matrices must bear."""
+        links, net = self.links, self.links.net
+        self._exposed = exposed_links(loudest, net)
         self.parts = by_precision(links, self._exposed)
         self.snr = snr.to(self.parts[-1].matrices.dtype.to_real())
         received = self._mixed(unit_columns(links.pilots, net.num_pilots) * self.snr.unsqueeze(-2))
@@ -102,9 +107,9 @@ class CorrelatedMMSE(Errors):
         links = self.links
         snr = links.snr(payload_power).to(self.snr.dtype)  # Its gradient is a difference of two large terms.
         if not holds(self._exposed >= exposed_links(snr, links.net)):
-            return CorrelatedMMSE(links, self._pilot_power, self.book, snr.to(links.net.dtype))._root(
-                payload_power, single_cell
-            )
+            wider = copy.copy(self)
+            wider._factor(self.snr, torch.maximum(self.snr, snr))
+            return wider._root(payload_power, single_cell)
         weights = snr * self.snr
         if single_cell:
             weights = weights - links.foreign(weights)

@@ -1,11 +1,15 @@
 """The covariance of the estimation errors, and the noise that they add to the payload."""
 
+import copy
+from dataclasses import replace
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky
 from mmimo_torch.base.products import mix
-from mmimo_torch.base.tensors import as_matrix
+from mmimo_torch.base.tensors import as_matrix, safe_divide
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Variances
 
@@ -17,6 +21,12 @@ class Errors:
 
     def __init__(self, links: Links, variances: Variances) -> None:
         self.links, self.variances = links, variances
+
+    def rescaled(self, links: Links) -> Self:
+        """For the same links with other gains."""
+        other, ratio = copy.copy(self), safe_divide(links.gains, self.links.gains)
+        other.links, other.variances = links, replace(self.variances, gains=self.variances.gains * ratio)
+        return other
 
     def variance(self) -> Tensor:
         """c [..., J, U]."""
@@ -59,6 +69,11 @@ class GivenErrors(Errors):
     def __init__(self, links: Links, variances: Variances, covariance: Tensor) -> None:
         super().__init__(links, variances)
         self.matrices = covariance
+
+    def rescaled(self, links: Links) -> Self:
+        other = super().rescaled(links)
+        other.matrices = self.matrices * as_matrix(safe_divide(links.gains, self.links.gains))
+        return other
 
     def covariance(self) -> Tensor:
         return self.matrices

@@ -175,6 +175,15 @@ def posterior_of(estimate: ChannelEstimate) -> ChannelEstimate:
     return estimate if known is None else known()
 
 
+def on_network(estimate: ChannelEstimate, net: Network) -> ChannelEstimate:
+    """The same knowledge of channels whose gains are scaled to those of this network."""
+    errors = estimate._errors.rescaled(Links(net, estimate._links.stations))
+    other = ChannelEstimate(estimate._directions, errors, estimate._pilot_signals)
+    if estimate._posterior is not None:
+        other._posterior = lambda: on_network(posterior_of(estimate), net)
+    return other
+
+
 def served_amplitudes(estimate: ChannelEstimate) -> Tensor:
     """[..., J, K]: each served user's estimate over its direction."""
     return estimate._links.own(estimate._variances.amplitudes())

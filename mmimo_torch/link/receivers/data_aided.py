@@ -1,132 +1,171 @@
-"""One round of a data-aided receiver: soft decisions serve as pilots, and the residual measures the interference.
+"""A data-aided receiver for any fading: soft decisions serve as pilots, and the residual measures the interference.
 
-At one base station Y = H·X + rest, with the samples Y [..., M, T], the served channels H and their symbols X.
+At one base station Y = H·X + rest, with the samples Y [..., M, T], the served channels H and their symbols X. All is
+whitened, so that the model gives the rest the covariance I. A decision that taught the channel would confirm its own
+error, so each symbol is equalised by what the other T − 1 teach. That takes one rank-one correction for each.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch.base.linalg import cholesky, diagonal, inverse_from_factor, loaded_solve
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, loaded_solve
+from mmimo_torch.base.products import column_powers, mix, outer_products, unit_columns
 from mmimo_torch.base.shapes import Power, Samples, Symbols
-from mmimo_torch.base.tensors import as_complex, as_real, safe_sqrt, scaled, squared, sum_of_others
+from mmimo_torch.base.tensors import as_complex, as_matrix, as_real, safe_sqrt, scaled, squared
 from mmimo_torch.link.estimation.estimate import ChannelEstimate
 from mmimo_torch.link.links import Links
-from mmimo_torch.link.modulation import axis_scores
-from mmimo_torch.link.receivers.residual import FirstResidual, Residual
+from mmimo_torch.link.receivers.soft import NOISIEST, SIGNAL_ADVICE, bounded, level, soft_decisions, symbol_power
+from mmimo_torch.network.network import fading_of
 
-_ADVICE = "Check the units of the payload signal and of the powers."
-NOISIEST = 1e6
+FEATURES = (8, 14)  # that the MLPs of a round read, before and after equalising
+OUTPUTS = (5, 6)
 
 
 class Prior(NamedTuple):
-    """What the model says of a block, in units where the white floor of noise and estimation error is 1."""
+    """What the model says of a block."""
 
+    samples: Samples
     channel: Tensor  # Ĥ = √τ·ĥ of the served users, [..., M, K]
-    error: Tensor  # τ·c of the served users, [..., K]
-    foreign: Tensor  # Σ τ·ĥĥᴴ of the other cells, [..., M, M]
-    white: Tensor  # noise and the other cells' estimation errors, [..., 1]
+    unlearnt: Tensor  # F [..., K, M, M], where I − FᴴF = C·(C + I/E)⁻¹ for a user's error C and symbols' energy E
+    learnt: Tensor  # the mean eigenvalue of I − FᴴF, [..., K]
     heard: Tensor  # [..., K]
-    context: Tensor  # features, [..., K, 4]
 
     def mean(self, per_user: Tensor) -> Tensor:
         """[..., 1], over the users that are heard."""
         return (per_user * self.heard).sum(-1, keepdim=True) / self.heard.sum(-1, keepdim=True).clamp_min(1)
 
 
-def prior_of(
-    signal: Samples, estimate: ChannelEstimate, payload_power: Power, noise: Tensor, heard: Tensor
-) -> tuple[Samples, Prior]:
-    """The samples in the prior's units, and the prior."""
-    net, links = estimate.network, Links(estimate.network, estimate.stations)
-    power = (payload_power * net.active.to(net.dtype)).flatten(-2).unsqueeze(-2) / net.noise_power
-    variance = estimate.error_variance.flatten(-2)
-    floor = 1 + (power * variance).sum(-1, keepdim=True)
-    power = power / floor
-    errors, known = power * variance, power * (links.gains - variance).clamp_min(0)
-    contamination = sum_of_others(known, links.pilots, net.num_pilots) * (variance > 0)  # A perfect estimate has none.
-    features = torch.broadcast_tensors(noise, *map(links.own, (errors, known, contamination)))
-    return scaled(signal, (floor * net.noise_power).rsqrt().unsqueeze(-1)), Prior(
-        channel=estimate.served_channels * safe_sqrt(links.own(power)).unsqueeze(-2),
-        error=features[1],
-        foreign=estimate.outer_sum(links.foreign(power).unflatten(-1, net.pilots.shape[-2:])),
-        white=floor.reciprocal() + links.foreign(errors).sum(-1, keepdim=True),
-        heard=heard,
-        context=_level(torch.stack(features, -1)),
+def prior_of(signal: Samples, estimate: ChannelEstimate, tau: Power, energy: Tensor, heard: Tensor) -> Prior:
+    net, links, size = estimate.network, Links(estimate.network, estimate.stations), signal.shape[-2]
+    power = ((tau * net.active.to(net.dtype)).flatten(-2).unsqueeze(-2) / net.noise_power).expand(*heard.shape[:-1], -1)
+    rest = estimate.outer_sum(links.foreign(power).unflatten(-1, net.pilots.shape[-2:]))
+    if fading_of(net).isotropic:
+        variances = power * estimate.error_variance.flatten(-2)
+        rest = add_to_diagonal(rest, links.foreign(variances).sum(-1, keepdim=True))
+        errors = as_matrix(links.own(variances)) * torch.eye(size, dtype=signal.dtype, device=signal.device)
+    else:
+        covariances = estimate.error_covariance.flatten(-4, -3)
+        rest = rest + mix(links.foreign(power).unsqueeze(-2), covariances).squeeze(-3)
+        errors = mix(unit_columns(links.served, power.shape[-1]).mT * power.unsqueeze(-2), covariances)
+    root = _root(add_to_diagonal(rest, 1.0))
+    unlearnt = _whitened(_root(errors * as_matrix(energy) + (root @ root.mH).unsqueeze(-3)), root.unsqueeze(-3))
+    channel = estimate.served_channels * safe_sqrt(links.own(power)).unsqueeze(-2)
+    learnt = (1 - squared(unlearnt).sum((-2, -1)) / size).clamp_min(0)
+    return Prior(
+        _whitened(root, signal / math.sqrt(net.noise_power)), _whitened(root, channel), unlearnt, learnt, heard
     )
 
 
-def soft_decisions(symbols: Symbols, noise: Tensor, levels: Tensor) -> tuple[Symbols, Tensor]:
-    """X = E[x | symbol], and v = var[x | symbol] as a mean over the block."""
-    chances = axis_scores(symbols, noise.unsqueeze(-1), levels).softmax(0)
-    mean, square = torch.tensordot(torch.stack([levels, levels.square()]), chances, dims=1)
-    return torch.view_as_complex(mean), 2 * (square - mean.square()).flatten(-2).mean(-1).clamp_min(0)
+def updated_channel(prior: Prior, decisions: Symbols, bias: Tensor, trust: Tensor) -> tuple[Tensor, Symbols]:
+    """h = ĥ + (I − FᴴF)·r by LMMSE, where r = (Y − Ĥ·X)·Xᴴ·(X·Xᴴ)⁻¹ − bias. Also each symbol's weight, [..., K, T]."""
+    weights = loaded_solve(decisions @ decisions.mH, torch.ones_like(trust), decisions, "X·Xᴴ", SIGNAL_ADVICE)
+    seen = ((prior.samples - prior.channel @ decisions) @ weights.mH - bias).mT.unsqueeze(-2)
+    change = (seen - ((seen @ prior.unlearnt.mT).conj() @ prior.unlearnt).conj()).squeeze(-2)
+    shares = (trust * prior.learnt).unsqueeze(-1)
+    return prior.channel + (change * trust.unsqueeze(-1)).mT, scaled(weights, shares)
 
 
-def updated_channel(prior: Prior, residual: Residual, doubt: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
-    """H − Ĥ = (Y − Ĥ·X)·Xᴴ·(X·Xᴴ + q/c)⁻¹ by LMMSE, with all else as white noise of power q. Then its error."""
-    others = diagonal(prior.foreign).real.mean(-1, keepdim=True) + prior.white
-    q = others + (doubt * squared(prior.channel).mean(-2)).sum(-1, keepdim=True)
-    gram = residual.gram() + torch.diag_embed(q * trust / (prior.error + 1e-9 * q))
-    inverse = inverse_from_factor(cholesky(gram, "The Gram matrix of the decisions", _ADVICE))
-    return residual.despread() @ inverse, q * diagonal(inverse).real
+def blended_covariance(residual: Samples, channel: Tensor, doubt: Tensor, weight: Tensor, white: Tensor) -> Tensor:
+    """S = w·E·Eᴴ/T + (1 − w)·white·I + (1 + w)·H·diag(v)·Hᴴ, for E = Y − H·X. Decisions absorb H·diag(v)·Hᴴ of E."""
+    loads = torch.cat(
+        [(weight / residual.shape[-1]).expand(*weight.shape[:-1], residual.shape[-1]), (1 + weight) * doubt], -1
+    )
+    return add_to_diagonal(outer_products(torch.cat([residual, channel], -1), loads), (1 - weight) * white)
 
 
-def blended_covariance(prior: Prior, residual: Residual, doubt: Tensor, weight: Tensor) -> Tensor:
-    """w·E·Eᴴ/T + (1 − w)·(Σ_foreign τ·ĥĥᴴ + H·diag(v)·Hᴴ), for the residual E = Y − H·X."""
-    model = scaled(prior.foreign, (1 - weight).unsqueeze(-1))
-    return residual.add_covariance(model, weight.unsqueeze(-1), (1 - weight) * doubt)
+def held_out_filter(
+    covariance: Tensor, channel: Tensor, residual: Samples, decisions: Symbols, weights: Symbols, weight: Tensor
+) -> tuple[Symbols, Symbols, Tensor]:
+    """hᴴS⁻¹e / hᴴS⁻¹h for each residual e, with its own part taken out of S. Then its echo in h, and hᴴS⁻¹h."""
+    h, e = _whitened(_root(covariance), torch.cat([channel, residual], -1)).split(
+        [channel.shape[-1], residual.shape[-1]], -1
+    )
+    output, gain, length = h.mH @ e, column_powers(h), column_powers(e).unsqueeze(-2)
+    share = weight.unsqueeze(-1) / residual.shape[-1]
+    in_covariance = (1 - share * length).clamp_min(0.05)
+    in_channel = (1 - (decisions.conj() * weights).real.sum(-2, keepdim=True)).clamp_min(0.2)
+    scale = 1 / (in_channel * (in_covariance * gain.unsqueeze(-1) + share * squared(output)).clamp_min(1 / NOISIEST))
+    return output * scale, weights * (scale * length / in_channel), gain.clamp_min(1 / NOISIEST)
 
 
-def unbiased_filters(covariance: Tensor, white: Tensor, channel: Tensor) -> tuple[Tensor, Tensor]:
-    """The rows gᴴ/(gᴴh) for g = (covariance + white·I)⁻¹·h, and each gᴴh."""
-    filters = loaded_solve(covariance, white, channel, "The residual covariance", _ADVICE).conj_physical()
-    gain = (filters * channel).sum(-2).real.clamp_min(1 / NOISIEST)
-    return (filters * gain.reciprocal().unsqueeze(-2)).mT, gain
+def measured_noise(symbols: Symbols, noise: Tensor, levels: Tensor) -> Tensor:
+    """The mean of E|symbol − x|² given the symbols: one step of expectation maximisation."""
+    decisions, doubt = soft_decisions(symbols, noise, levels)
+    return (symbol_power(symbols - decisions) + doubt).clamp(1e-12, NOISIEST)
 
 
-def decision_round(
-    prior: Prior,
-    first: Samples | FirstResidual,
+def data_aided(
+    signal: Samples,
+    estimate: ChannelEstimate,
+    tau: Power,
     symbols: Symbols,
     noise: Tensor,
+    heard: Tensor,
     levels: Tensor,
-    mlps: Sequence[nn.Module],
-) -> tuple[Symbols, Tensor, FirstResidual]:
-    """Better symbols and their noise variance. Two MLPs set its weights, before and after equalising."""
-    features = torch.cat([prior.context, _level(torch.stack([noise, _mean_power(symbols)], -1))], -1)
-    temper, trust, blend, loading = _bounded(mlps[0](features))
-    weight = prior.mean(blend).sigmoid()
+    rounds: Iterable[Sequence[nn.Module]],
+) -> tuple[Symbols, Tensor]:
+    """Better symbols and noise variances than the linear ones given. Two MLPs set the weights of each round."""
+    linear, linear_noise, size, length = symbols, noise, *signal.shape[-2:]
+    prior = prior_of(
+        signal, estimate, tau, length * (1 - soft_decisions(symbols, noise, levels)[1]).clamp_min(0.01), heard
+    )
+    misfit = level(measured_noise(linear, linear_noise, levels) / linear_noise)
+    context = [level(linear_noise), 3 * misfit, level(prior.learnt + 1e-3), level(column_powers(prior.channel))]
+    context += [prior.mean(level(linear_noise)).expand_as(noise), torch.full_like(noise, math.log(length / size) / 3)]
+    channel = prior.channel
+    for before, after in rounds:
+        features = torch.stack([*context, level(noise), 3 * level(symbol_power(symbols) / (1 + noise))], -1)
+        temper, trust, blend, loading, unbias = bounded(before(features))
+        weight = (prior.mean(blend) + math.log(length / size / 4)).sigmoid()
 
-    decisions, doubt = soft_decisions(symbols, noise * temper.exp(), levels)
-    decisions = scaled(decisions, prior.heard.unsqueeze(-1))
-    first = first if isinstance(first, FirstResidual) else FirstResidual.of(first, prior.channel, decisions)
-    residual = Residual(first, decisions)
-    change, error = updated_channel(prior, residual, doubt, trust.exp())
-    residual.change_channel(change)
-    covariance = blended_covariance(prior, residual, doubt, weight)
-    white = (prior.white + error.sum(-1, keepdim=True)) * (1 - weight) * prior.mean(loading).exp()
-    filters, gain = unbiased_filters(covariance, white + first.rounding(covariance), residual.channel)
-    update = residual.filtered(filters)
+        decisions, doubt = soft_decisions(symbols, noise * temper.exp(), levels)
+        decisions, doubt = scaled(decisions, heard.unsqueeze(-1)), doubt * heard
+        # Decisions follow the noise along the channel that made them, which inflates it by v/(1 − v).
+        bias = channel * (doubt / (1 - doubt).clamp_min(0.1) * unbias.exp()).unsqueeze(-2)
+        channel, weights = updated_channel(prior, decisions, bias, 1.2 * (trust + 1.6).sigmoid())
+        residual = prior.samples - channel @ decisions
+        covariance = blended_covariance(residual, channel, doubt, weight, prior.mean(loading).exp())
+        update, echo, gain = held_out_filter(covariance, channel, residual, decisions, weights, weight)
 
-    # Each decision shaped the channel and the covariance that now judge it. The MLP takes that echo out.
-    variance = torch.maximum(gain.reciprocal() - doubt, 0.1 / gain)
-    seen = [_level(doubt), _level(gain), (_mean_power(update) * gain).clamp(0, 5), _level(variance / noise)]
-    echo, stretch, damping, scale = _bounded(mlps[1](torch.cat([features, torch.stack(seen, -1)], -1)).unsqueeze(-2))
-    fresh = (as_real(decisions) * (1 + echo / 4 - damping)).addcmul(as_real(update), stretch.exp())
-    fresh = as_complex(fresh.addcmul(as_real(symbols), damping))
-    return fresh, (variance * scale.squeeze(-1).exp()).clamp(1e-12, NOISIEST), first
+        # The model says 1/gain − v, and the held-out symbols show what is true. Where neither beats M-MMSE, fall back.
+        spread, expected = symbol_power(update - echo), torch.maximum(gain.reciprocal() - doubt, 0.1 / gain)
+        shown = measured_noise(
+            decisions + update - echo, (spread + doubt).clamp_min(1e-12), levels
+        )
+        seen = [
+            level(doubt),
+            level(gain),
+            3 * level(spread * gain),
+            level(shown / noise),
+            3 * level(shown / expected),
+            level(shown / linear_noise),
+        ]
+        cancel, stretch, damping, fallback, own, scale = bounded(
+            after(torch.cat([features, torch.stack(seen, -1)], -1))
+        )
+        back = (4 * ((shown / linear_noise).log() - 3 * misfit) + 2 * fallback - 1).sigmoid()
+        terms = [
+            (decisions, 1 + own / 4 - damping),
+            (update, stretch.exp()),
+            (echo, -(stretch + cancel).exp()),
+            (symbols, damping),
+        ]
+        fresh = sum(as_real(term) * (factor * (1 - back)).unsqueeze(-1) for term, factor in terms)
+        symbols = as_complex(fresh + as_real(linear) * back.unsqueeze(-1))
+        noise = (torch.lerp(shown.log(), linear_noise.log() + 3 * misfit, back) + scale).exp().clamp(1e-12, NOISIEST)
+    return symbols, noise
 
 
-def _bounded(output: Tensor) -> Sequence[Tensor]:
-    return (3 * torch.tanh(output / 3)).unbind(-1)
+def _root(matrix: Tensor) -> Tensor:
+    """The lower factor, loaded by what rounding can take from an eigenvalue."""
+    sizes = diagonal(matrix.detach()).real
+    rounding = sizes.shape[-1] * torch.finfo(sizes.dtype).eps * sizes.amax(-1, keepdim=True)
+    return cholesky(add_to_diagonal(matrix, rounding), "The covariance of the payload", SIGNAL_ADVICE)
 
 
-def _mean_power(symbols: Symbols) -> Tensor:
-    return torch.linalg.vecdot(parts := as_real(symbols), parts) / symbols.shape[-1]
-
-
-def _level(power: Tensor) -> Tensor:
-    return power.clamp(1e-6, 1e6).log() / 3
+def _whitened(root: Tensor, vectors: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(root, vectors, upper=False)

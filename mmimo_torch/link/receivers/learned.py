@@ -2,6 +2,7 @@
 
 import math
 import os
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -14,24 +15,25 @@ from mmimo_torch.base.tensors import scaled
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
 from mmimo_torch.link.estimation.estimate import ChannelEstimate, posterior_of
 from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
-from mmimo_torch.link.receivers.data_aided import NOISIEST, decision_round, prior_of
+from mmimo_torch.link.receivers.data_aided import FEATURES, OUTPUTS, data_aided
 from mmimo_torch.link.receivers.equalizer import Equalizer
-from mmimo_torch.link.receivers.residual import FirstResidual
+from mmimo_torch.link.receivers.first_form import first_form
 from mmimo_torch.link.receivers.silence import marked
+from mmimo_torch.link.receivers.soft import NOISIEST
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import snr_range_db
-from mmimo_torch.network.views import require_iid
 
 
 class LearnedReceiver(nn.Module):
-    """An unfolded data-aided receiver for i.i.d. fading, used like an `Equalizer`.
+    """An unfolded data-aided receiver for any fading, used like an `Equalizer`.
 
     It starts from M-MMSE. Each round turns the symbols into soft decisions, estimates the served channels again with
-    those as pilots, blends the covariance of the residual with the model's, and equalises again.
+    those as pilots, and blends the covariance of the residual with the model's. It equalises each symbol by what the
+    others teach, measures the noise there, and falls back on M-MMSE where that was better.
 
-    Untrained, it does this with fixed weights. Two small MLPs in each round learn what was fixed: how far to trust the
-    decisions and the measured covariance, how much of a decision's echo to take out of its own next estimate, and the
-    noise variance. `mmimo learned-receiver` trains one, and `LearnedReceiver.load` opens it.
+    Untrained, it does this with fixed weights. Two small MLPs in each round learn what was fixed. `mmimo
+    learned-receiver` trains one, and `LearnedReceiver.load` opens it. Weights of format 1 bring their own rounds with
+    them, which are for i.i.d. fading.
 
     Args:
         bits_per_symbol: 2, 4, 6 or 8.
@@ -50,10 +52,10 @@ class LearnedReceiver(nn.Module):
         self.width = checks.check_count("width", width, 4096)
         rounds = range(checks.check_count("num_rounds", num_rounds, 64))
         self.first = Equalizer(MultiCellMMSE())
-        self.before = nn.ModuleList(mlp((6, width, width, 4), seed, "before", n) for n in rounds)
-        self.after = nn.ModuleList(mlp((10, width, width, 4), seed, "after", n) for n in rounds)
+        self.before = nn.ModuleList(mlp((FEATURES[0], width, width, OUTPUTS[0]), seed, "before", n) for n in rounds)
+        self.after = nn.ModuleList(mlp((FEATURES[1], width, width, OUTPUTS[1]), seed, "after", n) for n in rounds)
         self.snr_range: tuple[float, float] | None = None
-        self._warned = False
+        self._warned = self._in_training = False
 
     @guarded
     def forward(
@@ -62,22 +64,23 @@ class LearnedReceiver(nn.Module):
         """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K]."""
         symbols, noise = self.first(payload_signal, estimate, payload_power)
         net = estimate.network
-        require_iid(net, "LearnedReceiver", "Equalizer(MultiCellMMSE())")
         if (weight := next(self.parameters())).dtype != net.dtype or weight.device != net.device:
             raise TypeError(f"The receiver is {weight.dtype} on {weight.device}; move it to the network's with .to().")
 
         self._doubt_snr(net, payload_power)
         estimate, heard = posterior_of(estimate), noise.isfinite()
-        noise = noise.clamp_max(NOISIEST)
-        first: Samples | FirstResidual
-        first, prior = prior_of(payload_signal, estimate, payload_power, noise, heard)
-        levels, _ = axis_labels(self.bits_per_symbol, symbols)
-        for mlps in zip(self.before, self.after, strict=True):
-            symbols, noise, first = decision_round(prior, first, symbols, noise, levels, mlps)
+        levels, rounds = axis_labels(self.bits_per_symbol, symbols)[0], zip(self.before, self.after, strict=True)
+        form = data_aided if weight.shape[-1] == FEATURES[0] else first_form
+        symbols, noise = form(
+            payload_signal, estimate, payload_power, symbols, noise.clamp_max(NOISIEST), heard, levels, rounds
+        )
         return scaled(symbols, heard.unsqueeze(-1)), marked(noise.masked_fill(heard.logical_not(), math.inf))
 
     def _doubt_snr(self, net: Network, payload_power: Power) -> None:
-        if self.snr_range is not None and not self._warned and checks.has_values(net.gains):
+        if self._in_training:
+            levels = [*filter(math.isfinite, snr_range_db(net, payload_power)), *(self.snr_range or ())]
+            self.snr_range = (min(levels), max(levels)) if levels else None
+        elif self.snr_range is not None and not self._warned and checks.has_values(net.gains):
             (low, high), (least, most) = self.snr_range, snr_range_db(net, payload_power)
             if least < low - 3 or most > high + 3:
                 self._warned = True
@@ -85,6 +88,15 @@ class LearnedReceiver(nn.Module):
                     f"The receiver was trained at {low:.0f} to {high:.0f} dB, and is used at "
                     f"{least if least < low - 3 else most:.0f} dB, where it can be worse than M-MMSE. Train it there."
                 )
+
+    def _load_from_state_dict(self, stored: dict[str, Any], prefix: str, *others: Any) -> None:
+        """The two forms differ in the features that they read, and in their last outputs."""
+        theirs = stored.get(f"{prefix}before.0.0.weight")
+        if theirs is not None and len(theirs) == self.width and theirs.shape != next(self.parameters()).shape:
+            for name, weight in self.named_parameters():
+                if prefix + name in stored:
+                    weight.data, weight.grad = weight.new_zeros(stored[prefix + name].shape), None
+        super()._load_from_state_dict(stored, prefix, *others)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the weights to a file that loads with `weights_only=True`."""

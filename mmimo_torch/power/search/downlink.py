@@ -83,6 +83,10 @@ class FixedPrecoders(SE):
     _kept: dict[tuple[int, torch.device], Coupling] = field(default_factory=dict, init=False)  # a cache, not state
 
     def __call__(self, drops: Drops, powers: Tensor) -> Tensor:
+        if (layer := cast(DownlinkSE, self.layer)).bound != "hardening":  # That bound has no such formula.
+            net = drops.seen_by(self)
+            p, rho = powers.to(net.dtype).unbind(-3)
+            return layer(net, p, p, rho).double()
         return to_bits(self.coupling(drops).nats(powers.select(-3, 1)), drops.net)
 
     def estimate(self, drops: Drops, powers: Tensor) -> SampledEstimate:
@@ -122,6 +126,8 @@ class DownlinkPlan(Plan):
             for layer in layers
         )
         self.equivalent = self.training
+        if cast(DownlinkSE, layers[0]).bound != "hardening":
+            self.cost, self.direct = "sampled", True
 
     def limits(self, net: Network, budget: Budget) -> StationLimits:
         return StationLimits(net, budget)
@@ -148,6 +154,8 @@ class DownlinkPlan(Plan):
 
     def levelled(self, drops: Drops, controls: Tensor) -> Tensor:
         """Max-min is an eigenvalue problem, and this is its power iteration."""
+        if self.cost != "formula":
+            return controls
         limits, coupling = cast(StationLimits, drops.limits), self.training.coupling(drops)
         rho = limits.powers(controls).select(-3, 1)
         for step in range(3000):
@@ -165,7 +173,8 @@ def _usual_layers(problem: Problem, net: Network) -> tuple[Rate, Rate]:
     scoring = (400 if fading_of(net).isotropic else 200) if problem.scoring_blocks is None else problem.scoring_blocks
     return (
         DownlinkSE(problem.combiner, training, derive_seed(problem.seed, "training")),
-        problem.score_on or DownlinkSE(problem.combiner, scoring, derive_seed(problem.seed, "scoring")),
+        problem.score_on
+        or DownlinkSE(problem.combiner, scoring, derive_seed(problem.seed, "scoring"), bound=problem.bound),
     )
 
 

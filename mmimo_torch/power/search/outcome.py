@@ -123,8 +123,9 @@ def _scoring(task: Task) -> str:
         return "the exact SE" if isinstance(layer, ExactSE) else "the SE that was given"
     true = isinstance(getattr(layer, "channel", None), Tensor)
     bound = {"uatf": "use-and-then-forget", "genie": "genie"}[layer.bound] if isinstance(layer, EmpiricalSE) else ""
-    bound = "hardening" if isinstance(layer, DownlinkSE) else bound
+    bound = layer.bound if isinstance(layer, DownlinkSE) else bound
     blocks = f"{layer.num_blocks} {'unseen channel samples' if true else 'fresh Monte Carlo blocks'}"
+    blocks += " behind the hardware" * (isinstance(layer, EmpiricalSE) and not layer._ideal)
     return f"{blocks}, by the {bound} bound" if bound else blocks
 
 

@@ -96,7 +96,9 @@ class PowerSearch:
             self._begin(rows, first, best if self.task.schemes[first].pilots == "fixed" else None)
             state.status[rows] = RUNNING
         else:
-            self._score(rows, first, torch.stack(self.policy(self.drops(rows, first).net), dim=1))
+            self._score(
+                rows, first, torch.stack(self.policy(self.drops(rows, first).seen_by(self.plan.equivalent)), dim=1)
+            )
             state.converged[rows], state.status[rows] = 1, DONE
 
     def _begin(self, rows: Tensor, scheme: int, baseline: Tensor | None = None) -> None:

@@ -9,11 +9,13 @@ from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.efficiency.deterministic import DeterministicSE, beamspace_guide, works_under_correlation
 from mmimo_torch.efficiency.downlink import DownlinkSE
+from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.methods import default_blocks, unchecked
 from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE, MonteCarloSE
 from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.link.combiners.combiner import named_combiner
+from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.views import in_beamspace, require_iid, without_correlation
 from mmimo_torch.power.budget import Budget, Limits
@@ -38,6 +40,14 @@ class UplinkPlan(Plan):
         if callable(method):
             self.training, self.scoring = (SE(layer, net, broadcasts=False) for layer in own_layers(problem, method))
             self.cost, self.direct, self.close = "sampled" if self.training.sampled else "formula", True, False
+            return
+        if parts := hardware_of(problem.adc_bits, problem.evm):
+            blocks = 100 if problem.training_blocks is None else problem.training_blocks
+            training = EmpiricalSE(
+                problem.combiner, num_blocks=blocks, seed=derive_seed(problem.seed, "training"), **parts
+            )
+            self.training, self.scoring = SE(training, net), SE(scoring_layer(problem, net), net, not problem.score_on)
+            self.cost, self.direct, self.close = "sampled", True, False
             return
         working = self.gains if simple else net  # Under correlation the network's own precision is worth keeping.
         self.scoring = SE(scoring_layer(problem, net), net if problem.score_on else working, not problem.score_on)
@@ -82,6 +92,9 @@ def scoring_layer(problem: Problem, net: Network) -> Rate:
     if problem.score_on is not None:
         problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
         return problem.score_on
+    if parts := hardware_of(problem.adc_bits, problem.evm):
+        seed = derive_seed(problem.seed, "scoring")
+        return EmpiricalSE(problem.combiner, num_blocks=problem.scoring_blocks, seed=seed, **parts)
     if has_exact_se(problem.combiner, net):
         problem.refuse("has no effect, since the exact SE scores this problem", "scoring_blocks")
         return ExactSE(problem.combiner)

@@ -1,0 +1,69 @@
+"""Train the learned receiver, and set it against M-MMSE: python -m benchmarks.receivers iid|square|2-bit|uma [STEPS]"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import lightning
+import torch
+
+import mmimo_torch as mm
+from benchmarks.tables import aligned
+from mmimo_torch.training import LinkTraining
+
+LEVELS_DB = (-10, 0, 10, 20)
+
+
+def setting(name: str) -> tuple[Callable[[int, int], mm.Network], dict[str, Any], dict[str, Any], int]:
+    """The drops, the parts for training and for the test, and the test's blocks. No layout has a seam."""
+    if name == "uma":
+        net, samples = mm.tr38901_network()
+        training, test = ({"channel": half, "bits_per_symbol": 2} for half in samples.chunk(2))
+        return lambda count, seed: net.flatten()[[0] * (1 if seed == 0 else count)], training, test, 12
+    if name == "square":
+        return lambda count, seed: mm.square_network(10, 1, 64, count, seed, dtype=torch.float32), {}, {}, 1
+    parts = {"front_end": mm.Quantizer(2)} if name == "2-bit" else {}
+    return (
+        lambda count, seed: mm.hex_network(10, 3, 64, count, seed, num_cells=21, dtype=torch.float32),
+        parts,
+        parts,
+        1,
+    )
+
+
+def main(name: str, steps: str = "2000") -> None:
+    warnings.simplefilter("ignore")
+    draw, training, test, blocks = setting(name)
+    receiver, start = mm.LearnedReceiver(training.get("bits_per_symbol", 4)), time.perf_counter()
+    if int(steps):
+        job = LinkTraining(
+            mm.LinkSimulator(receiver, **training), draw, powers=(-12, 22), num_steps=int(steps), batch_size=5
+        )
+        off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+        lightning.Trainer(accelerator="cpu", max_epochs=-1, limit_val_batches=0, **off).fit(job)
+    print(f"{name}: {steps} steps in {time.perf_counter() - start:.0f} s, on {torch.get_num_threads()} threads")
+    net, rows = draw(8, 0), [["dB", "BER", "M-MMSE's", "change", "rate", "M-MMSE's", "gain in rate"]]
+    for level in LEVELS_DB:
+        p = mm.channel_inversion(net, level)
+        ours, linear = (mm.LinkSimulator(one, **test).evaluate(net, p, p, blocks) for one in (receiver, None))
+        ratio, gain = ours.ber.mean / linear.ber.mean, ours.samples["rate"] - linear.samples["rate"]
+        spread = (ours.samples["ber"] - ratio * linear.samples["ber"]) / linear.ber.mean
+        widths = [2.36 * x.std() / len(x) ** 0.5 for x in (spread, gain)]  # Student's factor for 8 drops
+        rows.append(
+            [
+                str(level),
+                f"{ours.ber.mean:.2%}",
+                f"{linear.ber.mean:.2%}",
+                f"{ratio - 1:+.1%} ± {widths[0]:.1%}",
+                f"{ours.rate.mean:.3f}",
+                f"{linear.rate.mean:.3f}",
+                f"{gain.mean():+.3f} ± {widths[1]:.3f}",
+            ]
+        )
+    print(aligned(rows))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
