@@ -53,7 +53,8 @@ def main() -> None:
         met = [one.objective for one in result.baselines.values() if one.metrics["target_share"] == 1]
         best = min(met, default=torch.inf)
         fresh = mm.MonteCarloSE(num_blocks=10_000, seed=99)(net, result.pilot_power, result.payload_power)
-        figures = f"{best / needed[-1]:.3f}", f"{best / needed.min():.3f}", f"{1 - result.objective / best:.0%}"
+        figures = [f"{best / least:.3f}" if least.isfinite() else "unmet" for least in (needed[-1], needed.min())]
+        figures.append(f"{1 - result.objective / best:.0%}" if met else "unmet")
         rows.append([f"{spread:g}°", str(seed), *figures, f"{fresh.min():.3f}"])
     print(aligned(rows))
 

@@ -14,6 +14,7 @@ from benchmarks.tables import aligned
 from mmimo_torch.training import LinkTraining
 
 LEVELS_DB = (-10, 0, 10, 20)
+STEPS = {"iid": 1400, "square": 500, "2-bit": 700, "uma": 250}
 
 
 def setting(name: str) -> tuple[Callable[[int, int], mm.Network], dict[str, Any], dict[str, Any], int]:
@@ -33,17 +34,17 @@ def setting(name: str) -> tuple[Callable[[int, int], mm.Network], dict[str, Any]
     )
 
 
-def main(name: str, steps: str = "2000") -> None:
+def main(name: str, steps: str | None = None) -> None:
     warnings.simplefilter("ignore")
     draw, training, test, blocks = setting(name)
-    receiver, start = mm.LearnedReceiver(training.get("bits_per_symbol", 4)), time.perf_counter()
-    if int(steps):
+    receiver, start = mm.LearnedReceiver(training.get("bits_per_symbol", 4), num_rounds=8), time.process_time()
+    if count := STEPS[name] if steps is None else int(steps):
         job = LinkTraining(
-            mm.LinkSimulator(receiver, **training), draw, powers=(-12, 22), num_steps=int(steps), batch_size=5
+            mm.LinkSimulator(receiver, **training), draw, powers=(-15, 25), num_steps=count, batch_size=4
         )
         off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
         lightning.Trainer(accelerator="cpu", max_epochs=-1, limit_val_batches=0, **off).fit(job)
-    print(f"{name}: {steps} steps in {time.perf_counter() - start:.0f} s, on {torch.get_num_threads()} threads")
+    print(f"{name}: {count} steps in {time.process_time() - start:.0f} s of processor time")
     net, rows = draw(8, 0), [["dB", "BER", "M-MMSE's", "change", "rate", "M-MMSE's", "gain in rate"]]
     for level in LEVELS_DB:
         p = mm.channel_inversion(net, level)

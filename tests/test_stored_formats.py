@@ -19,9 +19,17 @@ def test_a_network_a_policy_and_a_receiver():
     assert net.labels.cells == tuple(samples.STATIONS)
     close(torch.stack(mm.PowerPolicy.load(STORED / "policy.pt")(net)), known["powers"], rtol=1e-4)
     estimate = mm.MMSEEstimator()(known["pilot_signal"], net.to(torch.float32), 0.1)
-    symbols, noise = mm.LearnedReceiver.load(STORED / "receiver.pt")(known["payload_signal"], estimate, 0.1)
-    close(symbols, known["symbols"], rtol=1e-3, atol=1e-3)
-    close(noise, known["noise"], rtol=1e-3)
+    for name in ("format1", "format3"):
+        symbols, noise = mm.LearnedReceiver.load(DATA / name / "receiver.pt")(known["payload_signal"], estimate, 0.1)
+        close(symbols, reference(f"{name}/outputs")["symbols"], rtol=1e-3, atol=1e-3)
+        close(noise, reference(f"{name}/outputs")["noise"], rtol=1e-3)
+
+
+def test_a_whole_result():
+    result, stored = mm.load_result(DATA / "format3" / "finished"), results(DATA / "format3" / "finished")["per_drop"]
+    for label, one in (result.baselines | {"optimised": result}).items():
+        close(one.objective, stored[label]["objective"])
+        close(one.se, mm.ExactSE()(one.network, one.pilot_power, one.payload_power), rtol=1e-6)
 
 
 def keys(value, above=()):

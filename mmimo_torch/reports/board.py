@@ -55,7 +55,8 @@ class Board:
 
 
 def shown_settings(resolved: dict[str, Any], given: dict[str, Any], swept: Sequence[str] = ()) -> dict[str, Any]:
-    """HParams shows five columns, so what tells runs apart comes first: all that was set, and the usual suspects."""
+    """HParams shows the first five names of the alphabet. So numbered copies of what tells runs apart go before all."""
     changed = " ".join(f"{name}={resolved[name]}" for name in given if name in resolved) or "the defaults"
-    first = [name for name in (*swept, "num_antennas", "combiner", "objective", "snr_db") if name in resolved]
-    return ({} if swept else {"options": changed}) | {name: resolved[name] for name in first} | resolved
+    usual = ("num_antennas", "objective", "combiner", "users_per_cell", "pilot_reuse")
+    first = ({} if swept else {"options": changed}) | {n: resolved[n] for n in (*swept, *usual) if n in resolved}
+    return {f"{n} {name}": value for n, (name, value) in zip(range(1, 6), first.items(), strict=False)} | resolved

@@ -39,9 +39,9 @@ def test_a_users_parts_get_batches_and_pass_the_common_draws_on():
         seen.append(signal.shape)
         return mm.MMSEEstimator()(signal, net, p, stations=stations)
 
-    layer = mm.EmpiricalSE(channel=channel, estimator=estimator, num_blocks=5)
+    layer = mm.EmpiricalSE(channel=channel, estimator=estimator, num_blocks=16)
     close(layer(net, p, tau)[2], layer(net[2], p[2], tau[2]))
-    assert seen == [(5, 4, 3, 6, 4), (5, 3, 6, 4)]
+    assert seen == [(16, 4, 3, 6, 4), (16, 3, 6, 4)]
 
 
 @pytest.mark.parametrize("drops", [3, 4])

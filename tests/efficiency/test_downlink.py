@@ -23,6 +23,28 @@ def test_textbook_samples():
     assert keys
 
 
+@pytest.mark.parametrize("name", ["mf", "rzf", "m-mmse"])
+def test_the_textbooks_estimation_bound(name):
+    (net, data), known = textbook_samples(), reference("textbook_estimation_bound")
+    vectors = LAYERS[name]()(mm.MMSEEstimator()(data["pilot_signal"], net, data["power"]), data["power"])
+    se = mm.downlink_se(vectors, data["channel"], net, data["downlink_power"], bound="estimation")
+    close(se, known[f"downlink_{name.replace('-', '_')}"], 0, 1e-9)
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_the_estimation_bound_of_the_layer(correlated):
+    net, p, tau = small(1, correlated=correlated, symbols=400)
+    ours, simulated = (
+        mm.DownlinkSE(["m-mmse", "mf"], 3000, bound="estimation", channel=channel).estimate(net, p, tau, p + tau)
+        for channel in (None, mm.RayleighChannel())
+    )
+    assert ((ours.se - simulated.se).abs() <= SIGMAS * ours.standard_error.hypot(simulated.standard_error)).all()
+    layer = mm.DownlinkSE("m-mmse", 20, bound="estimation")
+    assert torch.autograd.gradcheck(
+        lambda p, rho: layer(net, p, tau, rho), (p.requires_grad_(), tau.clone().requires_grad_()), fast_mode=True
+    )
+
+
 def test_textbook_example():
     data, known = reference("textbook_example_reuse4"), reference("textbook_example_reuse4_more")
     correlation = mm.local_scattering(data["angles"].float(), 100, approximate=True, compact=True)

@@ -129,7 +129,7 @@ def test_the_learned_receiver_has_true_slopes_in_both_modes():
     def loss(bias, p=p):
         return torch.func.functional_call(link, {"receiver.before.0.4.bias": bias}, (net, p, p), {"seed": 0}).loss()
 
-    bias = torch.full((4,), 0.1, dtype=torch.float64, requires_grad=True)
+    bias = torch.full((5,), 0.1, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(loss, bias, check_forward_ad=True)
     level = torch.zeros(3, 2, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda level: loss(bias.detach(), p * level.exp()), level)

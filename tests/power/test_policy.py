@@ -60,3 +60,12 @@ def test_under_correlation_it_reads_beamspace_which_for_white_spectra_is_the_iid
     assert (policy(correlated)[1] / policy(correlated.replace(correlation=None))[1]).log().abs().max() > 0.05
     with pytest.raises(ValueError, match="optimize_power"):
         mm.PowerPolicy(combiner="s-mmse")(correlated)
+
+
+def test_under_correlation_it_reads_the_angular_spectra():
+    net, policy = mm.square_network(2, 1, 8, 2), scrambled()
+    turned = net.replace(correlation=net.correlation.flip(-3))
+    p, tau = policy(net)
+    assert (2 * p + 198 * tau <= 200 * mm.channel_inversion(net) * (1 + 1e-9)).all()
+    assert not torch.allclose(policy(turned)[1], tau, rtol=1e-3)
+    close(policy(net[1])[1], tau[1], 1e-3)

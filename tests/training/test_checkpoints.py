@@ -20,7 +20,7 @@ from tests.training.test_own_trainer import drops, trainer
 pytestmark = pytest.mark.filterwarnings("ignore")
 RUNS = DATA / "format2_runs"
 SEARCHES = {name: RUNS / name for name in ("powers", "pilots", "targets", "downlink", "correlated")}
-SEARCHES |= {"format1": DATA / "format1", "format2": DATA / "format2"}
+SEARCHES |= {name: DATA / name for name in ("format1", "format2", "format3")}
 
 
 def last_bit(net):

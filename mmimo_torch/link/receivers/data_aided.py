@@ -133,9 +133,7 @@ def data_aided(
 
         # The model says 1/gain − v, and the held-out symbols show what is true. Where neither beats M-MMSE, fall back.
         spread, expected = symbol_power(update - echo), torch.maximum(gain.reciprocal() - doubt, 0.1 / gain)
-        shown = measured_noise(
-            decisions + update - echo, (spread + doubt).clamp_min(1e-12), levels
-        )
+        shown = measured_noise(decisions + update - echo, (spread + doubt).clamp_min(1e-12), levels)
         seen = [
             level(doubt),
             level(gain),
@@ -147,7 +145,10 @@ def data_aided(
         cancel, stretch, damping, fallback, own, scale = bounded(
             after(torch.cat([features, torch.stack(seen, -1)], -1))
         )
-        back = (4 * ((shown / linear_noise).log() - 3 * misfit) + 2 * fallback - 1).sigmoid()
+        # Near an SINR of 1 the decisions can lock onto an interferer, and then look clean. So doubt them there.
+        shown = torch.maximum(shown, linear_noise.square() / (1 + linear_noise))
+        worse = torch.maximum((shown / linear_noise).log() - 3 * misfit, linear_noise.log())
+        back = (4 * worse + 2 * fallback - 1).sigmoid()
         terms = [
             (decisions, 1 + own / 4 - damping),
             (update, stretch.exp()),

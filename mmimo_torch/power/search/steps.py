@@ -108,7 +108,10 @@ class PowerSearch:
         else:
             drops = self.drops(rows, scheme)
             start = drops.limits.controls(self.plan.tuned_baselines(drops).powers[-1] if baseline is None else baseline)
-        state.controls[rows] = start = self.plan.first_controls(self.drops(rows, scheme), start)
+        state.controls[rows] = better = self.plan.first_controls(drops := self.drops(rows, scheme), start)
+        if self.problem.objective == "sum":  # Its first controls have been climbed, from several starts.
+            after, before = (drops.slope(self.plan.phases[0].se, 0, controls)[0] for controls in (better, start))
+            state.climbed[rows] += (after - before).clamp_min(0).cpu()
         for name in state.tables.keys() & Prices._fields:
             state.tables[name][rows] = 0
         state.remember(rows, blank_memory(start))

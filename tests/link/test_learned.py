@@ -1,0 +1,43 @@
+import pytest
+import torch
+
+import mmimo_torch as mm
+from benchmarks.counting import counted
+from mmimo_torch.link.receivers.data_aided import held_out_filter
+from tests.helpers import close, small
+
+
+def test_a_held_out_symbol_against_a_covariance_built_without_it():
+    generator = torch.Generator().manual_seed(0)
+    h, e = (torch.randn(4, n, dtype=torch.complex128, generator=generator) for n in (2, 30))
+    covariance, none = torch.eye(4) + 0.6 * e @ e.mH / 30, torch.zeros(2, 30, dtype=e.dtype)
+    update, _, _ = held_out_filter(covariance, h, e, none, none, torch.tensor([0.6], dtype=torch.float64))
+    for t in range(30):
+        g = torch.linalg.solve(covariance - 0.6 * e[:, t, None] @ e[:, t, None].mH / 30, h)
+        close(update[:, t], g.mH @ e[:, t] / (g.mH @ h).diagonal(), 1e-8)
+
+
+@pytest.mark.parametrize("snr_db", [-10, 0, 10])
+@pytest.mark.parametrize("correlated", [False, True])
+def test_untrained_it_beats_m_mmse_or_falls_back_on_it(correlated, snr_db):
+    net = mm.square_network(4, 1, 24, 2) if correlated else mm.hex_network(4, 1, 24, 2, num_cells=7)
+    p = mm.channel_inversion(net, snr_db)
+    ours, linear = (
+        mm.LinkSimulator(one, 2).evaluate(net, p, p, 2, stations=[0, 1])
+        for one in (mm.LearnedReceiver(2).double(), None)
+    )
+    if snr_db < 0:
+        assert ours.rate.mean > 0.95 * linear.rate.mean
+    else:
+        assert ours.ber.mean < linear.ber.mean and ours.rate.mean > linear.rate.mean
+
+
+def test_a_training_step_takes_no_more_operations_for_more_correlated_drops():
+    link = mm.LinkSimulator(mm.LearnedReceiver(num_rounds=2).double(), front_end=mm.Quantizer(2))
+
+    def operations(count):
+        net, p, tau = small(correlated=True, drops=(count,))
+        return counted(lambda: link(net, p, tau, seed=0, stations=0).loss().backward()).operations
+
+    operations(1)  # The first call looks at whether the parts agree.
+    assert 0 < operations(8) <= operations(2)
