@@ -1,4 +1,7 @@
-"""Train the learned receiver, and set it against M-MMSE: python -m benchmarks.receivers iid|square|2-bit|uma [STEPS]"""
+"""Train the learned receiver, and set it against M-MMSE.
+
+python -m benchmarks.receivers iid|square|2-bit|uma [STEPS [LOWEST_DB HIGHEST_DB]]
+"""
 
 import sys
 import time
@@ -34,13 +37,17 @@ def setting(name: str) -> tuple[Callable[[int, int], mm.Network], dict[str, Any]
     )
 
 
-def main(name: str, steps: str | None = None) -> None:
+def main(name: str, steps: str | None = None, low: str = "-15", high: str = "25") -> None:
     warnings.simplefilter("ignore")
     draw, training, test, blocks = setting(name)
     receiver, start = mm.LearnedReceiver(training.get("bits_per_symbol", 4), num_rounds=8), time.process_time()
     if count := STEPS[name] if steps is None else int(steps):
         job = LinkTraining(
-            mm.LinkSimulator(receiver, **training), draw, powers=(-15, 25), num_steps=count, batch_size=4
+            mm.LinkSimulator(receiver, **training),
+            draw,
+            powers=(float(low), float(high)),
+            num_steps=count,
+            batch_size=4,
         )
         off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
         lightning.Trainer(accelerator="cpu", max_epochs=-1, limit_val_batches=0, **off).fit(job)

@@ -125,9 +125,8 @@ def _check_methods(sweep: Sweep, net: Network) -> None:
 
 def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[dict[str, Any]]:
     blocks = sweep.num_blocks or max(10, default_blocks(net) // len(net.active))
-    if (
-        sweep.direction == "downlink" or sweep.adc_bits or sweep.evm
-    ):  # The bound's bias, unlike noise, does not average out over the drops.
+    # A bound's bias, unlike noise, does not average out over the drops.
+    if sweep.direction == "downlink" or sweep.adc_bits or sweep.evm:
         blocks = sweep.num_blocks or 200
     records: list[dict[str, Any]] = []
     for name in sweep.combiner:
@@ -155,9 +154,9 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
             }
             for key, values in metrics(net, net.active, power, power, se).items():
                 point[key], point[f"{key}_half_width"] = mean_interval(values)
-            point |= {"adc_bits": bits, "evm": evm}
             point[POOLED], point[f"{POOLED}_half_width"] = bootstrap_interval(
                 pooled_percentiles(se, net.active), len(se)
             )
+            point |= {"adc_bits": bits, "evm": evm}
             records.append(point | {"users": se.masked_fill(~net.active, math.nan).numpy(force=True)})
     return records

@@ -124,3 +124,20 @@ def test_the_commands_take_the_downlink_and_refuse_what_is_the_uplinks(tmp_path,
         np.load(tmp_path / "b" / "users.npz")["se_0"],
         mm.DownlinkSE("mf")(net, p, p, p.mean(-1, keepdim=True).expand_as(p)),
     )
+
+
+def test_the_commands_take_the_estimation_bound(tmp_path, capsys):
+    job = [*SMALL, "--num_drops", 1, "--bound", "estimation"]
+    assert mmimo("power-opt", *job, "--direction", "downlink", "--combiner", "mf", "--out", tmp_path / "a") == 0
+    assert "estimation bound" in repr(mm.load_result(tmp_path / "a"))
+    for bound in ("hardening", "estimation"):
+        assert (
+            mmimo(
+                "evaluate", *job[:-1], bound, "--direction", "downlink", "--combiner", "mf", "--out", tmp_path / bound
+            )
+            == 0
+        )
+    low, high = (results(tmp_path / bound)["points"][0]["sum_se_per_cell"] for bound in ("hardening", "estimation"))
+    assert high > low
+    for command in ("power-opt", "evaluate"):
+        assert "downlink" in refusal(capsys, command, *job, "--out", tmp_path / "b")
