@@ -40,10 +40,9 @@ def one_bit(net: mm.Network) -> None:
     for name, mean in means.items():
         gain = means["hardware in the loop"] / mean - 1
         rows.append([name, f"{mean.mean():.3f}", f"{gain.min():+.1%} to {gain.max():+.1%}"])
-    print(aligned(rows))
+    print(aligned(rows), flush=True)
 
 
 if __name__ == "__main__":
-    drops = mm.hex_network(4, 1, 32, 4, num_cells=7)
-    figure(drops)
-    one_bit(drops)
+    figure(mm.hex_network(6, 3, 32, 2, num_cells=21, dtype=torch.float32))
+    one_bit(mm.hex_network(4, 1, 32, 3, num_cells=7, dtype=torch.float32))

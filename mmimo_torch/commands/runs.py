@@ -167,9 +167,9 @@ class Run:
     def _check_unchanged(self, now: Values, saved: Values) -> None:
         for name in sorted((now.keys() | saved.keys()) - self._free):
             if _as_list(now.get(name)) != _as_list(saved.get(name)):
+                new, old = (" ".join(map(str, _as_list(values.get(name)))) for values in (now, saved))
                 raise ValueError(
-                    f"{name} is {now.get(name)}, but the interrupted run has {saved.get(name)}. "
-                    "Leave it out, or start a new run."
+                    f"{name} is {new}, but the interrupted run has {old}. Leave it out, or start a new run."
                 )
 
     def _claim(self) -> None:

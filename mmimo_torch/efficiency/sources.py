@@ -71,6 +71,7 @@ class TrueBlocks(NamedTuple):
 def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner]) -> Source:
     """`TrueBlocks` from the public chain: channel, pilots, estimator and combiner."""
     model, length = parts.channel, 0 if parts._ideal else net.coherence_symbols - net.num_pilots
+    length = min(length, 32) if parts._is_ours() else length  # Ours has no memory, so more blocks pay better.
 
     def draw(tile: Tile, blocks: range, seed: int) -> TrueBlocks:
         net, (p, tau, *_), links = tile.net, tile.powers, Links(tile.net, tile.stations)

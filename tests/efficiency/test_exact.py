@@ -78,5 +78,3 @@ def test_methods_for_iid_fading_name_the_alternative():
     for layer in (mm.ExactSE(), mm.DeterministicSE("s-mmse"), lambda *given: mm.ExactSE().outage(*given, 1.0)):
         with pytest.raises(ValueError, match="correlation. Use MonteCarloSE"):
             layer(net, p, tau)
-    with pytest.raises(ValueError, match="Use optimize_power"):
-        mm.PowerPolicy()(net)

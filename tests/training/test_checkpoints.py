@@ -44,7 +44,7 @@ def regenerate(monkeypatch):
             loaded = networks.open_network(*arguments, **options)
             return replace(loaded, net=change(loaded.net))
 
-        monkeypatch.setattr("mmimo_torch.commands.power_opt.open_network", changed)
+        monkeypatch.setattr("mmimo_torch.commands.power_job.open_network", changed)
 
     return through
 
