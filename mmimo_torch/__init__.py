@@ -24,6 +24,7 @@ from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.signals import PayloadSignal, PilotSignal
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network import collation as _collation  # noqa: F401
+from mmimo_torch.network.cell_free import cell_free_network
 from mmimo_torch.network.correlation import exponential_correlation, local_scattering, planar_scattering
 from mmimo_torch.network.layouts import hex_network, square_network
 from mmimo_torch.network.network import Network
@@ -68,6 +69,7 @@ __all__ = [
     "SingleCellMMSE",
     "SingleCellZF",
     "SquaredResolventEquivalent",
+    "cell_free_network",
     "channel_inversion",
     "downlink_se",
     "duality_powers",

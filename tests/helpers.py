@@ -76,3 +76,10 @@ def mean_is(samples, expected, other_error=0.0):
     """The mean over the first axis is within SIGMAS standard errors of what is expected."""
     error = (samples.var(0) / len(samples) + other_error**2).sqrt()
     assert ((samples.mean(0) - expected).abs() <= SIGMAS * error + 1e-12).all()
+
+
+def book_network(which):
+    """The "samples" or the "example" of the cell-free book."""
+    data = reference(f"cell_free_{which}")
+    keys = ("gains", "pilots", "num_pilots", "num_antennas", "coherence_symbols", "noise_power")
+    return mm.Network.cell_free(*(data[key] for key in keys), correlation=data["correlation"], serving=data["serving"]), data

@@ -86,7 +86,8 @@ def chunks_for(size: Size, num_stations: int, num_blocks: int, like: Tensor, com
     """
     room, block = capacity(like), max(size.block, 1)
     quarter = 4 if common and room <= _CACHE else 1
-    least = min(num_blocks, size.least_blocks, max(1, max(room, 4 * size.fixed) // block))
+    fewest = num_stations if size.together else 1
+    least = min(num_blocks, size.least_blocks, max(1, max(room // fewest, 4 * size.fixed) // block))
     stations = num_stations if size.together else _even(num_stations, room // (size.fixed + least * block))
     blocks = _even(num_blocks, max(least, room // (quarter * stations * block)))
     spread = quarter if size.fixed and blocks < num_blocks else 1

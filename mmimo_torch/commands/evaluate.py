@@ -28,7 +28,7 @@ from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.powers import power_doubts
-from mmimo_torch.network.views import require_iid
+from mmimo_torch.network.views import require_cells, require_iid
 from mmimo_torch.power.comparison import POOLED
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
@@ -61,6 +61,8 @@ class _Networks:
             source = replace(self.source, num_drops=1) if first_only else self.source
             return open_network(source, replace(self.layout, **given), self.file).net
         net = self.from_file[:1] if first_only else self.from_file
+        if given.keys() - {"num_antennas"}:
+            require_cells(net, "A sweep of users_per_cell or pilot_reuse", "sample_users or num_pilots")
         users = given.get("users_per_cell", net.users_per_cell)
         if users > net.users_per_cell:
             raise ValueError(f"users_per_cell is {users}, and no cell of the file has more than {net.users_per_cell}.")
@@ -82,7 +84,8 @@ def main(options: Options, given: Values) -> None:
     networks = _Networks(sweep, run.values)
     sizes = [dict(zip(SIZES, point, strict=True)) for point in product(*(getattr(sweep, n) or [None] for n in SIZES))]
     for size in sizes:  # A network that cannot exist should fail now, and not after an hour.
-        _check_methods(sweep, networks.at(size, first_only=True))
+        sweep = sweep.resolved(net := networks.at(size, first_only=True))
+        _check_methods(sweep, net)
     run.start(networks.source, networks.layout, networks.file, sweep)
 
     if networks.from_file is None:
@@ -111,11 +114,13 @@ def main(options: Options, given: Values) -> None:
 
 
 def _check_methods(sweep: Sweep, net: Network) -> None:
-    methods = {name: sweep.method_for(name, net) for name in sweep.combiner}
+    methods = {name: sweep.method_for(name, net) for name in sweep.combiner or ()}
     if sweep.num_blocks is not None:
         checks.check_count("num_blocks", sweep.num_blocks, checks.MAX_BLOCKS)
         if not {"monte-carlo", "downlink", "empirical"} & set(methods.values()):
             raise ValueError("num_blocks has no effect, since nothing is sampled. Set method to monte-carlo.")
+    if sweep.method in ("exact", "deterministic"):
+        require_cells(net, f"The method {sweep.method}", "monte-carlo")
     for name, method in methods.items():
         if method == "exact" or method == "deterministic" and not works_under_correlation(named_combiner(name)):
             require_iid(net, f"The method {method}", "monte-carlo")
@@ -124,18 +129,16 @@ def _check_methods(sweep: Sweep, net: Network) -> None:
 
 
 def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[dict[str, Any]]:
-    blocks = sweep.num_blocks or max(10, default_blocks(net) // len(net.active))
-    # A bound's bias, unlike noise, does not average out over the drops.
-    if sweep.direction == "downlink" or sweep.adc_bits or sweep.evm:
-        blocks = sweep.num_blocks or 200
     records: list[dict[str, Any]] = []
-    for name in sweep.combiner:
+    for name in sweep.combiner or ():
         try:
             named_combiner(name).check(net)
         except ValueError as error:
             warn(f"Left out: {error}")
             continue
         method = sweep.method_for(name, net)
+        # A bound's bias, unlike noise, does not average out over the drops.
+        blocks = 200 if method in ("downlink", "empirical") else max(10, default_blocks(net) // len(net.active))
         for level, (bits, evm) in product([None] if sweep.power_watts else sweep.snr_db or [0.0], sweep.hardware()):
             power = (
                 net.active.to(net.dtype) * (sweep.power_watts or 0) if level is None else channel_inversion(net, level)
@@ -144,7 +147,7 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
                 warn(doubt)
             options = {"bound": sweep.bound} if method == "downlink" else hardware_of(bits, evm)
             with memory_bound(sweep.memory_gb):
-                se = se_of_drops(net, power, name, method, blocks, seed, **options)
+                se = se_of_drops(net, power, name, method, sweep.num_blocks or blocks, seed, **options)
             record = {"num_antennas": net.num_antennas, "users_per_cell": net.users_per_cell, "pilot_reuse": reuse}
             point: dict[str, Any] = record | {
                 "num_pilots": net.num_pilots,

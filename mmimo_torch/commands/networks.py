@@ -12,12 +12,24 @@ from mmimo_torch.commands.runs import gathered
 from mmimo_torch.files.load import Loaded, read_network
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
+from mmimo_torch.network.cell_free import cell_free_network
 from mmimo_torch.network.layouts import cells_without_seam, has_seam, hex_network, square_network
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.tr38901 import tr38901_network
+from mmimo_torch.network.views import is_cell_free
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
-_SHARED = ("num_antennas", "coherence_symbols", "noise_power", "noise_dbm", "bandwidth_hz", "noise_figure_db")
+_LAYOUTS: dict[str, Any] = {"hex": hex_network, "square": square_network, "cell-free": cell_free_network}
+_LAYOUTS |= dict.fromkeys(("uma", "umi"), tr38901_network)
+_SHARED = (
+    "num_antennas",
+    "num_pilots",
+    "coherence_symbols",
+    "noise_power",
+    "noise_dbm",
+    "bandwidth_hz",
+    "noise_figure_db",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,18 +37,23 @@ class Layout:
     """Random drops.
 
     Args:
-        layout: hex, the paper's 19 cells (the default); square, the 16 cells of Massive MIMO Networks; or uma or umi,
-            one drop of 21 sectors with 38.901 channels, which need the sionna extra and have their own defaults.
+        layout: hex, the paper's 19 cells (the default); square, the 16 cells of Massive MIMO Networks; cell-free,
+            the example of Foundations of User-Centric Cell-Free Massive MIMO; or uma or umi, one drop of 21 sectors with
+            38.901 channels, which need the sionna extra. The last three have their own defaults.
         users_per_cell: K; 10 by default.
         pilot_reuse: β, so that there are β·K pilots; 4 by default.
         num_antennas: M; 100 by default for a layout.
         coherence_symbols: S, pilots included; 300 by default, or 200 for square.
         num_cells: for hex: 7, 12, 19, 21, 28, 37, ...
+        num_stations: for cell-free; 100 by default.
+        num_users: for cell-free; 40 by default.
+        num_pilots: B, for cell-free; 10 by default. For a file, its highest pilot by default.
+        side: for cell-free, that of the square in metres; 1000 by default.
         shadowing_db: the standard deviation of shadowing; 2.24 by default, or 10 for square.
         pathloss_exponent: for hex; 3.7 by default.
         gain_at_1m_db: for hex; 0 by default. Set it and the noise to get powers in watts.
-        correlated: for square, whether the fading is; true by default.
-        spread_deg: for square, the angular spread; 10 by default.
+        correlated: for square and cell-free, whether the fading is; true by default.
+        spread_deg: the angular spread; 10 by default for square, and 15 for cell-free.
         num_samples: for uma and umi, those that the statistics come from, and those that score; 128 each by default.
         carrier_hz: for uma and umi; 3.5e9 by default.
         noise_power: σ², in watts or in any unit that the powers then share.
@@ -49,6 +66,10 @@ class Layout:
     num_antennas: int | None = None
     coherence_symbols: int | None = None
     num_cells: int | None = None
+    num_stations: int | None = None
+    num_users: int | None = None
+    num_pilots: int | None = None
+    side: float | None = None
     shadowing_db: float | None = None
     pathloss_exponent: float | None = None
     gain_at_1m_db: float | None = None
@@ -61,9 +82,9 @@ class Layout:
 
     def resolved(self) -> "Layout":
         """The same, with the layout's defaults written out."""
-        name = checks.check_choice("layout", self.layout or "hex", ("hex", "square", "uma", "umi"))
+        name = checks.check_choice("layout", self.layout or "hex", _LAYOUTS)
         defaults = {key: item.default for key, item in inspect.signature(self._function).parameters.items()}
-        if name == "square":
+        if "spread_deg" in defaults:
             defaults["correlated"] = True
         if self.correlated is False:
             defaults.pop("spread_deg", None)
@@ -116,7 +137,7 @@ class Layout:
 
     @property
     def _function(self) -> Any:
-        return tr38901_network if self.sampled else square_network if self.layout == "square" else hex_network
+        return _LAYOUTS[self.layout or "hex"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,8 +193,9 @@ def open_network(source: NetworkOptions, layout: Layout, file: FileOptions, hold
 
 def describe(net: Network) -> str:
     drops = net.batch_shape.numel()
+    stations = f"{net.num_stations} {'cell-free base stations' if is_cell_free(net) else 'cells'}"
     return (
-        f"{drops:,} drop{'s' * (drops != 1)} of {net.num_cells} cells and {int(net.active.sum()) / drops:.6g} users, "
+        f"{drops:,} drop{'s' * (drops != 1)} of {stations} and {int(net.active.sum()) / drops:.6g} users, "
         f"M = {net.num_antennas}, B = {net.num_pilots}, S = {net.coherence_symbols}, "
         f"{fading_of(net).name} fading"
     )

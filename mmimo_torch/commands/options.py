@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 from mmimo_torch.base import checks
@@ -15,7 +15,7 @@ from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS
 from mmimo_torch.efficiency.exact import has_exact_se
 from mmimo_torch.efficiency.methods import METHODS
 from mmimo_torch.files.options import FileOptions
-from mmimo_torch.link.combiners.combiner import COMBINERS
+from mmimo_torch.link.combiners.combiner import COMBINERS, combiners_for
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import Budget
@@ -89,7 +89,7 @@ class Sweep:
         users_per_cell: K. Of a file, this keeps the first K users of each cell.
         pilot_reuse: β. For a file, this allocates β·K pilots greedily.
         snr_db: the target of channel inversion; 0 by default.
-        combiner: of {combiners}.
+        combiner: of {combiners}. By default the first four, or all that a cell-free network has.
         adc_bits: of the base stations' converters. With this or evm, the SE is the use-and-then-forget bound.
         evm: the users' error vector magnitude, such as 0.08.
         power_watts: every user's pilot and payload power, in place of channel inversion.
@@ -105,7 +105,7 @@ class Sweep:
     users_per_cell: Sequence[int] | None = None
     pilot_reuse: Sequence[int] | None = None
     snr_db: Sequence[float] | None = None
-    combiner: Sequence[str] = ("m-mmse", "s-mmse", "m-zf", "mf")
+    combiner: Sequence[str] | None = None
     adc_bits: Sequence[int] | None = None
     evm: Sequence[float] | None = None
     power_watts: float | None = None
@@ -115,11 +115,20 @@ class Sweep:
     num_blocks: int | None = None
     memory_gb: float | None = None
 
+    def resolved(self, net: Network) -> "Sweep":
+        """With the usual combiners of this network."""
+        usual = [name for name in combiners_for(net) if name not in ("zf", "rzf")]
+        return replace(
+            self,
+            combiner=self.combiner
+            or [name for name in usual if self.direction == "uplink" or not COMBINERS[name].distributed],
+        )
+
     def hardware(self) -> list[tuple[int | None, float | None]]:
         return list(product(self.adc_bits or (None,), self.evm or (None,)))
 
     def method_for(self, combiner: str, net: Network) -> str:
-        if self.direction == "downlink" or self.adc_bits or self.evm:
+        if self.direction == "downlink" or self.adc_bits or self.evm or COMBINERS[combiner].distributed:
             return "downlink" if self.direction == "downlink" else "empirical"
         return self.method if self.method != "auto" else "exact" if has_exact_se(combiner, net) else "monte-carlo"
 
@@ -135,7 +144,7 @@ class Sweep:
         ):
             raise ValueError("adc_bits and evm need a simulation of the uplink. Leave out direction and method.")
         check_memory(self.memory_gb)
-        for name in self.combiner:
+        for name in self.combiner or ():
             checks.check_choice("combiner", name, COMBINERS)
         for name, most in zip(SIZES, (checks.MAX_ANTENNAS, checks.MAX_USERS_PER_CELL, checks.MAX_PILOTS), strict=True):
             for value in getattr(self, name) or ():
@@ -281,6 +290,7 @@ _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
 }
 
 
+_OF_CELL_FREE: dict[str, str | None] = dict.fromkeys(("num_stations", "num_users", "side"))
 # Where a command takes less than a group offers: its own help, or None for an option that it always refuses.
 _NARROWER: dict[str, dict[str, str | None]] = {
     "train-policy": {
@@ -288,7 +298,10 @@ _NARROWER: dict[str, dict[str, str | None]] = {
         "layout": "hex, the paper's 19 cells (the default), or square, the 16 cells of Massive MIMO Networks.",
         "num_samples": None,
         "carrier_hz": None,
-    },
+    }
+    | _OF_CELL_FREE
+    | {"num_pilots": None},
+    "learned-receiver": _OF_CELL_FREE | {"cell_free": None},
 }
 
 

@@ -15,7 +15,7 @@ from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import Loads, payload_loads, pilot_variances
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.powers import check_powers
-from mmimo_torch.network.views import in_beamspace, require_iid
+from mmimo_torch.network.views import in_beamspace, require_cells, require_iid
 
 
 def works_under_correlation(combiner: Combiner) -> bool:
@@ -68,6 +68,7 @@ class DeterministicSE(nn.Module):
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         p, tau = check_powers(net, pilot_power, payload_power)
+        require_cells(net, "DeterministicSE", "MonteCarloSE")
         if not works_under_correlation(self._layer):
             require_iid(net, f"The equivalent of {self._layer.title}", "MonteCarloSE")
         self._layer.check(net)

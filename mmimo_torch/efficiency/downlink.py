@@ -31,7 +31,7 @@ from mmimo_torch.efficiency.sources import NO_BLOCKS, antennas, estimates, respo
 from mmimo_torch.link.agreement import naming_precision
 from mmimo_torch.link.block_loop import Blocks, Statistic, over_blocks
 from mmimo_torch.link.channel import ChannelModel
-from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, check_combiners, plain
+from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, check_combiners, is_distributed, plain
 from mmimo_torch.link.combiners.received import Received
 from mmimo_torch.link.estimation.estimators import Estimator
 from mmimo_torch.link.links import Links
@@ -39,8 +39,9 @@ from mmimo_torch.link.loads import pilot_variances
 from mmimo_torch.link.pilot_book import PilotBook
 from mmimo_torch.link.sums import Sums
 from mmimo_torch.link.tiles import Tile
-from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_power, check_powers
+from mmimo_torch.network.views import has_iid_cells
 
 DOWNLINK_BOUNDS = ("hardening", "estimation")
 NORMALIZATIONS = ("block", "mean")
@@ -151,8 +152,10 @@ class DownlinkSE(SimulatedSE):
         blocks, layers = self._blocks(jackknife_groups(self.num_blocks, errors, self.channel, Links(net))), self._layers
         unit_norm, book = self.normalization == "block", self.pilots.pilot_book
         check_combiners(layers, net)
+        if any(map(is_distributed, layers)):
+            raise ValueError('The downlink takes centralised precoders. Use "m-mmse", "p-mmse", "p-rzf" or "mf".')
         ours = [layer for layer in map(plain, layers) if layer]
-        shortcuts = self._in_model and len(ours) == len(layers) and fading_of(net).isotropic and book.is_orthogonal(net)
+        shortcuts = self._in_model and len(ours) == len(layers) and has_iid_cells(net) and book.is_orthogonal(net)
         if not (use and shortcuts and all(map(_has_closed_form, ours))) and self._first("blocks"):
             doubt_few_blocks(self.num_blocks)
         with memory_bound(self.memory_gb), naming_precision(self, net):

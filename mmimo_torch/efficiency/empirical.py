@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.chunks import memory_bound
+from mmimo_torch.base.chunks import how_many, memory_bound
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.products import without_scale
+from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
 from mmimo_torch.base.tensors import safe_divide, squared
+from mmimo_torch.efficiency.lsfd import LSFD, lsfd_bound, measured_weights, sums_of_drop
 from mmimo_torch.efficiency.sampling_layer import (
     SampledEstimate,
     SimulatedSE,
@@ -24,13 +25,14 @@ from mmimo_torch.link.acquisition import Hardware
 from mmimo_torch.link.agreement import naming_precision
 from mmimo_torch.link.block_loop import Blocks, Statistic, over_blocks
 from mmimo_torch.link.channel import ChannelModel
-from mmimo_torch.link.combiners.combiner import AnyCombiner
+from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, check_combiners, is_distributed
 from mmimo_torch.link.estimation.estimators import Estimator
 from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.sums import Sums
 from mmimo_torch.link.tiles import Tile
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_power, check_powers
+from mmimo_torch.network.views import is_cell_free
 
 BOUNDS = ("uatf", "genie")
 
@@ -43,6 +45,7 @@ def empirical_se(
     payload_power: Power,
     bound: str = "uatf",
     *,
+    lsfd: str | None = None,
     stations: Stations = None,
     standard_errors: bool = False,
 ) -> Any:
@@ -57,16 +60,21 @@ def empirical_se(
         net: the network.
         payload_power: τ [..., L, K].
         bound: "uatf" or "genie".
+        lsfd: in a cell-free network, gᴴh is the sum over the base stations that serve the user. If each found its
+            part of g alone, this weighs them by large-scale fading decoding: "optimal", "partial", or "none" for
+            equal weights. It takes the base stations as independent, so it is no bound for a centralised g.
         stations: the J base stations that listen; all L by default.
         standard_errors: return (se, standard_error, cell_standard_error) instead.
     """
     tau, links = check_power("payload_power", payload_power, net), Links(net, stations)
     checks.check_choice("bound", bound, BOUNDS)
+    _check_lsfd(lsfd, bound, net)
     source, tau = samples(vectors, channel, links, tau)
-    blocks = Blocks(len(channel), groups=jackknife_groups(len(channel), standard_errors, channel, links))
+    groups = _affordable(jackknife_groups(len(channel), standard_errors, channel, links), [lsfd], net)
+    blocks = Blocks(len(channel), groups=groups)
     if bound == "uatf":
         doubt_few_blocks(len(channel))
-    (found,) = over_blocks(source, [_bound(bound, 0, standard_errors)], blocks, net, [tau], stations)
+    (found,) = over_blocks(source, [_bound(bound, lsfd, 0, standard_errors, net)], blocks, net, [tau], stations)
     return SampledEstimate(*found) if standard_errors else found[0]
 
 
@@ -84,6 +92,8 @@ class EmpiricalSE(SimulatedSE):
             [N, ..., L, L, K, M]. `RayleighChannel` by default.
         pilot_book: what the users send, as for `PilotSignal`. Only the default estimator is told.
         bound: "uatf" or "genie". From few blocks the first is a little high, by about 1/num_blocks in the SINR.
+        lsfd: as for `empirical_se`, with a distributed combiner of a cell-free network: "l-mmse", "lp-mmse", "mf" or
+            your own. For the first two it is "optimal" by default.
         num_blocks: for each drop; 400 by default, or all the samples.
         seed: an integer gives the same draws on each call, a `torch.Generator` new ones.
         memory_gb: as for `MonteCarloSE`.
@@ -100,6 +110,7 @@ class EmpiricalSE(SimulatedSE):
         channel: ChannelModel | None = None,
         pilot_book: str | Tensor = "dft",
         bound: str = "uatf",
+        lsfd: str | None = None,
         num_blocks: int | None = None,
         seed: Seed = 0,
         memory_gb: float | None = None,
@@ -112,9 +123,21 @@ class EmpiricalSE(SimulatedSE):
             raise ValueError(
                 'The genie bound needs a linear link, so transmitter and front_end do not apply. Use "uatf".'
             )
+        self.lsfd = lsfd
+        self._decoding = [lsfd or ("optimal" if is_distributed(layer) else None) for layer in self._layers]
+        for layer, decoding in zip(self._layers, self._decoding, strict=True):
+            _check_lsfd(decoding, bound)
+            if lsfd and isinstance(layer, Combiner) and not layer.distributed and layer.suppresses != "none":
+                raise ValueError(
+                    f'lsfd is for distributed combiners, and {layer.title} is none. Use "l-mmse" or "lp-mmse".'
+                )
+        if lsfd == "partial" and not self._ideal:
+            raise ValueError(
+                'Behind hardware the users\' parts cannot be told apart, as "partial" needs. Use "optimal".'
+            )
 
     def extra_repr(self) -> str:
-        return f"bound={self.bound!r}, num_blocks={self.num_blocks}"
+        return f"bound={self.bound!r}, num_blocks={self.num_blocks}" + f", lsfd={self.lsfd!r}" * bool(self.lsfd)
 
     @guarded
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
@@ -129,20 +152,47 @@ class EmpiricalSE(SimulatedSE):
     def _average(self, net: Network, pilot_power: Power, payload_power: Power, errors: bool) -> list[Tensor]:
         powers = check_powers(net, pilot_power, payload_power)
         self._check_samples(net, self.num_blocks)
-        source = antennas(net, self, self._layers)
-        statistics = [
-            _bound(self.bound, n, errors) if self._ideal else _behind_hardware(n, errors)
-            for n in range(len(self._layers))
-        ]
-        blocks = self._blocks(jackknife_groups(self.num_blocks, errors, self.channel, Links(net)))
+        check_combiners(self._layers, net)
+        _check_lsfd(self.lsfd, self.bound, net)
+        groups = jackknife_groups(self.num_blocks, errors, self.channel, Links(net))
+        blocks, decoding = self._blocks(_affordable(groups, self._decoding, net)), self._decoding
         if self.bound == "uatf" and self._first("blocks"):
             doubt_few_blocks(self.num_blocks)
         with memory_bound(self.memory_gb), naming_precision(self, net):
-            return self._stacked(over_blocks(source, statistics, blocks, net, powers))
+            if self._ideal:
+                source = antennas(net, self, self._layers, apart=all(decoding) and self.bound == "uatf")
+                statistics = [_bound(self.bound, lsfd, n, errors, net) for n, lsfd in enumerate(decoding)]
+                return self._stacked(over_blocks(source, statistics, blocks, net, powers))
+            source, statistics, given = antennas(net, self, self._layers), [], list(powers)
+            for n, lsfd in enumerate(decoding):
+                if lsfd == "optimal":  # From other blocks, since weights fitted to these would flatter them.
+                    with torch.no_grad():
+                        others = Blocks(blocks.total, derive_seed(blocks.seed, "weights"), common=blocks.common)
+                        given += over_blocks(source, [measured_weights(n)], others, net, powers)[0]
+                statistics.append(_behind_hardware(n, len(given) - 1 if lsfd == "optimal" else None, errors))
+            return self._stacked(over_blocks(source, statistics, blocks, net, given))
 
 
-def _bound(bound: str, number: int, errors: bool) -> Statistic:
+def _check_lsfd(lsfd: str | None, bound: str, net: Network | None = None) -> None:
+    if lsfd is None:
+        return
+    if checks.check_choice("lsfd", lsfd, LSFD) != "none" and bound == "genie":
+        raise ValueError(
+            f'lsfd="{lsfd}" belongs to the use-and-then-forget bound. With the genie bound, set it to "none".'
+        )
+    if net is not None and not is_cell_free(net):
+        raise ValueError("lsfd weighs the base stations that serve a user, and in cells there is one. Leave it out.")
+
+
+def _affordable(groups: int, decoding: Sequence[str | None], net: Network) -> int:
+    """Each group keeps means of its own, and those of large-scale fading decoding are many."""
+    return min(groups, max(8, how_many(sums_of_drop(net), net.gains))) if any(decoding) else groups
+
+
+def _bound(bound: str, lsfd: str | None, number: int, errors: bool, net: Network) -> Statistic:
     """For the combiner of this number. τ is the last of the powers."""
+    if lsfd and bound == "uatf":
+        return lsfd_bound(lsfd, number, errors, net)
 
     def measure(block: TrueBlocks) -> dict[str, Tensor]:
         tau, (own, leaks, norm, scale) = block.powers[-1], responses(block, number)
@@ -161,11 +211,16 @@ def _bound(bound: str, number: int, errors: bool) -> Statistic:
     return Statistic(measure, result, varying=["own"])
 
 
-def _behind_hardware(number: int, errors: bool) -> Statistic:
+def _behind_hardware(number: int, weights: int | None, errors: bool) -> Statistic:
+    """The powers are p and τ, and at the place `weights` those of the base stations."""
+
     def measure(block: TrueBlocks) -> dict[str, Tensor]:
         assert block.payload is not None
-        (symbols, signal), (vectors, scale) = block.payload, without_scale(block.vectors[number])
-        z = (vectors.mH @ signal).to(torch.complex128) * scale.double().unsqueeze(-1)
+        (symbols, signal), service, vectors = block.payload, block.links.service, block.vectors[number]
+        vectors, scale = service.without_scale(
+            vectors if weights is None else vectors * block.powers[weights].unsqueeze(-2)
+        )
+        z = service.combined(vectors, signal).to(torch.complex128) * scale.double().unsqueeze(-1)
         x = block.links.of_served(symbols, -3).to(torch.complex128).expand_as(z)
         return {"cross": (z * x.conj()).mean(-1), "output": squared(z).mean(-1), "input": squared(x).mean(-1)}
 
@@ -173,6 +228,6 @@ def _behind_hardware(number: int, errors: bool) -> Statistic:
         # Over the symbols' own power, which is 1 only on average.
         useful = squared(sums.mean("cross")) / sums.mean("input")
         sinr = safe_divide(useful, (sums.mean("output") - useful).clamp_min(0))
-        return jackknife(sinr.log1p() * (Links(tile.net).of_served(tile.powers[-1]) > 0), tile.net, errors)
+        return jackknife(sinr.log1p() * (Links(tile.net).of_served(tile.powers[1]) > 0), tile.net, errors)
 
     return Statistic(measure, result)

@@ -22,12 +22,14 @@ from mmimo_torch.link.block_loop import Blocks, Source, Statistic, over_blocks
 from mmimo_torch.link.sums import Sums
 from mmimo_torch.link.tiles import Tile
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import require_cells
 
 
 def estimation_bound(
     source: Source, count: int, unit_norm: bool, blocks: Blocks, net: Network, powers: Sequence[Tensor], errors: bool
 ) -> list[list[Tensor]]:
     """For each of `count` precoders, the SE and any errors. ρ is the last of the powers."""
+    require_cells(net, "The estimation bound", 'bound="hardening"')
     width = net.gains.shape[-2:].numel() ** 2
     first = [Statistic(partial(_leaks, n, unit_norm), _other_cells, width=width) for n in range(count)]
     means = over_blocks(source, first, blocks, net, powers)  # For each precoder [..., groups, L, K], and ρ/E‖g‖²

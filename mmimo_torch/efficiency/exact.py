@@ -16,13 +16,13 @@ from mmimo_torch.efficiency.outage import CountLaw
 from mmimo_torch.efficiency.units import to_bits
 from mmimo_torch.link.combiners.combiner import Combiner, is_optimal, named_combiner
 from mmimo_torch.link.loads import network_loads
-from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_powers
-from mmimo_torch.network.views import require_iid
+from mmimo_torch.network.views import has_iid_cells, require_cells, require_iid
 
 
 def has_exact_se(combiner: str, net: Network) -> bool:
-    return fading_of(net).isotropic and _has_law(named_combiner(combiner))
+    return has_iid_cells(net) and _has_law(named_combiner(combiner))
 
 
 def _has_law(combiner: Combiner) -> bool:
@@ -100,6 +100,7 @@ class ExactSE(nn.Module):
 
     def _checked(self, net: Network, pilot_power: Power, payload_power: Power) -> tuple[Tensor, Tensor]:
         p, tau = check_powers(net, pilot_power, payload_power)
+        require_cells(net, "ExactSE", "MonteCarloSE")
         require_iid(net, "ExactSE", "MonteCarloSE")
         self._layer.check(net)
         return p, tau

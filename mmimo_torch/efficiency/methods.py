@@ -14,8 +14,9 @@ from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.efficiency.sampling_layer import Rate, with_own_draws
-from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_power
+from mmimo_torch.network.views import has_iid_cells
 
 METHODS = ("auto", "exact", "deterministic", "monte-carlo")
 
@@ -27,7 +28,7 @@ def unchecked(layer: ExactSE | DeterministicSE) -> Rate:
 
 def default_blocks(net: Network) -> int:
     """Enough for a figure to report. A block costs far more where it needs matrices."""
-    return 2000 if fading_of(net).isotropic else 200
+    return 2000 if has_iid_cells(net) else 200
 
 
 @torch.no_grad()

@@ -10,7 +10,6 @@ from torch import Tensor
 from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.products import rescaled
 from mmimo_torch.base.shapes import PerUser, Power, Seed
 from mmimo_torch.efficiency.gram_factors import (
     blocks_per_sample,
@@ -28,6 +27,7 @@ from mmimo_torch.link.combiners.combiner import (
     Combiner,
     check_combiners,
     detect,
+    is_distributed,
     is_optimal,
     noises_for,
     plain,
@@ -36,8 +36,9 @@ from mmimo_torch.link.combiners.received import Received
 from mmimo_torch.link.pilot_book import PilotBook
 from mmimo_torch.link.sums import Sums
 from mmimo_torch.link.tiles import Tile
-from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import check_powers
+from mmimo_torch.network.views import has_iid_cells
 
 
 class MonteCarloSE(SampledSE):
@@ -48,8 +49,9 @@ class MonteCarloSE(SampledSE):
     same draws: its result does not depend on the batch, and averaging over drops does not replace blocks.
 
     Args:
-        combiner: "m-mmse", "s-mmse", "m-zf", "mf", "zf", "rzf", or any combiner layer or function. A list adds a
-            first axis to the result, and under correlation shares the costly estimation.
+        combiner: "m-mmse", "s-mmse", "m-zf", "mf", "zf", "rzf", or any combiner layer or function. A cell-free
+            network takes "m-mmse", "p-mmse", "p-rzf" and "mf". A list adds a first axis to the result, and under
+            correlation shares the costly estimation.
         num_blocks: blocks for each drop.
         seed: an integer gives the same draws on each call, a `torch.Generator` new ones.
         pilot_book: as for `PilotSignal`. Every orthogonal book gives the same SE.
@@ -94,9 +96,14 @@ class MonteCarloSE(SampledSE):
         powers, blocks, layers = check_powers(net, pilot_power, payload_power), self._blocks(), self._layers
         check_combiners(layers, net)
         self._book.check(net)
+        if any(map(is_distributed, layers)):
+            raise ValueError(
+                "MonteCarloSE needs a decoder that knows all estimates, and a distributed combiner has none. Use "
+                "EmpiricalSE, with its large-scale fading decoding."
+            )
         shortcuts = [ours for ours in map(plain, layers) if ours and ours.suppresses]
         with memory_bound(self.memory_gb):
-            if fading_of(net).isotropic and self._book.is_orthogonal(net) and len(shortcuts) == len(layers):
+            if has_iid_cells(net) and self._book.is_orthogonal(net) and len(shortcuts) == len(layers):
                 return self._stacked([_without_antennas(one, blocks, net, powers, errors) for one in shortcuts])
             source = estimates(net, self._book, layers, noises_for(*layers))
             statistics = [_mean_rate(partial(self._measure, layer), errors) for layer in layers]
@@ -113,7 +120,7 @@ class FirstOrderMonteCarloSE(MonteCarloSE):
         if not (ours := plain(combiner)) or not is_optimal(ours):
             return _rates(combiner, received)
         with torch.no_grad():
-            vectors = rescaled(ours.solve(received))
+            vectors = received.vectors_of(ours)
         return {"rate": received.sinr(vectors)[0].log1p()}
 
 

@@ -5,33 +5,30 @@ from collections.abc import Collection, Sequence
 from functools import partial
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import Size
-from mmimo_torch.base.products import column_powers, unit_columns, without_scale
+from mmimo_torch.base.products import column_powers, unit_columns
 from mmimo_torch.base.random import RandomStream, bartlett
 from mmimo_torch.base.shapes import Channel, Samples, Vectors
 from mmimo_torch.base.tensors import squared, take
 from mmimo_torch.link.acquisition import Acquisition
 from mmimo_torch.link.block_loop import Draw, Source
 from mmimo_torch.link.channel import check_channel, draw_channel
-from mmimo_torch.link.combiners.combiner import AnyCombiner, check_vectors, plain
-from mmimo_torch.link.combiners.received import Received, interference_of
+from mmimo_torch.link.combiners.combiner import AnyCombiner, check_vectors, plain, received_with
+from mmimo_torch.link.combiners.received import NoiseKind, Received, interference_of
 from mmimo_torch.link.estimation.estimators import mmse_statistics
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.pilot_book import PilotBook
 from mmimo_torch.link.tiles import Tile
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.views import matrix_entries
+from mmimo_torch.network.views import is_cell_free, matrix_entries
 
 NO_BLOCKS = Source(lambda tile: lambda blocks, seed: {}, Size(0))  # For a closed form.
 
 
-def estimates(
-    net: Network, book: PilotBook, combiners: Sequence[AnyCombiner], noises: Collection[str | None]
-) -> Source:
+def estimates(net: Network, book: PilotBook, combiners: Sequence[AnyCombiner], noises: Collection[NoiseKind]) -> Source:
     """`Received` blocks of MMSE estimates. The whitened pilots are CN(0, I), so no channel need be drawn.
 
     Under i.i.d. fading our combiners see only the pilots' Gram matrix. Its triangular factor then stands for the
@@ -48,14 +45,23 @@ def estimates(
             stream = RandomStream(seed, p, "blocks")
             batch = (len(blocks), *stream.over(tile.net.batch_shape), links.num_stations)
             white = bartlett(stream, batch, *sizes) if ours and simple else stream.normal(*batch, *sizes)
-            return Received.of(estimator.estimate(white), interference)
+            return received_with(estimator.estimate(white), interference)
 
         return draw
 
     rows = min(sizes) if ours and simple else net.num_antennas
     # Unless the estimates on a pilot are parallel, each user has a direction, and a block has their covariance.
     width = net.num_pilots + (0 if simple and book.is_orthogonal(net) else net.gains.shape[-2:].numel() + rows)
-    return Source(prepare, Size(matrix_entries(net), rows * width, 1 if simple else 20), own_parts=not ours)
+    size = Size(matrix_entries(net), rows * width, 1 if simple else 20)
+    return Source(prepare, _with_clusters(size, net, rows), own_parts=not ours)
+
+
+def _with_clusters(size: Size, net: Network, rows: int) -> Size:
+    """Centralised combiners need all base stations at once. Each serves about B users, who have some 3·B partners."""
+    if not is_cell_free(net):
+        return size
+    users, seats = net.users_per_cell, min(net.num_pilots, net.users_per_cell)
+    return size._replace(block=max(size.block, rows * (users + seats * min(users, 3 * seats))), together=True)
 
 
 class TrueBlocks(NamedTuple):
@@ -68,8 +74,11 @@ class TrueBlocks(NamedTuple):
     payload: tuple[Tensor, Samples] | None = None  # Behind hardware: Gaussian symbols, and the signal that they give
 
 
-def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner]) -> Source:
-    """`TrueBlocks` from the public chain: channel, pilots, estimator and combiner."""
+def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner], apart: bool = False) -> Source:
+    """`TrueBlocks` from the public chain: channel, pilots, estimator and combiner.
+
+    With `apart`, the base stations of a cell-free network work alone, so they can go a few at a time.
+    """
     model, length = parts.channel, 0 if parts._ideal else net.coherence_symbols - net.num_pilots
     length = min(length, 32) if parts._is_ours() else length  # Ours has no memory, so more blocks pay better.
 
@@ -95,6 +104,7 @@ def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner])
     # Each chunk factors the correlation anew, which costs about as much as M blocks.
     least = 32 if fading_of(net).isotropic else 4 * max(8, net.num_antennas)
     size = Size(matrix_entries(net), (net.gains.shape[-2:].numel() + length) * net.num_antennas, least)
+    size = size if apart else _with_clusters(size, net, net.num_antennas)
     return Source(
         lambda tile: partial(draw, tile), size, own_parts=not (parts._is_ours() and all(map(plain, combiners)))
     )
@@ -121,9 +131,9 @@ def samples(vectors: Vectors, channel: Channel, links: Links, power: Tensor) -> 
 
 def responses(block: TrueBlocks, number: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """gᴴh_own/σ, |gᴴh_v|²/σ² with 0 for the user itself, and ‖g‖², for g over a scale. Then that scale, in float64."""
-    links, (unit, scale) = block.links, without_scale(block.vectors[number])
+    links, (unit, scale) = block.links, block.links.service.without_scale(block.vectors[number])
     vectors = unit / math.sqrt(links.net.noise_power)
-    response = torch.einsum("...mk,...um->...ku", vectors.conj(), block.channel.flatten(-3, -2))
+    response = links.service.combined(vectors, block.channel.flatten(-3, -2).mT)
     own = take(response, links.served.unsqueeze(-1)).squeeze(-1)
     leaks = squared(response).masked_fill(unit_columns(links.served, response.shape[-1]).mT, 0)
-    return own, leaks, column_powers(unit), scale.double()
+    return own, leaks, links.service.summed(column_powers(unit)), scale.double()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mmimo_torch.base.storage import check_version
+from mmimo_torch.base.storage import CELL_FREE_VERSION, check_version
 from mmimo_torch.files.arrays import Arrays
 from mmimo_torch.files.axes import CHANNEL_AXES, fit_axes, without_ones
 from mmimo_torch.files.channels import as_samples, mean_power
@@ -27,7 +27,7 @@ def from_arrays(arrays: Arrays, options: FileOptions, remarks: Remarks) -> FileC
     if layout in MATLAB_LAYOUTS and options.unit not in (None, "db"):
         remarks.doubts.append(f"The name {variables.name} says dB, but unit is {options.unit}.")
     if own and (version := variables.scalar("format_version")) is not None:
-        check_version("The file", version)
+        check_version("The file", version, CELL_FREE_VERSION)
     values, unit = variables.values(), options.unit or ("db" if layout in MATLAB_LAYOUTS else "linear" if own else None)
     antennas = None
     if values.dtype.kind == "c" or CHANNEL_AXES & set(axes or ()):
@@ -40,7 +40,7 @@ def from_arrays(arrays: Arrays, options: FileOptions, remarks: Remarks) -> FileC
     else:
         gains = to_linear(values, unit, options, remarks)
         gains = gains.astype(np.float32) if own and values.dtype == np.float32 and unit == "linear" else gains
-        if own and axes is None:
+        if own and axes is None and (not options.cell_free or _is_saved_cell_free(variables)):
             contents = _own_layout(variables, gains)
         else:
             contents = _by_axes(variables, *_fitted(variables, gains, axes or _usual_axes(variables, gains.shape)))
@@ -74,6 +74,8 @@ def _channel_axes(variables: Variables, shape: tuple[int, ...], axes: tuple[str,
 def _usual_axes(variables: Variables, shape: tuple[int, ...]) -> tuple[str, ...]:
     if axes := MATLAB_LAYOUTS.get(variables.layout):
         return axes if variables.arrays.kind == "mat" or len(shape) >= len(axes) else axes[:-1]
+    if variables.options.cell_free and variables.layout == "gains" and len(shape) == 2:
+        return "station", "user"  # As `Network.cell_free` takes them.
     if (
         (variables.arrays.kind == "npy" or variables.layout == "gains")
         and len(shape) == 3
@@ -87,22 +89,31 @@ def _usual_axes(variables: Variables, shape: tuple[int, ...]) -> tuple[str, ...]
     )
 
 
+def _is_saved_cell_free(variables: Variables) -> bool:
+    shape = variables.arrays.shapes[variables.name]
+    return "serving" in variables.arrays.shapes and len(shape) > 2 and shape[-2] == 1
+
+
 def _own_layout(variables: Variables, gains: np.ndarray) -> FileContents:
     variables.options.refuse("gains that are arranged by cell", "sample_users")
     arrays, name = variables.arrays, variables.arrays.find("pilots")
     pilots = None if name is None else whole_numbers(name, variables.get(name))
     correlation = read_correlation(variables)
-    if arrays.kind == "mat" and (gains.ndim == 2 or gains.shape[-3] != gains.shape[-2]):
+    serving = variables.get("serving", "biuf") if _is_saved_cell_free(variables) else None
+    if serving is not None and variables.options.cell_free is False:
+        raise ValueError("The file holds a cell-free network, and cell_free is false. Leave it out.")
+    if arrays.kind == "mat" and serving is None and (gains.ndim == 2 or gains.shape[-3] != gains.shape[-2]):
         gains = gains[..., None]  # MATLAB has dropped a last axis of length 1.
         pilots = None if pilots is None else pilots.reshape(*pilots.shape[: gains.ndim - 2], 1)
-    if gains.ndim < 3 or gains.shape[-3] != gains.shape[-2]:
+    if serving is None and (gains.ndim < 3 or gains.shape[-3] != gains.shape[-2]):
         raise ValueError(
             f"gains has shape {list(gains.shape)}, not [..., station, cell, user]. Give its order as axes."
+            + " For [station, user] without cells, set cell_free." * (gains.ndim == 2)
         )
     if pilots is not None and pilots.shape[-2:] != gains.shape[-2:]:
         raise ValueError(f"pilots has shape {list(pilots.shape)}, and gains need [..., {str(gains.shape[-2:])[1:-1]}].")
     variables.remarks.notes.append("Axes: station, cell, user.")
-    contents = FileContents(gains, pilots, 0, correlation)
+    contents = FileContents(gains, pilots, 0, correlation, serving=serving)
     for key in ("user_positions", "station_positions"):
         setattr(contents, key, variables.get(key) if key in arrays.shapes else None)
     if "user_labels" in arrays.values and "cell_labels" in arrays.values:
@@ -137,11 +148,17 @@ def _by_axes(
     contents.over_noise = variables.layout == "gainovernoisedb"
     if "cell" in axes:
         variables.options.refuse("gains that are arranged by cell", "sample_users")
+        if variables.options.cell_free:
+            raise ValueError(
+                f"{variables.name} is arranged by cell, and cell_free needs one list of users. Leave it out, or "
+                "give Network.cell_free the gains as [station, user]."
+            )
         names = np.broadcast_to(np.array(users), gains.shape[-2:])
     else:
         cells, base = _numbers(variables, sizes, "cellIndex", "cells")
         base = base if variables.options.index_base is None else variables.options.index_base
         cells = None if cells is None else cell_positions(cells, len(stations), base)
+        contents.serving = _serving(variables, sizes) if variables.options.cell_free else None
         names = _seat(contents, cells, np.array(users), variables.options, remarks)
     contents.labels = Labels(names, tuple(stations), first)
     return contents
@@ -156,9 +173,11 @@ def _seat(
         kept = sampled_users(contents.gains, options)
         remarks.notes.append(f"{len(kept):,} of the {len(names):,} users or pixels are kept.")
     seating = Seating(
-        contents.gains[..., kept], None if cells is None else cells[..., kept], names[kept].tolist(), remarks
+        contents.gains[..., kept], None if cells is None else cells[..., kept], names[kept].tolist(), options, remarks
     )
     contents.gains = seating.per_link(contents.gains[..., kept], 0)
+    if contents.serving is not None:
+        contents.serving = seating.per_link(contents.serving[..., kept], 0)[..., 0, :]
     if contents.pilots is not None:
         contents.pilots = seating.per_user(contents.pilots[..., kept], -1)
     if contents.user_positions is not None:
@@ -172,6 +191,21 @@ def _seat(
 
 def _in_our_order(values: np.ndarray, axes: Sequence[str]) -> np.ndarray:
     return values.transpose(*(axes.index(a) for a in ("drop", *_OWN_AXES) if a in axes), *range(len(axes), values.ndim))
+
+
+def _serving(variables: Variables, sizes: dict[str, int]) -> np.ndarray | None:
+    """Who serves whom, on the axes of the gains. All drops may share it."""
+    if (name := variables.arrays.find("serving", "D")) is None:
+        return None
+    values, full = variables.get(name, "biuf"), tuple(sizes.values())
+    for shape in (full, tuple(1 if axis == "drop" else size for axis, size in sizes.items())):
+        if without_ones(values.shape) == without_ones(shape) and np.isin(values, (0, 1)).all():
+            variables.remarks.notes.append(f"{name} says who serves whom.")
+            return _in_our_order(np.broadcast_to(values.reshape(shape), full), list(sizes))
+    raise ValueError(
+        f"{name} {list(values.shape)} should say who serves whom, as 0 and 1 of shape {list(full)}: {', '.join(sizes)}. "
+        "If it is something else, save the file without it."
+    )
 
 
 def _numbers(variables: Variables, sizes: dict[str, int], *names: str) -> tuple[np.ndarray | None, int | None]:

@@ -11,7 +11,7 @@ from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.network.config_1 import in_config_1
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.serving import own_links, served_users, serving_station
+from mmimo_torch.network.serving import own_links, serving_station, user_numbers
 
 
 def as_samples(
@@ -92,7 +92,7 @@ def halves(samples: Tensor, names: np.ndarray, remarks: Remarks) -> tuple[Tensor
 def doubt_halves(net: Network, unseen: Tensor, remarks: Remarks) -> None:
     """E hᴴR⁻¹h is M for the samples of the same channel. Far more, and the estimator throws their power away."""
     assert net.correlation is not None
-    own = served_users(net.gains).flatten()[net.active.flatten()]
+    own = user_numbers(net.gains).flatten()[net.active.flatten()]
     links = (serving_station(own, net.users_per_cell), own)
     values, vectors = torch.linalg.eigh(net.correlation.flatten(1, 2)[links].to(torch.complex128))
     along = squared(vectors.mH @ unseen.movedim(0, -1).flatten(1, 2)[links].to(torch.complex128)).mean(-1)

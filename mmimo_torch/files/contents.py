@@ -28,6 +28,7 @@ class FileContents:
     labels: Labels | None = None
     samples: np.ndarray | None = None  # Channels [L, L, K, N, M]
     constants: dict[str, Any] = field(default_factory=dict)  # Arguments of Network
+    serving: np.ndarray | None = None  # [..., A, U], which makes it cell-free
     over_noise: bool = False  # The gains are already divided by the noise power.
 
 
@@ -118,10 +119,15 @@ def whole_numbers(name: str, values: np.ndarray) -> np.ndarray:
 class Seating:
     """Moves users from a plain list into the slots of their cells. A user without a cell takes its strongest one."""
 
-    def __init__(self, gains: np.ndarray, cells: np.ndarray | None, names: list[str], remarks: Remarks) -> None:
+    def __init__(
+        self, gains: np.ndarray, cells: np.ndarray | None, names: list[str], options: FileOptions, remarks: Remarks
+    ) -> None:
         """Takes linear gains [..., L, U], and cells [..., U] that are −1 where not given."""
+        checks.check_count("The number of base stations", gains.shape[-2], checks.MAX_CELLS)
+        if options.cell_free:  # All sit in one cell.
+            remarks.notes += ["The users' cells are not read."] * (cells is not None)
+            gains, cells = gains.sum(-2, keepdims=True), np.array(0)
         *batch, num_cells, num_users = gains.shape
-        checks.check_count("The number of base stations", num_cells, checks.MAX_CELLS)
         cells = np.broadcast_to(-1 if cells is None else cells, (*batch, num_users))
         if (cells < 0).any():
             remarks.notes.append("Users without a cell go to their strongest base station.")

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.storage import FORMAT_VERSION, replacing
+from mmimo_torch.base.storage import CELL_FREE_VERSION, FORMAT_VERSION, replacing
 from mmimo_torch.files.arrangement import from_arrays
 from mmimo_torch.files.arrays import read_mat, read_npy, read_npz
 from mmimo_torch.files.channels import doubt_halves, halves
@@ -20,12 +20,14 @@ from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.files.tables import from_rows
 from mmimo_torch.files.variables import wanted_names
+from mmimo_torch.network.cell_free import weakest_pilots
 from mmimo_torch.network.doubts import gain_doubts
 from mmimo_torch.network.fading import Fading
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.samples import sample_statistics
 from mmimo_torch.network.serving import own_links
+from mmimo_torch.network.views import is_cell_free, station_names
 
 _TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
 _WORKBOOKS = (".xlsx", ".xlsm")
@@ -57,6 +59,7 @@ def load_network(path: str | os.PathLike[str], *, dtype: torch.dtype | None = No
         path: the file.
         dtype: float64 by default, or float32 if our own layout was saved so.
         **options: what the file lacks. They win over what it says.
+            cell_free=True, for base stations that serve the users together;
             unit ("linear", "db", "pathloss-db" or "watts"), num_antennas, num_pilots, coherence_symbols;
             noise_power, noise_dbm, or bandwidth_hz with noise_figure_db;
             transmit_dbm, no_link, sample_users and sample_seed;
@@ -82,6 +85,9 @@ def read_network(
     try:
         with np.errstate(all="ignore"):  # What overflows is refused by name further on.
             contents = _read(path, options, remarks)
+            if options.cell_free and contents.serving is None:
+                remarks.notes.append("The file does not say who serves whom, so all base stations serve all users.")
+                contents.serving = np.ones(contents.gains[..., 0, :].shape[-2:], bool)
             fading, unseen = _estimated(contents, hold_out, remarks)
             if not with_pilots:
                 contents.pilots, contents.first_pilot = np.zeros(contents.gains.shape[-2:], int), 0
@@ -135,7 +141,8 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
     def constant(name: str) -> Any:
         return contents.constants.get(name) if getattr(options, name) is None else getattr(options, name)
 
-    active = own_links(contents.gains) > 0
+    serving, gains = contents.serving, contents.gains
+    active = (own_links(gains) if serving is None else gains.sum(-3)) > 0
     if not active.any():
         raise ValueError("No user has a link to its base station.")
     pilots = np.full(active.shape, -1) if contents.pilots is None else contents.pilots
@@ -146,7 +153,10 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
     if missing:
         raise ValueError(f"The file does not give {' or '.join(missing)}. Set {' and '.join(missing)}.")
     pilots, num_pilots, base = _numbered(pilots, active, constant("num_pilots"), contents.first_pilot, options, remarks)
-    if free.any():
+    if free.any() and serving is not None:
+        remarks.notes.append("Users without a pilot get the one that is weakest at their strongest base station.")
+        pilots = weakest_pilots(gains[..., 0, :], num_pilots, pilots[..., 0, :])[..., None, :]
+    elif free.any():
         remarks.notes.append("Users without a pilot get one from the greedy allocation.")
         pilots = np.broadcast_to(pilots, free.shape).copy()
         for drop in np.ndindex(free.shape[:-2]):
@@ -161,12 +171,19 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
             "gainOverNoisedB is already divided by the noise. Leave the noise out, or say what it is relative to: "
             "noise_dbm 0 for powers in mW, or noise_power 1 for powers in watts."
         )
-    if contents.over_noise:
-        remarks.doubts.append(
-            "gainOverNoisedB is a cell-free layout. Here its access points are cells that do not cooperate: each user "
-            "is served by one alone, so the SE is not the cell-free one."
-        )
     labels = contents.labels
+    if serving is not None:
+        labels = labels and replace(labels, cells=("the network",))
+    elif options.cell_free is None and (contents.over_noise or gains.shape[-3] > active.sum((-2, -1)).max()):
+        cause = (
+            "gainOverNoisedB is a cell-free layout"
+            if contents.over_noise
+            else "There are more base stations than users"
+        )
+        (remarks.doubts if contents.over_noise else remarks.notes).append(
+            f"{cause}. The file was read as cells, where one base station alone serves each user. For the cell-free "
+            "SE, set cell_free."
+        )
     if labels is not None and base is not None:
         labels = replace(labels, first_pilot=base)
     correlation = contents.correlation
@@ -180,6 +197,7 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
         300 if constant("coherence_symbols") is None else constant("coherence_symbols"),
         1.0 if noise is None else noise,
         correlation=correlation,
+        serving=serving,
         user_positions=contents.user_positions,
         station_positions=contents.station_positions,
         labels=labels,
@@ -211,7 +229,7 @@ def _numbered(
 
 def _check_plausible(net: Network, noise_known: bool, remarks: Remarks) -> None:
     serving = net.serving_gains[net.active]
-    remarks.doubts += gain_doubts(net.gains)
+    remarks.doubts += gain_doubts(net.gains, net.serving_gains)
     if not noise_known and serving.median() < 1e-4:
         remarks.doubts.append(
             "The file gives no noise power, so powers will not be in watts. The SE under channel inversion is not "
@@ -223,7 +241,7 @@ def _check_plausible(net: Network, noise_known: bool, remarks: Remarks) -> None:
         where = f"station {station}, user {slot} of cell {cell}"
         if net.labels is not None:
             user = np.broadcast_to(net.labels.users, net.active.shape)[(*drop, cell, slot)]
-            where = f"station {net.labels.cells[station]}, user {user}"
+            where = f"station {station_names(net)[station]}, user {user}"
         remarks.doubts.append(f"The gain at {where} is {top:.3g}, above 1 and far above the rest. Check it.")
     if serving.median() > 1e12 * net.noise_power:
         remarks.doubts.append("A power of 1 gives the median user an SNR above 120 dB. Check unit and the noise power.")
@@ -234,10 +252,10 @@ def save_network(net: Network, path: str | os.PathLike[str]) -> None:
     check_network(net)
     if Path(path).suffix != ".npz":
         raise ValueError(f"A network is saved as .npz, got {path}.")
-    content: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    content: dict[str, Any] = {"format_version": CELL_FREE_VERSION if is_cell_free(net) else FORMAT_VERSION}
     for name in ("num_pilots", "num_antennas", "coherence_symbols", "noise_power"):
         content[name] = getattr(net, name)
-    for name in ("gains", "pilots", "correlation", "user_positions", "station_positions"):
+    for name in ("gains", "pilots", "serving", "correlation", "user_positions", "station_positions"):
         if (tensor := getattr(net, name)) is not None:
             content[name] = tensor.numpy(force=True)
     if (labels := net.labels) is not None:

@@ -15,6 +15,8 @@ class FileOptions:
     """How to read a network file. What is given here wins over what the file says.
 
     Args:
+        cell_free: read the base stations as serving the users together, and not as cells. The variable D or serving
+            says who serves whom, and without one all serve all.
         unit: of the gains: linear, db, pathloss-db, or watts for received powers. Needed unless the file states it.
         num_antennas: M, at each base station.
         num_pilots: B. By default the highest pilot in the file.
@@ -41,6 +43,7 @@ class FileOptions:
         ignore_columns: the names of table columns that hold no gains.
     """
 
+    cell_free: bool | None = None
     unit: str | None = None
     num_antennas: int | None = None
     num_pilots: int | None = None

@@ -74,7 +74,7 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileCo
     if options.sample_users:
         remarks.notes.append(f"{len(kept):,} of the {len(users):,} users are kept.")
     gains, users = gains[:, kept], np.array(users)[kept].tolist()
-    seating = Seating(gains, None if cells is None else cells[kept], users, remarks)
+    seating = Seating(gains, None if cells is None else cells[kept], users, options, remarks)
     contents = FileContents(
         seating.per_link(gains, 0), labels=Labels(seating.per_user(np.array(users), ""), tuple(stations))
     )

@@ -26,7 +26,7 @@ _LINE_OF_SIGHT = re.compile(r"hmean|h_?los|rici?an|rice|k_?factor", re.IGNORECAS
 
 def wanted_names(options: FileOptions) -> set[str]:
     names = {"gains", "pilots", "pilotIndex", "cells", "cellIndex", "correlation", "R", "noiseVariancedBm"}
-    names |= {*MATLAB_LAYOUTS, *_CONSTANTS, *_EXTRAS, "M", "N", "tau_p", "tau_c"}
+    names |= {*MATLAB_LAYOUTS, *_CONSTANTS, *_EXTRAS, "M", "N", "tau_p", "tau_c", "D", "serving"}
     return {
         name.lower() for name in (*names, *(options.variable or "").split(","), options.correlation_variable) if name
     }

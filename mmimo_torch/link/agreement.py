@@ -46,8 +46,9 @@ def doubt_gains(channel: Channel, links: Links) -> None:
 
 @torch.no_grad()
 def doubt_estimate(estimate: ChannelEstimate, channel: Channel, links: Links) -> None:
-    true = take(channel.flatten(-3, -2).mT, links.served.unsqueeze(-2))
-    error, claimed = squared(true - estimate.served_channels).mean(-2), links.own(estimate.error_variance.flatten(-2))
+    true = links.service.masked(take(channel.flatten(-3, -2).mT, links.served.unsqueeze(-2)))
+    error = squared(true - estimate.served_channels).mean(-2)
+    claimed = links.own(estimate.error_variance.flatten(-2) * links.serves())
     measured, claimed = (safe_divide(x, links.own(links.gains)).double().mean() for x in (error, claimed))
     most = 2 + 20 / true.numel() ** 0.5
     if not checks.holds((measured <= most * claimed + 1e-9) & (claimed <= most * measured + 1e-9)):

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.checks import check_count
-from mmimo_torch.base.products import unit_columns
 from mmimo_torch.base.tensors import take
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.serving import by_station, served_users
+from mmimo_torch.network.serving import service_of, user_numbers
 
 Stations: TypeAlias = int | Sequence[int] | None
 
@@ -32,8 +31,9 @@ class Links:
         self.num_stations = len(self.numbers)
         self.gains = self.select(net.gains, -3).flatten(-2)  # [..., J, U]
         self.pilots = net.pilots.flatten(-2).unsqueeze(-2)  # [..., 1, U]
-        self.served = self.select(served_users(net.gains), -2)  # [J, K]
-        self.active = self.of_served(net.active)  # [..., J, K]
+        self.service = service_of(net.serving, self.select)
+        self.served = self.of_served(user_numbers(net.gains))  # [J, K], or [1, U] without cells
+        self.active = self.service.heard(net.active)
 
     def select(self, tensor: Tensor, dim: int) -> Tensor:
         """The listening base stations' part of an axis of all of them."""
@@ -46,11 +46,11 @@ class Links:
 
     def of_served(self, per_user: Tensor, dim: int = -2) -> Tensor:
         """[J, K] in place of the axes [L, K] that start at `dim`: the values of each base station's own users."""
-        return self.select(by_station(per_user, dim), dim)
+        return self.service.rows(per_user, dim)
 
     def serves(self) -> Tensor:
         """[J, U]: True for each base station's own users."""
-        return unit_columns(self.served, self.gains.shape[-1]).any(-1)
+        return self.service.serves(self.net.gains)
 
     def snr(self, power: Tensor, gains: Tensor | None = None) -> Tensor:
         """[..., J, U]: power·d/σ², where d is the network's own unless `gains` is given."""

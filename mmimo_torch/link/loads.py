@@ -22,13 +22,16 @@ class Variances:
     unknown: Tensor  # c/d, [..., J, U]
     direction: Tensor  # the number of each user's direction, [..., 1, U]
     num_directions: int
+    distinct: bool = False  # Each user's direction has its own number.
     complete: bool = False  # φ + c = d for the network's own gains, as for an MMSE estimate
 
     @classmethod
     def apart(cls, gains: Tensor, known: Tensor, unknown: Tensor) -> "Variances":
         """For estimates that each have a direction of their own."""
         num_users = known.shape[-1]
-        return cls(gains, known, unknown, torch.arange(num_users, device=known.device).unsqueeze(0), num_users)
+        return cls(
+            gains, known, unknown, torch.arange(num_users, device=known.device).unsqueeze(0), num_users, distinct=True
+        )
 
     def amplitudes(self) -> Tensor:
         return safe_sqrt(self.gains) * safe_sqrt(self.known)

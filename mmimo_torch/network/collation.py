@@ -21,13 +21,9 @@ def _collate(nets: Sequence[Network], **_: Any) -> Network:
                 raise ValueError(
                     f"Networks in a batch must share {name}, got {getattr(first, name)} and {getattr(net, name)}."
                 )
-        if (net.batch_shape, net.dtype, type(fading_of(net))) != (
-            first.batch_shape,
-            first.dtype,
-            type(fading_of(first)),
-        ):
+        if _kind(net) != _kind(first):
             raise ValueError(
-                f"Networks in a batch must share their drops, precision and fading, got {first} and {net}."
+                f"Networks in a batch must share their drops, stations, precision and fading, got {first} and {net}."
             )
 
     def stack(tensors: list[Tensor], rank: int) -> Tensor:
@@ -40,9 +36,14 @@ def _collate(nets: Sequence[Network], **_: Any) -> Network:
     return first.replace(
         gains=stack([net.gains for net in nets], 3),
         pilots=stack([net.pilots for net in nets], 2),
+        serving=stack(serving, 2) if (serving := [net.serving for net in nets if net.serving is not None]) else None,
         correlation=loosest.map(lambda _, rank: stack([fading.values for fading in fadings], rank)),
         **dict.fromkeys(("labels", "user_positions", "station_positions")),
     )
+
+
+def _kind(net: Network) -> tuple[Any, ...]:
+    return net.batch_shape, net.num_stations, net.dtype, type(fading_of(net)), type(net.serving)
 
 
 default_collate_fn_map[Network] = _collate

@@ -33,20 +33,38 @@ def local_scattering(
     """
     theta, lag = _angles_and_lags(angles, num_antennas, compact)
     spread = math.radians(checks.check_number("spread_deg", spread_deg, 0, 360))
-    if approximate or spread == 0:
+    if approximate:
         row = torch.exp(1j * math.pi * lag * theta.sin() - (math.pi * spread * lag * theta.cos()).square() / 2)
         return _result(row, angles.dtype, compact)
+    return _result(_mean_phase(theta, lag, spread), angles.dtype, compact)
+
+
+def elevated_scattering(azimuth: Tensor, elevation: Tensor, num_antennas: int, spread_deg: float) -> Toeplitz:
+    """R[m, m'] = E exp(iπ·δ·sin φ·cos θ) on a linear array, with one Gaussian spread σ in φ and in θ.
+
+    sin φ·cos θ is the mean of sin(φ + θ) and sin(φ − θ). Those angles are independent, each with the spread √2·σ.
+    """
+    (phi, lag), theta = _angles_and_lags(azimuth, num_antennas, True), elevation.unsqueeze(-1)
+    spread = math.sqrt(2) * math.radians(checks.check_number("spread_deg", spread_deg, 0, 360))
+    row = _mean_phase(phi + theta, lag / 2, spread) * _mean_phase(phi - theta, lag / 2, spread)
+    return _result(row, azimuth.dtype, True)
+
+
+def _mean_phase(theta: Tensor, lag: Tensor, spread: float) -> Tensor:
+    """E exp(iπ·δ·sin(θ + ε)), for lags δ below their count and ε ~ N(0, σ²)."""
+    if spread == 0:
+        return torch.exp(1j * math.pi * lag * theta.sin())
     # exp(iπδ·sin φ) has harmonics up to about πδ, and the Gaussian up to 8/σ, so this trapezoid rule is exact.
     # Its weights are positive, which keeps R semidefinite.
-    step = 2 * math.pi / (math.pi * num_antennas + 12 * num_antennas ** (1 / 3) + 8 / spread)
+    step = 2 * math.pi / (math.pi * len(lag) + 12 * len(lag) ** (1 / 3) + 8 / spread)
     half = math.ceil(8 * spread / step)
-    offsets = step * torch.arange(-half, half + 1, dtype=torch.float64, device=angles.device)
+    offsets = step * torch.arange(-half, half + 1, dtype=torch.float64, device=theta.device)
     weights = torch.softmax(-(offsets / spread).square() / 2, dim=0)
-    row = torch.zeros((), dtype=torch.complex128, device=angles.device)
+    row = torch.zeros((), dtype=torch.complex128, device=theta.device)
     for offset, weight in zip(offsets, weights, strict=True):
         phase = math.pi * lag * (theta + offset).sin()
         row = row + weight * torch.complex(phase.cos(), phase.sin())
-    return _result(row, angles.dtype, compact)
+    return row
 
 
 @guarded

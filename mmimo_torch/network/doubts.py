@@ -5,14 +5,12 @@ import math
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.network.serving import own_links
 
 
-def gain_doubts(gains: Tensor) -> list[str]:
-    """For linear gains [..., L, L, K]."""
+def gain_doubts(gains: Tensor, serving: Tensor) -> list[str]:
+    """For linear gains [..., L, L, K], and the serving ones."""
     if not checks.has_values(gains) or gains.requires_grad or not gains.numel():
         return []
-    serving = own_links(gains)
     active, doubts = serving > 0, []
     outshone = (gains.amax(-3) > 2 * serving)[active].double().mean()
     if outshone > 0.5:

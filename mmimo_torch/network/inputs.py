@@ -17,16 +17,46 @@ def own_copy(value: Any, device: torch.device | None = None) -> Tensor:
     return value if value.is_leaf and value.requires_grad else compactly(value, torch.clone)
 
 
+def in_one_cell(name: str, value: Any, shape: str, rank: int, dim: int) -> Tensor:
+    """A cell-free network's tensor of at least `rank` axes, with an axis for its one cell."""
+    if (tensor := own_copy(value)).ndim < rank:
+        raise ValueError(f"{name} must have shape {shape}, got {list(tensor.shape)}.")
+    return tensor.unsqueeze(dim)
+
+
 def checked_gains(gains: Tensor, noise_power: float) -> Tensor:
     if gains.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"gains must have dtype float32 or float64, got {gains.dtype}.")
-    if gains.ndim < 3 or gains.shape[-3] != gains.shape[-2] or 0 in gains.shape[-3:]:
-        raise ValueError(f"gains must have shape [..., L, L, K] (base station, cell, user), got {list(gains.shape)}.")
     checks.check_non_negative("gains", gains, " Gains are linear: convert dB with 10**(x/10).")
     limits = torch.finfo(gains.dtype)
     if not limits.tiny <= noise_power <= limits.max or not checks.holds((gains.detach() / noise_power).isfinite()):
         raise ValueError(f"noise_power {noise_power:g} is out of range for these gains in {gains.dtype}. Rescale both.")
     return gains
+
+
+def checked_serving(serving: Any, gains: Tensor) -> Tensor | None:
+    """As booleans [..., A, U], or None for cells. The gains must have the shape that goes with it."""
+    shape = list(gains.shape)
+    if serving is None:
+        if gains.ndim < 3 or shape[-3] != shape[-2] or 0 in shape[-3:]:
+            advice = " For gains [A, U] without cells, use Network.cell_free." * (gains.ndim == 2)
+            raise ValueError(f"gains must have shape [..., L, L, K] (base station, cell, user), got {shape}.{advice}")
+        return None
+    if gains.ndim < 3 or shape[-2] != 1 or 0 in shape[-3:]:
+        raise ValueError(f"With serving, gains must have shape [..., A, 1, U], got {shape}. Use Network.cell_free.")
+    serving = own_copy(serving, gains.device).detach()
+    if serving.dtype != torch.bool and not checks.holds((serving == 0) | (serving == 1)):
+        raise ValueError("serving must hold only 0 and 1, or booleans: 1 where a base station serves a user.")
+    checks.check_tensor("serving", serving := serving != 0, (shape[-3], shape[-1]), torch.bool, gains.device)
+    checks.broadcast_batch(gains=gains.shape[:-3], serving=serving.shape[:-2])
+    linked = gains.detach().squeeze(-2) > 0
+    if not checks.holds(fine := (linked & serving).any(-2) == linked.any(-2)):
+        users = [str(user) for user in fine.logical_not().nonzero()[:, -1].unique().tolist()]
+        raise ValueError(
+            f"No base station that has a link to them serves these users, counted from 0: {checks.listed(users)}. "
+            "Let each one's strongest base station serve it, or set all its gains to 0 to leave it out."
+        )
+    return serving
 
 
 def checked_pilots(pilots: Tensor, gains: Tensor, num_pilots: int) -> Tensor:

@@ -72,7 +72,7 @@ def hex_network(
             u, v, third = rng.random((3, near.sum()))
             offsets[near] = 1j * (u + v * _SIXTH**2) * _SIXTH ** (2 * np.floor(3 * third))
         users = stations[:, None] + radius * offsets
-        distance = np.abs(_nearest_offsets(users, stations, images))
+        distance = np.abs(nearest_offsets(users, stations, images))
         return users, scale * 10 ** (rng.normal(0, shadowing_db, distance.shape) / 10) / distance**pathloss_exponent
 
     users, gains = _draw(drop, num_drops, seed, (num_cells, users_per_cell))
@@ -83,8 +83,8 @@ def hex_network(
         num_antennas,
         coherence_symbols,
         noise_power,
-        user_positions=_points(users),
-        station_positions=_points(stations),
+        user_positions=as_points(users),
+        station_positions=as_points(stations),
         warn=False,
     ).to(dtype)
 
@@ -135,7 +135,7 @@ def square_network(
         while (near := np.abs(offsets) < 35).any():
             offsets[near] = rng.uniform(-125, 125, (near.sum(), 2)) @ [1, 1j]
         users = stations[:, None] + offsets
-        mean = -35.3 - 37.6 * np.log10(np.abs(_nearest_offsets(users, stations, images)))
+        mean = -35.3 - 37.6 * np.log10(np.abs(nearest_offsets(users, stations, images)))
         level, redraw = mean.copy(), np.ones(users.shape, bool)
         while redraw.any():
             level[:, redraw] = rng.normal(mean[:, redraw], shadowing_db)
@@ -150,13 +150,13 @@ def square_network(
         num_antennas,
         coherence_symbols,
         noise_power,
-        user_positions=_points(users),
-        station_positions=_points(stations),
+        user_positions=as_points(users),
+        station_positions=as_points(stations),
         warn=False,
     ).to(dtype)
     if spread_deg is None:
         return net
-    angles = torch.as_tensor(np.angle(_nearest_offsets(users, stations, images)), dtype=dtype)
+    angles = torch.as_tensor(np.angle(nearest_offsets(users, stations, images)), dtype=dtype)
     return net.replace(correlation=local_scattering(angles, num_antennas, spread_deg, approximate=True, compact=True))
 
 
@@ -202,16 +202,16 @@ def _draw(
     return (users[0], gains[0]) if num_drops is None else (users, gains)
 
 
-def _nearest_offsets(users: np.ndarray, stations: np.ndarray, images: np.ndarray) -> np.ndarray:
+def nearest_offsets(users: np.ndarray, stations: np.ndarray, images: np.ndarray) -> np.ndarray:
     """[..., L, L, K]: from the nearest image of each base station to each user."""
-    direct = users[..., None, :, :] - stations[:, None, None]
+    direct = users[..., None, :, :] - stations[..., None, None]
     nearest = direct
     for image in images:
         nearest = np.where(np.abs(direct - image) < np.abs(nearest), direct - image, nearest)
     return nearest
 
 
-def _points(positions: np.ndarray) -> np.ndarray:
+def as_points(positions: np.ndarray) -> np.ndarray:
     return np.stack([positions.real, positions.imag], axis=-1)
 
 

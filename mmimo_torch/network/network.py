@@ -1,6 +1,7 @@
 """The network: gains, pilots and the constants of a coherence block."""
 
 import copy
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,17 +16,25 @@ from mmimo_torch.base.tensors import compactly
 from mmimo_torch.network.batches import drop_numbers, pick_drops
 from mmimo_torch.network.doubts import gain_doubts
 from mmimo_torch.network.fading import Fading, as_fading
-from mmimo_torch.network.inputs import checked_gains, checked_pilots, checked_positions, own_copy
+from mmimo_torch.network.inputs import (
+    checked_gains,
+    checked_pilots,
+    checked_positions,
+    checked_serving,
+    in_one_cell,
+    own_copy,
+)
 from mmimo_torch.network.labels import Labels
 from mmimo_torch.network.pilot_rules import greedy_drop, on_each_drop
 from mmimo_torch.network.samples import sample_statistics
-from mmimo_torch.network.serving import own_links
+from mmimo_torch.network.serving import service_of
 
 
 class Network:
     """L cells of up to K single-antenna users, with any leading batch axes ("drops").
 
     The channel from user k of cell l to base station j is CN(0, gains[j, l, k]·R), where R is I or `correlation`.
+    A cell-free network is one cell that has A base stations: see `cell_free`.
     A user whose serving gain is 0 is an empty slot: it sends nothing, gets SE 0 and counts in no statistic.
     A network is checked once and cannot be changed; `replace`, `to` and indexing give new ones. It copies the
     tensors that it is given. Only one that is being trained stays shared, and is checked again after each change.
@@ -38,8 +47,9 @@ class Network:
         coherence_symbols: S, pilots included.
         noise_power: σ², in the unit of the transmit powers.
         correlation: [..., L, L, K, M, M] or a shape that broadcasts to it; Hermitian, semidefinite, of trace M.
+        serving: [..., A, U] for a cell-free network, whose gains are [..., A, 1, U]. None for cells.
         user_positions: [..., L, K, 2], for maps only.
-        station_positions: [L, 2], for maps only.
+        station_positions: [L, 2], or with the leading axes, for maps only.
         labels: the names of users and cells, for reports only.
         warn: of gains that look like path losses, or like swapped axes.
     """
@@ -50,6 +60,7 @@ class Network:
     num_antennas: int
     coherence_symbols: int
     noise_power: float
+    serving: Tensor | None = None
     user_positions: Tensor | None
     station_positions: Tensor | None
     labels: Labels | None
@@ -68,6 +79,7 @@ class Network:
         noise_power: float = 1.0,
         *,
         correlation: Tensor | np.ndarray | Fading | None = None,
+        serving: Tensor | np.ndarray | None = None,
         user_positions: Tensor | np.ndarray | None = None,
         station_positions: Tensor | np.ndarray | None = None,
         labels: Labels | None = None,
@@ -83,14 +95,19 @@ class Network:
             )
         noise_power = checks.check_positive("noise_power", noise_power)
         gains = checked_gains(own_copy(gains), noise_power)
+        serving = checked_serving(serving, gains)
         pilots = checked_pilots(own_copy(pilots, gains.device), gains, num_pilots)
         if correlation is not None and not isinstance(correlation, Fading):
             correlation = own_copy(correlation, gains.device)
         fading = as_fading(correlation, gains, num_antennas)
         batch_shape = checks.broadcast_batch(
-            gains=gains.shape[:-3], pilots=pilots.shape[:-2], correlation=fading.batch_shape
+            gains=gains.shape[:-3],
+            pilots=pilots.shape[:-2],
+            correlation=fading.batch_shape,
+            **{"serving": serving.shape[:-2]} if serving is not None else {},
         )
         users = (*batch_shape, *pilots.shape[-2:])
+        stations = (*(batch_shape if np.ndim(station_positions) > 2 else ()), gains.shape[-3])  # type: ignore[arg-type]
         if labels is not None and (labels.users.shape != users[-labels.users.ndim :] or len(labels.cells) != users[-2]):
             raise ValueError(f"The labels do not fit users of shape {list(users)}. Pass labels=None to drop them.")
         self.__dict__.update(
@@ -100,15 +117,61 @@ class Network:
             num_antennas=num_antennas,
             coherence_symbols=coherence_symbols,
             noise_power=noise_power,
+            serving=serving,
             user_positions=checked_positions("user_positions", user_positions, users),
-            station_positions=checked_positions("station_positions", station_positions, users[-2:-1]),
+            station_positions=checked_positions("station_positions", station_positions, stations),
             labels=labels,
             batch_shape=batch_shape,
             _fading=fading,
             _checked_versions=_versions(gains, fading),
         )
-        for doubt in gain_doubts(gains) if warn else ():
+        for doubt in gain_doubts(gains, self.serving_gains) if warn else ():
             checks.warn(doubt)
+
+    @classmethod
+    def cell_free(
+        cls,
+        gains: Tensor | np.ndarray,
+        pilots: Tensor | np.ndarray,
+        num_pilots: int,
+        num_antennas: int,
+        coherence_symbols: int = 300,
+        noise_power: float = 1.0,
+        *,
+        correlation: Tensor | np.ndarray | None = None,
+        serving: Tensor | np.ndarray | None = None,
+        user_positions: Tensor | np.ndarray | None = None,
+        station_positions: Tensor | np.ndarray | None = None,
+    ) -> "Network":
+        """A base stations that serve U users together. It is one cell, so L = 1 and K = U in every shape.
+
+        The other arguments are those of `Network`.
+
+        Args:
+            gains: [..., A, U], linear.
+            pilots: [..., U].
+            correlation: [..., A, U, M, M], or a shape that broadcasts to it.
+            serving: [..., A, U], true where a base station serves a user. By default all serve all.
+            user_positions: [..., U, 2].
+            station_positions: [..., A, 2].
+        """
+        gains = in_one_cell("gains", gains, "[..., A, U]", 2, -2)
+        if correlation is not None and np.ndim(correlation) > 2:
+            correlation = in_one_cell("correlation", correlation, "[..., A, U, M, M]", 3, -4)
+        if user_positions is not None:
+            user_positions = in_one_cell("user_positions", user_positions, "[..., U, 2]", 2, -3)
+        return cls(
+            gains,
+            in_one_cell("pilots", pilots, "[..., U]", 1, -2),
+            num_pilots,
+            num_antennas,
+            coherence_symbols,
+            noise_power,
+            correlation=correlation,
+            serving=np.ones((gains.shape[-3], gains.shape[-1]), bool) if serving is None else serving,
+            user_positions=user_positions,
+            station_positions=station_positions,
+        )
 
     @classmethod
     def from_channels(
@@ -131,7 +194,12 @@ class Network:
             coherence_symbols: S.
             noise_power: σ², in the unit of |h|² times the transmit power.
         """
-        gains, fading, doubts = sample_statistics(torch.as_tensor(channel))
+        gains, fading, doubts = sample_statistics(channel := torch.as_tensor(channel))
+        if gains.shape[-3] != gains.shape[-2]:
+            raise ValueError(
+                f"channel must have shape [N, ..., L, L, K, M], got {list(channel.shape)}. For cell-free samples, use "
+                "load_network with cell_free=True."
+            )
         for doubt in doubts:
             checks.warn(doubt)
         if num_pilots is None:
@@ -144,8 +212,13 @@ class Network:
         raise AttributeError(f"A Network cannot be changed in place. Use net.replace({name}=...).")
 
     def __repr__(self) -> str:
+        sizes = (
+            f"cells={self.num_cells}, users_per_cell"
+            if self.serving is None
+            else f"cell-free, stations={self.num_stations}, users"
+        )
         return (
-            f"Network(batch={list(self.batch_shape)}, cells={self.num_cells}, users_per_cell={self.users_per_cell}, "
+            f"Network(batch={list(self.batch_shape)}, {sizes}={self.users_per_cell}, "
             f"pilots={self.num_pilots}, antennas={self.num_antennas}, symbols={self.coherence_symbols}, "
             f"noise_power={self.noise_power:g}, correlated={not self._fading.isotropic}, dtype={self.dtype})"
         )
@@ -182,8 +255,8 @@ class Network:
 
     @property
     def serving_gains(self) -> PerUser:
-        """Each user's gain to its own base station."""
-        return own_links(self.gains).expand(*self.batch_shape, -1, -1)
+        """Each user's gain to its own base station, or the sum over those that serve it."""
+        return service_of(self.serving).serving_gains(self.gains).expand(*self.batch_shape, -1, -1)
 
     @property
     def active(self) -> Tensor:
@@ -199,15 +272,16 @@ class Network:
     def to(self, *args: Any, **kwargs: Any) -> "Network":
         """A copy on another device or in another real precision. Takes the arguments of `Tensor.to`."""
         gains = self.gains.to(*args, **kwargs)
+        serving = _if_any(self.serving, lambda x: x.to(gains.device))
         if gains.dtype != self.dtype:
             checked_gains(gains, self.noise_power)
-            if not checks.holds(own_links(gains > 0) == self.active.to(gains.device)):
+            if not checks.holds((service_of(serving).serving_gains(gains) > 0) == self.active.to(gains.device)):
                 raise ValueError(f"Some serving gains underflow in {gains.dtype}. Scale the gains and the noise up.")
         wide = gains.dtype.to_complex()
         fading = self._fading.map(
             lambda values, _: compactly(values, lambda x: x.to(gains.device, wide if x.is_complex() else gains.dtype))
         )
-        return self._with(gains=gains, pilots=self.pilots.to(gains.device), _fading=fading)
+        return self._with(gains=gains, pilots=self.pilots.to(gains.device), serving=serving, _fading=fading)
 
     def __getitem__(self, index: Any) -> "Network":
         """Some of the drops: indexes the leading axes alone."""
@@ -257,7 +331,9 @@ def some_drops(net: Network, drops: np.ndarray) -> Network:
         gains=pick(net.gains, 3),
         pilots=pick(net.pilots, 2),
         _fading=net._fading.map(pick),
-        user_positions=None if net.user_positions is None else pick(net.user_positions, 3),
+        serving=_if_any(net.serving, lambda x: pick(x, 2)),
+        user_positions=_if_any(net.user_positions, lambda x: pick(x, 3)),
+        station_positions=_if_any(net.station_positions, lambda x: pick(x, 2) if x.ndim > 2 else x),
         labels=net.labels and net.labels.of_drops((*net.batch_shape, *net.pilots.shape[-2:]), drops),
         batch_shape=torch.Size(drops.shape),
     )
@@ -265,6 +341,10 @@ def some_drops(net: Network, drops: np.ndarray) -> Network:
 
 def fading_of(net: Network) -> Fading:
     return net._fading
+
+
+def _if_any(tensor: Tensor | None, function: Callable[[Tensor], Tensor]) -> Tensor | None:
+    return None if tensor is None else function(tensor)
 
 
 def _is_trained(tensor: Tensor) -> bool:

@@ -10,6 +10,7 @@ from mmimo_torch.base.random import as_integer, derive_seed
 from mmimo_torch.base.shapes import Seed
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.pilot_rules import greedy_drop, on_each_drop, random_drop
+from mmimo_torch.network.views import require_cells
 
 
 def greedy_pilots(net: Network, num_pilots: int | None = None, *, distinct: bool = False) -> Network:
@@ -33,6 +34,7 @@ def allocated(
     net: Network, rule: Callable[[np.ndarray, int], np.ndarray], count: int | None, distinct: bool
 ) -> Network:
     check_network(net)
+    require_cells(net, "This rule for the pilots", "cell_free_network, or net.replace(pilots=...)")
     count = net.num_pilots if count is None else checks.check_count("num_pilots", count, checks.MAX_PILOTS)
     if distinct:
         check_room(net, count)

@@ -20,7 +20,7 @@ def sample_statistics(channel: Tensor) -> tuple[Tensor, Fading, list[str]]:
     """The second moments of samples [N, ..., L, L, K, M], line of sight included, and what was done to get them."""
     if channel.dtype not in (torch.complex64, torch.complex128):
         raise TypeError(f"channel must be complex64 or complex128, got {channel.dtype}.")
-    if channel.ndim < 5 or channel.shape[-4] != channel.shape[-3] or 0 in channel.shape:
+    if channel.ndim < 5 or channel.shape[-3] not in (1, channel.shape[-4]) or 0 in channel.shape:
         raise ValueError(
             f"channel must have shape [N, ..., L, L, K, M], with the samples first, got {list(channel.shape)}."
         )

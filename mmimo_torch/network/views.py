@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import common_shape
 from mmimo_torch.base.tensors import compactly
 from mmimo_torch.network.fading import Beams, Uncorrelated
@@ -22,6 +23,12 @@ def in_beamspace(net: Network) -> Network:
     return plain if fading.isotropic else plain._with(_fading=Beams(fading.spectra().double(), 0.0))
 
 
+def in_float32(net: Network) -> Network:
+    """Where its range allows. That halves the cost of sampling, and errs far less than the sampling does."""
+    fits = checks.holds((net.serving_gains > 1e-25) & (net.serving_gains < 1e25) | ~net.active)
+    return net.to(torch.float32) if fits and 1e-25 < net.noise_power < 1e25 else net
+
+
 def with_pilots(net: Network, pilots: Tensor, num_pilots: int) -> Network:
     """Unchecked, for pilots of our own making."""
     return net._with(pilots=pilots.to(net.device), num_pilots=num_pilots)
@@ -33,12 +40,27 @@ def detached(net: Network) -> Network:
     def free(tensor: Tensor, *_: Any) -> Tensor:
         return compactly(tensor, torch.clone) if tensor.is_inference() else tensor.detach()
 
-    return net._with(gains=free(net.gains), pilots=free(net.pilots), _fading=net._fading.map(free))
+    tensors = {name: free(value) for name, value in vars(net).items() if isinstance(value, Tensor)}
+    return net._with(**tensors, _fading=net._fading.map(free))
 
 
 def require_iid(net: Network, what: str, alternative: str) -> None:
     if not net._fading.isotropic:
         raise ValueError(f"{what} holds only for i.i.d. fading, and this network has correlation. Use {alternative}.")
+
+
+def is_cell_free(net: Network) -> bool:
+    return net.serving is not None
+
+
+def require_cells(net: Network, what: str, alternative: str) -> None:
+    if is_cell_free(net):
+        raise ValueError(f"{what} is for networks of cells, and this one is cell-free. Use {alternative}.")
+
+
+def has_iid_cells(net: Network) -> bool:
+    """The paper's model, in which a base station's SINR follows from its loads alone."""
+    return net._fading.isotropic and not is_cell_free(net)
 
 
 def matrix_entries(net: Network) -> int:
@@ -51,6 +73,12 @@ def user_name(net: Network, drop: int, cell: int, slot: int) -> str:
     if net.labels is None:
         return f"user {slot} of cell {cell}"
     return f"{np.broadcast_to(net.labels.users, net.active.shape)[drop, cell, slot]} of {net.labels.cells[cell]}"
+
+
+def station_names(net: Network) -> list[str]:
+    """Those of their cells, where each has one."""
+    names = net.labels.cells if net.labels else ()
+    return list(names if len(names) == net.num_stations else map(str, range(net.num_stations)))
 
 
 def with_gains(net: Network, gains: Tensor) -> Network:

@@ -19,7 +19,7 @@ from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.link.links import Links
 from mmimo_torch.link.loads import payload_loads, pilot_variances
 from mmimo_torch.network.network import Network, check_network, fading_of
-from mmimo_torch.network.views import detached, in_beamspace, require_iid
+from mmimo_torch.network.views import detached, in_beamspace, require_cells, require_iid
 from mmimo_torch.power.budget import LIMITS, LOWEST, Budget, Limits, rounded_down
 from mmimo_torch.power.problem import Problem
 
@@ -199,6 +199,7 @@ def _capped(controls: Tensor) -> Tensor:
 
 
 def check_fading(combiner: str, net: Network) -> None:
+    require_cells(net, "PowerPolicy", "optimize_power")
     if not works_under_correlation(kind := named_combiner(combiner)):
         require_iid(net, f"A policy for {kind.title}, which has no beamspace,", "optimize_power")
 

@@ -30,7 +30,7 @@ class Problem:
         objective: proportional-fair, sum, max-min, or min-energy with target_se. From Python also a smooth function to
             maximise. That takes the SE [n, L, K] of any n of the drops and a mask that is False for empty slots, and
             returns [n]. With four arguments it also gets p and τ.
-        combiner: m-mmse, s-mmse, m-zf, mf, zf or rzf.
+        combiner: m-mmse, s-mmse, m-zf, mf, zf or rzf. Without cells: m-mmse, p-mmse, p-rzf, mf, l-mmse or lp-mmse.
         budget: by default, each user's energy under channel inversion at 0 dB.
         control: joint frees p and τ, and equal keeps p = τ. pilot and payload free one of them, and hold the other at
             channel inversion, for the baselines too.
@@ -53,9 +53,10 @@ class Problem:
             layer or function of (net, p, tau), or in the downlink a `DownlinkSE`. That then scores too, and our
             sampling layers do so on other blocks, or on the second half of their samples.
         score_on: an SE layer or function that scores instead. Give it if your own function draws blocks.
-        training_blocks: for training on Monte Carlo; 200 by default, or 16 in the uplink under correlation.
+        training_blocks: for training on Monte Carlo; 200 by default, 16 in the uplink under correlation, or 32
+            without cells.
         scoring_blocks: for scoring where no exact SE exists; 2000 by default, 400 in the downlink, or 200 under
-            correlation.
+            correlation or without cells.
         max_iterations: evaluations of the SE and its gradient, for each drop and choice of pilots.
         chunk_size: drops that are climbed at once.
         memory_gb: a bound on the memory of a chunk of blocks. By default a chunk fits a CPU's cache, or half of the

@@ -33,7 +33,9 @@ def write_result(result: PowerResult, path: Path) -> None:
     arrays |= {name: getattr(result, name) for name in _OF_RESULT}
     arrays |= {f"by_pilot_length/{length}": values for length, values in result.by_pilot_length.items()}
     arrays |= {f"about/{name}": value for name, value in result._about._asdict().items()}
-    arrays |= {name: getattr(net, name) for name in ("gains", "user_positions", "station_positions", *_CONSTANTS)}
+    arrays |= {
+        name: getattr(net, name) for name in ("gains", "serving", "user_positions", "station_positions", *_CONSTANTS)
+    }
     arrays |= {"fading": type(fading).__name__, "fading/floor": fading.floor, "fading/mirrored": fading.mirrored}
     arrays["correlation"] = None if fading.isotropic else fading.values
     arrays |= {f"labels/{name}": value for name, value in (vars(net.labels) if net.labels else {}).items()}
@@ -68,6 +70,7 @@ def read_result(path: Path) -> PowerResult:
         int(arrays["num_pilots"][0]),
         *(arrays[name].item() for name in _CONSTANTS),
         correlation=fading,
+        serving=tensor("serving"),
         user_positions=tensor("user_positions"),
         station_positions=tensor("station_positions"),
         labels=Labels(labels["users"], tuple(labels["cells"].tolist()), int(labels["first_pilot"])) if labels else None,

@@ -6,8 +6,9 @@ from matplotlib.ticker import MaxNLocator
 
 from mmimo_torch.base.text import aligned
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
+from mmimo_torch.link.links import Links
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.serving import own_links
+from mmimo_torch.network.views import station_names
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.reports.figures import panels, style
 
@@ -20,23 +21,23 @@ def _levels(net: Network) -> np.ndarray:
     return 10 * np.log10(np.where(snr > 0, snr, np.nan))
 
 
-def _cell_names(net: Network) -> list[str]:
-    return list(net.labels.cells) if net.labels else [str(n) for n in range(net.num_cells)]
+def _served(net: Network) -> np.ndarray:
+    """[J, L, K]: whom each base station serves."""
+    return (Links(net[0]).serves().unflatten(-1, net.pilots.shape[-2:]) & net.active[0]).numpy(force=True)
 
 
 def network_text(net: Network, noise_known: bool) -> str:
     active, pilots = net.active[0].numpy(force=True), net.pilots.expand(net.active.shape)[0].numpy(force=True)
-    serving = own_links(_levels(net))
-    rows = [["cell", "users", "pilots used", "lowest SNR", "highest SNR"]]
-    for name, present, own, snr in zip(_cell_names(net)[:_MOST_ROWS], active, pilots, serving, strict=False):
+    rows = [["base station", "users", "pilots used", "lowest SNR", "highest SNR"]]
+    for name, present, snr in zip(station_names(net)[:_MOST_ROWS], _served(net), _levels(net), strict=False):
         span = [f"{extreme(snr[present]):.1f}" if present.any() else "" for extreme in (np.min, np.max)]
-        rows.append([name, str(present.sum()), str(len(set(own[present]))), *span])
+        rows.append([name, str(present.sum()), str(len(set(pilots[present]))), *span])
     everyone = 10 * (net.serving_gains[net.active].double() / net.noise_power).log10()
     sharing = np.bincount(pilots[active], minlength=net.num_pilots)
     noise = f"{net.noise_power:.4g}" + ("" if noise_known else " (assumed)")
     lines = [
-        aligned(rows) + (f"\n... and {net.num_cells - _MOST_ROWS} more cells" if net.num_cells > _MOST_ROWS else ""),
-        f"\nSNR per antenna at the serving base station, for power 1 and noise power {noise}:",
+        aligned(rows) + (f"\n... and {net.num_stations - _MOST_ROWS} more" if net.num_stations > _MOST_ROWS else ""),
+        f"\nSNR per antenna at the serving base station (summed, if several serve), for power 1 and noise power {noise}:",
         f"from {everyone.min():.1f} to {everyone.max():.1f} dB, median {everyone.median():.1f} dB.",
         f"A pilot has from {sharing.min()} to {sharing.max()} users.",
     ]
@@ -55,9 +56,11 @@ def network_figure(net: Network) -> Figure:
         image = links.imshow(_levels(net)[:, active], aspect="auto", interpolation="nearest")
         figure.colorbar(image, ax=links, label="SNR at power 1 (dB)")
     links.set(xlabel="User, in the order of the cells", ylabel="Base station", title="Links; white is none")
-    if net.num_cells <= _MOST_ROWS:
-        links.set_yticks(range(net.num_cells), [name[:28] for name in _cell_names(net)], fontsize=8, parse_math=False)
-    loads.barh(range(net.num_cells), active.sum(-1), color=style(0)["color"])
-    loads.set(xlabel="Users", title="Load", ylim=(net.num_cells - 0.5, -0.5))
+    if net.num_stations <= _MOST_ROWS:
+        links.set_yticks(
+            range(net.num_stations), [name[:28] for name in station_names(net)], fontsize=8, parse_math=False
+        )
+    loads.barh(range(net.num_stations), _served(net).sum((-2, -1)), color=style(0)["color"])
+    loads.set(xlabel="Users", title="Load", ylim=(net.num_stations - 0.5, -0.5))
     loads.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     return figure

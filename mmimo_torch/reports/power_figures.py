@@ -114,9 +114,11 @@ def _users_on_map(panel: Axes, net: Network, title: str, size: float = 24, **col
     assert net.user_positions is not None
     x, y = net.user_positions[0].cpu()[net.active[0].cpu()].numpy(force=True).T
     if net.station_positions is not None:
-        stations = net.station_positions.numpy(force=True)
-        panel.add_collection(LineCollection(_borders(stations), colors="0.6", linewidths=0.7, zorder=1))
-        panel.scatter(stations[:, 0], stations[:, 1], marker="^", s=22, c="black")
+        stations = net.station_positions.reshape(-1, net.num_stations, 2)[0].numpy(force=True)
+        if cells := net.num_cells == net.num_stations:
+            panel.add_collection(LineCollection(_borders(stations), colors="0.6", linewidths=0.7, zorder=1))
+        panel.scatter(stations[:, 0], stations[:, 1], marker="^", s=22 if cells else 7, c="black", lw=0.5 * cells)
+        size = size if cells else 2.5 * size
     unit = "m" if net.labels is None else "the file's unit"
     panel.set(title=title, xlabel=f"x ({unit})", ylabel=f"y ({unit})", aspect="equal")
     panel.grid(False)

@@ -7,32 +7,36 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.products import rescaled
 from mmimo_torch.base.shapes import Power, Vectors
-from mmimo_torch.link.combiners.received import Received, received_of
-from mmimo_torch.link.estimation.estimate import ChannelEstimate, served_amplitudes
+from mmimo_torch.link.combiners.pooled import Pooled
+from mmimo_torch.link.combiners.received import Interference, NoiseKind, Received, interference_of
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, check_estimate, served_amplitudes
 from mmimo_torch.link.loads import Loads
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import is_cell_free
 
 AnyCombiner: TypeAlias = Callable[[ChannelEstimate, Power], Vectors]
 COMBINERS: dict[str, type["Combiner"]] = {}
 
 
 class Combiner(nn.Module):
-    """A combiner is its `solve`. With a name, every SE layer and command offers it. An empty slot gets g = 0.
+    """A combiner is its `solve` in cells, and its `cooperate` without them. It may lack either.
+
+    With a name, every SE layer and command offers it. An empty slot gets g = 0.
 
     Attributes:
         title: for tables and figures.
         suppresses: whose estimates it suppresses: "all", the "cell"'s own, or "none". Where this is set, the SE under
             i.i.d. fading has shortcuts. Leave it at None for a combiner of any other form.
         zero_forcing: whether it nulls those, instead of weighing them by their loads.
-        assumes: the noise of `Received` that `solve` reads: "noise", "cell_noise" or None.
+        assumes: the noise of `Received` that it reads: "noise", "cell_noise", a function that makes one, or None.
+        distributed: whether each base station of a cell-free network finds its part of g alone.
     """
 
     title: str
     suppresses: Literal["all", "cell", "none"] | None = None
-    zero_forcing = False
-    assumes: str | None = "noise"
+    zero_forcing = distributed = False
+    assumes: Any = "noise"
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
@@ -40,17 +44,24 @@ class Combiner(nn.Module):
 
     @guarded
     def forward(self, estimate: ChannelEstimate, payload_power: Power) -> Vectors:
-        received = received_of(estimate, payload_power, self.assumes)
+        tau = check_estimate(estimate, payload_power)
         self.check(estimate.network)
+        received = received_with(estimate, interference_of(estimate._errors, tau, [self.assumes]))
+        if isinstance(received, Pooled):
+            return self.cooperate(received)
         return self.solve(received) * self.scale(estimate, received).unsqueeze(-2)
 
     def solve(self, y: Received) -> Tensor:
         """g [..., J, M, K] in the span of the estimates, as if each served estimate were its bare direction."""
         raise NotImplementedError
 
+    def cooperate(self, y: Pooled) -> Tensor:
+        """g [..., A, M, U] in a cell-free network, with 0 where a base station does not serve the user."""
+        raise NotImplementedError
+
     def detect(self, y: Received) -> tuple[Tensor, Tensor, Tensor]:
         """Vectors of any scale, their SINR, and uᴴg along each user's own direction."""
-        vectors = rescaled(self.solve(y))
+        vectors = y.vectors_of(self)
         return vectors, *y.sinr(vectors)
 
     def scale(self, estimate: ChannelEstimate, y: Received) -> Tensor:
@@ -59,10 +70,31 @@ class Combiner(nn.Module):
 
     def check(self, net: Network) -> None:
         """Refuse a network on which this combiner does not exist."""
+        if not type(self).works_on(net):
+            kind = "cell-free networks" if is_cell_free(net) else "networks of cells"
+            raise ValueError(f"{self.title} has no form for {kind}. Use one of {', '.join(combiners_for(net))}.")
+
+    @classmethod
+    def works_on(cls, net: Network) -> bool:
+        form = "cooperate" if is_cell_free(net) else "solve"
+        return getattr(cls, form) is not getattr(Combiner, form)
 
     def assumed_floor(self, loads: Loads) -> Tensor:
         """For one that weighs the cell's own users: the white noise that it weighs them against, over n."""
         raise NotImplementedError
+
+
+def received_with(estimate: ChannelEstimate, interference: Interference) -> Received:
+    """The payload that an estimate predicts."""
+    return (Pooled if is_cell_free(estimate.network) else Received)(estimate._directions, interference, estimate)
+
+
+def combiners_for(net: Network) -> list[str]:
+    return [name for name, kind in COMBINERS.items() if kind.works_on(net)]
+
+
+def is_distributed(combiner: AnyCombiner) -> bool:
+    return isinstance(combiner, Combiner) and combiner.distributed
 
 
 def named_combiner(name: str) -> Combiner:
@@ -91,7 +123,7 @@ def plain(combiner: AnyCombiner) -> Combiner | None:
     return combiner if ours and not (combiner._forward_hooks or combiner._forward_pre_hooks) else None  # type: ignore[attr-defined,return-value]
 
 
-def noises_for(*combiners: AnyCombiner) -> list[str | None]:
+def noises_for(*combiners: AnyCombiner) -> list[NoiseKind]:
     """What `detect` reads for these."""
     return ["noise", *(ours.assumes for ours in map(plain, combiners) if ours)]
 
@@ -121,4 +153,4 @@ def checked_vectors(vectors: Vectors, y: Received) -> Vectors:
     tail = (*directions.shape[-3:-1], y.loads.index.shape[-1])
     check_vectors(vectors, tail, directions)
     checks.broadcast_batch(g=vectors.shape[:-3], estimate=directions.shape[:-3], powers=y.loads.index.shape[:-2])
-    return rescaled(vectors)
+    return y.rescaled(vectors)

@@ -4,16 +4,20 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.products import rescaled
+from mmimo_torch.base.products import apply, rescaled
 from mmimo_torch.base.tensors import safe_divide, take
 from mmimo_torch.link.combiners.combiner import Combiner
+from mmimo_torch.link.combiners.pooled import Pooled, solved_on_clusters, whitener_of
 from mmimo_torch.link.combiners.received import Covariance, Noise, Received
 from mmimo_torch.link.estimation.estimate import ChannelEstimate, served_amplitudes
 from mmimo_torch.link.loads import Loads
 
 
 class MultiCellMMSE(Combiner, name="m-mmse"):
-    """M-MMSE, g = (Σ_{all users} τ·(ĥĥᴴ + C) + σ²I)⁻¹·ĥ: the paper's (16), which maximises the SINR."""
+    """M-MMSE, g = (Σ_{all users} τ·(ĥĥᴴ + C) + σ²I)⁻¹·ĥ: the paper's (16), which maximises the SINR.
+
+    In a cell-free network it is centralised: the same on the antennas of all base stations that serve the user.
+    """
 
     title, suppresses = "M-MMSE", "all"
 
@@ -21,7 +25,13 @@ class MultiCellMMSE(Combiner, name="m-mmse"):
         # (18): g = (Ĥ_V·Λ·Ĥ_Vᴴ + (σ² + φ)·I)⁻¹·ĥ
         return Covariance(y.directions, y.loads.weights, y.noise).solve(y.loads.index)
 
+    def cooperate(self, y: Pooled) -> Tensor:
+        whitener = whitener_of(y.station_noise, y.estimates)
+        return apply(whitener.mH, solved_on_clusters(y, apply(whitener, y.estimates), None)) * y.unit
+
     def detect(self, y: Received) -> tuple[Tensor, Tensor, Tensor]:
+        if isinstance(y, Pooled):
+            return super().detect(y)
         loads = y.loads
         vectors, coefficients = Covariance(y.directions, loads.weights, y.noise).expand(loads.index)
         if coefficients is None:
@@ -48,7 +58,7 @@ class SingleCellMMSE(Combiner, name="s-mmse"):
         self.interference = checks.check_choice("interference", interference, ("statistical", "zero"))
 
     @property
-    def assumes(self) -> str | None:  # type: ignore[override]
+    def assumes(self) -> str | None:
         return "cell_noise" if self.interference == "statistical" else None
 
     def extra_repr(self) -> str:

@@ -1,19 +1,18 @@
 """The covariance of the received payload, in a form without units that every combiner works on."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base.linalg import factor_covariance, regularized_columns, solve, triangular_inverse
-from mmimo_torch.base.products import apply, column_powers, columns, unit_columns
-from mmimo_torch.base.shapes import Power
-from mmimo_torch.base.tensors import group_sum, safe_divide, squared, take
+from mmimo_torch.base.products import apply, column_powers, columns, rescaled, unit_columns
+from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt, squared, take
 from mmimo_torch.link.estimation.error_covariance import Errors
-from mmimo_torch.link.estimation.estimate import ChannelEstimate, check_estimate
+from mmimo_torch.link.estimation.estimate import ChannelEstimate
 from mmimo_torch.link.loads import Loads, payload_loads
 
 
@@ -50,17 +49,22 @@ class Noise(NamedTuple):
     root: Tensor | None = None
 
 
+# A noise of `Received` by its name, or a combiner's own function of the errors and τ.
+NoiseKind: TypeAlias = str | Callable[[Errors, Tensor], Noise] | None
+
+
 class Interference(NamedTuple):
     """What a base station knows of its payload before any fading is drawn. All blocks share it."""
 
     loads: Loads
-    noises: dict[str, Noise]
+    noises: dict[NoiseKind, Noise]
     payload_power: Tensor | None = None
 
 
-def interference_of(errors: Errors, payload_power: Tensor, noises: Collection[str | None]) -> Interference:
+def interference_of(errors: Errors, payload_power: Tensor, noises: Collection[NoiseKind]) -> Interference:
     """With just the named noises of `Received`, since under correlation each is costly."""
-    loads, found = payload_loads(errors.links, errors.variances, payload_power, errors.white), {}
+    loads = payload_loads(errors.links, errors.variances, payload_power, errors.white)
+    found: dict[NoiseKind, Noise] = {kind: kind(errors, payload_power) for kind in noises if callable(kind)}
     if "noise" in noises:
         found["noise"] = Noise(root=errors.noise_root(payload_power))
     if "cell_noise" in noises:
@@ -73,12 +77,6 @@ def white_interference(loads: Loads, level: Tensor | None = None) -> Interferenc
     return Interference(loads, {"noise": Noise(level), "cell_noise": Noise(loads.cell_floor)})
 
 
-def received_of(estimate: ChannelEstimate, payload_power: Power, *noises: str | None) -> "Received":
-    """The payload that a user's estimate predicts."""
-    tau = check_estimate(estimate, payload_power)
-    return Received.of(estimate, interference_of(estimate._errors, tau, noises))
-
-
 @dataclass(frozen=True)
 class Received:
     """What a base station expects of its payload signal: Σ τ·(ĥĥᴴ + C) + σ²I = n·(U·diag(a)·Uᴴ + N).
@@ -89,10 +87,6 @@ class Received:
     directions: Tensor  # U, [..., J, M, D]
     interference: Interference
     estimate: ChannelEstimate | None = None  # None where U only stands for the pilots' directions
-
-    @classmethod
-    def of(cls, estimate: ChannelEstimate, interference: Interference) -> "Received":
-        return cls(estimate._directions, interference, estimate)
 
     @property
     def loads(self) -> Loads:
@@ -130,6 +124,18 @@ class Received:
         index = self.loads.index
         first = (index.unsqueeze(-1) == index.unsqueeze(-2)).to(torch.uint8).argmax(-1)
         return group_sum(self.loads.signal, first, first.shape[-1]), first
+
+    def amplitudes(self) -> Tensor:
+        """√τ·ĥ/σ of each served user over its direction."""
+        return safe_sqrt(self.loads.signal * self.loads.floor)
+
+    def rescaled(self, vectors: Tensor) -> Tensor:
+        """At a moderate size."""
+        return rescaled(vectors)
+
+    def vectors_of(self, combiner: Any) -> Tensor:
+        """One of our combiners' g, at a moderate size."""
+        return rescaled(combiner.solve(self))
 
     def powers(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """uᴴg for the user's own direction, |uᴴg|² [..., D, K] for the others, and gᴴNg."""

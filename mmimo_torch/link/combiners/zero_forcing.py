@@ -8,6 +8,7 @@ from mmimo_torch.base.linalg import dual_columns, pseudo_inverse
 from mmimo_torch.base.products import column_powers, rescaled, unit_columns
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt
 from mmimo_torch.link.combiners.combiner import Combiner
+from mmimo_torch.link.combiners.pooled import Pooled
 from mmimo_torch.link.combiners.received import Received
 from mmimo_torch.link.estimation.estimate import ChannelEstimate, served_amplitudes
 from mmimo_torch.network.network import Network
@@ -44,6 +45,7 @@ class MultiCellZF(_ZeroForcing, name="m-zf"):
         return safe_divide(projected, column_powers(projected).unsqueeze(-2)).to(dtype)
 
     def check(self, net: Network) -> None:
+        super().check(net)
         if net.num_antennas <= net.num_pilots:
             raise ValueError(
                 f"M-ZF needs more antennas than pilots, got {net.num_antennas} antennas and {net.num_pilots} pilots. "
@@ -64,6 +66,7 @@ class SingleCellZF(_ZeroForcing, name="zf"):
         return safe_divide(dual, (dual.conj() * served).sum(-2, keepdim=True).real).to(y.directions.dtype)
 
     def check(self, net: Network) -> None:
+        super().check(net)
         if net.users_per_cell > net.num_antennas and not checks.holds(net.active.sum(-1) <= net.num_antennas):
             raise ValueError(
                 f"ZF needs as many antennas as users in a cell, got {net.num_antennas} antennas and "
@@ -78,6 +81,9 @@ class MatchedFilter(_ZeroForcing, name="mf"):
 
     def solve(self, y: Received) -> Tensor:
         return y.served
+
+    def cooperate(self, y: Pooled) -> Tensor:
+        return y.estimate.served_channels
 
     def scale(self, estimate: ChannelEstimate, y: Received) -> Tensor:
         return served_amplitudes(estimate).expand_as(y.loads.signal)

@@ -48,8 +48,8 @@ class Errors:
         own = self._weighted(payload_power, links.foreign(torch.ones_like(links.gains)) == 0)
         others = links.foreign(links.snr(payload_power))
         if links.fading.isotropic:
-            return _root(add_to_diagonal(own, others.sum(-1, keepdim=True)))
-        return _root(own + mix(others.unsqueeze(-2), links.correlation()).squeeze(-3))
+            return root_with_noise(add_to_diagonal(own, others.sum(-1, keepdim=True)))
+        return root_with_noise(own + mix(others.unsqueeze(-2), links.correlation()).squeeze(-3))
 
     def _weighted(self, payload_power: Tensor, users: Tensor | bool = True) -> Tensor:
         """Σ τ·C/σ² over some users."""
@@ -79,14 +79,15 @@ class GivenErrors(Errors):
         return self.matrices
 
     def noise_root(self, payload_power: Tensor) -> Tensor:
-        return _root(self._weighted(payload_power))
+        return root_with_noise(self._weighted(payload_power))
 
     def _weighted(self, payload_power: Tensor, users: Tensor | bool = True) -> Tensor:
         weights = payload_power.flatten(-2).unsqueeze(-2) * users / self.links.net.noise_power
         return mix(weights.unsqueeze(-2), self.matrices).squeeze(-3)
 
 
-def _root(covariance: Tensor) -> Tensor:
+def root_with_noise(covariance: Tensor) -> Tensor:
+    """The lower factor of I + covariance."""
     advice = "Each error covariance must be positive semidefinite, in the unit of the gains."
     return cholesky(
         add_to_diagonal((covariance + covariance.mH) / 2, 1.0), "The covariance of noise and errors", advice

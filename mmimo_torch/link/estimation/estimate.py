@@ -114,9 +114,9 @@ class ChannelEstimate:
     @property
     @guarded
     def served_channels(self) -> Vectors:
-        """ĥ_jjk, [..., J, M, K]."""
+        """ĥ_jjk, [..., J, M, K]. Without cells it is 0 where a base station does not serve the user."""
         along = columns(self._directions, self._links.own(self._variances.direction))
-        return along * self._links.own(self._variances.amplitudes()).unsqueeze(-2)
+        return self._links.service.masked(along * served_amplitudes(self).unsqueeze(-2))
 
     @property
     @guarded

@@ -8,7 +8,7 @@ from torch import nn
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerServedUser, Power, Samples, Symbols, Vectors
-from mmimo_torch.base.tensors import safe_divide, safe_sqrt
+from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.link.combiners.combiner import (
     AnyCombiner,
     as_combiner,
@@ -16,9 +16,10 @@ from mmimo_torch.link.combiners.combiner import (
     checked_vectors,
     detect,
     noises_for,
+    received_with,
 )
-from mmimo_torch.link.combiners.received import received_of
-from mmimo_torch.link.estimation.estimate import ChannelEstimate, posterior_of
+from mmimo_torch.link.combiners.received import interference_of
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, check_estimate, posterior_of
 from mmimo_torch.link.receivers.silence import marked
 
 
@@ -28,10 +29,13 @@ def sinr(vectors: Vectors, estimate: ChannelEstimate, payload_power: Power) -> P
 
     SINR = τ·|gᴴĥ|² / gᴴ(Σ_{other users} τ·ĥĥᴴ + Σ_{all users} τ·C + σ²I)g
 
+    In a cell-free network that is over the antennas of the base stations that serve the user, and [..., 1, U].
+
     It never sees the true channel. It is the true SINR only for our estimators, on a channel that obeys the model.
     For any other estimator, channel or hardware it can be far too high: use `empirical_se` or `EmpiricalSE`.
     """
-    received = received_of(posterior_of(estimate), payload_power, "noise")
+    tau = check_estimate(posterior := posterior_of(estimate), payload_power)
+    received = received_with(posterior, interference_of(posterior._errors, tau, ["noise"]))
     return received.sinr(checked_vectors(vectors, received))[0]
 
 
@@ -59,17 +63,18 @@ class Equalizer(nn.Module):
         """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K]."""
         posterior = posterior_of(estimate)
         combiner = self.combiner if posterior is estimate else lambda _, tau: self.combiner(estimate, tau)
-        received = received_of(posterior, payload_power, *noises_for(combiner))
+        tau = check_estimate(posterior, payload_power)
         check_combiners([self.combiner], estimate.network)
-        directions, loads = received.directions, received.loads
+        received = received_with(posterior, interference_of(posterior._errors, tau, noises_for(combiner)))
+        directions = received.directions
         tail = (*directions.shape[-3:-1], "T")
         checks.check_tensor("payload_signal", payload_signal, tail, directions.dtype, directions.device)
         checks.broadcast_batch(payload_signal=payload_signal.shape[:-3], estimate=directions.shape[:-3])
 
         vectors, ratio, response = detect(combiner, received)
         heard = ratio > torch.finfo(ratio.dtype).tiny ** 0.5  # Below this, the gradient of 1/SINR overflows.
-        amplitude = safe_sqrt(loads.signal * loads.floor) * response * heard
+        amplitude = received.amplitudes() * response * heard
         unbiased = safe_divide(heard.to(ratio.dtype) / math.sqrt(estimate.network.noise_power), amplitude)
-        symbols = (vectors * unbiased.unsqueeze(-2)).mH @ payload_signal
+        symbols = estimate._links.service.combined(vectors * unbiased.unsqueeze(-2), payload_signal)
         checks.check_finite("payload_signal", symbols)  # The output is far smaller, and any NaN reaches it.
         return symbols, marked(torch.where(heard, torch.where(heard, ratio, 1).reciprocal(), math.inf))

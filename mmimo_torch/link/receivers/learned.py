@@ -22,6 +22,7 @@ from mmimo_torch.link.receivers.silence import marked
 from mmimo_torch.link.receivers.soft import NOISIEST
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.powers import snr_range_db
+from mmimo_torch.network.views import require_cells
 
 
 class LearnedReceiver(nn.Module):
@@ -64,6 +65,7 @@ class LearnedReceiver(nn.Module):
         """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K]."""
         symbols, noise = self.first(payload_signal, estimate, payload_power)
         net = estimate.network
+        require_cells(net, "LearnedReceiver", "an Equalizer, or a receiver of your own")
         if (weight := next(self.parameters())).dtype != net.dtype or weight.device != net.device:
             raise TypeError(f"The receiver is {weight.dtype} on {weight.device}; move it to the network's with .to().")
 

@@ -19,6 +19,7 @@ from mmimo_torch.link.channel import RayleighChannel
 from mmimo_torch.link.combiners.combiner import named_combiner
 from mmimo_torch.link.estimation.estimators import MMSEEstimator
 from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.views import in_float32
 from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, pair, refuse_excess
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import SE, Drops
@@ -179,8 +180,7 @@ def _usual_layers(problem: Problem, net: Network) -> tuple[Rate, Rate]:
 
 
 def _working(net: Network, layer: DownlinkSE) -> Network:
-    """Float32 halves the cost of a sampled precoder, and errs far less than the sampling."""
+    """In float32 for a sampled precoder of ours."""
     ours = isinstance(layer.combiner, str) and not named_combiner(layer.combiner).zero_forcing
     usual = type(layer.estimator) is MMSEEstimator and type(layer.channel) is RayleighChannel
-    in_range = checks.holds((net.serving_gains > 1e-25) | ~net.active) and 1e-25 < net.noise_power < 1e25
-    return net.to(torch.float32) if ours and usual and in_range and fading_of(net).isotropic else net
+    return in_float32(net) if ours and usual and fading_of(net).isotropic else net

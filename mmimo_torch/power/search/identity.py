@@ -31,6 +31,7 @@ def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
     found |= {"weights": task.weights, "policy": policy and nn.utils.parameters_to_vector(policy.parameters())}
     found |= {"baselines": list(task.own)} | {f"the baseline {name!r}": powers for name, powers in task.own.items()}
     found["the network's pilots"] = net.pilots.expand(task.active.shape).short()
+    found["the network's serving matrix"] = None if net.serving is None else net.serving.to(torch.int8)
     # A gain that moves by 1% moves two of these sums by 0.01, and its last bit moves them by 1e-7.
     logs = torch.where(net.gains > 0, net.gains.double().log(), -1e3)
     found["the network's gains"] = torch.cat([logs.sum(-3).flatten(-2), logs.sum((-2, -1))], dim=-1)

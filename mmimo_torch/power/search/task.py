@@ -6,11 +6,12 @@ from torch import Tensor, nn
 from mmimo_torch.base import checks
 from mmimo_torch.link.pilot_book import PilotBook
 from mmimo_torch.network.network import Network, check_network
-from mmimo_torch.network.views import detached, with_pilots
+from mmimo_torch.network.views import detached, is_cell_free, with_pilots
 from mmimo_torch.power.budget import budget_doubts, budget_of_drops, for_drops
 from mmimo_torch.power.min_energy import MinEnergy, Prices
 from mmimo_torch.power.objectives import Objective, OwnObjective, checked_weights
 from mmimo_torch.power.problem import Problem
+from mmimo_torch.power.search.cell_free import CellFreePlan
 from mmimo_torch.power.search.downlink import DownlinkPlan
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.own_rules import own_powers
@@ -31,7 +32,7 @@ class Task:
         self.net = self.whole.flatten()
         if not len(self.net):
             raise ValueError("The network has no drops to optimise.")
-        self.plan = _PLANS[problem.direction](problem, self.net)
+        self.plan = (CellFreePlan if is_cell_free(net) else _PLANS[problem.direction])(problem, self.net)
         for se in (self.plan.training, self.plan.scoring):
             # The search takes drops in any grouping and order, and a layer could not tell whose samples to use.
             if isinstance(samples := getattr(se.layer, "channel", None), Tensor) and samples.shape[1:-4].numel() > 1:

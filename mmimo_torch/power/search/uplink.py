@@ -32,16 +32,16 @@ class UplinkPlan(Plan):
 
     def __init__(self, problem: Problem, net: Network) -> None:
         super().__init__(problem, net)
-        method, kind, simple = problem.train_on, named_combiner(problem.combiner), fading_of(net).isotropic
+        method, kind = problem.train_on, named_combiner(problem.combiner)
         for name in ("train_on", "score_on"):
             if isinstance(getattr(problem, name), DownlinkSE):
                 raise ValueError(f'{name} is a DownlinkSE, and this is the uplink. Set direction to "downlink".')
-        self.equivalent = SE(equivalent_of(problem.combiner), self.gains if simple else in_beamspace(net))
+        self.equivalent = self._equivalent(net)
         if callable(method):
             self.training, self.scoring = (SE(layer, net, broadcasts=False) for layer in own_layers(problem, method))
             self.cost, self.direct, self.close = "sampled" if self.training.sampled else "formula", True, False
             return
-        if parts := hardware_of(problem.adc_bits, problem.evm):
+        if (parts := hardware_of(problem.adc_bits, problem.evm)) or kind.distributed:
             blocks = 100 if problem.training_blocks is None else problem.training_blocks
             training = EmpiricalSE(
                 problem.combiner, num_blocks=blocks, seed=derive_seed(problem.seed, "training"), **parts
@@ -49,6 +49,15 @@ class UplinkPlan(Plan):
             self.training, self.scoring = SE(training, net), SE(scoring_layer(problem, net), net, not problem.score_on)
             self.cost, self.direct, self.close = "sampled", True, False
             return
+        self._in_the_model(net)
+
+    def _equivalent(self, net: Network) -> SE:
+        return SE(equivalent_of(self.problem.combiner), self.gains if fading_of(net).isotropic else in_beamspace(net))
+
+    def _in_the_model(self, net: Network) -> None:
+        """Choose the SEs where the model's SINR holds."""
+        problem = self.problem
+        method, kind, simple = problem.train_on, named_combiner(problem.combiner), fading_of(net).isotropic
         working = self.gains if simple else net  # Under correlation the network's own precision is worth keeping.
         self.scoring = SE(scoring_layer(problem, net), net if problem.score_on else working, not problem.score_on)
         self.direct, self.close = method in ("exact", "monte-carlo"), simple or works_under_correlation(kind)
@@ -92,7 +101,7 @@ def scoring_layer(problem: Problem, net: Network) -> Rate:
     if problem.score_on is not None:
         problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
         return problem.score_on
-    if parts := hardware_of(problem.adc_bits, problem.evm):
+    if (parts := hardware_of(problem.adc_bits, problem.evm)) or named_combiner(problem.combiner).distributed:
         seed = derive_seed(problem.seed, "scoring")
         return EmpiricalSE(problem.combiner, num_blocks=problem.scoring_blocks, seed=seed, **parts)
     if has_exact_se(problem.combiner, net):

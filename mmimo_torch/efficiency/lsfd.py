@@ -1,0 +1,97 @@
+"""Large-scale fading decoding: each base station combines alone, and weights x join a user's base stations.
+
+With m_v[a] = E g_aᴴh_av, and base stations that fade independently, the use-and-then-forget bound is
+
+    SINR_u = τ_u·|xᴴm_u|² / xᴴQx,    Q = Σ_{v ≠ u} τ_v·m_v·m_vᴴ + diag(Σ_v τ_v·var g_aᴴh_av + σ²·E‖g_a‖²)
+
+"optimal" takes x = Q⁻¹·m_u, "partial" takes that Q over the users who share a base station with u, and "none" is x = 1.
+"""
+
+import math
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.linalg import diagonal, loaded_solve
+from mmimo_torch.base.products import column_powers, unit_columns, without_scale
+from mmimo_torch.base.tensors import group_sum, safe_divide, squared, take
+from mmimo_torch.efficiency.sampling_layer import jackknife
+from mmimo_torch.efficiency.sources import TrueBlocks
+from mmimo_torch.link.block_loop import Statistic
+from mmimo_torch.link.links import Links
+from mmimo_torch.link.sums import Sums
+from mmimo_torch.link.tiles import Tile
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.serving import Clusters
+
+LSFD = ("optimal", "partial", "none")
+_ADVICE = "Check the units of the powers, or use more blocks."
+
+
+def lsfd_bound(lsfd: str, number: int, errors: bool, net: Network) -> Statistic:
+    """For the combiner of this number. τ is the last of the powers."""
+
+    def measure(block: TrueBlocks) -> dict[str, Tensor]:
+        clusters, tau = cast(Clusters, block.links.service), block.powers[-1].unsqueeze(-2)
+        unit, scale = without_scale(clusters.seated(block.vectors[number]))
+        response = (block.channel.flatten(-3, -2) @ (unit.conj() / math.sqrt(net.noise_power))).mT  # [..., J, S, U]
+        own, others = take(response, clusters.seats.numbers.unsqueeze(-1)).squeeze(-1), _others(clusters, tau)
+        scale, heard, noise = scale.double(), squared(response), column_powers(unit)
+        found = {"own": own * scale, "means": response * scale.unsqueeze(-1)}
+        counted = {"rest": others} | ({"near": others * clusters.partners_by_seat()} if lsfd == "partial" else {})
+        return found | {name: ((heard * power).sum(-1) + noise) * scale.square() for name, power in counted.items()}
+
+    def result(sums: Sums, tile: Tile) -> list[Tensor]:
+        clusters, tau = cast(Clusters, Links(tile.net, tile.stations).service), tile.powers[-1].double()
+        own, spread = (clusters.by_user(x.unsqueeze(-1)) for x in (sums.mean("own"), sums.variance("own")))
+        means = clusters.by_user(sums.mean("means"))  # [..., U, n, U]
+        coherent, others = squared(means), tau * (1 - torch.eye(tau.shape[-1], device=tau.device))
+
+        def diagonal_of(name: str, powers: Tensor) -> Tensor:
+            rest = clusters.by_user(sums.mean(name).unsqueeze(-1)) - coherent @ powers.unsqueeze(-1)
+            return (rest.clamp_min(0) + tau.mT.unsqueeze(-1) * spread).squeeze(-1)
+
+        x = torch.ones_like(own)
+        if lsfd != "none":
+            name, powers = ("rest", others) if lsfd == "optimal" else ("near", others * clusters.partners)
+            x = _solved((means * powers.unsqueeze(-2)) @ means.mH, diagonal_of(name, powers), own)
+        rest = (squared(x.mH @ means).squeeze(-2) * others).sum(-1)
+        rest = rest + (squared(x).squeeze(-1) * diagonal_of("rest", others)).sum(-1)
+        sinr = safe_divide(tau * squared(x.mH @ own).flatten(-3).unsqueeze(-2), rest.unsqueeze(-2))
+        return jackknife(sinr.log1p(), tile.net, errors)
+
+    return Statistic(measure, result, ["own"], sums_of_drop(net))
+
+
+def sums_of_drop(net: Network) -> int:
+    """About how many entries the means m have."""
+    return net.gains.shape[-3:].numel() * min(net.num_pilots, net.users_per_cell)
+
+
+def measured_weights(number: int) -> Statistic:
+    """Behind hardware: x = (E z·zᴴ)⁻¹·E z·s* [..., J, U], for the base stations' outputs z and the symbols s."""
+
+    def measure(block: TrueBlocks) -> dict[str, Tensor]:
+        assert block.payload is not None
+        clusters, (symbols, signal) = cast(Clusters, block.links.service), block.payload
+        z = clusters.by_user((clusters.seated(block.vectors[number]).mH @ signal).to(torch.complex128))
+        return {"cross": z @ symbols.squeeze(-3).unsqueeze(-1).conj().to(z.dtype), "covariance": z @ z.mH}
+
+    def result(sums: Sums, tile: Tile) -> list[Tensor]:
+        clusters, covariance = cast(Clusters, Links(tile.net).service), sums.mean("covariance").squeeze(0)
+        x = _solved(covariance, 1e-9 * diagonal(covariance).real, sums.mean("cross").squeeze(0))
+        x = safe_divide(x.squeeze(-1), x.abs().amax(-2))
+        return [group_sum(x, clusters.stations.numbers, tile.net.num_stations).mT.to(tile.net.dtype.to_complex())]
+
+    return Statistic(measure, result)
+
+
+def _others(clusters: Clusters, tau: Tensor) -> Tensor:
+    """[..., J, S, U]: the powers, without that of the user on each seat."""
+    return tau * unit_columns(clusters.seats.numbers, tau.shape[-1]).mT.logical_not()
+
+
+def _solved(matrix: Tensor, ridge: Tensor, rhs: Tensor) -> Tensor:
+    """A base station that hears nothing of the user has an empty row, and gets the weight 0."""
+    return loaded_solve(matrix, ridge + (ridge == 0), rhs, "The covariance of the base stations' outputs", _ADVICE)

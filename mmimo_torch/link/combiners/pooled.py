@@ -1,0 +1,166 @@
+"""The payload of a cell-free network, where each user is heard on the pooled antennas of its base stations."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.checks import has_values, holds
+from mmimo_torch.base.chunks import how_many
+from mmimo_torch.base.linalg import diagonal, triangular_inverse
+from mmimo_torch.base.products import apply, column_powers, columns, mix
+from mmimo_torch.base.tensors import as_matrix, group_sum, safe_divide, safe_sqrt, scaled, squared, take
+from mmimo_torch.link.combiners.received import Covariance, Noise, Received
+from mmimo_torch.link.estimation.error_covariance import Errors, root_with_noise
+from mmimo_torch.link.estimation.estimate import ChannelEstimate, served_amplitudes
+from mmimo_torch.network.serving import Clusters, Listing
+
+
+@dataclass(frozen=True)
+class Pooled(Received):
+    """Σ τ·ĥĥᴴ + Z = σ²·(E·diag(w)·Eᴴ + N) over all antennas, where N has a block for each base station.
+
+    E holds each user's estimate over the root of its serving gain, and w is its SNR at that gain.
+    """
+
+    estimate: ChannelEstimate
+
+    @property
+    def clusters(self) -> Clusters:
+        return cast(Clusters, self.estimate._links.service)
+
+    @cached_property
+    def gains(self) -> Tensor:
+        """The serving gains [..., 1, U]. They only set a scale."""
+        gains = self.estimate.network.serving_gains.detach()
+        return torch.where(gains > 0, gains, self.estimate.network.noise_power)
+
+    @cached_property
+    def estimates(self) -> Tensor:
+        """E [..., J, M, U]."""
+        apart = self.directions if self.estimate._variances.distinct else self.served
+        return apart * (served_amplitudes(self.estimate) * self.gains.rsqrt()).unsqueeze(-2)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """w [..., 1, U]."""
+        return self.gains / self.estimate.network.noise_power * cast(Tensor, self.interference.payload_power)
+
+    @property
+    def unit(self) -> Tensor:
+        """[..., 1, 1, U]: what takes (E·diag(w)·Eᴴ + N)⁻¹·E to (Σ τ·ĥĥᴴ + Z)⁻¹·ĥ."""
+        return (self.gains.sqrt() / self.estimate.network.noise_power).unsqueeze(-2)
+
+    @property
+    def station_noise(self) -> Noise:
+        """N at each base station."""
+        return Noise(self.loads.floor, self.noise.root)
+
+    def amplitudes(self) -> Tensor:
+        return safe_sqrt(self.weights)
+
+    def rescaled(self, vectors: Tensor) -> Tensor:
+        return self.clusters.without_scale(vectors)[0]
+
+    def vectors_of(self, combiner: Any) -> Tensor:
+        return self.rescaled(combiner.cooperate(self))
+
+    def sinr(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """The paper's (15) on the pooled antennas, [..., 1, U], and eᴴg."""
+        response, root = self.clusters.combined(vectors, self.estimates), self.noise.root
+        heard = squared(response) * self.weights.unsqueeze(-2)
+        others = heard.masked_fill(torch.eye(heard.shape[-1], dtype=torch.bool, device=heard.device), 0).sum(-1)
+        seated = self.clusters.seated(vectors)
+        noise = self.loads.floor * column_powers(seated if root is None else apply(root.mH, seated))
+        noise = group_sum(noise.flatten(-2), self.clusters.seats.numbers.flatten(-2), heard.shape[-1]).unsqueeze(-2)
+        return safe_divide(diagonal(heard), others + noise), diagonal(response).conj()
+
+
+def noise_of_users(errors: Errors, weights: Tensor) -> Noise:
+    """I + Σ τ·C/σ², [..., J, n] of them, for n sets of powers [..., J, n, U]."""
+    weights = weights / errors.links.net.noise_power
+    if errors.white:
+        return Noise(1 + (weights * errors.variance().unsqueeze(-2)).sum(-1, keepdim=True))
+    return Noise(root=root_with_noise(mix(weights, errors.covariance())))
+
+
+def whitener_of(noise: Noise, like: Tensor) -> Tensor:
+    """W [..., M, M] with WᴴW = N⁻¹, for vectors like [..., M, n]."""
+    level, root = noise
+    whitener = (
+        torch.eye(like.shape[-2], dtype=like.dtype, device=like.device) if root is None else triangular_inverse(root)
+    )
+    return whitener if level is None else whitener * level.rsqrt().unsqueeze(-1)
+
+
+def solved_on_clusters(
+    y: Pooled, estimates: Tensor, partners: Tensor | None, whiteners: Tensor | None = None
+) -> Tensor:
+    """(Σ w·e·eᴴ + N)⁻¹·e [..., J, M, U] on the antennas of each user's cluster.
+
+    The sum is over its `partners` [..., U, U], or over all. N is I, or has the `whiteners` [..., J, S, M, M].
+    """
+    size, count = estimates.shape[-2:]
+    antennas, flat, found = torch.arange(size, device=estimates.device).unsqueeze(-1), estimates.flatten(-3), []
+    for batch in _batches(y, partners):
+        stations, others = batch.stations, batch.partners
+        entries = (as_matrix(stations.numbers) * size + antennas) * count + others.numbers.unsqueeze(-2).unsqueeze(-2)
+        local = take(flat, entries.flatten(-4)).unflatten(-1, entries.shape[-4:])  # [..., users, n, M, P]
+        if whiteners is None:
+            local = scaled(local, as_matrix(stations.valid))
+        else:
+            seats = columns(whiteners.flatten(-2).flatten(-3, -2).mT, batch.places.flatten(-2)).mT
+            white = seats.unflatten(-1, (size, size)).unflatten(-3, batch.places.shape[-2:]) * as_matrix(stations.valid)
+            local = white @ local
+        weights = take(y.weights, others.numbers) * others.valid
+        solved = Covariance(local.flatten(-3, -2), weights, Noise()).solve(batch.own).unflatten(-2, (-1, size))
+        solved = solved if whiteners is None else white.mH @ solved  # [..., users, n, M, K]
+        places = (as_matrix(stations.numbers) * size + antennas) * count + batch.users.unsqueeze(-2).unsqueeze(-2)
+        found.append((solved.flatten(-4), places.flatten(-4)))
+    values, places = (torch.cat(parts, -1) for parts in zip(*found, strict=True))
+    return group_sum(values, places, flat.shape[-1]).unflatten(-1, estimates.shape[-3:])
+
+
+class _Batch(NamedTuple):
+    """Systems that are solved together. Each is for K users who have the same cluster."""
+
+    users: Tensor  # [..., systems, K]
+    stations: Listing  # [..., systems, n]
+    places: Tensor  # the seats there
+    partners: Listing  # [..., systems, P]
+    own: Tensor  # where the users are among the partners
+
+
+def _batches(y: Pooled, partners: Tensor | None) -> Iterator[_Batch]:
+    """Users of like size go together, so that little is padded, and as many as a chunk holds."""
+    clusters, (*blocks, _, size, count) = y.clusters, y.estimates.shape
+    partners = clusters.matrix.new_ones((*clusters.matrix.shape[:-2], count, count)) if partners is None else partners
+    others, own = Listing.of(partners), diagonal(partners.cumsum(-1)).unsqueeze(-1) - 1
+    widths = torch.stack([clusters.stations.valid.sum(-1).clamp_min(1), others.valid.sum(-1)], -2)
+    order = widths.prod(-2).argsort(dim=-1, descending=True, stable=True)
+    needs = [[listing.numbers.shape[-1]] * count for listing in (clusters.stations, others)]
+    if known := has_values(order) and order.numel() > 0:
+        needs = columns(widths, order).reshape(-1, 2, count).amax(0).tolist()
+    shared, first = known and holds(clusters.matrix), 0  # If all serve all, one system is enough.
+    while first < count:
+        number = min(
+            count - first, how_many(2 * torch.Size(blocks).numel() * size * needs[0][first] * needs[1][first], order)
+        )
+        users = order.narrow(-1, first, 1 if shared else number)
+        n, p = (max(need[first : first + number]) for need in needs)
+
+        def of_users(table: Tensor, width: int, users: Tensor = users) -> Tensor:
+            return columns(table.narrow(-1, 0, width).mT, users).mT
+
+        everyone = order.unsqueeze(-2)
+        yield _Batch(
+            everyone if shared else users.unsqueeze(-1),
+            Listing(*(of_users(part, n) for part in clusters.stations)),
+            of_users(clusters.places, n),
+            Listing(*(of_users(part, p) for part in others)),
+            everyone if shared else of_users(own, 1),
+        )
+        first += count if shared else number
