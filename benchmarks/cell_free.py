@@ -77,7 +77,10 @@ def speed() -> str:
         "a batched solve on each user's own antennas": (own_antennas(channels[:1], noise, antennas), 1),
         "Sionna on each user's masked array": (masked_arrays(channels[:1], noise, antennas), 1),
     }
-    times = [time / blocks for time, (_, blocks) in zip(seconds(*(way for way, _ in ways.values())), ways.values(), strict=True)]
+    times = [
+        time / blocks
+        for time, (_, blocks) in zip(seconds(*(way for way, _ in ways.values())), ways.values(), strict=True)
+    ]
     rates = [way()[0].log1p() / math.log(2) for way, _ in ways.values()]
     rows = [["M-MMSE", "ms for a block", "over ours", "largest difference, bit/s/Hz"]]
     for name, time, rate in zip(ways, times, rates, strict=True):

@@ -82,4 +82,19 @@ def book_network(which):
     """The "samples" or the "example" of the cell-free book."""
     data = reference(f"cell_free_{which}")
     keys = ("gains", "pilots", "num_pilots", "num_antennas", "coherence_symbols", "noise_power")
-    return mm.Network.cell_free(*(data[key] for key in keys), correlation=data["correlation"], serving=data["serving"]), data
+    return mm.Network.cell_free(
+        *(data[key] for key in keys), correlation=data["correlation"], serving=data["serving"]
+    ), data
+
+
+def small_cell_free(seed=0, stations=5, users=4, pilots=2, antennas=2, correlated=False, drops=(), share=0.4):
+    """Random clusters of about this share of the base stations, and unrelated powers p and τ."""
+    rng = np.random.default_rng(seed)
+    gains = 10 ** rng.uniform(-1.5, 0.7, (*drops, stations, users))
+    serving = (rng.random(gains.shape) < share) | (gains == gains.max(-2, keepdims=True))
+    angles = torch.from_numpy(rng.uniform(-3, 3, gains.shape))
+    correlation = mm.local_scattering(angles, antennas, 25.0) if correlated else None
+    allocation = rng.integers(pilots, size=(*drops, users))
+    net = mm.Network.cell_free(gains, allocation, pilots, antennas, 20, 0.7, correlation=correlation, serving=serving)
+    p, tau = torch.from_numpy(10 ** rng.uniform(-0.5, 0.5, (2, *drops, 1, users)))
+    return net, p, tau

@@ -8,7 +8,7 @@ import mmimo_torch as mm
 from mmimo_torch.training import LinkTraining, PolicyTraining
 from mmimo_torch.training.power import PowerOptimization, search_of
 from tests import second_device
-from tests.helpers import LAYERS, block_se, close, observed, se_layers, small
+from tests.helpers import LAYERS, block_se, close, observed, se_layers, small, small_cell_free
 from tests.second_device import DEVICE
 
 
@@ -22,6 +22,13 @@ def layers(net, p, tau):
     outputs += [block_se(name, observed(net, p, 2)[2], tau) for name in LAYERS]
     receiver = None if correlated else mm.LearnedReceiver(num_rounds=1).to(net.device, net.dtype)
     outputs.append(mm.LinkSimulator(receiver, estimator=mm.LeastSquaresEstimator())(net, p, tau, seed=0).llr)
+    return [*outputs, torch.autograd.grad(sum(output.mean() for output in outputs), p)[0]]
+
+
+def cell_free(net, p, tau):
+    p = p.clone().requires_grad_()
+    layers = (mm.MonteCarloSE(["m-mmse", "p-mmse"], 2), mm.EmpiricalSE("lp-mmse", lsfd="partial", num_blocks=3))
+    outputs = [layer(net, p, tau) for layer in layers]
     return [*outputs, torch.autograd.grad(sum(output.mean() for output in outputs), p)[0]]
 
 
@@ -44,8 +51,11 @@ def training(net, *_):
 def main():
     warnings.simplefilter("ignore", RuntimeWarning)
     second_device.install()
-    for correlated, works in {False: (layers, searches, training), True: (layers,)}.items():
-        inputs = small(correlated=correlated, cells=2, drops=() if correlated else (2,))
+    for inputs, works in (
+        (small(cells=2, drops=(2,)), (layers, searches, training)),
+        (small(cells=2, correlated=True), (layers,)),
+        (small_cell_free(correlated=True), (cell_free,)),
+    ):
         assert inputs[0].to(DEVICE, torch.float32).dtype == torch.float32
         for work in works:
             moved = [part.to(DEVICE) for part in inputs]

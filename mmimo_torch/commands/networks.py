@@ -38,8 +38,8 @@ class Layout:
 
     Args:
         layout: hex, the paper's 19 cells (the default); square, the 16 cells of Massive MIMO Networks; cell-free,
-            the example of Foundations of User-Centric Cell-Free Massive MIMO; or uma or umi, one drop of 21 sectors with
-            38.901 channels, which need the sionna extra. The last three have their own defaults.
+            the example of Foundations of User-Centric Cell-Free Massive MIMO; or uma or umi, one drop of 21 sectors
+            with 38.901 channels, which need the sionna extra. The last three have their own defaults.
         users_per_cell: K; 10 by default.
         pilot_reuse: β, so that there are β·K pilots; 4 by default.
         num_antennas: M; 100 by default for a layout.
