@@ -28,7 +28,7 @@ from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.powers import power_doubts
-from mmimo_torch.network.views import require_cells, require_iid
+from mmimo_torch.network.views import require_cells, require_iid, sum_name
 from mmimo_torch.power.comparison import POOLED
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
@@ -106,9 +106,9 @@ def main(options: Options, given: Values) -> None:
     with replacing(run.folder / "users.npz") as file:
         np.savez(file, **arrays, format_version=FORMAT_VERSION)
     save(sweep_distribution(records, users), run.folder / "se_distribution")
-    say(f"\n{sweep_table(records)}")
+    say(f"\n{sweep_table(records, sum_name(net))}")
     write_records(run.folder / "sweep.csv", records)
-    save(sweep_figure(records), run.folder / "sweep")
+    save(sweep_figure(records, sum_name(net)), run.folder / "sweep")
     write_json(run.folder / RESULTS, {"points": records})
     run.farewell(tensorboard=False)
 

@@ -16,6 +16,7 @@ from mmimo_torch.commands.power_job import PowerJob, at_first_point, power_job, 
 from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, gathered, say, tell, warn
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
+from mmimo_torch.network.views import is_cell_free
 from mmimo_torch.power.comparison import Comparison
 from mmimo_torch.power.optimize import failures
 from mmimo_torch.power.stored import read_result
@@ -42,7 +43,8 @@ def main(options: Options, given: Values) -> None:
         say(f"\n{report.text()}")
         for text in failures(problem, report.result):
             warn(text)
-        if problem.pilot_allocation == "fixed" and problem.direction == "uplink" and report.name != "policy":
+        could_choose = problem.direction == "uplink" and report.name != "policy" and not is_cell_free(report.net)
+        if problem.pilot_allocation == "fixed" and could_choose:
             say("\nThe pilots were left as they are. To choose them too, add --pilot_allocation optimize.")
         run.farewell()
 

@@ -1,6 +1,7 @@
 """The ergodic SE as a mean over random blocks."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -120,7 +121,7 @@ class FirstOrderMonteCarloSE(MonteCarloSE):
         if not (ours := plain(combiner)) or not is_optimal(ours):
             return _rates(combiner, received)
         with torch.no_grad():
-            vectors = received.vectors_of(ours)
+            vectors = replace(received).vectors_of(ours)  # A copy, since what it caches here has no graph.
         return {"rate": received.sinr(vectors)[0].log1p()}
 
 

@@ -203,8 +203,8 @@ def _serving(variables: Variables, sizes: dict[str, int]) -> np.ndarray | None:
             variables.remarks.notes.append(f"{name} says who serves whom.")
             return _in_our_order(np.broadcast_to(values.reshape(shape), full), list(sizes))
     raise ValueError(
-        f"{name} {list(values.shape)} should say who serves whom, as 0 and 1 of shape {list(full)}: {', '.join(sizes)}. "
-        "If it is something else, save the file without it."
+        f"{name} {list(values.shape)} should say who serves whom, as 0 and 1 of shape {list(full)}: "
+        f"{', '.join(sizes)}. If it is something else, save the file without it."
     )
 
 

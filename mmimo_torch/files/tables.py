@@ -61,7 +61,7 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileCo
         f"A {'long' if long else 'wide'} table: {len(users)} users, base stations {listed(stations, 20)}."
     )
     gains = to_linear(values, unit, options, remarks, blank=np.isnan(values))
-    if not long and len(stations) > len(users) and options.axes is None:
+    if not long and len(stations) > len(users) and options.axes is None and not options.cell_free:
         remarks.doubts.append(
             'There are more base stations than users. If rows are stations, set axes to "station,user".'
         )

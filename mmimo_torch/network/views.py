@@ -63,6 +63,11 @@ def has_iid_cells(net: Network) -> bool:
     return net._fading.isotropic and not is_cell_free(net)
 
 
+def sum_name(net: Network) -> str:
+    """The users of a cell-free network are one cell, so their sum is the whole network's."""
+    return "sum SE" if is_cell_free(net) else "sum SE per cell"
+
+
 def matrix_entries(net: Network) -> int:
     """The entries of one base station's correlation matrices."""
     return 0 if net._fading.isotropic else net.gains.shape[-2:].numel() * net.num_antennas**2

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mmimo_torch.base.intervals import Interval, bootstrap_interval, gain_interval, mean_interval, pooled_percentiles
 from mmimo_torch.base.text import aligned
+from mmimo_torch.network.views import sum_name
 
 if TYPE_CHECKING:
     from mmimo_torch.power.result import Allocation, PowerResult
@@ -60,7 +61,7 @@ class Comparison:
     def rows(self) -> list[list[str]]:
         about, with_targets = self.result._about, self.result.unmet is not None
         first = "weighted objective" if about.weighted else "objective" if about.objective == "own" else None
-        headings = ({"objective": first} if first else {}) | HEADINGS
+        headings = ({"objective": first} if first else {}) | HEADINGS | {"sum_se_per_cell": sum_name(self.net)}
 
         def cell(label: str, key: str) -> str:
             figure = self.means[label][key]

@@ -14,7 +14,10 @@ from mmimo_torch.base.storage import replacing
 # Okabe and Ito's colours, which survive colour blindness. The markers survive printing in grey.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 _MARKERS = "osD^vP*X"
-SUM_SE = "Sum SE per cell (bit/s/Hz)"
+
+
+def se_label(name: str = "sum SE per cell") -> str:
+    return f"{name[0].upper()}{name[1:]} (bit/s/Hz)"
 
 
 def style(number: int, marker: bool = True) -> dict[str, Any]:

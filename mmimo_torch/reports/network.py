@@ -37,7 +37,7 @@ def network_text(net: Network, noise_known: bool) -> str:
     noise = f"{net.noise_power:.4g}" + ("" if noise_known else " (assumed)")
     lines = [
         aligned(rows) + (f"\n... and {net.num_stations - _MOST_ROWS} more" if net.num_stations > _MOST_ROWS else ""),
-        f"\nSNR per antenna at the serving base station (summed, if several serve), for power 1 and noise power {noise}:",
+        f"\nSNR per antenna at the serving base station (or their sum), for power 1 and noise power {noise}:",
         f"from {everyone.min():.1f} to {everyone.max():.1f} dB, median {everyone.median():.1f} dB.",
         f"A pilot has from {sharing.min()} to {sharing.max()} users.",
     ]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mmimo_torch.base.intervals import Interval, gain_interval, mean_interval
 from mmimo_torch.link.combiners.combiner import COMBINERS
-from mmimo_torch.reports.figures import SUM_SE, panels, style
+from mmimo_torch.reports.figures import panels, se_label, style
 
 PUBLISHED = {(4, 10): 0.28, (4, 30): 0.56, (7, 10): 0.40, (7, 30): 0.84}  # By (β, K), at M = 200
 _REUSES = (1, 3, 4, 7)
@@ -157,7 +157,7 @@ def figures(sums: Sums) -> dict[str, Figure]:
             panel.set_title(f"β = {reuse}, K = {users}", fontsize=11)
         axes[0].legend(fontsize=9, loc="upper left")
     for figure in drawn.values():
-        figure.axes[0].set(ylabel=SUM_SE, ylim=(0, None))
+        figure.axes[0].set(ylabel=se_label(), ylim=(0, None))
         for panel in figure.axes:
             panel.set(xlabel="Number of antennas, M", xlim=(0, None))
     return drawn

@@ -64,6 +64,7 @@ class PowerReport(Comparison):
             names = {"user_labels": users.astype(object), "cell_labels": np.array(labels.cells, dtype=object)}
             with replacing(folder / "results.mat") as file:
                 savemat(file, arrays | names | {"pilotIndex": pilots + 1.0}, do_compression=True)
+        rule = self.reference_name.removeprefix("channel ").split()[0]  # inversion, equal or full
         header = [
             "drop",
             "user",
@@ -72,7 +73,7 @@ class PowerReport(Comparison):
             "pilot_power",
             "payload_power",
             "se",
-            *(f"{'equal' if self.problem.direction == 'downlink' else 'inversion'}_{name}" for name in ("power", "se")),
+            *(f"{rule}_{name}" for name in ("power", "se")),
         ]
         write_csv(folder / "users.csv", header, self._users(users, labels.cells, pilots + labels.first_pilot))
         for name, figure in self.pictures.items():

@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 
 from mmimo_torch.base.intervals import Interval
 from mmimo_torch.base.text import aligned
+from mmimo_torch.network.views import sum_name
 from mmimo_torch.power.comparison import HEADINGS, Comparison
-from mmimo_torch.reports.figures import SUM_SE, style
+from mmimo_torch.reports.figures import se_label, style
 from mmimo_torch.reports.sweep import AXES
 
 _UNITS = {
     "proportional-fair": "Geometric mean of the SE (bit/s/Hz)",
-    "sum": SUM_SE,
     "max-min": "Minimum SE (bit/s/Hz)",
     "min-energy": "Energy of a user in a block",
 }
@@ -45,7 +45,7 @@ class SweepReport:
             [
                 *swept,
                 "objective" if "objective" not in swept else "its value",
-                "sum SE per cell",
+                sum_name(first.net),
                 *(f"gain over {name}" for name in (first.reference_name, *own, "the best baseline")),
                 "which is",
             ]
@@ -77,6 +77,7 @@ class SweepReport:
         objectives = list(dict.fromkeys(one.result._about.objective for _, one in self.points))
         figure = Figure(figsize=(8, 0.6 + 3.2 * len(objectives)), dpi=130, layout="constrained")
         styles: dict[str, int] = {}
+        units = _UNITS | {"sum": se_label(sum_name(self.points[0][1].net))}
         for objective, (left, right) in zip(
             objectives, figure.subplots(len(objectives), 2, squeeze=False), strict=True
         ):
@@ -102,7 +103,7 @@ class SweepReport:
                 panel.errorbar(
                     x, [one.mean for one in y], [one.half_width or 0 for one in y], capsize=2, label=name, **look
                 )
-            for panel, title in ((left, _UNITS[objective]), (right, "Gain of the result over it (%)")):
+            for panel, title in ((left, units[objective]), (right, "Gain of the result over it (%)")):
                 panel.set(xlabel=AXES.get(along, (0, along.capitalize()))[1], ylabel=title)
                 panel.grid(alpha=0.3, linewidth=0.6)
         figure.legend(

@@ -9,7 +9,7 @@ from mmimo_torch.base.intervals import Interval
 from mmimo_torch.base.text import aligned
 from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.power.comparison import HEADINGS
-from mmimo_torch.reports.figures import SUM_SE, distribution, panels, style
+from mmimo_torch.reports.figures import distribution, panels, se_label, style
 
 Record = dict[str, Any]
 AXES = {
@@ -22,10 +22,10 @@ AXES = {
 }
 
 
-def sweep_table(records: list[Record]) -> str:
+def sweep_table(records: list[Record], sum_name: str) -> str:
     settings = [key for key in AXES if records[0][key] is not None]
-    figures = [key for key in HEADINGS if key != "energy"]
-    rows = [["combiner", "method", *(AXES[key][0] for key in settings), "B", *(HEADINGS[key] for key in figures)]]
+    figures = {key: name for key, name in HEADINGS.items() if key != "energy"} | {"sum_se_per_cell": sum_name}
+    rows = [["combiner", "method", *(AXES[key][0] for key in settings), "B", *figures.values()]]
     for record in records:
         rows.append(
             [
@@ -40,12 +40,12 @@ def sweep_table(records: list[Record]) -> str:
     return f"{aligned(rows, left=2)}\n\nIn bit/s/Hz.{interval}"
 
 
-def sweep_figure(records: list[Record]) -> Figure:
+def sweep_figure(records: list[Record], sum_name: str) -> Figure:
     """The setting with the most values is the x axis. With none, each combiner gets a bar."""
     counts = {key: len({record[key] for record in records}) for key in AXES}
     along = max(counts, key=lambda key: counts[key])
     figure, (panel,) = panels(width=7.2 if counts[along] > 1 else 4.8, height=4.2)
-    panel.set_ylabel(SUM_SE)
+    panel.set_ylabel(se_label(sum_name))
     if counts[along] == 1:
         means, widths = _sums(records)
         panel.bar(

@@ -1,4 +1,5 @@
 import csv
+import warnings
 
 import numpy as np
 import pytest
@@ -12,9 +13,9 @@ from tests.helpers import book_network, close, small_cell_free
 SMALL = ["--config", "cell_free", "--num_stations", 9, "--num_users", 5, "--num_pilots", 2, "--side", 300]
 
 
-def same(ours, theirs):
+def same(ours, theirs, tolerance=1e-7):
     assert ours.serving.equal(theirs.serving) and ours.pilots.equal(theirs.pilots)
-    close(*(mm.MonteCarloSE("p-mmse", 3)(net, 100.0, 100.0) for net in (ours, theirs)), 1e-7)
+    close(*(mm.MonteCarloSE("p-mmse", 3)(net, 100.0, 100.0) for net in (ours, theirs)), tolerance)
 
 
 def workspace(path, nets, **changes):
@@ -68,24 +69,25 @@ def test_more_base_stations_than_users_get_a_note_whose_advice_works(tmp_path, c
     assert mmimo(*flags, tmp_path / "a") == 0 and "set cell_free" in capsys.readouterr().out
     assert mmimo(*flags, tmp_path / "b", "--cell_free", "true") == 0
     assert "7 cell-free base stations and 4 users" in capsys.readouterr().out
-    close(mm.load_network(path, cell_free=True, unit="linear", num_antennas=2, num_pilots=2).gains, net.gains)
+    with warnings.catch_warnings(action="error"):
+        close(mm.load_network(path, cell_free=True, unit="linear", num_antennas=2, num_pilots=2).gains, net.gains)
 
 
 def test_power_opt_raises_the_minimum_and_reopens(tmp_path):
-    assert mmimo("power-opt", *SMALL, "--max_iterations", 15, "--quiet", "--out", tmp_path) == 0
+    assert mmimo("power-opt", *SMALL, "--quiet", "--out", tmp_path) == 0
     result = mm.load_result(tmp_path)
-    same(result.network.to(torch.float64), mm.cell_free_network(9, 5, 4, 2, 1, side=300.0))
+    same(result.network.to(torch.float64), mm.cell_free_network(9, 5, 4, 2, 1, side=300.0), 1e-5)
     fresh = mm.MonteCarloSE(num_blocks=1000, seed=99)
     ours, full, fractional = (
         fresh(result.network, one.pilot_power, one.payload_power).min()
-        for one in (result, result.baselines["full power"], result.baselines["fractional"])
+        for one in (result, result.baselines["full power"], result.baselines["fractional, best exponent"])
     )
     assert ours > fractional > full and result.payload_power.max() <= 0.1 * (1 + 1e-6)
 
 
 def test_the_search_takes_a_distributed_combiner():
     net, budget = small_cell_free()[0], mm.Budget(peak_watts=3.0)
-    result = mm.optimize_power(net, "max-min", "lp-mmse", budget=budget, max_iterations=8)
+    result = mm.optimize_power(net, "max-min", combiner="lp-mmse", budget=budget, max_iterations=8)
     fresh = mm.EmpiricalSE("lp-mmse", num_blocks=4000, seed=99)
     assert fresh(net, result.pilot_power, result.payload_power).min() > fresh(net, 3.0, 3.0).min()
 

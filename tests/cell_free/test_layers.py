@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import mmimo_torch as mm
+from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE
 from mmimo_torch.link.combiners.combiner import named_combiner
 from tests.helpers import SIGMAS, close, mean_is, observed, small, small_cell_free
 
@@ -64,6 +65,13 @@ def test_gradients_in_the_powers_and_the_gains(name, correlated):
     layer = layer_of(name, num_blocks=3, **{"lsfd": "partial"} if name == "lp-mmse" else {})
     inputs = [x.clone().requires_grad_() for x in (p, tau, net.gains)]
     assert torch.autograd.gradcheck(lambda p, tau, d: layer(net.replace(gains=d), p, tau), inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_the_search_climbs_the_true_gradient(correlated):
+    net, *powers = small_cell_free(2, correlated=correlated)
+    inputs = [x.clone().requires_grad_() for x in powers]
+    assert torch.autograd.gradcheck(lambda p, tau: FirstOrderMonteCarloSE("m-mmse", 3)(net, p, tau), inputs)
 
 
 def test_gradients_of_the_downlink():
@@ -198,7 +206,7 @@ NET, CELLS = small_cell_free()[0], small()[0]
         (lambda: mm.DownlinkSE("l-mmse")(NET, 1.0, 1.0, 1.0), "centralised"),
         (lambda: mm.EmpiricalSE("m-mmse", lsfd="optimal"), "l-mmse"),
         (lambda: mm.EmpiricalSE("mf", lsfd="optimal")(CELLS, 1.0, 1.0), "in cells there is one"),
-        (lambda: NET.replace(serving=NET.serving & (torch.arange(4) != 2)), "user 2"),
+        (lambda: NET.replace(serving=NET.serving & (torch.arange(4) != 2)), "counted from 0: 2"),
         (lambda: NET.replace(serving=NET.serving.mT), "serving"),
         (lambda: NET.replace(serving=NET.serving * 0.5), "serving"),
         (lambda: mm.optimize_power(NET, direction="downlink"), "limit for each cell.*duality_powers"),
