@@ -15,12 +15,12 @@ from torch import Tensor
 
 from mmimo_torch.base.linalg import diagonal, loaded_solve
 from mmimo_torch.base.products import column_powers, unit_columns, without_scale
-from mmimo_torch.base.tensors import group_sum, safe_divide, squared, take
+from mmimo_torch.base.tensors import group_sum, safe_divide, squared
 from mmimo_torch.efficiency.sampling_layer import jackknife
 from mmimo_torch.efficiency.sources import TrueBlocks
 from mmimo_torch.link.block_loop import Statistic
 from mmimo_torch.link.links import Links
-from mmimo_torch.link.sums import Sums
+from mmimo_torch.link.sums import Product, Sums
 from mmimo_torch.link.tiles import Tile
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.serving import Clusters
@@ -32,15 +32,15 @@ _ADVICE = "Check the units of the powers, or use more blocks."
 def lsfd_bound(lsfd: str, number: int, errors: bool, net: Network) -> Statistic:
     """For the combiner of this number. τ is the last of the powers."""
 
-    def measure(block: TrueBlocks) -> dict[str, Tensor]:
+    def measure(block: TrueBlocks) -> dict[str, Tensor | Product]:
         clusters, tau = cast(Clusters, block.links.service), block.powers[-1].unsqueeze(-2)
         unit, scale = without_scale(clusters.seated(block.vectors[number]))
-        response = (block.channel.flatten(-3, -2) @ (unit.conj() / math.sqrt(net.noise_power))).mT  # [..., J, S, U]
-        own, others = take(response, clusters.seats.numbers.unsqueeze(-1)).squeeze(-1), _others(clusters, tau)
-        scale, heard, noise = scale.double(), squared(response), column_powers(unit)
-        found = {"own": own * scale, "means": response * scale.unsqueeze(-1)}
+        g, h, scale = unit.mH / math.sqrt(net.noise_power), block.channel.flatten(-3, -2).mT, scale.double()
+        own, heard = (g * clusters.seated(h).mT).sum(-1), squared(g @ h)
+        others, noise = _others(clusters, tau), column_powers(unit)
         counted = {"rest": others} | ({"near": others * clusters.partners_by_seat()} if lsfd == "partial" else {})
-        return found | {name: ((heard * power).sum(-1) + noise) * scale.square() for name, power in counted.items()}
+        found = {name: ((heard * power).sum(-1) + noise) * scale.square() for name, power in counted.items()}
+        return {"own": own * scale, "means": Product(g * scale.unsqueeze(-1), h), **found}
 
     def result(sums: Sums, tile: Tile) -> list[Tensor]:
         clusters, tau = cast(Clusters, Links(tile.net, tile.stations).service), tile.powers[-1].double()

@@ -104,7 +104,8 @@ def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner],
     # Each chunk factors the correlation anew, which costs about as much as M blocks.
     least = 32 if fading_of(net).isotropic else 4 * max(8, net.num_antennas)
     size = Size(matrix_entries(net), (net.gains.shape[-2:].numel() + length) * net.num_antennas, least)
-    size = size if apart else _with_clusters(size, net, net.num_antennas)
+    responses = net.users_per_cell * min(net.num_pilots, net.users_per_cell)  # gᴴh of each seat and each user
+    size = size._replace(block=size.block + responses) if apart else _with_clusters(size, net, net.num_antennas)
     return Source(
         lambda tile: partial(draw, tile), size, own_parts=not (parts._is_ours() and all(map(plain, combiners)))
     )

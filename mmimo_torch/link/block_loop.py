@@ -1,6 +1,6 @@
 """The one loop over coherence blocks: a source draws them, a statistic measures them, and the measures are summed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,7 +11,7 @@ from mmimo_torch.base.chunks import Size, chunks_for, graph_fits, how_many
 from mmimo_torch.base.gradients import Recomputation
 from mmimo_torch.base.random import CommonSeed, derive_seed
 from mmimo_torch.link.links import Links, Stations
-from mmimo_torch.link.sums import Sums, add_sums, chunk_sums
+from mmimo_torch.link.sums import Product, Sums, add_sums, chunk_sums
 from mmimo_torch.link.tiles import Named, Tile, over_tiles
 from mmimo_torch.network.network import Network, fading_of
 
@@ -30,7 +30,7 @@ class Source(NamedTuple):
 class Statistic(NamedTuple):
     """What is wanted of the blocks."""
 
-    measure: Callable[[Any], dict[str, Tensor]]  # values [blocks, drops, J, ...] of what a source draws
+    measure: Callable[[Any], Mapping[str, Tensor | Product]]  # values [blocks, drops, J, ...] of what a source draws
     result: Callable[[Sums, Tile], Sequence[Tensor]]  # tensors [drops, ...] from their sums
     varying: Sequence[str] = ()  # the values whose variance is needed too
     width: int = 0  # the entries of one drop's sums, where they are many

@@ -3,13 +3,21 @@
 Squares are summed about a centre, the mean of the first chunk, so a variance does not cancel when the channel hardens.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base.tensors import squared
 from mmimo_torch.link.tiles import Named
+
+
+class Product(NamedTuple):
+    """A value left·right in each block. Its sum over the blocks is one product, with no room needed for each."""
+
+    left: Tensor
+    right: Tensor
 
 
 class Sums:
@@ -42,12 +50,22 @@ class Sums:
 
 
 def chunk_sums(
-    number: int, values: dict[str, Tensor], varying: Sequence[str], centres: Named, some: range, total: int, groups: int
+    number: int,
+    values: Mapping[str, Tensor | Product],
+    varying: Sequence[str],
+    centres: Named,
+    some: range,
+    total: int,
+    groups: int,
 ) -> Named:
     """The sums of values [blocks, ...] over each group that these blocks reach."""
     found: Named = {}
     for name, value in values.items():
-        value = value.to(torch.promote_types(value.dtype, torch.float64))
+        if isinstance(value, Product):
+            one_group = some[0] * groups // total == some[-1] * groups // total
+            left, right = map(_wide, value)
+            value = torch.einsum("b...km,b...mu->...ku", left, right).unsqueeze(0) if one_group else left @ right
+        value = _wide(value)
         if name in varying:
             key = (number, name, "centre")
             found[key] = centres[key] if key in centres else value.detach().mean(0, keepdim=True)
@@ -76,6 +94,10 @@ def _by_group(values: Tensor, some: range, total: int, groups: int) -> Tensor:
     group = torch.arange(some.start, some.stop, device=values.device) * groups // total
     members = group == torch.arange(first, last + 1, device=values.device).unsqueeze(-1)
     return torch.tensordot(members.to(values.dtype), values, dims=1)
+
+
+def _wide(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float64))
 
 
 def _power(values: Tensor) -> Tensor:

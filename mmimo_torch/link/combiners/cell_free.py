@@ -49,7 +49,7 @@ class LocalMMSE(Combiner, name="l-mmse"):
         loads, clusters = y.loads, y.clusters
         solved = Covariance(y.directions, loads.weights, y.noise).solve(take(loads.index, clusters.seats.numbers))
         scale = served_amplitudes(y.estimate) / y.gains * y.weights / loads.floor
-        return clusters.unseated(solved * clusters.seated(scale.unsqueeze(-2)))
+        return solved * clusters.seated(scale.unsqueeze(-2))
 
 
 class LocalPartialMMSE(Combiner, name="lp-mmse"):
@@ -67,4 +67,4 @@ class LocalPartialMMSE(Combiner, name="lp-mmse"):
         weights, noise = take(y.weights, seats), y.interference.noises[self.assumes]
         covariance = Covariance(clusters.seated(y.estimates), weights, noise)
         solved = covariance.solve(torch.arange(seats.shape[-1], device=seats.device))
-        return clusters.unseated(solved * take(y.weights * y.gains.rsqrt(), seats).unsqueeze(-2))
+        return solved * take(y.weights * y.gains.rsqrt(), seats).unsqueeze(-2)

@@ -48,7 +48,7 @@ class Combiner(nn.Module):
         self.check(estimate.network)
         received = received_with(estimate, interference_of(estimate._errors, tau, [self.assumes]))
         if isinstance(received, Pooled):
-            return self.cooperate(received)
+            return received.clusters.unseated(self.cooperate(received))
         return self.solve(received) * self.scale(estimate, received).unsqueeze(-2)
 
     def solve(self, y: Received) -> Tensor:
@@ -56,7 +56,7 @@ class Combiner(nn.Module):
         raise NotImplementedError
 
     def cooperate(self, y: Pooled) -> Tensor:
-        """g [..., A, M, U] in a cell-free network, with 0 where a base station does not serve the user."""
+        """g [..., A, M, S] in a cell-free network, for the user on each seat of a base station."""
         raise NotImplementedError
 
     def detect(self, y: Received) -> tuple[Tensor, Tensor, Tensor]:

@@ -51,8 +51,8 @@ class Pooled(Received):
 
     @property
     def unit(self) -> Tensor:
-        """[..., 1, 1, U]: what takes (E·diag(w)·Eᴴ + N)⁻¹·E to (Σ τ·ĥĥᴴ + Z)⁻¹·ĥ."""
-        return (self.gains.sqrt() / self.estimate.network.noise_power).unsqueeze(-2)
+        """[..., J, 1, S]: what takes (E·diag(w)·Eᴴ + N)⁻¹·E to (Σ τ·ĥĥᴴ + Z)⁻¹·ĥ, on each seat."""
+        return take(self.gains.sqrt() / self.estimate.network.noise_power, self.clusters.seats.numbers).unsqueeze(-2)
 
     @property
     def station_noise(self) -> Noise:
@@ -66,7 +66,10 @@ class Pooled(Received):
         return self.clusters.without_scale(vectors)[0]
 
     def vectors_of(self, combiner: Any) -> Tensor:
-        return self.rescaled(combiner.cooperate(self))
+        clusters, seated = self.clusters, combiner.cooperate(self)
+        largest = clusters.by_user(seated.detach().mT.abs()).amax((-2, -1)).unsqueeze(-2)
+        shrink = (largest > 0) / largest.clamp_min(torch.finfo(largest.dtype).tiny)
+        return clusters.unseated(seated * take(shrink, clusters.seats.numbers).unsqueeze(-2))
 
     def sinr(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The paper's (15) on the pooled antennas, [..., 1, U], and eᴴg."""
@@ -99,37 +102,49 @@ def whitener_of(noise: Noise, like: Tensor) -> Tensor:
 def solved_on_clusters(
     y: Pooled, estimates: Tensor, partners: Tensor | None, whiteners: Tensor | None = None
 ) -> Tensor:
-    """(Σ w·e·eᴴ + N)⁻¹·e [..., J, M, U] on the antennas of each user's cluster.
+    """(Σ w·e·eᴴ + N)⁻¹·e on the antennas of each user's cluster, by seat: [..., J, M, S].
 
     The sum is over its `partners` [..., U, U], or over all. N is I, or has the `whiteners` [..., J, S, M, M].
     """
-    size, count = estimates.shape[-2:]
-    antennas, flat, found = torch.arange(size, device=estimates.device).unsqueeze(-1), estimates.flatten(-3), []
-    for batch in _batches(y, partners):
+    size, seats, batches = estimates.shape[-2], y.clusters.seats.numbers.shape, list(_batches(y, partners))
+    found, places = [], []
+    for batch, local in zip(batches, _gathered(estimates, batches), strict=True):
         stations, others = batch.stations, batch.partners
-        entries = (as_matrix(stations.numbers) * size + antennas) * count + others.numbers.unsqueeze(-2).unsqueeze(-2)
-        local = take(flat, entries.flatten(-4)).unflatten(-1, entries.shape[-4:])  # [..., users, n, M, P]
         if whiteners is None:
             local = scaled(local, as_matrix(stations.valid))
         else:
-            seats = columns(whiteners.flatten(-2).flatten(-3, -2).mT, batch.places.flatten(-2)).mT
-            white = seats.unflatten(-1, (size, size)).unflatten(-3, batch.places.shape[-2:]) * as_matrix(stations.valid)
+            white = columns(whiteners.flatten(-2).flatten(-3, -2).mT, batch.places.select(-1, 0).flatten(-2)).mT
+            white = white.unflatten(-1, (size, size)).unflatten(-3, stations.valid.shape[-2:]) * as_matrix(
+                stations.valid
+            )
             local = white @ local
         weights = take(y.weights, others.numbers) * others.valid
         solved = Covariance(local.flatten(-3, -2), weights, Noise()).solve(batch.own).unflatten(-2, (-1, size))
-        solved = solved if whiteners is None else white.mH @ solved  # [..., users, n, M, K]
-        places = (as_matrix(stations.numbers) * size + antennas) * count + batch.users.unsqueeze(-2).unsqueeze(-2)
-        found.append((solved.flatten(-4), places.flatten(-4)))
-    values, places = (torch.cat(parts, -1) for parts in zip(*found, strict=True))
-    return group_sum(values, places, flat.shape[-1]).unflatten(-1, estimates.shape[-3:])
+        solved = solved if whiteners is None else white.mH @ solved  # [..., systems, n, M, K]
+        found.append(solved.movedim(-2, -4).flatten(-3))
+        places.append(batch.places.flatten(-3).unsqueeze(-2))
+    by_seat = group_sum(torch.cat(found, -1), torch.cat(places, -1), seats[-2:].numel())
+    return by_seat.unflatten(-1, seats[-2:]).transpose(-3, -2)
+
+
+def _gathered(estimates: Tensor, batches: list["_Batch"]) -> Iterator[Tensor]:
+    """Each batch's estimates [..., systems, n, M, P], by one gather: the gradient of each is as large as them all."""
+    size, count = estimates.shape[-2:]
+    antennas = torch.arange(size, device=estimates.device).unsqueeze(-1)
+    entries = [
+        (as_matrix(one.stations.numbers) * size + antennas) * count + one.partners.numbers.unsqueeze(-2).unsqueeze(-2)
+        for one in batches
+    ]
+    flat = [one.flatten(-4) for one in entries]
+    parts = take(estimates.flatten(-3), torch.cat(flat, -1)).split([one.shape[-1] for one in flat], -1)
+    return (part.unflatten(-1, one.shape[-4:]) for part, one in zip(parts, entries, strict=True))
 
 
 class _Batch(NamedTuple):
     """Systems that are solved together. Each is for K users who have the same cluster."""
 
-    users: Tensor  # [..., systems, K]
     stations: Listing  # [..., systems, n]
-    places: Tensor  # the seats there
+    places: Tensor  # [..., systems, n, K]: their seats there
     partners: Listing  # [..., systems, P]
     own: Tensor  # where the users are among the partners
 
@@ -157,9 +172,10 @@ def _batches(y: Pooled, partners: Tensor | None) -> Iterator[_Batch]:
 
         everyone = order.unsqueeze(-2)
         yield _Batch(
-            everyone if shared else users.unsqueeze(-1),
             Listing(*(of_users(part, n) for part in clusters.stations)),
-            of_users(clusters.places, n),
+            of_users(clusters.places, n, order).mT.unsqueeze(-3)
+            if shared
+            else of_users(clusters.places, n).unsqueeze(-1),
             Listing(*(of_users(part, p) for part in others)),
             everyone if shared else of_users(own, 1),
         )

@@ -83,7 +83,7 @@ class MatchedFilter(_ZeroForcing, name="mf"):
         return y.served
 
     def cooperate(self, y: Pooled) -> Tensor:
-        return y.estimate.served_channels
+        return y.clusters.seated(y.estimate.served_channels)
 
     def scale(self, estimate: ChannelEstimate, y: Received) -> Tensor:
         return served_amplitudes(estimate).expand_as(y.loads.signal)
