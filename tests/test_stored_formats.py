@@ -8,7 +8,7 @@ import torch
 import mmimo_torch as mm
 from tests.commands.jobs import mmimo, results
 from tests.files import samples
-from tests.helpers import DATA, close, reference
+from tests.helpers import DATA, SIGMAS, book_network, close, reference
 
 STORED = DATA / "format1"
 
@@ -30,6 +30,16 @@ def test_a_whole_result():
     for label, one in (result.baselines | {"optimised": result}).items():
         close(one.objective, stored[label]["objective"])
         close(one.se, mm.ExactSE()(one.network, one.pilot_power, one.payload_power), rtol=1e-6)
+
+
+def test_a_cell_free_network_and_its_result():
+    net, known = mm.load_network(DATA / "format4" / "network.npz"), book_network("samples")[0]
+    assert net.serving.equal(known.serving) and net.pilots.equal(known.pilots)
+    close(*(mm.MonteCarloSE("p-mmse", 3)(one, 100.0, 100.0) for one in (net, known)))
+    result, stored = mm.load_result(DATA / "format4" / "finished"), results(DATA / "format4" / "finished")["per_drop"]
+    close(result.objective, stored["optimised"]["objective"], rtol=1e-6)
+    se, error, _ = mm.MonteCarloSE(num_blocks=200).estimate(result.network, result.pilot_power, result.payload_power)
+    assert ((se - result.se).abs() < SIGMAS * 2**0.5 * error).all()
 
 
 def keys(value, above=()):

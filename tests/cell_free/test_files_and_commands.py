@@ -73,6 +73,7 @@ def test_more_base_stations_than_users_get_a_note_whose_advice_works(tmp_path, c
         close(mm.load_network(path, cell_free=True, unit="linear", num_antennas=2, num_pilots=2).gains, net.gains)
 
 
+@pytest.mark.drawn
 def test_power_opt_raises_the_minimum_and_reopens(tmp_path):
     assert mmimo("power-opt", *SMALL, "--quiet", "--out", tmp_path) == 0
     result = mm.load_result(tmp_path)
@@ -87,7 +88,7 @@ def test_power_opt_raises_the_minimum_and_reopens(tmp_path):
 
 def test_the_search_takes_a_distributed_combiner():
     net, budget = small_cell_free()[0], mm.Budget(peak_watts=3.0)
-    result = mm.optimize_power(net, "max-min", combiner="lp-mmse", budget=budget, max_iterations=8)
+    result = mm.optimize_power(net, "max-min", combiner="lp-mmse", budget=budget)
     fresh = mm.EmpiricalSE("lp-mmse", num_blocks=4000, seed=99)
     assert fresh(net, result.pilot_power, result.payload_power).min() > fresh(net, 3.0, 3.0).min()
 

@@ -12,6 +12,7 @@ def records(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+@pytest.mark.drawn
 def test_evaluate_sweeps_a_layout_and_leaves_out_what_cannot_exist(tmp_path, capsys):
     sweep = ["--num_antennas", 4, 16, "--users_per_cell", 1, 2, "--pilot_reuse", 1, 3, "--snr_db", -10, 0]
     assert (
@@ -36,6 +37,7 @@ def test_evaluate_sweeps_a_file(tmp_path):
     assert fewer < stated
 
 
+@pytest.mark.drawn
 def test_reproduce_gives_the_known_gains(tmp_path):
     assert mmimo("reproduce", "--num_drops", 6, "--num_antennas", 10, "--quiet", "--out", tmp_path) == 0
     for row, known in zip(results(tmp_path)["gains"], (0.16, 0.24, 0.26, 0.42), strict=True):
@@ -45,6 +47,7 @@ def test_reproduce_gives_the_known_gains(tmp_path):
     assert len(list(tmp_path.glob("*.pdf"))) == 3 and records(tmp_path / "sum_se.csv")
 
 
+@pytest.mark.drawn
 def test_inspect_shows_what_was_understood(tmp_path, capsys):
     path = samples.written(tmp_path, "loss.csv")[0]
     assert mmimo("inspect", path, "--unit", "db", "--num_antennas", 6, "--out", tmp_path / "a") == 0

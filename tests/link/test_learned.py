@@ -22,9 +22,10 @@ def test_a_held_out_symbol_against_a_covariance_built_without_it():
 def test_untrained_it_beats_m_mmse_or_falls_back_on_it(correlated, snr_db):
     net = mm.square_network(4, 1, 24, 2) if correlated else mm.hex_network(4, 1, 24, 2, num_cells=7)
     p = mm.channel_inversion(net, snr_db)
+    bits = 2 if snr_db < 0 else 4  # Above that, the rate of QPSK is too near its limit to tell the two apart.
     ours, linear = (
-        mm.LinkSimulator(one, 2).evaluate(net, p, p, 2, stations=[0, 1])
-        for one in (mm.LearnedReceiver(2).double(), None)
+        mm.LinkSimulator(one, bits).evaluate(net, p, p, 2, stations=[0, 1])
+        for one in (mm.LearnedReceiver(bits).double(), None)
     )
     if snr_db < 0:
         assert ours.rate.mean > 0.95 * linear.rate.mean

@@ -62,6 +62,7 @@ def test_rules_keep_a_cell_distinct_on_request(allocate):
         allocate(net, 2, distinct=True)
 
 
+@pytest.mark.drawn
 def test_a_stored_search_resumes_and_writes_its_pilots(tmp_path, capsys):
     shutil.copytree(DATA / "format2" / "interrupted", tmp_path / "a")
     assert mmimo("power-opt", "--resume", tmp_path / "a", "--mat", "--quiet") == 0
