@@ -1,5 +1,6 @@
 import csv
 
+import pytest
 import torch
 
 import mmimo_torch as mm
