@@ -37,9 +37,11 @@ def masked_arrays(channels: Tensor, noise: Tensor, antennas: Tensor) -> Callable
     """Sionna's `lmmse_matrix` for each user, on the whole array with the other base stations masked."""
     from sionna.phy.mimo import lmmse_matrix
 
+    precision = "double" if channels.dtype == torch.complex128 else "single"
+
     def work() -> Tensor:
         h = channels.unsqueeze(1) * antennas.unsqueeze(-1)
-        gains = (lmmse_matrix(h, noise.expand(*h.shape[:2], -1, -1), precision="single") * h.mT).sum(-1).real
+        gains = (lmmse_matrix(h, noise.expand(*h.shape[:2], -1, -1), precision=precision) * h.mT).sum(-1).real
         return (own := gains.diagonal(dim1=-2, dim2=-1)) / (1 - own)
 
     return work
@@ -60,16 +62,13 @@ def own_antennas(channels: Tensor, noise: Tensor, antennas: Tensor) -> Callable[
     return work
 
 
-def speed() -> str:
-    net = mm.cell_free_network(dtype=torch.float32)
-
-    def estimated(blocks: int) -> mm.ChannelEstimate:
-        channel = mm.RayleighChannel()(net, blocks, seed=0)
-        return mm.MMSEEstimator()(mm.PilotSignal()(channel, net, POWER, seed=0), net, POWER)
-
-    estimate = estimated(BLOCKS)
+def ways(dtype: torch.dtype) -> dict[str, tuple[Callable[[], Tensor], int]]:
+    """Each way's work, and its blocks. One block is already a batch of 40 large systems for the others."""
+    net = mm.cell_free_network(dtype=dtype)
+    channel = mm.RayleighChannel()(net, BLOCKS, seed=0)
+    estimate = mm.MMSEEstimator()(mm.PilotSignal()(channel, net, POWER, seed=0), net, POWER)
     channels, noise, antennas = stacked(estimate)
-    ways = {
+    return {
         "ours: `MultiCellMMSE` and `sinr`": (
             lambda: mm.sinr(mm.MultiCellMMSE()(estimate, POWER), estimate, POWER).squeeze(-2),
             BLOCKS,
@@ -77,14 +76,17 @@ def speed() -> str:
         "a batched solve on each user's own antennas": (own_antennas(channels[:1], noise, antennas), 1),
         "Sionna on each user's masked array": (masked_arrays(channels[:1], noise, antennas), 1),
     }
-    times = [
-        time / blocks
-        for time, (_, blocks) in zip(seconds(*(way for way, _ in ways.values())), ways.values(), strict=True)
-    ]
-    rates = [way()[0].log1p() / math.log(2) for way, _ in ways.values()]
-    rows = [["M-MMSE", "ms for a block", "over ours", "largest difference, bit/s/Hz"]]
-    for name, time, rate in zip(ways, times, rates, strict=True):
-        rows.append([name, f"{1e3 * time:.3g}", f"{time / times[0]:.3g}×", f"{(rate - rates[0]).abs().max():.0e}"])
+
+
+def speed() -> str:
+    single, double = ways(torch.float32), ways(torch.float64)
+    works, blocks = zip(*single.values(), strict=True)
+    times = [time / count for time, count in zip(seconds(*works), blocks, strict=True)]
+    rates = [[work()[0].log1p() / math.log(2) for work, _ in one.values()] for one in (single, double)]
+    rows = [["M-MMSE", "ms for a block", "over ours", "largest difference, bit/s/Hz", "in float64"]]
+    for n, (name, time) in enumerate(zip(single, times, strict=True)):
+        differences = (f"{(rate[n] - rate[0]).abs().max():.0e}" for rate in rates)
+        rows.append([name, f"{1e3 * time:.3g}", f"{time / times[0]:.3g}×", *differences])
     return aligned(rows)
 
 
