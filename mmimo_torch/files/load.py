@@ -181,8 +181,8 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
             else "There are more base stations than users"
         )
         (remarks.doubts if contents.over_noise else remarks.notes).append(
-            f"{cause}. The file was read as cells, where one base station alone serves each user. For the cell-free "
-            "SE, set cell_free."
+            f"{cause}. The file was read as cells, whose base stations do not cooperate. For the cell-free SE, "
+            "set cell_free."
         )
     if labels is not None and base is not None:
         labels = replace(labels, first_pilot=base)
