@@ -35,7 +35,7 @@ def test_links_lead_somewhere():
             assert path.exists(), target
             if anchor:
                 headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8").lower())
-                assert anchor in [re.sub(r"[^\w ]", "", heading).replace(" ", "-") for heading in headings]
+                assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 
 
 def test_the_reference_has_every_public_name():

@@ -27,7 +27,7 @@ from mmimo_torch.link.measurement import LinkReport
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.simulator import LinkSimulator
-from mmimo_torch.network.network import Network
+from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.reports.board import Board, shown_settings
 from mmimo_torch.reports.figures import save
@@ -70,13 +70,12 @@ def main(options: Options, given: Values) -> None:
     for level in how.snr_db:
         checks.check_number("snr_db", level, -60, 60)
 
-    def untrained() -> LearnedReceiver:
-        return LearnedReceiver(how.bits_per_symbol, num_rounds=how.num_rounds, width=how.width, seed=how.seed)
-
-    receiver, snr_range = untrained(), (min(how.snr_db), max(how.snr_db))
+    untrained = partial(LearnedReceiver, how.bits_per_symbol, num_rounds=how.num_rounds, width=how.width, seed=how.seed)
+    snr_range = (min(how.snr_db), max(how.snr_db))
     schedule = {name: getattr(how, name) for name in ("num_steps", "batch_size", "learning_rate", "seed")}
     count = checks.check_count("test_drops", testing.test_drops, checks.MAX_DROPS, least=2)
     data = _data(replace(source, precision="float32"), layout, file, count)
+    receiver = untrained(fallback=bool(parts) or not fading_of(data.test).isotropic)
     link = LinkSimulator(receiver, how.bits_per_symbol, channel=data.training_samples, **parts)
     job, test = LinkTraining(link, data.draw, powers=snr_range, **schedule), data.test
     if testing.code_rate is not None:  # Fail before the training, not after it.

@@ -33,6 +33,18 @@ def test_untrained_it_beats_m_mmse_or_falls_back_on_it(correlated, snr_db):
         assert ours.ber.mean < linear.ber.mean and ours.rate.mean > linear.rate.mean
 
 
+def test_the_choice_not_to_fall_back_goes_with_the_weights(tmp_path):
+    net, p, tau = small()
+    bold, restored = mm.LearnedReceiver(fallback=False).double(), mm.LearnedReceiver().double()
+    bold.save(tmp_path / "a.pt")
+    restored.load_state_dict(bold.state_dict())
+    expected, *same, other = (
+        mm.LinkSimulator(one)(net, p, tau, seed=0).llr
+        for one in (bold, restored, mm.LearnedReceiver.load(tmp_path / "a.pt"), mm.LearnedReceiver().double())
+    )
+    assert all(map(expected.equal, same)) and not expected.allclose(other)
+
+
 def test_a_training_step_takes_no_more_operations_for_more_correlated_drops():
     link = mm.LinkSimulator(mm.LearnedReceiver(num_rounds=2).double(), front_end=mm.Quantizer(2))
 

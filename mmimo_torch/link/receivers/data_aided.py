@@ -107,6 +107,7 @@ def data_aided(
     heard: Tensor,
     levels: Tensor,
     rounds: Iterable[Sequence[nn.Module]],
+    falls_back: Tensor,
 ) -> tuple[Symbols, Tensor]:
     """Better symbols and noise variances than the linear ones given. Two MLPs set the weights of each round."""
     linear, linear_noise, size, length = symbols, noise, *signal.shape[-2:]
@@ -146,9 +147,9 @@ def data_aided(
             after(torch.cat([features, torch.stack(seen, -1)], -1))
         )
         # Near an SINR of 1 the decisions can lock onto an interferer, and then look clean. So doubt them there.
-        shown = torch.maximum(shown, linear_noise.square() / (1 + linear_noise))
+        shown = torch.maximum(shown, falls_back * linear_noise.square() / (1 + linear_noise))
         worse = torch.maximum((shown / linear_noise).log() - 3 * misfit, linear_noise.log())
-        back = (4 * worse + 2 * fallback - 1).sigmoid()
+        back = falls_back * (4 * worse + 2 * fallback - 1).sigmoid()
         terms = [
             (decisions, 1 + own / 4 - damping),
             (update, stretch.exp()),

@@ -2,8 +2,10 @@
 
 import math
 import os
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
@@ -41,13 +43,19 @@ class LearnedReceiver(nn.Module):
         num_rounds: after the first M-MMSE pass.
         width: of the hidden layers.
         seed: of the initial weights.
+        fallback: whether it may fall back. Training learns less about users who do, so under i.i.d. Rayleigh fading
+            with ideal hardware it ends better without. The choice is stored with the weights.
 
     Attributes:
         snr_range: the lowest and highest SNR in dB of a drop's median user that `LinkTraining` has shown it, or None.
             Far outside it, the receiver warns.
     """
 
-    def __init__(self, bits_per_symbol: int = 4, *, num_rounds: int = 4, width: int = 32, seed: int = 0) -> None:
+    _falls_back: Tensor
+
+    def __init__(
+        self, bits_per_symbol: int = 4, *, num_rounds: int = 4, width: int = 32, seed: int = 0, fallback: bool = True
+    ) -> None:
         super().__init__()
         self.bits_per_symbol = check_bits_per_symbol(bits_per_symbol)
         self.width = checks.check_count("width", width, 4096)
@@ -55,6 +63,7 @@ class LearnedReceiver(nn.Module):
         self.first = Equalizer(MultiCellMMSE())
         self.before = nn.ModuleList(mlp((FEATURES[0], width, width, OUTPUTS[0]), seed, "before", n) for n in rounds)
         self.after = nn.ModuleList(mlp((FEATURES[1], width, width, OUTPUTS[1]), seed, "after", n) for n in rounds)
+        self.register_buffer("_falls_back", torch.tensor(bool(fallback)))
         self.snr_range: tuple[float, float] | None = None
         self._warned = self._in_training = False
 
@@ -72,7 +81,7 @@ class LearnedReceiver(nn.Module):
         self._doubt_snr(net, payload_power)
         estimate, heard = posterior_of(estimate), noise.isfinite()
         levels, rounds = axis_labels(self.bits_per_symbol, symbols)[0], zip(self.before, self.after, strict=True)
-        form = data_aided if weight.shape[-1] == FEATURES[0] else first_form
+        form: Any = partial(data_aided, falls_back=self._falls_back) if weight.shape[-1] == FEATURES[0] else first_form
         symbols, noise = form(
             payload_signal, estimate, payload_power, symbols, noise.clamp_max(NOISIEST), heard, levels, rounds
         )
@@ -93,6 +102,7 @@ class LearnedReceiver(nn.Module):
 
     def _load_from_state_dict(self, stored: dict[str, Any], prefix: str, *others: Any) -> None:
         """The two forms differ in the features that they read, and in their last outputs."""
+        stored.setdefault(f"{prefix}_falls_back", torch.tensor(True, device="cpu"))
         theirs = stored.get(f"{prefix}before.0.0.weight")
         if theirs is not None and len(theirs) == self.width and theirs.shape != next(self.parameters()).shape:
             for name, weight in self.named_parameters():
