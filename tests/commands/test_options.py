@@ -107,7 +107,8 @@ def test_a_bad_config_names_its_cause(content, message, tmp_path, capsys):
 def test_each_shipped_config_is_accepted_by_the_command_that_it_names(settings, path, monkeypatch):
     if path.name == "uma.yaml":  # Its channels take 20 s to draw.
         monkeypatch.setattr(Layout, "draw_with_samples", lambda *_: (mm.square_network(num_drops=1), None))
-    text = path.read_text("utf-8")
+    if "code_rate:" in (text := path.read_text("utf-8")):
+        pytest.importorskip("sionna")
     (command,) = [line.split()[2] for line in text.splitlines() if line.startswith("# mmimo ")]
     found = settings(command, "--config", path.stem)
     for key, value in yaml.safe_load(text).items():
