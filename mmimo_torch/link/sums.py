@@ -62,9 +62,8 @@ def chunk_sums(
     found: Named = {}
     for name, value in values.items():
         if isinstance(value, Product):
-            one_group = some[0] * groups // total == some[-1] * groups // total
-            left, right = map(_wide, value)
-            value = torch.einsum("b...km,b...mu->...ku", left, right).unsqueeze(0) if one_group else left @ right
+            (first, last), (left, right) = _reached(some, total, groups), map(_wide, value)
+            value = torch.einsum("b...km,b...mu->...ku", left, right).unsqueeze(0) if first == last else left @ right
         value = _wide(value)
         if name in varying:
             key = (number, name, "centre")
@@ -85,8 +84,13 @@ def add_sums(sums: Named, chunk: Named, some: range, total: int, groups: int) ->
         sums[key].narrow(0, some.start * groups // total, len(part)).add_(part)
 
 
+def _reached(some: range, total: int, groups: int) -> tuple[int, int]:
+    """The first and the last group of these blocks."""
+    return some[0] * groups // total, some[-1] * groups // total
+
+
 def _by_group(values: Tensor, some: range, total: int, groups: int) -> Tensor:
-    first, last = (block * groups // total for block in (some[0], some[-1]))
+    first, last = _reached(some, total, groups)
     if first == last:
         return values.sum(0, keepdim=True)
     if groups == total:

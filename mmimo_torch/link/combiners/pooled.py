@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mmimo_torch.base.checks import has_values, holds
 from mmimo_torch.base.chunks import how_many
+from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.linalg import diagonal, triangular_inverse
 from mmimo_torch.base.products import apply, column_powers, columns, mix
 from mmimo_torch.base.tensors import as_matrix, group_sum, safe_divide, safe_sqrt, scaled, squared, take
@@ -107,8 +108,10 @@ def solved_on_clusters(
     The sum is over its `partners` [..., U, U], or over all. N is I, or has the `whiteners` [..., J, S, M, M].
     """
     size, seats, batches = estimates.shape[-2], y.clusters.seats.numbers.shape, list(_batches(y, partners))
-    found, places = [], []
-    for batch, local in zip(batches, _gathered(estimates, batches), strict=True):
+    # The gradient of a gather is as large as all estimates, so one serves all batches. Without it, memory comes first.
+    together = [batches] if needs_gradient(estimates) else [[batch] for batch in batches]
+    gathered, found, places = (part for some in together for part in _gathered(estimates, some)), [], []
+    for batch, local in zip(batches, gathered, strict=True):
         stations, others = batch.stations, batch.partners
         if whiteners is None:
             local = scaled(local, as_matrix(stations.valid))
@@ -128,7 +131,7 @@ def solved_on_clusters(
 
 
 def _gathered(estimates: Tensor, batches: list["_Batch"]) -> Iterator[Tensor]:
-    """Each batch's estimates [..., systems, n, M, P], by one gather: the gradient of each is as large as them all."""
+    """Each batch's estimates [..., systems, n, M, P], by one gather."""
     size, count = estimates.shape[-2:]
     antennas = torch.arange(size, device=estimates.device).unsqueeze(-1)
     entries = [
