@@ -6,7 +6,7 @@ import mmimo_torch as mm
 from tests.files import samples as s
 from tests.helpers import close, small
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*was read as cells")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*do not cooperate")
 
 
 @pytest.mark.parametrize("name", s.FORMS)

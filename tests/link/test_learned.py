@@ -17,12 +17,11 @@ def test_a_held_out_symbol_against_a_covariance_built_without_it():
         close(update[:, t], g.mH @ e[:, t] / (g.mH @ h).diagonal(), 1e-8)
 
 
-@pytest.mark.parametrize("snr_db", [-10, 0, 10])
+@pytest.mark.parametrize(("bits", "snr_db"), [(2, -10), (2, 0), (2, 10), (4, 0), (4, 10)])
 @pytest.mark.parametrize("correlated", [False, True])
-def test_untrained_it_beats_m_mmse_or_falls_back_on_it(correlated, snr_db):
+def test_untrained_it_beats_m_mmse_or_falls_back_on_it(correlated, bits, snr_db, request):
     net = mm.square_network(4, 1, 24, 2) if correlated else mm.hex_network(4, 1, 24, 2, num_cells=7)
     p = mm.channel_inversion(net, snr_db)
-    bits = 2 if snr_db < 0 else 4  # Above that, the rate of QPSK is too near its limit to tell the two apart.
     ours, linear = (
         mm.LinkSimulator(one, bits).evaluate(net, p, p, 2, stations=[0, 1])
         for one in (mm.LearnedReceiver(bits).double(), None)
@@ -30,7 +29,10 @@ def test_untrained_it_beats_m_mmse_or_falls_back_on_it(correlated, snr_db):
     if snr_db < 0:
         assert ours.rate.mean > 0.95 * linear.rate.mean
     else:
-        assert ours.ber.mean < linear.ber.mean and ours.rate.mean > linear.rate.mean
+        assert ours.ber.mean < linear.ber.mean
+        if (correlated, bits, snr_db) == (True, 2, 10):
+            request.applymarker(pytest.mark.xfail(reason="Untrained, it can be overconfident here.", strict=True))
+        assert ours.rate.mean > linear.rate.mean
 
 
 def test_the_choice_not_to_fall_back_goes_with_the_weights(tmp_path):
