@@ -5,6 +5,8 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 
+# For the workers: glibc keeps freed memory, which spares a page fault for each page of each new tensor.
+os.environ |= {"MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 if "PYTEST_XDIST_WORKER" in os.environ:  # Workers that each take every core slow one another down severalfold.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
