@@ -1,0 +1,24 @@
+# mmimo train-policy --config config.yaml
+objective: proportional-fair
+combiner: m-mmse
+control: joint
+snr_db: 0.0
+peak_watts: 0.1
+layout: square
+users_per_cell: 1
+pilot_reuse: 1
+num_antennas: 8
+coherence_symbols: 200
+shadowing_db: 10.0
+correlated: true
+spread_deg: 10.0
+noise_power: 3.981071705534969e-13
+num_steps: 6
+batch_size: 1
+learning_rate: 0.01
+variety: 0.0
+num_rounds: 2
+width: 4
+test_drops: 1
+seed: 0
+format_version: 2
