@@ -25,7 +25,7 @@ from benchmarks.counting import counted
 from benchmarks.tables import aligned
 from benchmarks.timing import chosen_device, machine, timed
 
-RELEASE, ROOT = "0d8e4b1", Path(__file__).resolve().parent.parent
+RELEASE, ROOT = "660a023", Path(__file__).resolve().parent.parent
 Work = Callable[[], Any]
 
 
@@ -60,6 +60,10 @@ def link(part: str) -> Work:
     }[part]
 
 
+def search(net: mm.Network) -> Work:
+    return partial(mm.optimize_power, net.to(torch.get_default_device()), budget=mm.Budget(peak_watts=0.1))
+
+
 def drops(users: int = 10, reuse: int = 4, dtype: torch.dtype = torch.float32) -> mm.Network:
     return mm.hex_network(users, reuse, 200, 32, dtype=dtype)
 
@@ -86,6 +90,8 @@ WORKS: dict[str, Callable[[], Work]] = {
         mm.square_network(2, 1, 8, 16).to(torch.get_default_device()),
         budget=mm.Budget(peak_watts=0.1),
     ),
+    "optimize_power on square_network(4, 2, 64, seed=6)": lambda: search(mm.square_network(4, 2, 64, seed=6)),
+    "optimize_power on the textbook's drop": lambda: search(mm.square_network()),
 }
 
 
@@ -126,7 +132,7 @@ def main(device: torch.device, words: list[str]) -> None:
                 first = sum(ask(worker, "time", name) for worker in (now, then))
                 times = [
                     [ask(worker, "time", name) for worker in (now, then)]
-                    for _ in range(3 if first > 2 else 9 if first > 0.5 else 21)
+                    for _ in range(1 if first > 20 else 3 if first > 2 else 9 if first > 0.5 else 21)
                 ]
                 ours, theirs = map(statistics.median, zip(*times, strict=True))
                 rows.append(

@@ -4,25 +4,31 @@ The names in `__all__` are the public interface. Everything else may change betw
 """
 
 from mmimo_torch.base.checks import ConvergenceError
-from mmimo_torch.commands.reopen import load_result
+from mmimo_torch.base.random import split_seed
+from mmimo_torch.base.shortcuts import no_shortcuts
+from mmimo_torch.base.version import __version__ as __version__
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.downlink import DownlinkSE, downlink_se, duality_powers
 from mmimo_torch.efficiency.empirical import EmpiricalSE, empirical_se
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.efficiency.theorems import ResolventEquivalent, SquaredResolventEquivalent
+from mmimo_torch.fast import choice as _choice  # noqa: F401
+from mmimo_torch.fast.legacy import combiner_members as _members  # noqa: F401
 from mmimo_torch.files.load import load_network, save_network
 from mmimo_torch.link.channel import RayleighChannel, RicianChannel
+from mmimo_torch.link.combiners.combiner import Combiner
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE, RegularizedZF, SingleCellMMSE
 from mmimo_torch.link.combiners.zero_forcing import MatchedFilter, MultiCellZF, SingleCellZF
-from mmimo_torch.link.estimation.estimate import ChannelEstimate
-from mmimo_torch.link.estimation.estimators import LeastSquaresEstimator, MMSEEstimator
+from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator
 from mmimo_torch.link.hardware import Distortion, Quantizer
+from mmimo_torch.link.least_squares import LeastSquaresEstimator
 from mmimo_torch.link.modulation import Demapper, Mapper
-from mmimo_torch.link.receivers.equalizer import Equalizer, sinr
+from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.signals import PayloadSignal, PilotSignal
 from mmimo_torch.link.simulator import LinkSimulator
+from mmimo_torch.link.sinr import sinr
 from mmimo_torch.network import collation as _collation  # noqa: F401
 from mmimo_torch.network.cell_free import cell_free_network
 from mmimo_torch.network.correlation import exponential_correlation, local_scattering, planar_scattering
@@ -34,12 +40,12 @@ from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy
-
-__version__ = "0.1.0"
+from mmimo_torch.runs import load_result
 
 __all__ = [
     "Budget",
     "ChannelEstimate",
+    "Combiner",
     "ConvergenceError",
     "Demapper",
     "DeterministicSE",
@@ -80,11 +86,13 @@ __all__ = [
     "load_network",
     "load_result",
     "local_scattering",
+    "no_shortcuts",
     "optimize_power",
     "planar_scattering",
     "random_pilots",
     "save_network",
     "sinr",
+    "split_seed",
     "square_network",
     "tr38901_network",
 ]

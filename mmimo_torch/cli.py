@@ -5,8 +5,8 @@ import importlib
 import sys
 from collections.abc import Sequence
 
-from mmimo_torch import __version__
 from mmimo_torch.base.checks import ConvergenceError, suggestion
+from mmimo_torch.base.version import __version__
 from mmimo_torch.commands import terminal
 
 _COMMANDS = {

@@ -9,7 +9,7 @@ import mmimo_torch as mm
 from benchmarks import batching
 from benchmarks.counting import counted
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.search.lbfgs import climb
+from mmimo_torch.power.search.lbfgs import maximize
 from mmimo_torch.power.search.steps import PowerSearch
 from tests.helpers import reference
 
@@ -26,10 +26,10 @@ def test_the_search():
     assert counted(lambda: mm.optimize_power(net)).operations <= 40_000
     search = PowerSearch(Problem(), net)
     search.step()
-    drops, start = search.drops(torch.tensor([0]), 0), search.state.controls.detach()
+    drops, start = search.drops(torch.tensor([0]), 0), search.state.variables.detach()
     for phase in search.plan.phases:
         drops.seen_by(phase.se)
-        assert 0 < counted(partial(climb, partial(drops.slope, phase.se, 0), start, 10)).waits <= 3 * 10
+        assert 0 < counted(partial(maximize, partial(drops.slope, phase.se, 0), start, 10)).waits <= 3 * 10
 
 
 @pytest.mark.parametrize("name", batching.LAYERS)

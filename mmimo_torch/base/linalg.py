@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.checks import holds
+from mmimo_torch.base.checks import has_values, holds
 from mmimo_torch.base.gradients import is_transformed, needs_gradient
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.products import columns, gram, outer_products, unit_columns
@@ -205,3 +205,23 @@ def loaded_solve(matrix: Tensor, ridge: Tensor, rhs: Tensor, what: str, advice: 
     if is_transformed(matrix, rhs):  # `solve` has no forward mode.
         return torch.cholesky_solve(rhs, cholesky(matrix, what, advice))
     return solve(matrix, cholesky(matrix.detach(), what, advice), rhs)
+
+
+def solve_with_noise(covariance: Tensor, noise_power: float, rhs: Tensor) -> Tensor:
+    """(covariance + σ²·I)⁻¹·rhs."""
+    identity = torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
+    advice = "Check the units of the powers, and that each error covariance is positive semidefinite."
+    return torch.cholesky_solve(rhs, cholesky(covariance + noise_power * identity, "The covariance", advice))
+
+
+def without_rounding(matrices: Tensor, high_snr: Tensor) -> Tensor:
+    """Semidefinite matrices in float64, where those marked `high_snr` lose the eigenvalues that are only rounding."""
+    high_snr = high_snr.expand(common_shape(high_snr.shape, matrices.shape[:-2])).sum_to_size(matrices.shape[:-2])
+    if not has_values(high_snr) or not len(index := high_snr.flatten().nonzero().squeeze(-1)):
+        return matrices
+    flat = matrices.to(torch.promote_types(matrices.dtype, torch.float64), copy=True).flatten(0, -3)
+    # The least eigenvalue shows the size of the rounding. It is negative, and would break a factorisation.
+    strong = flat.detach().index_select(0, index)
+    values, vectors = torch.linalg.eigh(strong)
+    values = values * (values > -2 * values.narrow(-1, 0, 1))
+    return flat.index_add_(0, index, (vectors * values.unsqueeze(-2)) @ vectors.mH - strong).reshape(matrices.shape)

@@ -72,3 +72,13 @@ def add_product(total: Tensor, left: Tensor, right: Tensor, *, beta: float = 1.0
     in_place = batch == total.shape[:-2] and not needs_gradient(total, left, right)
     add = Tensor.baddbmm_ if in_place else Tensor.baddbmm
     return add(*flat, beta=beta, alpha=alpha).reshape(*batch, *total.shape[-2:])
+
+
+def responses_of(vectors: Tensor, signals: Tensor) -> Tensor:
+    """gᴴy [..., K, n] for vectors [..., M, K] and signals [..., M, n], without a copy of either for each block."""
+    return torch.einsum("...mk,...mn->...kn", vectors.conj(), signals)
+
+
+def outer_sum(vectors: Tensor, weights: Tensor) -> Tensor:
+    """Σ w·hhᴴ [..., M, M], for vectors [..., U, M] and real weights [..., U]."""
+    return (vectors * weights.unsqueeze(-1)).mT @ vectors.conj()

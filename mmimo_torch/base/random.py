@@ -1,8 +1,9 @@
 """Random numbers that never touch global state."""
 
 import hashlib
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from mmimo_torch.base.checks import check_count, has_values
 from mmimo_torch.base.shapes import Seed
 
 MAX_SEED = 2**63 - 1
+_record: ContextVar[list[tuple[int, tuple[int, ...]]] | None] = ContextVar("streams", default=None)
 
 
 class CommonSeed(int):
@@ -21,6 +23,26 @@ def derive_seed(seed: int, *purpose: object) -> int:
     """An unrelated seed for each purpose, so that one seed given twice does not make noise equal to the channel."""
     text = repr((check_count("seed", seed, MAX_SEED, least=0), *purpose))
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]) & MAX_SEED
+
+
+def split_seed(seed: Seed, count: int = 2) -> tuple[int, ...]:
+    """Several unrelated seeds from one, for a part of your own that draws more than once.
+
+    One seed always gives the same values, so two draws that are to be independent each need their own.
+    """
+    seed = as_integer(seed)
+    return tuple(type(seed)(derive_seed(seed, "split", n)) for n in range(check_count("count", count, 1_000_000)))
+
+
+@contextmanager
+def recorded_streams() -> Iterator[list[tuple[int, tuple[int, ...]]]]:
+    """The seed and the shape of the first draw of each stream inside. Equal entries are equal values."""
+    streams: list[tuple[int, tuple[int, ...]]] = []
+    token = _record.set(streams)
+    try:
+        yield streams
+    finally:
+        _record.reset(token)
 
 
 def as_integer(seed: Seed) -> int:
@@ -47,7 +69,7 @@ class RandomStream:
 
     def __init__(self, seed: Seed, like: Tensor, *purpose: object) -> None:
         self.device, self.dtype = like.device, like.dtype.to_real()
-        self.generator, self.common = None, isinstance(seed, CommonSeed)
+        self.generator, self.common, self._record = None, isinstance(seed, CommonSeed), _record.get()
         if has_values(like):
             self.generator = generator_on(like.device).manual_seed(derive_seed(as_integer(seed), *purpose))
 
@@ -57,6 +79,9 @@ class RandomStream:
 
     def normal(self, *shape: int) -> Tensor:
         """CN(0, 1)."""
+        if self._record is not None and self.generator is not None:
+            self._record.append((self.generator.initial_seed(), shape))
+            self._record = None
         draw = torch.randn(shape, dtype=torch.complex64, device=self.device, generator=self.generator)
         return draw.to(self.dtype.to_complex())
 

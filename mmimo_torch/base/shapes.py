@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import zip_longest
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from jaxtyping import Complex, Float
@@ -25,3 +25,13 @@ def common_shape(*shapes: Sequence[int]) -> torch.Size:
     if any(len(size) > 1 for size in sizes):
         raise RuntimeError(f"The shapes {[list(shape) for shape in shapes]} do not broadcast.")
     return torch.Size([size.pop() for size in reversed(sizes)])
+
+
+def own_links(per_link: Any) -> Any:
+    """In cells, each user's value [..., L, K] at its base station, from a tensor or an array [..., J, L, K]."""
+    return per_link.diagonal(0, -3, -2).mT
+
+
+def serving_station(users: Any, users_per_cell: int) -> Any:
+    """In cells, the base station of each of these user numbers."""
+    return users // users_per_cell

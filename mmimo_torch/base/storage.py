@@ -10,8 +10,7 @@ from typing import Any, BinaryIO
 
 import torch
 
-FORMAT_VERSION = 1  # Of networks, results and policies.
-CELL_FREE_VERSION = 2  # Of a network with a serving matrix. One of cells is still written as version 1.
+FORMAT_VERSION = 1  # Of results and policies. A network has its own: see network/stored.py.
 _VERSIONS = {"checkpoint": 3, "learned receiver": 2}
 CONFIG_VERSION = 2  # From 2 on, channel samples are drawn, cleaned and fitted as they are today.
 

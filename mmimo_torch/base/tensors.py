@@ -95,3 +95,20 @@ def as_real(z: Tensor) -> Tensor:
 
 def as_complex(x: Tensor) -> Tensor:
     return torch.view_as_complex(x.unflatten(-1, (x.shape[-1] // 2, 2)))
+
+
+def moved_like(x: Tensor, like: Tensor) -> Tensor:
+    """On the device of a real tensor, and in its precision unless `x` holds integers or booleans."""
+    dtype = like.dtype.to_complex() if x.is_complex() else like.dtype if x.is_floating_point() else x.dtype
+    return x.to(like.device, dtype)
+
+
+def times_identity(x: Tensor, size: int) -> Tensor:
+    """Real [...] to complex [..., size, size]."""
+    return as_matrix(x) * torch.eye(size, dtype=x.dtype.to_complex(), device=x.device)
+
+
+def nan_median(x: Tensor) -> Tensor:
+    """The lower median of the numbers along the last axis. CUDA refuses torch's own under deterministic algorithms."""
+    middle = ((x.isnan().logical_not().sum(-1, keepdim=True) - 1) // 2).clamp_min(0)
+    return x.sort(-1).values.gather(-1, middle).squeeze(-1)

@@ -7,7 +7,7 @@ _RANKS = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
 
 
 def join_cluster(devices: int, num_nodes: int) -> list[str]:
-    """Leave SLURM's variables only where srun has started one task for each device. Returns any doubts."""
+    """Leave SLURM's variables only where srun has started one task for each device. Returns any warnings."""
     wanted, tasks = devices * num_nodes, int(os.environ.get("SLURM_NTASKS") or 1)
     if os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ:
         tasks = 1  # A batch script runs once, whatever it has reserved.
@@ -27,8 +27,8 @@ def join_cluster(devices: int, num_nodes: int) -> list[str]:
     for name in list(os.environ):
         if name.startswith("SLURM_") or wanted == 1 and name in (*_RANKS, "WORLD_SIZE", "TORCHELASTIC_RUN_ID"):
             del os.environ[name]
-    doubt = f"SLURM has {tasks} tasks, and this job uses one process. To share the work, set devices and num_nodes."
-    return [doubt] if tasks > 1 else []
+    warning = f"SLURM has {tasks} tasks, and this job uses one process. To share the work, set devices and num_nodes."
+    return [warning] if tasks > 1 else []
 
 
 def is_first_process() -> bool:

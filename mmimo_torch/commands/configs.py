@@ -46,16 +46,24 @@ def beside(config: Path, text: str) -> str:
     return text
 
 
-def names_function(baseline: str) -> bool:
-    return re.fullmatch(r".+:\w+", baseline) is not None
+def names_function(text: str) -> bool:
+    return re.fullmatch(r".+:\w+", text) is not None
+
+
+def code_flags(values: Values) -> dict[str, list[str]]:
+    """The options that name code, with their words."""
+    words = {name: values.get(name) or [] for name in ("baseline", "combiner")}
+    words = {name: [given] if isinstance(given, str) else list(given) for name, given in words.items()}
+    return {name: given for name, given in words.items() if any(map(names_function, given))}
 
 
 def refuse_functions(stored: Values, typed: Values) -> None:
     """A config may come from someone else, so it must not run code unasked."""
-    if "baseline" not in typed and any(map(names_function, given := stored.get("baseline") or ())):
+    if missing := {name: words for name, words in code_flags(stored).items() if name not in typed}:
         raise ValueError(
-            f"The config's baseline names a function, and only the command line may run code. If you trust it, add "
-            f"--baseline {shlex.join(given)}"
+            f"The config's {' and '.join(missing)} names code, and only the command line may run code. If you trust "
+            "it, "
+            f"add {' '.join(f'--{name} {shlex.join(words)}' for name, words in missing.items())}"
         )
 
 
@@ -80,7 +88,7 @@ def config_lines(path: Path) -> list[tuple[str, Any]]:
         items = node.value if isinstance(node, yaml.SequenceNode) else [node]
         if not all(isinstance(item, yaml.ScalarNode) for item in (key, *items)):
             raise ValueError(f"Line {key.start_mark.line + 1} opens a section, and options have none. Unindent them.")
-        if remarks.doubts and not all(item.value.isascii() for item in items):
+        if remarks.warnings and not all(item.value.isascii() for item in items):
             raise ValueError(f"Line {key.start_mark.line + 1} is in an unknown code page. Save the file as UTF-8.")
         pairs.append((key.value, node.value if items == [node] else [item.value for item in items]))
     return pairs

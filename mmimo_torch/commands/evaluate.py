@@ -16,18 +16,19 @@ from mmimo_torch.base.storage import FORMAT_VERSION, replacing
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import open_network, resolve
 from mmimo_torch.commands.options import SIZES, Sweep
+from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import RESULTS, Run, say, tell, warn
-from mmimo_torch.efficiency.deterministic import works_under_correlation
+from mmimo_torch.efficiency.deterministic import DeterministicSE, works_under_correlation
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.methods import default_blocks, se_of_drops
 from mmimo_torch.files.load import read_network
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.link.combiners.combiner import named_combiner
+from mmimo_torch.link.combiners.combiner import check_combiners, our_name
 from mmimo_torch.link.hardware import hardware_of
+from mmimo_torch.network.links import power_warnings
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilot_rules import greedy_drop
-from mmimo_torch.network.powers import power_doubts
 from mmimo_torch.network.views import require_cells, require_iid, sum_name
 from mmimo_torch.power.comparison import POOLED
 from mmimo_torch.power.inversion import channel_inversion
@@ -114,7 +115,7 @@ def main(options: Options, given: Values) -> None:
 
 
 def _check_methods(sweep: Sweep, net: Network) -> None:
-    methods = {name: sweep.method_for(name, net) for name in sweep.combiner or ()}
+    methods = {one: sweep.method_for(one, net) for one in map(combiner_of, sweep.combiner or ())}
     if sweep.num_blocks is not None:
         checks.check_count("num_blocks", sweep.num_blocks, checks.MAX_BLOCKS)
         if not {"monte-carlo", "downlink", "empirical"} & set(methods.values()):
@@ -122,32 +123,36 @@ def _check_methods(sweep: Sweep, net: Network) -> None:
     if sweep.method in ("exact", "deterministic"):
         require_cells(net, f"The method {sweep.method}", "monte-carlo")
     for name, method in methods.items():
-        if method == "exact" or method == "deterministic" and not works_under_correlation(named_combiner(name)):
+        if method == "exact" or method == "deterministic" and not works_under_correlation(name):
             require_iid(net, f"The method {method}", "monte-carlo")
         if method == "exact":
             ExactSE(name)
+        if method == "deterministic" and not our_name(name):
+            DeterministicSE(name)
 
 
 def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[dict[str, Any]]:
     records: list[dict[str, Any]] = []
     for name in sweep.combiner or ():
         try:
-            named_combiner(name).check(net)
+            check_combiners([combiner := combiner_of(name)], net)
         except ValueError as error:
             warn(f"Left out: {error}")
             continue
-        method = sweep.method_for(name, net)
+        method = sweep.method_for(combiner, net)
         # A bound's bias, unlike noise, does not average out over the drops.
         blocks = 200 if method in ("downlink", "empirical") else max(10, default_blocks(net) // len(net.active))
         for level, (bits, evm) in product([None] if sweep.power_watts else sweep.snr_db or [0.0], sweep.hardware()):
             power = (
                 net.active.to(net.dtype) * (sweep.power_watts or 0) if level is None else channel_inversion(net, level)
             )
-            for doubt in power_doubts(net, power, f"At {sweep.power_watts} W") if level is None and not records else ():
-                warn(doubt)
+            for warning in (
+                power_warnings(net, power, f"At {sweep.power_watts} W") if level is None and not records else ()
+            ):
+                warn(warning)
             options = {"bound": sweep.bound} if method == "downlink" else hardware_of(bits, evm)
             with memory_bound(sweep.memory_gb):
-                se = se_of_drops(net, power, name, method, sweep.num_blocks or blocks, seed, **options)
+                se = se_of_drops(net, power, combiner, method, sweep.num_blocks or blocks, seed, **options)
             record = {"num_antennas": net.num_antennas, "users_per_cell": net.users_per_cell, "pilot_reuse": reuse}
             point: dict[str, Any] = record | {
                 "num_pilots": net.num_pilots,

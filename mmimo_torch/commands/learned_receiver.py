@@ -21,7 +21,7 @@ from mmimo_torch.commands.runs import RESULTS, Run, say, tell
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.coding import LDPC
-from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
+from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.link.measurement import LinkReport
 from mmimo_torch.link.receivers.equalizer import Equalizer
@@ -75,7 +75,7 @@ def main(options: Options, given: Values) -> None:
     schedule = {name: getattr(how, name) for name in ("num_steps", "batch_size", "learning_rate", "seed")}
     count = checks.check_count("test_drops", testing.test_drops, checks.MAX_DROPS, least=2)
     data = _data(replace(source, precision="float32"), layout, file, count)
-    receiver = untrained(fallback=bool(parts) or not fading_of(data.test).isotropic)
+    receiver = untrained(fallback=bool(parts) or not fading_of(data.test).white)
     link = LinkSimulator(receiver, how.bits_per_symbol, channel=data.training_samples, **parts)
     job, test = LinkTraining(link, data.draw, powers=snr_range, **schedule), data.test
     if testing.code_rate is not None:  # Fail before the training, not after it.
@@ -93,7 +93,7 @@ def main(options: Options, given: Values) -> None:
     receivers: dict[str, nn.Module] = {"learned": receiver, "untrained": untrained()}
     for name in ("m-mmse", "s-mmse", "m-zf", "mf"):
         if name != "m-zf" or test.num_antennas > test.num_pilots:
-            receivers[COMBINERS[name].title] = Equalizer(named_combiner(name))
+            receivers[COMBINERS[name].title] = Equalizer(name)
         else:
             say("M-ZF is left out: it needs more antennas than pilots.")
     simulator: Any = partial(LinkSimulator, bits_per_symbol=how.bits_per_symbol, channel=data.test_samples, **parts)

@@ -53,7 +53,8 @@ class Layout:
         pathloss_exponent: for hex; 3.7 by default.
         gain_at_1m_db: for hex; 0 by default. Set it and the noise to get powers in watts.
         correlated: for square and cell-free, whether the fading is; true by default.
-        spread_deg: the angular spread; 10 by default for square, and 15 for cell-free.
+        spread_deg: the angular spread; 10 by default for square, and 15 for cell-free. Without it, hex has i.i.d.
+            fading.
         num_samples: for uma and umi, those that the statistics come from, and those that score; 128 each by default.
         carrier_hz: for uma and umi; 3.5e9 by default.
         noise_power: σ², in watts or in any unit that the powers then share.
@@ -84,7 +85,7 @@ class Layout:
         """The same, with the layout's defaults written out."""
         name = checks.check_choice("layout", self.layout or "hex", _LAYOUTS)
         defaults = {key: item.default for key, item in inspect.signature(self._function).parameters.items()}
-        if "spread_deg" in defaults:
+        if defaults.get("spread_deg") is not None or "spread_deg" in defaults and self.spread_deg is not None:
             defaults["correlated"] = True
         if self.correlated is False:
             defaults.pop("spread_deg", None)

@@ -4,18 +4,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.commands.groups import Values, flags_of, names_of
 from mmimo_torch.commands.networks import Layout, NetworkOptions
+from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import Output, Processes
 from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS
 from mmimo_torch.efficiency.exact import has_exact_se
 from mmimo_torch.efficiency.methods import METHODS
 from mmimo_torch.files.options import FileOptions
-from mmimo_torch.link.combiners.combiner import COMBINERS, combiners_for
+from mmimo_torch.link.combiners.combiner import combiners_for, is_distributed
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import Budget
@@ -121,14 +123,14 @@ class Sweep:
         return replace(
             self,
             combiner=self.combiner
-            or [name for name in usual if self.direction == "uplink" or not COMBINERS[name].distributed],
+            or [name for name in usual if self.direction == "uplink" or not is_distributed(name)],
         )
 
     def hardware(self) -> list[tuple[int | None, float | None]]:
         return list(product(self.adc_bits or (None,), self.evm or (None,)))
 
-    def method_for(self, combiner: str, net: Network) -> str:
-        if self.direction == "downlink" or self.adc_bits or self.evm or COMBINERS[combiner].distributed:
+    def method_for(self, combiner: Any, net: Network) -> str:
+        if self.direction == "downlink" or self.adc_bits or self.evm or is_distributed(combiner):
             return "downlink" if self.direction == "downlink" else "empirical"
         return self.method if self.method != "auto" else "exact" if has_exact_se(combiner, net) else "monte-carlo"
 
@@ -145,7 +147,7 @@ class Sweep:
             raise ValueError("adc_bits and evm need a simulation of the uplink. Leave out direction and method.")
         check_memory(self.memory_gb)
         for name in self.combiner or ():
-            checks.check_choice("combiner", name, COMBINERS)
+            combiner_of(name)
         for name, most in zip(SIZES, (checks.MAX_ANTENNAS, checks.MAX_USERS_PER_CELL, checks.MAX_PILOTS), strict=True):
             for value in getattr(self, name) or ():
                 checks.check_count(name, value, most)

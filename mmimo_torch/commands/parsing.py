@@ -7,16 +7,23 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import yaml
-from jsonargparse import ArgumentError, ArgumentParser
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.storage import CONFIG_VERSION, check_version
-from mmimo_torch.commands.configs import TYPOGRAPHY, beside, config_lines, found_config, refuse_functions, shipped
+from mmimo_torch.commands.configs import (
+    TYPOGRAPHY,
+    beside,
+    config_lines,
+    found_config,
+    names_function,
+    refuse_functions,
+    shipped,
+)
 from mmimo_torch.commands.groups import Values, helps_of
-from mmimo_torch.link.combiners.combiner import COMBINERS
+from mmimo_torch.link.combiners.combiner import OUR_NAMES
 
 _PATHS = ("network", "policy", "weights", "target_se", "user_limits", "baseline")
 _KEYWORDS = (
@@ -51,22 +58,27 @@ _KINDS: dict[type, tuple[Callable[[str], Any], str]] = {
 }
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message.splitlines()[0]}. See --help.")
+
+
 class Options:
     """The options of one command. Flags win over files, and later files over earlier ones."""
 
     def __init__(self, command: str, description: str, groups: Sequence[type], narrower: dict[str, str | None]) -> None:
         self.command = command
         self.versions: dict[Path, int] = {}  # Of the configs that were read
-        self.parser = ArgumentParser(
+        self.parser = _Parser(
             prog=f"mmimo {command}",
             usage="%(prog)s [--config FILE] [--OPTION VALUE ...]",
             description=description,
-            exit_on_error=False,
             allow_abbrev=False,
         )
         self.parser.add_argument(
             "--config",
             nargs="+",
+            action="extend",
             metavar="FILE",
             help=f"YAML files of these options, or ours: {', '.join(shipped(command)) or 'none'}.",
         )
@@ -90,7 +102,9 @@ class Options:
         self.kinds[name] = (kind := typing.get_args(hint)[0] if many else hint), many
         offered, text = (
             text is not None,
-            " ".join((text or "").split()).replace("%", "%%").replace("{combiners}", ", ".join(COMBINERS)),
+            " ".join((text or "").split())
+            .replace("%", "%%")
+            .replace("{combiners}", ", ".join(OUR_NAMES) + ", or module:name for your own"),
         )
         if default is not None and default is not False:
             text += f" Default: {' '.join(map(str, default)) if many else default}."
@@ -113,13 +127,9 @@ class Options:
                 argument = f"--{self._known(name[2:])}{equals}{value}"
             # argparse would take -1e1 for a flag.
             flags.append(f" {argument}" if re.match(r"-\.?\d", argument) else argument)
-        try:
-            given = self.parser.parse_args(flags, defaults=False).as_dict()
-        except ArgumentError as error:
-            raise ValueError(f"{str(error).splitlines()[0]}. See --help.") from None
-        configs = [word for start, flag in enumerate(flags) for word in _config_files(flag, flags[start + 1 :])]
+        given = vars(self.parser.parse_args(flags))
         values: Values = {}
-        for path in configs:
+        for path in given["config"] or ():
             values |= self.read(found_config(path, self.command))
         typed = {name: self._convert(name, text) for name, text in given.items() if name in self.kinds}
         refuse_functions(values, typed)
@@ -161,10 +171,10 @@ class Options:
             raise ValueError(f"{name} takes one value, got a list.")
         texts = [text.strip() for text in ([given] if isinstance(given, str) else given)]
         if name in _KEYWORDS:
-            texts = [unicodedata.normalize("NFKC", text).lower() for text in texts]
+            texts = [text if names_function(text) else unicodedata.normalize("NFKC", text).lower() for text in texts]
         if len(texts) < 2 and "".join(texts).lower() in ("null", "~", ""):
             return None
-        if many and name not in ("ignore_columns", "baseline"):
+        if many and name not in ("ignore_columns", "baseline") and not any(map(names_function, texts)):
             separators = r"[\s\[\]]+|,(?!\d)" if kind is float else r"[\s\[\],]+"  # 2,5 could be one number.
             texts = [word for text in texts for word in re.split(separators, text) if word]
         values = []
@@ -189,11 +199,3 @@ def _paths(values: Values, change: Callable[[str], str]) -> Values:
     return {
         name: change(value) if isinstance(value, str) else list(map(change, value)) for name, value in given.items()
     }
-
-
-def _config_files(flag: str, rest: list[str]) -> list[str]:
-    """argparse keeps only the last of several --config flags."""
-    if flag.startswith("--config="):
-        return [flag.partition("=")[2]]
-    end = next((n for n, word in enumerate(rest) if word.startswith("--")), len(rest))
-    return rest[:end] if flag == "--config" else []

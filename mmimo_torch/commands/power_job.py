@@ -12,18 +12,18 @@ from mmimo_torch.base.random import derive_seed
 from mmimo_torch.commands.groups import Values, build, names_of
 from mmimo_torch.commands.networks import open_network, resolve
 from mmimo_torch.commands.options import Goal, PowerSweep, Search, SearchFiles
-from mmimo_torch.commands.own_rules import own_rules
+from mmimo_torch.commands.own_code import combiner_of, own_rules
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.files.arrays import read_npy, read_npz
 from mmimo_torch.files.load import Loaded
 from mmimo_torch.link.channel import check_samples
 from mmimo_torch.link.hardware import hardware_of
-from mmimo_torch.network.config_1 import networks_of_config
+from mmimo_torch.network.legacy.config_1 import networks_of_config
+from mmimo_torch.network.links import median_snr_db
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import median_snr_db
 from mmimo_torch.network.views import without_correlation
-from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_doubts
+from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_warnings
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
 
@@ -47,6 +47,7 @@ def power_job(values: Values, config_version: int) -> PowerJob:
     arguments = {name: value for name, value in chosen.items() if name in names_of(Problem)}
     arguments |= {"weights": _weights(how.weights, loaded), "target_se": _number_or_array(how.target_se)}
     arguments |= {"seed": source.seed, "budget": _with_user_limits(build(Budget, chosen), files.user_limits)}
+    arguments["combiner"] = combiner_of(goal.combiner)
     arguments["baselines"] = own_rules(files.baseline or (), how.direction == "downlink")
     if loaded.unseen is not None:
         blocks, seed = arguments.pop("scoring_blocks"), derive_seed(source.seed, "scoring")
@@ -55,7 +56,7 @@ def power_job(values: Values, config_version: int) -> PowerJob:
             if how.direction == "downlink"
             else partial(EmpiricalSE, **hardware_of(how.adc_bits, how.evm))
         )
-        arguments["score_on"] = layer(goal.combiner, channel=loaded.unseen, num_blocks=blocks, seed=seed)
+        arguments["score_on"] = layer(arguments["combiner"], channel=loaded.unseen, num_blocks=blocks, seed=seed)
         check_samples(loaded.unseen, loaded.net, arguments["score_on"].num_blocks)
     if any(getattr(arguments["budget"], name) is not None for name in LIMITS):
         loaded.require_noise()
@@ -78,7 +79,7 @@ def _goal_of(policy: PowerPolicy, given: Values) -> Any:
 def _weights(name: str | None, loaded: Loaded) -> torch.Tensor | None:
     if name is None:
         if loaded.weights is not None:
-            loaded.remarks.doubts.append("The weight column is not used. To use it, set weights to column.")
+            loaded.remarks.warnings.append("The weight column is not used. To use it, set weights to column.")
         return None
     if name == "column":
         if loaded.weights is None:
@@ -116,7 +117,7 @@ def _array(name: str) -> torch.Tensor:
 def refuse_absurd(budget: Budget, net: Network) -> None:
     plain = without_correlation(net).to(torch.float64)
     if not -150 < median_snr_db(plain, Limits(plain, budget, "joint").full) < 150:
-        raise ValueError(budget_doubts(budget, net)[0])
+        raise ValueError(budget_warnings(budget, net)[0])
 
 
 def at_first_point(values: Values) -> Values:

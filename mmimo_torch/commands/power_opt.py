@@ -1,6 +1,7 @@
 """Optimise pilot and payload powers, and compare them with channel inversion and other baselines."""
 
 import math
+import re
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
@@ -11,11 +12,12 @@ from mmimo_torch.commands.fitting import Bar, fit
 from mmimo_torch.commands.groups import Values, names_of
 from mmimo_torch.commands.networks import describe
 from mmimo_torch.commands.options import PowerSweep
+from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.power_job import PowerJob, at_first_point, power_job, refuse_absurd
 from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, gathered, say, tell, warn
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.link.combiners.combiner import COMBINERS, named_combiner
+from mmimo_torch.link.combiners.combiner import check_combiners, title_of
 from mmimo_torch.network.views import is_cell_free
 from mmimo_torch.power.comparison import Comparison
 from mmimo_torch.power.optimize import failures
@@ -72,7 +74,7 @@ def _optimise(run: Run, bar: Bar | None = None, swept: Sequence[str] = ()) -> Po
             else "the uplink power of a mean cell"
         )
         within = f"{limit} for each base station in the downlink" if problem.direction == "downlink" else problem.budget
-        say(f"{COMBINERS[problem.combiner].title}, objective {problem.objective}, within {within}")
+        say(f"{title_of(problem.combiner)}, objective {problem.objective}, within {within}")
     # The points of a sweep share one folder of TensorBoard's, with a run for each.
     with PowerBoard(run.whole.folder / "tensorboard", search, run.folder.name if swept else name) as board:
         with gathered(late := Remarks()):
@@ -95,12 +97,12 @@ def _sweep(run: Run, lists: dict[str, list[Any]], swept: list[str]) -> None:
         if values.get("objective") != "min-energy" and "min-energy" in lists.get("objective", ()):
             values.pop("target_se", None)
         if _exists(run, values, remarks):
-            points[",".join(f"{name}={values[name]:{'g' * (name == 'snr_db')}}" for name in swept)] = values
+            points[",".join(f"{name}={_in_a_path(values[name])}" for name in swept)] = values
     if not points:
-        raise ValueError(f"No point of the sweep exists. {remarks.doubts[0]}")
+        raise ValueError(f"No point of the sweep exists. {remarks.warnings[0]}")
     own = (*names_of(Output), *names_of(Processes))
     run.start({name: value for name, value in run.values.items() if name not in own} | lists)
-    tell(Remarks(list(dict.fromkeys(remarks.notes)), list(dict.fromkeys(remarks.doubts))))
+    tell(Remarks(list(dict.fromkeys(remarks.notes)), list(dict.fromkeys(remarks.warnings))))
 
     bar, waiting = Bar(run.output.quiet), [name for name in points if not (run.folder / name / RESULTS).exists()]
     bar.jobs = len(points)
@@ -133,13 +135,17 @@ def _exists(run: Run, values: Values, remarks: Remarks) -> bool:
         return True
     trial = values | {"baseline": None, "combiner": None if values.get("policy") is None else values.get("combiner")}
     net = power_job(trial, run.version).loaded.net
-    combiner = named_combiner(values.get("combiner") or "m-mmse")
+    combiner = combiner_of(values.get("combiner") or "m-mmse")
     try:
-        combiner.check(net)
+        check_combiners([combiner], net)
     except ValueError as error:
-        remarks.doubts.append(f"Left out: {error}")
+        remarks.warnings.append(f"Left out: {error}")
         return False
     found = _prepared(run, values)[0].loaded.remarks
     remarks.notes += found.notes
-    remarks.doubts += found.doubts
+    remarks.warnings += found.warnings
     return True
+
+
+def _in_a_path(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else re.sub(r"[^\w.+-]", "_", str(value))

@@ -19,7 +19,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.storage import CONFIG_VERSION, write_text
 from mmimo_torch.commands import terminal
 from mmimo_torch.commands.cluster import is_first_process, join_cluster
-from mmimo_torch.commands.configs import names_function, refuse_functions
+from mmimo_torch.commands.configs import code_flags, refuse_functions
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.files.remarks import Remarks
@@ -84,18 +84,18 @@ def warn(text: str) -> None:
 
 @contextmanager
 def gathered(remarks: Remarks) -> Iterator[None]:
-    """Turn the library's doubts into remarks, to be told once the run starts."""
+    """Turn the library's warnings into remarks, to be told once the run starts."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         yield
-    remarks.doubts += [str(doubt.message) for doubt in caught if doubt.category is UserWarning]
+    remarks.warnings += [str(warning.message) for warning in caught if warning.category is UserWarning]
 
 
 def tell(remarks: Remarks) -> None:
     for note in remarks.notes:
         say(f"note: {note}")
-    for doubt in remarks.doubts:
-        warn(doubt)
+    for warning in remarks.warnings:
+        warn(warning)
 
 
 class Run:
@@ -107,8 +107,8 @@ class Run:
         self.device = self.output.accelerator()
         if self.device == "cuda" and self.processes.devices > torch.cuda.device_count():
             raise ValueError(f"devices is {self.processes.devices}, and there are {torch.cuda.device_count()} GPUs.")
-        for doubt in join_cluster(self.processes.devices, self.processes.num_nodes):
-            warn(doubt)
+        for warning in join_cluster(self.processes.devices, self.processes.num_nodes):
+            warn(warning)
         self._free = {*free, *vars(self.output), *vars(self.processes)}
         self._saved: Values | None = None
         self.version = CONFIG_VERSION
@@ -152,8 +152,7 @@ class Run:
                 self._claim()
             write_text(self.folder / CONFIG, config)
         if "resume" in self.options.kinds:
-            rules = self.values.get("baseline") or ()
-            again = ["--baseline", *rules] if any(map(names_function, rules)) else []
+            again = [word for name, words in code_flags(self.whole.values).items() for word in (f"--{name}", *words)]
             terminal.resume_with(
                 shlex.join(["mmimo", self.options.command, "--resume", str(self.whole.folder), *again])
             )

@@ -16,13 +16,14 @@ from mmimo_torch.commands.fitting import fit
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import Layout
 from mmimo_torch.commands.options import Goal, PolicyOptions
+from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.power_job import refuse_absurd
 from mmimo_torch.commands.runs import RESULTS, Run, gathered, say, tell
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.link.combiners.combiner import named_combiner
+from mmimo_torch.link.combiners.combiner import check_combiners
 from mmimo_torch.network.network import Network
-from mmimo_torch.power.budget import Budget, budget_doubts
+from mmimo_torch.power.budget import Budget, budget_warnings
 from mmimo_torch.power.objectives import objective_value
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy, check_fading
@@ -43,7 +44,7 @@ def main(options: Options, given: Values) -> None:
         if run.values.get("variety"):
             raise ValueError("variety applies only to the hex layout. Leave it out.")
         how = replace(how, variety=0.0)
-    settings = {"combiner": goal.combiner, "budget": build(Budget, vars(goal)), "control": goal.control}
+    settings = {"combiner": combiner_of(goal.combiner), "budget": build(Budget, vars(goal)), "control": goal.control}
     policy = PowerPolicy(goal.objective, **settings, num_rounds=how.num_rounds, width=how.width, seed=how.seed)
     schedule = {name: getattr(how, name) for name in ("num_steps", "batch_size", "learning_rate", "seed")}
     job = PolicyTraining(policy, partial(_varied, layout, how.variety), **schedule)
@@ -51,9 +52,9 @@ def main(options: Options, given: Values) -> None:
         checks.check_count("test_drops", how.test_drops, checks.MAX_DROPS), derive_seed(how.seed, "test")
     )
     check_fading(policy.combiner, test)
-    named_combiner(policy.combiner).check(test)
+    check_combiners([policy.combiner], test)
     refuse_absurd(policy.budget, test)
-    tell(Remarks(layout.seams(), budget_doubts(policy.budget, test)))
+    tell(Remarks(layout.seams(), budget_warnings(policy.budget, test)))
     run.start(goal, layout, replace(how, num_rounds=len(policy.rounds)))
 
     fit(job, run.folder, "policy", **run.fit_arguments(), max_steps=how.num_steps)
@@ -61,7 +62,7 @@ def main(options: Options, given: Values) -> None:
         return
     policy.cpu().save(run.folder / "policy.pt")
     say(f"Saved {run.folder / 'policy.pt'}. Testing it on {how.test_drops} unseen drops.")
-    with gathered(Remarks()):  # Its doubts have been told.
+    with gathered(Remarks()):  # Its warnings have been told.
         shares, speedup = compare(policy, test.to(torch.float64))
     means = {name: mean_interval(share) for name, share in shares.items()}
     rows = [["share of the per-drop optimum", "mean", "worst drop"]]

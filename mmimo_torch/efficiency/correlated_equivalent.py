@@ -16,16 +16,17 @@ from torch import Tensor, nn
 
 from mmimo_torch.base.chunks import Size, chunks_for, graph_fits
 from mmimo_torch.base.gradients import Recomputation, needs_gradient
-from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, hermitian_inverse
+from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, hermitian_inverse, without_rounding
 from mmimo_torch.base.products import mix
+from mmimo_torch.base.shortcuts import plain_form
+from mmimo_torch.base.sums import Named
 from mmimo_torch.base.tensors import as_matrix, dense, group_sum, safe_divide, safe_sqrt, take
 from mmimo_torch.efficiency.fixed_point import Implicit, fixed_point
-from mmimo_torch.link.estimation.loud_links import exposed_links, resolved
-from mmimo_torch.link.links import Links, members_by_pilot
-from mmimo_torch.link.tiles import Named, Tile, over_tiles
+from mmimo_torch.link.block_loop import Tile, over_tiles
 from mmimo_torch.network.fading import Beams
+from mmimo_torch.network.links import Links, Stations, matrix_entries
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.views import matrix_entries
+from mmimo_torch.network.pilots import members_by_pilot
 
 _ADVICE = "Check the units of the powers, gains and noise."
 
@@ -42,16 +43,14 @@ class Equivalent:
         pilot, payload = self._grouped(pilot), self._grouped(payload)
         amplitude = safe_sqrt(pilot) * safe_sqrt(payload)
         if self.beams:
-            spectra = links.select(links.fading.values.expand(*net.batch_shape, *net.gains.shape[-3:], -1), -4).flatten(
-                -3, -2
-            )
+            spectra = links.fading.values.flatten(-3, -2)
             shapes = self._grouped(spectra.mT, 1).movedim(-3, -1)
             filters = shapes * amplitude.unsqueeze(-1) * (1 + pilot.unsqueeze(-2) @ shapes).rsqrt()
             self.products, self.own = filters, filters.square()
             self.identity = shapes.new_ones(self.size)
         else:
-            matrices = resolved(
-                links.correlation(), exposed_links(links.snr(torch.maximum(p * net.num_pilots, tau)), net)
+            matrices = without_rounding(
+                links.correlation(), links.high_snr(links.snr(torch.maximum(p * net.num_pilots, tau)))
             )
             matrices = matrices.to(torch.promote_types(matrices.dtype, torch.float64))
             shapes = self._grouped(matrices.flatten(-2).mT, 1).movedim(-3, -1)
@@ -61,18 +60,18 @@ class Equivalent:
             self.products = (halves.mH.unsqueeze(-3) @ halves.unsqueeze(-4)).flatten(-2)
             self.identity = torch.eye(self.size, dtype=root.dtype, device=root.device).flatten()
             self.own = self.products.diagonal(dim1=-3, dim2=-2).mT
-        self.floor = self.identity + (payload.unsqueeze(-1) * shapes - self.own).sum((-3, -2))  # Z
+        self.noise = self.identity + (payload.unsqueeze(-1) * shapes - self.own).sum((-3, -2))  # Z
 
     def resolvent(self, tolerance: float, max_iterations: int) -> Tensor:
         """T [..., J, M or M²]."""
-        products, floor = self.products.detach(), self.floor.detach()
+        products, noise = self.products.detach(), self.noise.detach()
         if self.beams and products.shape[-2] > self.size:  # T depends only on each group's AᵀA, so M rows will do.
             products = dense(torch.linalg.qr(products, mode="r").R)
-        update = partial(self._update, products, floor)
+        update = partial(self._update, products, noise)
         solved = fixed_point(
-            update, update(self._inverse(floor)), self._unit, self._is_definite, tolerance, max_iterations
+            update, update(self._inverse(noise)), self._unit, self._is_definite, tolerance, max_iterations
         )
-        if not needs_gradient(self.products, self.floor):
+        if not needs_gradient(self.products, self.noise):
             return solved
         gamma = self.gamma(solved, products)
         weights, resolvent = self._weights(gamma), self._square(solved)
@@ -90,7 +89,7 @@ class Equivalent:
                 lambda y: gradient + pulled(y), gradient, lambda y: unit + y.abs(), None, tolerance, max_iterations
             )
 
-        return Implicit.apply(self._update(self.products, self.floor, solved), adjoint)
+        return Implicit.apply(self._update(self.products, self.noise, solved), adjoint)
 
     def mmse_sinr(self, resolvent: Tensor) -> Tensor:
         """1/W[u, u] − 1 [..., J, K], in a form that keeps the digits of a weak user."""
@@ -100,9 +99,9 @@ class Equivalent:
 
     def matched_sinr(self) -> Tensor:
         """tr(Φ)² over the coherent interference and tr(Φ·(Z + the other pilots' estimates)), for Φ = A_u·A_uᴴ."""
-        gamma = self.gamma(self.identity.expand_as(self.floor), self.products).abs().square()
+        gamma = self.gamma(self.identity.expand_as(self.noise), self.products).abs().square()
         groups = self.own.sum(-2, keepdim=True)
-        others = as_matrix(self.floor).movedim(-3, -1) + groups.sum(-3, keepdim=True) - groups
+        others = as_matrix(self.noise).movedim(-3, -1) + groups.sum(-3, keepdim=True) - groups
         coherent = (gamma * (1 - torch.eye(gamma.shape[-1], device=gamma.device))).sum(-1)
         return self._served(safe_divide(diagonal(gamma), coherent + (self.own.conj() * others).sum(-1).real))
 
@@ -112,13 +111,13 @@ class Equivalent:
         traces = (products.flatten(-4, -2) @ resolvent.conj().unsqueeze(-1)).squeeze(-1)
         return traces.conj().unflatten(-1, products.shape[-4:-1])
 
-    def _update(self, products: Tensor, floor: Tensor, resolvent: Tensor) -> Tensor:
+    def _update(self, products: Tensor, noise: Tensor, resolvent: Tensor) -> Tensor:
         gamma = self.gamma(resolvent, products)
         if not self.beams:
-            return self._inverse(floor + self._spread(self._weights(gamma), products))
+            return self._inverse(noise + self._spread(self._weights(gamma), products))
         # With I + Γ = C·Cᵀ the sum is that of the squares of C⁻¹·A, which spares the inverse.
         lower = torch.linalg.cholesky_ex(add_to_diagonal(gamma, 1.0).mT)[0]
-        return self._inverse(floor + torch.linalg.solve_triangular(lower, products, upper=False).square().sum((-3, -2)))
+        return self._inverse(noise + torch.linalg.solve_triangular(lower, products, upper=False).square().sum((-3, -2)))
 
     def _spread(self, weights: Tensor, products: Tensor) -> Tensor:
         if self.beams:
@@ -169,9 +168,15 @@ def correlated_sinr(
     )
 
     def sinr(tile: Tile) -> Named:
-        model = Equivalent(Links(tile.net, tile.stations, any_basis=True), *tile.powers)
+        model = Equivalent(links_in_any_basis(tile.net, tile.stations), *tile.powers)
         found = model.matched_sinr() if matched else model.mmse_sinr(model.resolvent(tolerance, max_iterations))
         return {"sinr": found.unsqueeze(0)}
 
     chunks = chunks_for(Size(size), net.num_stations, 1, p)
     return over_tiles(sinr, lambda found, _: [found["sinr"].squeeze(0)], net, (p, tau), chunks, call, forget)[0]
+
+
+@plain_form
+def links_in_any_basis(net: Network, stations: Stations) -> Links:
+    """The links for a result that does not change when the antennas are rotated."""
+    return Links(net, stations)

@@ -1,17 +1,13 @@
 """How fixed precoders couple the users of a downlink: SINR_u = a_u·ρ_u / (Σ_v b_vu·ρ_v + 1), with gains over σ²."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.products import unit_columns
 from mmimo_torch.base.shapes import PerUser
-from mmimo_torch.base.tensors import safe_divide, squared, take
-from mmimo_torch.link.links import Links
-from mmimo_torch.link.loads import Variances, pilot_variances
-from mmimo_torch.link.sums import Sums
+from mmimo_torch.base.sums import Sums
+from mmimo_torch.base.tensors import safe_divide, squared
 
 
 class Moments(NamedTuple):
@@ -56,32 +52,3 @@ class Coupling(NamedTuple):
         shares = [torch.linalg.solve(one, one.new_ones(len(one))) for one in system.reshape(-1, *system.shape[-2:])]
         rho = tau * (torch.stack(shares) if shares else tau).reshape(system.shape[:-1]).clamp_min(0)
         return rho.unflatten(-1, payload_power.shape[-2:])
-
-
-def closed_form(links: Links, p: Tensor, nulls: bool, unit_norm: bool) -> Moments:
-    """MF or M-ZF under i.i.d. fading, where wᴴu_b has a known law along the user's own direction."""
-    net = links.net
-    order = net.num_antennas - net.num_pilots + 1 if nulls else net.num_antennas
-    if unit_norm:  # wᴴu_b = √Gamma(order)
-        mean, square = math.exp(math.lgamma(order + 0.5) - math.lgamma(order)), order
-    else:  # For M-ZF it is constant, and for MF it is Gamma(M)/√M.
-        mean, square = (math.sqrt(order - 1), order - 1) if nulls else (math.sqrt(order), order + 1)
-    variances = pilot_variances(links, p)
-    heard = (links.own(variances.known) > 0).double().unsqueeze(0)
-    leaks = torch.where(unit_columns(links.own(links.pilots), net.num_pilots).mT, square, heard.new_full((), 1 - nulls))
-    moments = Moments(mean**2 * heard, max(0, square - mean**2) * heard, leaks * heard.unsqueeze(-1), heard)
-    return on_channels(moments, links, variances)
-
-
-def on_channels(moments: Moments, links: Links, variances: Variances) -> Moments:
-    """From moments on the directions of MMSE estimates to those on the channels, whose white errors add c·‖w‖²."""
-    gains = links.gains.double() / links.net.noise_power
-    known, unknown = gains * variances.known, gains * variances.unknown
-    along = take(moments.leaks, links.pilots.unsqueeze(-2)) * known.unsqueeze(-2)
-    leaks = along + moments.norm.unsqueeze(-1) * unknown.unsqueeze(-2)
-    return Moments(
-        moments.gain * links.own(known),
-        moments.variance * links.own(known) + moments.norm * links.own(unknown),
-        leaks.masked_fill(unit_columns(links.served, gains.shape[-1]).mT, 0),
-        moments.norm,
-    )

@@ -1,5 +1,7 @@
 """Large-system approximations of the ergodic SE."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -8,29 +10,38 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import group_sum, sum_of_others, take
 from mmimo_torch.efficiency.correlated_equivalent import correlated_sinr
+from mmimo_torch.efficiency.received_powers import ReceivedPowers, pilot_variances, received_powers
 from mmimo_torch.efficiency.theorems import effective_antennas
-from mmimo_torch.efficiency.units import to_bits
-from mmimo_torch.link.combiners.combiner import Combiner, is_optimal, named_combiner
-from mmimo_torch.link.links import Links
-from mmimo_torch.link.loads import Loads, payload_loads, pilot_variances
-from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.powers import check_powers
+from mmimo_torch.link.combiners.combiner import (
+    as_combiner,
+    check_combiners,
+    closed_form_name,
+    our_name,
+    title_of,
+)
+from mmimo_torch.network.links import Links, check_powers
+from mmimo_torch.network.network import Network, fading_of, to_bits
 from mmimo_torch.network.views import in_beamspace, require_cells, require_iid
 
 
-def works_under_correlation(combiner: Combiner) -> bool:
-    return is_optimal(combiner) or combiner.suppresses == "none"
+def works_under_correlation(combiner: Any) -> bool:
+    return our_name(combiner) in ("m-mmse", "mf")
+
+
+def has_equivalent(combiner: Any) -> bool:
+    return our_name(combiner) in ("m-mmse", "s-mmse", "rzf", "m-zf", "zf", "mf")
 
 
 def beamspace_guide(combiner: str) -> "DeterministicSE":
-    """To be climbed: it takes any number of iterations, to a tolerance that is enough for a search."""
+    """To be optimised: it takes any number of iterations, to a tolerance that is enough for a search."""
     layer = DeterministicSE(combiner, beamspace=True, max_iterations=5000)
     layer._tolerance = 1e-6
     return layer
 
 
 class DeterministicSE(nn.Module):
-    """SE ≈ (1 − B/S)·log₂(1 + η̄), where η̄ is the deterministic equivalent of the SINR.
+    """A cheap approximation of the ergodic SE: (1 − B/S)·log₂(1 + η̄), with the deterministic equivalent η̄ of the
+    SINR.
 
     For M-MMSE under i.i.d. fading, η̄ is the paper's Theorem 3, reduced to scalars. Under correlation there are
     equivalents for M-MMSE, which generalises the short form, and for MF. The docs give every formula.
@@ -44,22 +55,21 @@ class DeterministicSE(nn.Module):
     """
 
     def __init__(
-        self, combiner: str = "m-mmse", *, short_form: bool = False, beamspace: bool = False, max_iterations: int = 200
+        self, combiner: Any = "m-mmse", *, short_form: bool = False, beamspace: bool = False, max_iterations: int = 200
     ) -> None:
         super().__init__()
         self.combiner = combiner
-        if self._layer.suppresses is None:
-            raise ValueError(f'{self._layer.title} has no deterministic equivalent. Use MonteCarloSE("{combiner}").')
-        if short_form and not is_optimal(self._layer):
+        if self._name() != "m-mmse" and short_form:
             raise ValueError(f'short_form exists only for "m-mmse", got {combiner!r}.')
-        if beamspace and not works_under_correlation(self._layer):
+        if beamspace and not works_under_correlation(self.combiner):
             raise ValueError(f'beamspace exists only for "m-mmse" and "mf", got {combiner!r}. Use MonteCarloSE.')
         self.short_form, self.beamspace, self._tolerance = short_form, beamspace, 1e-10
         self.max_iterations = checks.check_count("max_iterations", max_iterations, 1_000_000)
 
-    @property
-    def _layer(self) -> Combiner:
-        return named_combiner(self.combiner)
+    def _name(self) -> str:
+        if not has_equivalent(layer := as_combiner(self.combiner)):
+            raise ValueError(f"{title_of(layer)} has no deterministic equivalent. MonteCarloSE takes any combiner.")
+        return str(closed_form_name(layer))
 
     def extra_repr(self) -> str:
         return f"{self.combiner!r}, short_form={self.short_form}" + ", beamspace=True" * self.beamspace
@@ -69,52 +79,53 @@ class DeterministicSE(nn.Module):
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         p, tau = check_powers(net, pilot_power, payload_power)
         require_cells(net, "DeterministicSE", "MonteCarloSE")
-        if not works_under_correlation(self._layer):
-            require_iid(net, f"The equivalent of {self._layer.title}", "MonteCarloSE")
-        self._layer.check(net)
+        if not works_under_correlation(self.combiner):
+            require_iid(net, f"The equivalent of {title_of(self.combiner)}", "MonteCarloSE")
+        check_combiners([self.combiner], net)
         return self._se(net, p, tau)
 
     def _se(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
-        if not fading_of(net).isotropic:
+        if not fading_of(net).white:
             if not p.numel():
                 return p + tau
             model = (in_beamspace(net), p.double(), tau.double()) if self.beamspace else (net, p, tau)
-            sinr = correlated_sinr(*model, self._layer.zero_forcing, self._tolerance, self.max_iterations)
+            sinr = correlated_sinr(*model, self._name() == "mf", self._tolerance, self.max_iterations)
             return to_bits(sinr.log1p(), net)
         links = Links(net)
         variances = pilot_variances(links, p)
-        loads = payload_loads(links, variances, tau)
+        per_pilot = received_powers(links, variances, tau)
         rest: Tensor | float
-        if is_optimal(self._layer) and not (self.short_form or self.beamspace):
+        if self._name() == "m-mmse" and not (self.short_form or self.beamspace):
             # Theorem 3 leaves out the estimation errors on the user's own pilot.
             errors = group_sum(links.snr(tau) * variances.unknown, links.pilots, net.num_pilots)
-            white = (1 + take(sum_of_others(errors), loads.index)) / loads.floor
-            rest = self._after_mmse(loads, loads.weights, net.num_antennas, white)
+            white = (1 + take(sum_of_others(errors), per_pilot.index)) / per_pilot.noise_level
+            rest = self._after_mmse(per_pilot, per_pilot.weights, net.num_antennas, white)
         else:
-            rest = self._rest(loads, net)
-        return to_bits(torch.log1p(loads.signal / (loads.contamination + rest)), net)
+            rest = self._rest(per_pilot, net)
+        return to_bits(torch.log1p(per_pilot.signal / (per_pilot.contamination + rest)), net)
 
-    def _rest(self, loads: Loads, net: Network) -> Tensor | float:
+    def _rest(self, per_pilot: ReceivedPowers, net: Network) -> Tensor | float:
         """Noise and incoherent interference after combining, so that η̄ = s/(i + rest)."""
-        size, weights, layer = net.num_antennas, loads.weights, self._layer
-        if is_optimal(layer):
+        size, weights, name = net.num_antennas, per_pilot.weights, self._name()
+        if name == "m-mmse":
             return effective_antennas(weights, size, self.max_iterations).reciprocal()
-        if not layer.zero_forcing:
-            assumed = group_sum(loads.signal, loads.index, net.num_pilots) / layer.assumed_floor(loads)
-            return self._after_mmse(loads, assumed, size, 1.0)
-        if layer.suppresses == "all":
+        if name in ("s-mmse", "rzf"):  # They weigh the cell's own users against Z + σ², or against σ² alone.
+            noise = per_pilot.cell_noise_level if name == "s-mmse" else per_pilot.noise_level.reciprocal()
+            assumed = group_sum(per_pilot.signal, per_pilot.index, net.num_pilots) / noise
+            return self._after_mmse(per_pilot, assumed, size, 1.0)
+        if name == "m-zf":
             return 1 / (size - net.num_pilots)
-        if layer.suppresses == "none":
-            return (1 + take(sum_of_others(weights), loads.index)) / size
-        own = loads.own_directions()
+        if name == "mf":
+            return (1 + take(sum_of_others(weights), per_pilot.index)) / size
+        own = per_pilot.own_directions()
         spare = size - own.sum(-1, keepdim=True)
         if not checks.holds(spare > 0):
             raise ValueError("The equivalent of ZF needs more antennas than users in a cell. Use ExactSE.")
         return (1 + (weights * own.logical_not()).sum(-1, keepdim=True)) / spare
 
-    def _after_mmse(self, loads: Loads, assumed: Tensor, size: int, white: Tensor | float) -> Tensor:
-        """The rest for a combiner that suppresses each direction as if it had the `assumed` load."""
+    def _after_mmse(self, per_pilot: ReceivedPowers, assumed: Tensor, size: int, white: Tensor | float) -> Tensor:
+        """The rest for a combiner that suppresses each direction as if it had the `assumed` power."""
         t = effective_antennas(assumed, size, self.max_iterations)
         free = (1 + assumed * t).reciprocal()
-        leaks = take(sum_of_others(loads.weights * free * free), loads.index)
+        leaks = take(sum_of_others(per_pilot.weights * free * free), per_pilot.index)
         return (white + leaks) / (t + (assumed * t * free * free).sum(-1, keepdim=True))

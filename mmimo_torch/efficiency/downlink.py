@@ -15,33 +15,27 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.products import column_powers, without_scale
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
-from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared, take
-from mmimo_torch.efficiency.coupling import Coupling, Moments, closed_form, on_channels
+from mmimo_torch.base.shortcuts import plain_form
+from mmimo_torch.base.tensors import safe_divide, safe_sqrt
+from mmimo_torch.efficiency.coupling import Coupling, Moments
 from mmimo_torch.efficiency.estimation_bound import estimation_bound
 from mmimo_torch.efficiency.sampling_layer import (
+    Combiners,
     SampledEstimate,
     SimulatedSE,
-    doubt_few_blocks,
     jackknife,
     jackknife_groups,
+    warn_of_few_blocks,
 )
-from mmimo_torch.efficiency.sources import NO_BLOCKS, antennas, estimates, responses, samples
+from mmimo_torch.efficiency.sources import antennas, responses, samples
 from mmimo_torch.link.agreement import naming_precision
-from mmimo_torch.link.block_loop import Blocks, Statistic, over_blocks
+from mmimo_torch.link.block_loop import Blocks, Statistic, Tile, over_blocks
 from mmimo_torch.link.channel import ChannelModel
-from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, check_combiners, is_distributed, plain
-from mmimo_torch.link.combiners.received import Received
-from mmimo_torch.link.estimation.estimators import Estimator
-from mmimo_torch.link.links import Links
-from mmimo_torch.link.loads import pilot_variances
-from mmimo_torch.link.pilot_book import PilotBook
-from mmimo_torch.link.sums import Sums
-from mmimo_torch.link.tiles import Tile
+from mmimo_torch.link.combiners.combiner import check_combiners, is_distributed
+from mmimo_torch.link.estimation import Estimator
+from mmimo_torch.network.links import Links, check_power, check_powers
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import check_power, check_powers
-from mmimo_torch.network.views import has_iid_cells
 
 DOWNLINK_BOUNDS = ("hardening", "estimation")
 NORMALIZATIONS = ("block", "mean")
@@ -104,7 +98,7 @@ class DownlinkSE(SimulatedSE):
 
     def __init__(
         self,
-        precoder: str | AnyCombiner | Sequence[str] = "m-mmse",
+        precoder: Combiners = "m-mmse",
         num_blocks: int | None = None,
         seed: Seed = 0,
         *,
@@ -150,24 +144,25 @@ class DownlinkSE(SimulatedSE):
     def _average(self, net: Network, powers: Sequence[Tensor], use: Use | None, errors: bool = False) -> list[Tensor]:
         self._check_samples(net, self.num_blocks)
         blocks, layers = self._blocks(jackknife_groups(self.num_blocks, errors, self.channel, Links(net))), self._layers
-        unit_norm, book = self.normalization == "block", self.pilots.pilot_book
         check_combiners(layers, net)
         if any(map(is_distributed, layers)):
             raise ValueError('The downlink takes centralised precoders. Use "m-mmse", "p-mmse", "p-rzf" or "mf".')
-        ours = [layer for layer in map(plain, layers) if layer]
-        shortcuts = self._in_model and len(ours) == len(layers) and has_iid_cells(net) and book.is_orthogonal(net)
-        if not (use and shortcuts and all(map(_has_closed_form, ours))) and self._first("blocks"):
-            doubt_few_blocks(self.num_blocks)
         with memory_bound(self.memory_gb), naming_precision(self, net):
-            if use is None:
-                source = antennas(net, self, layers)
-                return self._stacked(estimation_bound(source, len(layers), unit_norm, blocks, net, powers, errors))
-            if shortcuts:
-                return self._stacked(
-                    [_without_antennas(one, unit_norm, use, book, blocks, net, powers) for one in ours]
-                )
-            statistics = [_on_true_channels(net, n, unit_norm, use) for n in range(len(layers))]
-            return self._stacked(over_blocks(antennas(net, self, layers), statistics, blocks, net, powers))
+            if use is not None:
+                return self._stacked(couplings(self, use, blocks, net, powers))
+            self._warn_of_few_blocks()
+            source, unit_norm = antennas(net, self, layers), self.normalization == "block"
+            return self._stacked(estimation_bound(source, len(layers), unit_norm, blocks, net, powers, errors))
+
+
+@plain_form
+def couplings(
+    layer: DownlinkSE, use: Use, blocks: Blocks, net: Network, powers: Sequence[Tensor]
+) -> list[list[Tensor]]:
+    """What is wanted of each precoder's coupling, from a simulation at the antennas."""
+    layer._warn_of_few_blocks()
+    statistics = [_on_true_channels(net, n, layer.normalization == "block", use) for n in range(len(layer._layers))]
+    return over_blocks(antennas(net, layer, layer._layers), statistics, blocks, net, powers)
 
 
 def coupling_of(layer: DownlinkSE, net: Network, p: Tensor, tau: Tensor) -> Coupling:
@@ -189,7 +184,7 @@ def _of_samples(
     unit_norm = checks.check_choice("normalization", normalization, NORMALIZATIONS) == "block"
     source, power = samples(vectors, channel, Links(net), power)
     blocks = Blocks(len(channel), groups=jackknife_groups(len(channel), errors, channel, Links(net)))
-    doubt_few_blocks(len(channel))
+    warn_of_few_blocks(len(channel))
     if use is None:
         return estimation_bound(source, 1, unit_norm, blocks, net, [power], errors)[0]
     return over_blocks(source, [_on_true_channels(net, 0, unit_norm, use)], blocks, net, [power])[0]
@@ -197,51 +192,17 @@ def _of_samples(
 
 def _on_true_channels(net: Network, number: int, unit_norm: bool, use: Use) -> Statistic:
     return Statistic(
-        lambda block: _normalized(unit_norm, *responses(block, number)),
+        lambda block: normalized_moments(unit_norm, *responses(block, number)),
         lambda sums, tile: use(Coupling.of(Moments.of(sums)), tile),
         varying=["own"],
         width=net.gains.shape[-2:].numel() ** 2,
     )
 
 
-def _normalized(unit_norm: bool, own: Tensor, leaks: Tensor, norm: Tensor, scale: Tensor) -> dict[str, Tensor]:
+def normalized_moments(unit_norm: bool, own: Tensor, leaks: Tensor, norm: Tensor, scale: Tensor) -> dict[str, Tensor]:
     """For w = g/‖g‖ or w = g, from the responses of g/scale."""
     scale = safe_divide(torch.ones_like(norm), safe_sqrt(norm)) if unit_norm else scale
     return {"own": own * scale, "leaks": leaks * scale.square().unsqueeze(-1), "norm": norm * scale.square()}
-
-
-def _without_antennas(
-    precoder: Combiner,
-    unit_norm: bool,
-    use: Use,
-    book: PilotBook,
-    blocks: Blocks,
-    net: Network,
-    powers: Sequence[Tensor],
-) -> list[Tensor]:
-    """Under i.i.d. fading, from the responses along the pilots' directions."""
-
-    def measure(y: Received) -> dict[str, Tensor]:
-        assert y.estimate is not None
-        vectors, scale = without_scale(precoder.solve(y) * (precoder.scale(y.estimate, y) > 0).unsqueeze(-2))
-        response = vectors.mH @ y.directions
-        own = take(response, y.loads.index.unsqueeze(-1)).squeeze(-1)
-        return _normalized(unit_norm, own, squared(response), column_powers(vectors), scale.double())
-
-    def result(sums: Sums, tile: Tile) -> Sequence[Tensor]:
-        links, p = Links(tile.net), tile.powers[0]
-        if known:
-            return use(Coupling.of(closed_form(links, p, precoder.suppresses == "all", unit_norm)), tile)
-        return use(Coupling.of(on_channels(Moments.of(sums), links, pilot_variances(links, p))), tile)
-
-    known = _has_closed_form(precoder)
-    source = NO_BLOCKS if known else estimates(net, book, [precoder], [precoder.assumes])
-    statistic = Statistic(dict if known else measure, result, ["own"], net.gains.shape[-2:].numel() ** 2)
-    return over_blocks(source, [statistic], Blocks(1) if known else blocks, net, powers)[0]
-
-
-def _has_closed_form(precoder: Combiner) -> bool:
-    return precoder.zero_forcing and precoder.suppresses in ("all", "none")
 
 
 def _checked(net: Network, pilot_power: Power, payload_power: Power, downlink_power: Power) -> Sequence[Tensor]:

@@ -11,27 +11,28 @@ from mmimo_torch.base.chunks import how_many, memory_bound
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
+from mmimo_torch.base.sums import Sums
 from mmimo_torch.base.tensors import safe_divide, squared
 from mmimo_torch.efficiency.lsfd import LSFD, lsfd_bound, measured_weights, sums_of_drop
 from mmimo_torch.efficiency.sampling_layer import (
+    Combiners,
     SampledEstimate,
     SimulatedSE,
-    doubt_few_blocks,
     jackknife,
     jackknife_groups,
+    warn_of_few_blocks,
 )
 from mmimo_torch.efficiency.sources import TrueBlocks, antennas, responses, samples
 from mmimo_torch.link.acquisition import Hardware
 from mmimo_torch.link.agreement import naming_precision
-from mmimo_torch.link.block_loop import Blocks, Statistic, over_blocks
+from mmimo_torch.link.block_loop import Blocks, Statistic, Tile, over_blocks
 from mmimo_torch.link.channel import ChannelModel
-from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, check_combiners, is_distributed
-from mmimo_torch.link.estimation.estimators import Estimator
-from mmimo_torch.link.links import Links, Stations
-from mmimo_torch.link.sums import Sums
-from mmimo_torch.link.tiles import Tile
+from mmimo_torch.link.combiners.cell_free import PartialMMSE, PartialRZF
+from mmimo_torch.link.combiners.combiner import check_combiners, is_distributed
+from mmimo_torch.link.combiners.mmse import MultiCellMMSE
+from mmimo_torch.link.estimation import Estimator
+from mmimo_torch.network.links import Links, Stations, check_power, check_powers
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import check_power, check_powers
 from mmimo_torch.network.views import is_cell_free
 
 BOUNDS = ("uatf", "genie")
@@ -73,7 +74,7 @@ def empirical_se(
     groups = _affordable(jackknife_groups(len(channel), standard_errors, channel, links), [lsfd], net)
     blocks = Blocks(len(channel), groups=groups)
     if bound == "uatf":
-        doubt_few_blocks(len(channel))
+        warn_of_few_blocks(len(channel))
     (found,) = over_blocks(source, [_bound(bound, lsfd, 0, standard_errors, net)], blocks, net, [tau], stations)
     return SampledEstimate(*found) if standard_errors else found[0]
 
@@ -85,11 +86,11 @@ class EmpiricalSE(SimulatedSE):
     All drops see the same draws, as in `MonteCarloSE`.
 
     Args:
-        combiner: a name, or any layer or function from (estimate, payload_power) to vectors. A list adds a first
+        combiner: a name, or any `Combiner` or function from (estimate, payload_power) to vectors. A list adds a first
             axis to the result, and shares the simulation.
         estimator: from (pilot_signal, net, p, *, stations) to a `ChannelEstimate`. `MMSEEstimator` by default.
         channel: from (net, num_blocks, *, seed, stations) to [num_blocks, ..., J, L, K, M], or a tensor of samples
-            [N, ..., L, L, K, M]. `RayleighChannel` by default.
+            [N, ..., L, L, K, M]. By default it follows the network's own law.
         pilot_book: what the users send, as for `PilotSignal`. Only the default estimator is told.
         bound: "uatf" or "genie". From few blocks the first is a little high, by about 1/num_blocks in the SINR.
         lsfd: as for `empirical_se`, with a distributed combiner of a cell-free network: "l-mmse", "lp-mmse", "mf" or
@@ -104,7 +105,7 @@ class EmpiricalSE(SimulatedSE):
 
     def __init__(
         self,
-        combiner: str | AnyCombiner | Sequence[str] = "m-mmse",
+        combiner: Combiners = "m-mmse",
         *,
         estimator: Estimator | None = None,
         channel: ChannelModel | None = None,
@@ -124,17 +125,22 @@ class EmpiricalSE(SimulatedSE):
                 'The genie bound needs a linear link, so transmitter and front_end do not apply. Use "uatf".'
             )
         self.lsfd = lsfd
-        self._decoding = [lsfd or ("optimal" if is_distributed(layer) else None) for layer in self._layers]
-        for layer, decoding in zip(self._layers, self._decoding, strict=True):
-            _check_lsfd(decoding, bound)
-            if lsfd and isinstance(layer, Combiner) and not layer.distributed and layer.suppresses != "none":
-                raise ValueError(
-                    f'lsfd is for distributed combiners, and {layer.title} is none. Use "l-mmse" or "lp-mmse".'
-                )
+        self._decoding()
         if lsfd == "partial" and not self._ideal:
             raise ValueError(
                 'Behind hardware the users\' parts cannot be told apart, as "partial" needs. Use "optimal".'
             )
+
+    def _decoding(self) -> list[str | None]:
+        """The large-scale fading decoding of each combiner."""
+        found = [self.lsfd or ("optimal" if is_distributed(layer) else None) for layer in self._layers]
+        for layer, decoding in zip(self._layers, found, strict=True):
+            _check_lsfd(decoding, self.bound)
+            if self.lsfd and isinstance(layer, MultiCellMMSE | PartialMMSE | PartialRZF) and not layer.distributed:
+                raise ValueError(
+                    f'lsfd is for distributed combiners, and {layer.title} is none. Use "l-mmse" or "lp-mmse".'
+                )
+        return found
 
     def extra_repr(self) -> str:
         return f"bound={self.bound!r}, num_blocks={self.num_blocks}" + f", lsfd={self.lsfd!r}" * bool(self.lsfd)
@@ -155,9 +161,10 @@ class EmpiricalSE(SimulatedSE):
         check_combiners(self._layers, net)
         _check_lsfd(self.lsfd, self.bound, net)
         groups = jackknife_groups(self.num_blocks, errors, self.channel, Links(net))
-        blocks, decoding = self._blocks(_affordable(groups, self._decoding, net)), self._decoding
-        if self.bound == "uatf" and self._first("blocks"):
-            doubt_few_blocks(self.num_blocks)
+        decoding = self._decoding()
+        blocks = self._blocks(_affordable(groups, decoding, net))
+        if self.bound == "uatf":
+            self._warn_of_few_blocks()
         with memory_bound(self.memory_gb), naming_precision(self, net):
             if self._ideal:
                 source = antennas(net, self, self._layers, apart=all(decoding) and self.bound == "uatf")
@@ -212,7 +219,7 @@ def _bound(bound: str, lsfd: str | None, number: int, errors: bool, net: Network
 
 
 def _behind_hardware(number: int, weights: int | None, errors: bool) -> Statistic:
-    """The powers are p and τ, and at the place `weights` those of the base stations."""
+    """The powers are p and τ, and at the position `weights` those of the base stations."""
 
     def measure(block: TrueBlocks) -> dict[str, Tensor]:
         assert block.payload is not None

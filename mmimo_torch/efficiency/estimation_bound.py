@@ -15,12 +15,11 @@ from torch import Tensor
 
 from mmimo_torch.base.linalg import diagonal
 from mmimo_torch.base.products import column_powers, columns, without_scale
+from mmimo_torch.base.sums import Sums
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared
 from mmimo_torch.efficiency.sampling_layer import jackknife
 from mmimo_torch.efficiency.sources import TrueBlocks, responses
-from mmimo_torch.link.block_loop import Blocks, Source, Statistic, over_blocks
-from mmimo_torch.link.sums import Sums
-from mmimo_torch.link.tiles import Tile
+from mmimo_torch.link.block_loop import Blocks, Source, Statistic, Tile, over_blocks
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import require_cells
 

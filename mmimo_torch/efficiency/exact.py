@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,41 +14,40 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.efficiency.mmse_law import mmse_rate, num_nodes, window
 from mmimo_torch.efficiency.outage import CountLaw
-from mmimo_torch.efficiency.units import to_bits
-from mmimo_torch.link.combiners.combiner import Combiner, is_optimal, named_combiner
-from mmimo_torch.link.loads import network_loads
-from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import check_powers
+from mmimo_torch.efficiency.received_powers import received_powers_of
+from mmimo_torch.link.combiners.combiner import as_combiner, check_combiners, our_name, title_of
+from mmimo_torch.network.links import check_powers
+from mmimo_torch.network.network import Network, to_bits
 from mmimo_torch.network.views import has_iid_cells, require_cells, require_iid
 
-
-def has_exact_se(combiner: str, net: Network) -> bool:
-    return has_iid_cells(net) and _has_law(named_combiner(combiner))
+_WITH_LAW = ("m-mmse", "m-zf", "mf", "zf")
 
 
-def _has_law(combiner: Combiner) -> bool:
-    return combiner.suppresses is not None and (combiner.zero_forcing or is_optimal(combiner))
+def has_exact_se(combiner: Any, net: Network) -> bool:
+    return has_iid_cells(net) and our_name(combiner) in _WITH_LAW
 
 
 class ExactSE(nn.Module):
-    """SE = (1 − B/S)·E[log₂(1 + SINR)] under i.i.d. fading, by integrating over the law of the SINR.
+    """The ergodic SE (1 − B/S)·E[log₂(1 + SINR)] under i.i.d. fading, by integrating over the law of the SINR.
 
     The error is below 1e-7 bit/s/Hz. The integral is taken in float64, and the result has the network's precision.
     docs/model.md gives the laws.
 
     Args:
-        combiner: "m-mmse", "m-zf", "mf" or "zf".
+        combiner: "m-mmse", "m-zf", "mf" or "zf", or the layer of that name.
     """
 
-    def __init__(self, combiner: str = "m-mmse") -> None:
+    def __init__(self, combiner: Any = "m-mmse") -> None:
         super().__init__()
         self.combiner = combiner
-        if not _has_law(self._layer):
-            raise ValueError(f'{self._layer.title} has no exact SE. Use Monte Carlo: MonteCarloSE("{combiner}").')
+        self._name()
 
-    @property
-    def _layer(self) -> Combiner:
-        return named_combiner(self.combiner)
+    def _name(self) -> str:
+        if (name := our_name(as_combiner(self.combiner))) not in _WITH_LAW:
+            raise ValueError(
+                f"{title_of(self.combiner)} has no exact SE. Use Monte Carlo: MonteCarloSE takes any combiner."
+            )
+        return str(name)
 
     def extra_repr(self) -> str:
         return repr(self.combiner)
@@ -58,18 +58,27 @@ class ExactSE(nn.Module):
         return self._se(net, *self._checked(net, pilot_power, payload_power))
 
     def _se(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
-        loads, size = network_loads(net, p, tau), net.num_antennas
-        shares = (loads.signal, loads.contamination)
-        if is_optimal(self._layer):
-            nats = _by_station(mmse_rate, size, loads.weights, *shares)
-        elif self._layer.suppresses == "all":
-            nats = _by_station(_nulling_rate, size - net.num_pilots + 1, loads.weights, *shares)
-        elif self._layer.suppresses == "none":
-            nats = _by_station(_laplace_rate, size, loads.weights, loads.index, torch.zeros_like(loads.floor), *shares)
+        per_pilot, size = received_powers_of(net, p, tau), net.num_antennas
+        shares = (per_pilot.signal, per_pilot.contamination)
+        if (name := self._name()) == "m-mmse":
+            nats = _by_station(mmse_rate, size, per_pilot.weights, *shares)
+        elif name == "m-zf":
+            nats = _by_station(_nulling_rate, size - net.num_pilots + 1, per_pilot.weights, *shares)
+        elif name == "mf":
+            nats = _by_station(
+                _laplace_rate,
+                size,
+                per_pilot.weights,
+                per_pilot.index,
+                torch.zeros_like(per_pilot.noise_level),
+                *shares,
+            )
         else:
-            own = loads.own_directions()
+            own = per_pilot.own_directions()
             nulled = (own.sum(-1, keepdim=True) - 1).clamp_min(0)
-            nats = _by_station(_laplace_rate, size, loads.weights * own.logical_not(), loads.index, nulled, *shares)
+            nats = _by_station(
+                _laplace_rate, size, per_pilot.weights * own.logical_not(), per_pilot.index, nulled, *shares
+            )
         return to_bits(nats, net)
 
     @guarded
@@ -78,36 +87,39 @@ class ExactSE(nn.Module):
 
         The threshold is linear, not dB: a number, or a tensor that broadcasts with [..., L, K].
         """
-        if self._layer.suppresses != "all":
+        if self._name() not in ("m-mmse", "m-zf"):
             raise ValueError(f'The exact outage exists for "m-mmse" and "m-zf", got {self.combiner!r}. Sample `sinr`.')
-        loads = network_loads(net, *self._checked(net, pilot_power, payload_power))
+        per_pilot = received_powers_of(net, *self._checked(net, pilot_power, payload_power))
         if not isinstance(threshold, Tensor):
-            threshold = loads.signal.new_full((), checks.check_number("threshold", threshold))
+            threshold = per_pilot.signal.new_full((), checks.check_number("threshold", threshold))
         checks.check_tensor("threshold", threshold, (), net.dtype, net.device)
         checks.check_non_negative("threshold", threshold, " It is a linear SINR, not dB.")
-        checks.broadcast_batch(threshold=threshold.shape, users=loads.signal.shape)
+        checks.broadcast_batch(threshold=threshold.shape, users=per_pilot.signal.shape)
 
         # SINR = s·Z/(1 + i·Z) reaches the threshold at this Z, if contamination lets it.
-        margin = loads.signal.double() - threshold.double() * loads.contamination
+        margin = per_pilot.signal.double() - threshold.double() * per_pilot.contamination
         reachable = (margin > threshold.double() * 1e-9) & (threshold > 0)
         z = torch.where(reachable, threshold / torch.where(reachable, margin, 1), 1)
-        if self._layer.zero_forcing:
+        if self._name() == "m-zf":
             below = torch.special.gammainc(z.new_full((), net.num_antennas - net.num_pilots + 1), z)
         else:
-            weights = loads.weights.expand(*z.shape[:-1], -1)
-            below = _by_station(_mmse_cdf, net.num_antennas, weights, loads.index.expand(z.shape), z)
-        return (torch.where(reachable, below.clamp(0, 1), threshold > 0) * loads.active).to(net.dtype)
+            weights = per_pilot.weights.expand(*z.shape[:-1], -1)
+            below = _by_station(_mmse_cdf, net.num_antennas, weights, per_pilot.index.expand(z.shape), z)
+        return (torch.where(reachable, below.clamp(0, 1), threshold > 0) * per_pilot.active).to(net.dtype)
 
     def _checked(self, net: Network, pilot_power: Power, payload_power: Power) -> tuple[Tensor, Tensor]:
         p, tau = check_powers(net, pilot_power, payload_power)
         require_cells(net, "ExactSE", "MonteCarloSE")
         require_iid(net, "ExactSE", "MonteCarloSE")
-        self._layer.check(net)
+        check_combiners([self.combiner], net)
         return p, tau
 
 
 def _by_station(function: Callable[..., Tensor], size: int, *tensors: Tensor) -> Tensor:
-    """Apply a function of float64 tensors [stations, ...] in chunks of bounded memory. The loads come first."""
+    """Apply a function of float64 tensors [stations, ...] in chunks of bounded memory.
+
+    The received powers come first.
+    """
     flat = [tensor.flatten(0, -2) for tensor in tensors]
     flat = [tensor.double() if tensor.is_floating_point() else tensor for tensor in flat]
     width = tensors[0].shape[-1] + 4 * tensors[-1].shape[-1]  # Of one node of the integral.

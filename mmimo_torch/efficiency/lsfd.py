@@ -8,22 +8,20 @@ With m_v[a] = E g_aᴴh_av, and base stations that fade independently, the use-a
 """
 
 import math
-from typing import cast
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base.linalg import diagonal, loaded_solve
 from mmimo_torch.base.products import column_powers, unit_columns, without_scale
+from mmimo_torch.base.sums import Product, Sums
 from mmimo_torch.base.tensors import group_sum, safe_divide, squared
 from mmimo_torch.efficiency.sampling_layer import jackknife
 from mmimo_torch.efficiency.sources import TrueBlocks
-from mmimo_torch.link.block_loop import Statistic
-from mmimo_torch.link.links import Links
-from mmimo_torch.link.sums import Product, Sums
-from mmimo_torch.link.tiles import Tile
+from mmimo_torch.link.block_loop import Statistic, Tile
+from mmimo_torch.network.clusters import Clusters
+from mmimo_torch.network.links import Links, clusters_of
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.serving import Clusters
 
 LSFD = ("optimal", "partial", "none")
 _ADVICE = "Check the units of the powers, or use more blocks."
@@ -33,17 +31,19 @@ def lsfd_bound(lsfd: str, number: int, errors: bool, net: Network) -> Statistic:
     """For the combiner of this number. τ is the last of the powers."""
 
     def measure(block: TrueBlocks) -> dict[str, Tensor | Product]:
-        clusters, tau = cast(Clusters, block.links.service), block.powers[-1].unsqueeze(-2)
-        unit, scale = without_scale(clusters.seated(block.vectors[number]))
+        clusters, tau = clusters_of(block.links), block.powers[-1].unsqueeze(-2)
+        unit, scale = without_scale(clusters.of_served_users(block.vectors[number]))
         g, h, scale = unit.mH / math.sqrt(net.noise_power), block.channel.flatten(-3, -2).mT, scale.double()
-        own, heard = (g * clusters.seated(h).mT).sum(-1), squared(g @ h)
+        own, heard = (g * clusters.of_served_users(h).mT).sum(-1), squared(g @ h)
         others, noise = _others(clusters, tau), column_powers(unit)
-        counted = {"rest": others} | ({"near": others * clusters.partners_by_seat()} if lsfd == "partial" else {})
+        counted = {"rest": others} | (
+            {"near": others * clusters.neighbours_of_served_users()} if lsfd == "partial" else {}
+        )
         found = {name: ((heard * power).sum(-1) + noise) * scale.square() for name, power in counted.items()}
         return {"own": own * scale, "means": Product(g * scale.unsqueeze(-1), h), **found}
 
     def result(sums: Sums, tile: Tile) -> list[Tensor]:
-        clusters, tau = cast(Clusters, Links(tile.net, tile.stations).service), tile.powers[-1].double()
+        clusters, tau = clusters_of(Links(tile.net, tile.stations)), tile.powers[-1].double()
         own, spread = (clusters.by_user(x.unsqueeze(-1)) for x in (sums.mean("own"), sums.variance("own")))
         means = clusters.by_user(sums.mean("means"))  # [..., U, n, U]
         coherent, others = squared(means), tau * (1 - torch.eye(tau.shape[-1], device=tau.device))
@@ -54,7 +54,7 @@ def lsfd_bound(lsfd: str, number: int, errors: bool, net: Network) -> Statistic:
 
         x = torch.ones_like(own)
         if lsfd != "none":
-            name, powers = ("rest", others) if lsfd == "optimal" else ("near", others * clusters.partners)
+            name, powers = ("rest", others) if lsfd == "optimal" else ("near", others * clusters.neighbours)
             x = _solved((means * powers.unsqueeze(-2)) @ means.mH, diagonal_of(name, powers), own)
         rest = (squared(x.mH @ means).squeeze(-2) * others).sum(-1)
         rest = rest + (squared(x).squeeze(-1) * diagonal_of("rest", others)).sum(-1)
@@ -74,12 +74,12 @@ def measured_weights(number: int) -> Statistic:
 
     def measure(block: TrueBlocks) -> dict[str, Tensor]:
         assert block.payload is not None
-        clusters, (symbols, signal) = cast(Clusters, block.links.service), block.payload
-        z = clusters.by_user((clusters.seated(block.vectors[number]).mH @ signal).to(torch.complex128))
+        clusters, (symbols, signal) = clusters_of(block.links), block.payload
+        z = clusters.by_user((clusters.of_served_users(block.vectors[number]).mH @ signal).to(torch.complex128))
         return {"cross": z @ symbols.squeeze(-3).unsqueeze(-1).conj().to(z.dtype), "covariance": z @ z.mH}
 
     def result(sums: Sums, tile: Tile) -> list[Tensor]:
-        clusters, covariance = cast(Clusters, Links(tile.net).service), sums.mean("covariance").squeeze(0)
+        clusters, covariance = clusters_of(Links(tile.net)), sums.mean("covariance").squeeze(0)
         x = _solved(covariance, 1e-9 * diagonal(covariance).real, sums.mean("cross").squeeze(0))
         x = safe_divide(x.squeeze(-1), x.abs().amax(-2))
         return [group_sum(x, clusters.stations.numbers, tile.net.num_stations).mT.to(tile.net.dtype.to_complex())]
@@ -88,8 +88,8 @@ def measured_weights(number: int) -> Statistic:
 
 
 def _others(clusters: Clusters, tau: Tensor) -> Tensor:
-    """[..., J, S, U]: the powers, without that of the user on each seat."""
-    return tau * unit_columns(clusters.seats.numbers, tau.shape[-1]).mT.logical_not()
+    """[..., J, S, U]: the powers, without that of each served user."""
+    return tau * unit_columns(clusters.users.numbers, tau.shape[-1]).mT.logical_not()
 
 
 def _solved(matrix: Tensor, ridge: Tensor, rhs: Tensor) -> Tensor:

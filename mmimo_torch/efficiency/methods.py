@@ -14,8 +14,8 @@ from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.efficiency.sampling_layer import Rate, with_own_draws
+from mmimo_torch.network.links import check_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import check_power
 from mmimo_torch.network.views import has_iid_cells
 
 METHODS = ("auto", "exact", "deterministic", "monte-carlo")
@@ -33,7 +33,7 @@ def default_blocks(net: Network) -> int:
 
 @torch.no_grad()
 def se_of_drops(
-    net: Network, power: Power, combiner: str, method: str, num_blocks: int, seed: int, **options: Any
+    net: Network, power: Power, combiner: Any, method: str, num_blocks: int, seed: int, **options: Any
 ) -> PerUser:
     """The SE [drops, L, K] with p = τ. Each drop has its own blocks, so an interval over drops covers their noise.
 

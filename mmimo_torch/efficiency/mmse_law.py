@@ -31,13 +31,13 @@ def mmse_rate(num_antennas: int, weights: Tensor, signal: Tensor, contamination:
 
     # F/F(r) over all B directions, which a station's users share. Each divides its own factor out below.
     circle, z = torch.polar(torch.ones_like(angle), angle), r * u.exp()
-    loads = nn.functional.pad(weights * r, (0, -weights.shape[-1] % _AT_ONCE))
-    logarithm, product = (_Products.forward if is_transformed(loads) else _Products.apply)(loads, u.exp(), circle)
+    powers = nn.functional.pad(weights * r, (0, -weights.shape[-1] % _AT_ONCE))
+    logarithm, product = (_Products.forward if is_transformed(powers) else _Products.apply)(powers, u.exp(), circle)
     on_line = torch.exp(num_antennas * u - (z - r) - logarithm)
     on_circle = grid.node_weights * product * torch.exp(r * (circle - 1) - 1j * num_antennas * angle)
     kernel = as_real(circle.unsqueeze(-2) / (u.exp().unsqueeze(-1) - circle.unsqueeze(-2)))
-    load = (signal + contamination).unsqueeze(-2)
-    own = on_circle.unsqueeze(-1) / (1 + load * (r * circle).unsqueeze(-1))
+    power = (signal + contamination).unsqueeze(-2)
+    own = on_circle.unsqueeze(-1) / (1 + power * (r * circle).unsqueeze(-1))
     contour = kernel @ torch.stack([own.real, -own.imag], dim=-2).flatten(-3, -2) * on_line.unsqueeze(-1)
 
     # A Gaussian step is taken out of P(Z > z), and the mean rate under it added back, so that both sums end in 0.
@@ -45,20 +45,20 @@ def mmse_rate(num_antennas: int, weights: Tensor, signal: Tensor, contamination:
     pole = (torch.sigmoid(-grid.order * u) - torch.special.ndtr(-standard)).unsqueeze(-1)
     gaussian = (-standard.square() / 2).exp().unsqueeze(-1) / (_SMOOTHING * math.sqrt(2 * math.pi))
     sinr = signal.unsqueeze(-2) / (z.reciprocal().unsqueeze(-1) + contamination.unsqueeze(-2))
-    rest = sinr * (contour + pole / (1 + load * z.unsqueeze(-1)))
+    rest = sinr * (contour + pole / (1 + power * z.unsqueeze(-1)))
     return (grid.step.unsqueeze(-1) * rest + gaussian * sinr.log1p()).sum(-2)
 
 
 class _Products(torch.autograd.Function):
-    """Π_b (1 + load_b·x) over its value at 1: the logarithm at real x [n, Q], and the product on the unit circle.
+    """Π_b (1 + power_b·x) over its value at 1: the logarithm at real x [n, Q], and the product on the unit circle.
 
     The divisor cancels, so it has no slope. torch's own slope of a product would wait on the device, to look for zeros.
     """
 
     @staticmethod
-    def forward(loads: Tensor, ratios: Tensor, circle: Tensor) -> tuple[Tensor, Tensor]:
-        free = (1 + loads.detach()).reciprocal()
-        free, shares = free.unsqueeze(-2), (loads * free).unsqueeze(-2)
+    def forward(powers: Tensor, ratios: Tensor, circle: Tensor) -> tuple[Tensor, Tensor]:
+        free = (1 + powers.detach()).reciprocal()
+        free, shares = free.unsqueeze(-2), (powers * free).unsqueeze(-2)
         line, ring = (torch.addcmul(free.to(x.dtype), shares.to(x.dtype), x.unsqueeze(-1)) for x in (ratios, circle))
         return line.unflatten(-1, (_AT_ONCE, -1)).prod(-2).log().sum(-1), ring.prod(-1)
 
@@ -68,13 +68,13 @@ class _Products(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, by_logarithm: Tensor, by_product: Tensor) -> tuple[Tensor, None, None]:
-        loads, ratios, circle, product = ctx.saved_tensors
-        line = (ratios.reciprocal().unsqueeze(-1) + loads.unsqueeze(-2)).reciprocal_()
-        # x/(1 + load·x) = (x + load)/|1 + load·x|² on the circle, which keeps the large tensors real.
-        ring = torch.addcmul((1 + loads.square()).unsqueeze(-2), loads.unsqueeze(-2), 2 * circle.real.unsqueeze(-1))
+        powers, ratios, circle, product = ctx.saved_tensors
+        line = (ratios.reciprocal().unsqueeze(-1) + powers.unsqueeze(-2)).reciprocal_()
+        # x/(1 + power·x) = (x + power)/|1 + power·x|² on the circle, which keeps the large tensors real.
+        ring = torch.addcmul((1 + powers.square()).unsqueeze(-2), powers.unsqueeze(-2), 2 * circle.real.unsqueeze(-1))
         pull = by_product.conj() * product
         first, second = (torch.stack([(pull * circle).real, pull.real], dim=-2) @ ring.reciprocal_()).unbind(-2)
-        return (by_logarithm.unsqueeze(-2) @ line).squeeze(-2) + first + second * loads, None, None
+        return (by_logarithm.unsqueeze(-2) @ line).squeeze(-2) + first + second * powers, None, None
 
 
 class _Grid(NamedTuple):

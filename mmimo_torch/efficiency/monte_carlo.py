@@ -1,56 +1,58 @@
 """The ergodic SE as a mean over random blocks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from mmimo_torch.base.chunks import memory_bound
-from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power, Seed
-from mmimo_torch.efficiency.gram_factors import (
-    blocks_per_sample,
-    gram_factors,
-    mmse_rates,
-    whitened_factors,
-    with_slopes,
-)
-from mmimo_torch.efficiency.sampling_layer import SampledEstimate, SampledSE, check_two_blocks
-from mmimo_torch.efficiency.sources import estimates
-from mmimo_torch.efficiency.units import to_bits
-from mmimo_torch.link.block_loop import Blocks, Statistic, over_blocks
-from mmimo_torch.link.combiners.combiner import (
-    AnyCombiner,
-    Combiner,
-    check_combiners,
-    detect,
-    is_distributed,
-    is_optimal,
-    noises_for,
-    plain,
-)
-from mmimo_torch.link.combiners.received import Received
-from mmimo_torch.link.pilot_book import PilotBook
-from mmimo_torch.link.sums import Sums
-from mmimo_torch.link.tiles import Tile
-from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import check_powers
-from mmimo_torch.network.views import has_iid_cells
+from mmimo_torch.base.shortcuts import plain_form
+from mmimo_torch.base.sums import Sums
+from mmimo_torch.efficiency.sampling_layer import Combiners, SampledEstimate, SampledSE, check_two_blocks
+from mmimo_torch.link.block_loop import Blocks, Source, Statistic, Tile, over_blocks, size_at_antennas, with_clusters
+from mmimo_torch.link.channel import RicianChannel
+from mmimo_torch.link.combiners.combiner import AnyCombiner, check_combiners, is_distributed, our_name
+from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator
+from mmimo_torch.link.signals import PilotBook, PilotSignal
+from mmimo_torch.link.sinr import sinr
+from mmimo_torch.network.links import check_powers
+from mmimo_torch.network.network import Network, to_bits
+
+
+@plain_form
+def mean_rates(
+    layer: "MonteCarloSE", net: Network, powers: Sequence[Tensor], blocks: Blocks, errors: bool
+) -> list[list[Tensor]]:
+    """The paper's (14) for each of the layer's combiners, by the chain of our public layers."""
+    channel, pilots, estimator = RicianChannel(), PilotSignal(layer._book), MMSEEstimator(layer._book)
+
+    def draw(tile: Tile, some: range, seed: int) -> tuple[ChannelEstimate, Tensor]:
+        net, (p, tau) = tile.net, tile.powers
+        h = channel(net, len(some), seed=seed, stations=tile.stations)
+        return estimator(pilots(h, net, p, seed=seed), net, p, stations=tile.stations), tau
+
+    def rates(combiner: AnyCombiner, block: tuple[ChannelEstimate, Tensor]) -> dict[str, Tensor]:
+        estimate, tau = block
+        return {"rate": sinr(combiner(estimate, tau), estimate, tau).log1p()}
+
+    size = with_clusters(size_at_antennas(net), net, net.num_antennas)
+    source = Source(lambda tile: partial(draw, tile), size, own_parts=not all(map(our_name, layer._layers)))
+    statistics = [mean_rate(partial(rates, combiner), errors) for combiner in layer._layers]
+    return over_blocks(source, statistics, blocks, net, powers)
 
 
 class MonteCarloSE(SampledSE):
-    """SE = (1 − B/S)·mean of log₂(1 + SINR) over random blocks, for the model's SINR (15) under any fading.
+    """The ergodic SE of any combiner, as a mean over random blocks: (1 − B/S)·mean of log₂(1 + SINR), by (15).
 
     Works in chunks, so memory does not grow with the blocks. Under i.i.d. fading the cost does not grow with M.
     The draws do not depend on the powers, so the gradient is that of the returned mean. Every drop of a batch sees the
     same draws: its result does not depend on the batch, and averaging over drops does not replace blocks.
 
     Args:
-        combiner: "m-mmse", "s-mmse", "m-zf", "mf", "zf", "rzf", or any combiner layer or function. A cell-free
+        combiner: "m-mmse", "s-mmse", "m-zf", "mf", "zf", "rzf", or your own `Combiner` or function. A cell-free
             network takes "m-mmse", "p-mmse", "p-rzf" and "mf". A list adds a first axis to the result, and under
             correlation shares the costly estimation.
         num_blocks: blocks for each drop.
@@ -62,7 +64,7 @@ class MonteCarloSE(SampledSE):
 
     def __init__(
         self,
-        combiner: str | AnyCombiner | Sequence[str] = "m-mmse",
+        combiner: Combiners = "m-mmse",
         num_blocks: int = 1000,
         seed: Seed = 0,
         *,
@@ -77,7 +79,7 @@ class MonteCarloSE(SampledSE):
                 "EmpiricalSE takes a channel, an estimator and other parts."
             )
         self._set_up(combiner, num_blocks, seed, memory_gb)
-        self._book = PilotBook(pilot_book)
+        self._book: Any = PilotBook(pilot_book)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.combiner!r}, num_blocks={self.num_blocks})"
@@ -102,54 +104,29 @@ class MonteCarloSE(SampledSE):
                 "MonteCarloSE needs a decoder that knows all estimates, and a distributed combiner has none. Use "
                 "EmpiricalSE, with its large-scale fading decoding."
             )
-        shortcuts = [ours for ours in map(plain, layers) if ours and ours.suppresses]
         with memory_bound(self.memory_gb):
-            if has_iid_cells(net) and self._book.is_orthogonal(net) and len(shortcuts) == len(layers):
-                return self._stacked([_without_antennas(one, blocks, net, powers, errors) for one in shortcuts])
-            source = estimates(net, self._book, layers, noises_for(*layers))
-            statistics = [_mean_rate(partial(self._measure, layer), errors) for layer in layers]
-            return self._stacked(over_blocks(source, statistics, blocks, net, powers))
-
-    def _measure(self, combiner: AnyCombiner, received: Received) -> dict[str, Tensor]:
-        return _rates(combiner, received)
+            return self._stacked(mean_rates(self, net, powers, blocks, errors))
 
 
 class FirstOrderMonteCarloSE(MonteCarloSE):
-    """For a search. M-MMSE maximises the SINR, so its own change has no first-order effect, and needs no graph."""
-
-    def _measure(self, combiner: AnyCombiner, received: Received) -> dict[str, Tensor]:
-        if not (ours := plain(combiner)) or not is_optimal(ours):
-            return _rates(combiner, received)
-        with torch.no_grad():
-            vectors = replace(received).vectors_of(ours)  # A copy, since what it caches here has no graph.
-        return {"rate": received.sinr(vectors)[0].log1p()}
+    """For a search, which needs only first derivatives. A shortcut can then leave M-MMSE itself out of the graph."""
 
 
-def _rates(combiner: AnyCombiner, received: Received) -> dict[str, Tensor]:
-    return {"rate": detect(combiner, received)[1].log1p()}
+class ScoringMonteCarloSE(MonteCarloSE):
+    """For a search's score, which needs no gradient. A shortcut can then lower its error by a control variate."""
 
 
-def _without_antennas(
-    combiner: Combiner, blocks: Blocks, net: Network, powers: Sequence[Tensor], errors: bool
-) -> list[Tensor]:
-    source, rates = gram_factors(net, combiner), partial(_rates, combiner)
-    if is_optimal(combiner):
-        shared = blocks_per_sample(combiner, net.num_antennas, net.num_pilots, net.users_per_cell, blocks.total)
-        source, blocks = whitened_factors(net, shared), blocks._replace(total=blocks.total // shared)
-        rates = partial(mmse_rates, combiner, needs_gradient(*powers, net.gains))
-    return over_blocks(source, [_mean_rate(rates, errors)], blocks, net, powers)[0]
-
-
-def _mean_rate(rates: Callable[[Any], dict[str, Tensor]], errors: bool) -> Statistic:
-    """The SE from each block's "rate", and with `errors` its standard errors."""
+def mean_rate(
+    rates: Callable[[Any], dict[str, Tensor]], errors: bool, mean: Callable[[Sums, Tile], Tensor] | None = None
+) -> Statistic:
+    """The SE from each block's "rate", and with `errors` its standard errors. `mean` replaces the plain mean."""
 
     def measure(block: Any) -> dict[str, Tensor]:
         values = rates(block)
         return values | {"cell": values["rate"].detach().sum(-1)} if errors else values
 
     def result(sums: Sums, tile: Tile) -> list[Tensor]:
-        mean = sums.mean("rate")
-        found = [with_slopes(mean, sums.mean("slopes"), tile) if "slopes" in sums else mean]
+        found = [sums.mean("rate") if mean is None else mean(sums, tile)]
         found += [(sums.variance(name).detach() / (sums.num_blocks - 1)).sqrt() for name in varying]
         return [to_bits(part.squeeze(0), tile.net) for part in found]
 

@@ -1,7 +1,7 @@
 """The distribution of the M-MMSE output Z, to full relative accuracy in its lower tail.
 
 For the user on direction b, P(Z > z) = P(Poisson(z) + N ≤ M − 1), where N counts successes of independent trials with
-odds a_c·z, c ≠ b. So P(N = k) ∝ e_k·zᵏ, with e_k the elementary symmetric polynomials of the loads. They do not
+odds a_c·z, c ≠ b. So P(N = k) ∝ e_k·zᵏ, with e_k the elementary symmetric polynomials of the powers a. They do not
 depend on z, and are built once for each base station. Everything here is float64, on tensors [stations, ...].
 """
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mmimo_torch.base.tensors import dense
 
-_SILENT = 1e-30  # Stands for a load of 0, whose logarithm is not finite.
+_SILENT = 1e-30  # Stands for a power of 0, whose logarithm is not finite.
 
 
 class CountLaw:

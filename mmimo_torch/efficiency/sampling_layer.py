@@ -13,16 +13,16 @@ from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.base.random import as_integer, derive_seed
 from mmimo_torch.base.shapes import PerUser, Seed
 from mmimo_torch.base.tensors import tail
-from mmimo_torch.efficiency.units import to_bits
 from mmimo_torch.link.acquisition import Acquisition, Hardware
 from mmimo_torch.link.block_loop import Blocks
 from mmimo_torch.link.channel import ChannelModel
-from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiners
-from mmimo_torch.link.estimation.estimators import Estimator
-from mmimo_torch.link.links import Links
+from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiner, our_name
+from mmimo_torch.link.estimation import Estimator
 from mmimo_torch.link.sample_order import independent_groups
-from mmimo_torch.network.network import Network
+from mmimo_torch.network.links import Links
+from mmimo_torch.network.network import Network, to_bits
 
+Combiners: TypeAlias = str | AnyCombiner | Sequence[str | AnyCombiner]
 Rate: TypeAlias = Callable[[Network, Tensor, Tensor], Tensor]
 
 
@@ -40,14 +40,34 @@ class SampledSE(nn.Module):
     num_blocks: int
     seed: Seed
     _common = True
+    _layers: list[AnyCombiner]
 
-    def _set_up(
-        self, combiner: str | AnyCombiner | Sequence[str], num_blocks: int, seed: Seed, memory_gb: float | None
-    ) -> None:
-        self.combiner, self._layers = combiner, as_combiners(combiner)
+    def _set_up(self, combiner: Combiners, num_blocks: int, seed: Seed, memory_gb: float | None) -> None:
+        self.combiner: Any = combiner
         self.num_blocks = checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS)
         self.seed = seed if isinstance(seed, torch.Generator) else as_integer(seed)
         self.memory_gb = check_memory(memory_gb)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Setting `combiner` takes effect. The weights of every combiner are among the layer's own."""
+        if name == "combiner":
+            self._layers = [
+                as_combiner(one) for one in (value if isinstance(value, list | tuple) and value else [value])
+            ]
+            self._modules.pop("combiner", None)
+            self._modules.pop("_combiners", None)
+            held = [
+                one for one in self._layers if isinstance(one, nn.Module) and one is not value and not our_name(one)
+            ]
+            if held:
+                self._combiners = nn.ModuleList(held)
+        super().__setattr__(name, value)
+
+    def _load_from_state_dict(self, stored: dict[str, Any], prefix: str, *others: Any) -> None:
+        """An earlier release left out the weights of a list of combiners. They then stay as they are."""
+        if "_combiners" in self._modules and not any(key.startswith(f"{prefix}_combiners.") for key in stored):
+            stored |= self._combiners.state_dict(prefix=f"{prefix}_combiners.")
+        super()._load_from_state_dict(stored, prefix, *others)
 
     def _blocks(self, groups: int = 1) -> Blocks:
         return Blocks(self.num_blocks, as_integer(self.seed), groups, self._common)
@@ -63,7 +83,7 @@ class SimulatedSE(Acquisition, SampledSE):
 
     def __init__(
         self,
-        combiner: str | AnyCombiner | Sequence[str],
+        combiner: Combiners,
         estimator: Estimator | None,
         channel: ChannelModel | None,
         pilot_book: str | Tensor,
@@ -75,6 +95,10 @@ class SimulatedSE(Acquisition, SampledSE):
         super().__init__(estimator, channel, pilot_book, *hardware)
         usual = len(channel) if isinstance(channel, Tensor) else 400
         self._set_up(combiner, usual if num_blocks is None else num_blocks, seed, memory_gb)
+
+    def _warn_of_few_blocks(self) -> None:
+        if self._first("blocks"):
+            warn_of_few_blocks(self.num_blocks)
 
 
 def check_two_blocks(num_blocks: int) -> None:
@@ -91,7 +115,7 @@ def jackknife_groups(num_blocks: int, errors: bool, channel: Any, links: Links) 
     return independent_groups(channel[:num_blocks], links, most) if isinstance(channel, Tensor) else most
 
 
-def doubt_few_blocks(num_blocks: int) -> None:
+def warn_of_few_blocks(num_blocks: int) -> None:
     """For the bounds that take a mean inside the logarithm."""
     if num_blocks < 16:
         checks.warn(
@@ -134,7 +158,7 @@ def confirming(layer: Rate, num_blocks: int) -> Rate:
 
 
 def independent_pair(layer: Rate) -> tuple[Rate, Rate]:
-    """Two twins that share no block: one to climb, and one to score. Each gets half of any channel samples."""
+    """Two twins that share no block: one to optimise on, and one to score. Each gets half of any channel samples."""
 
     def halve(part: int, twin: SampledSE) -> None:
         if isinstance(samples := getattr(twin, "channel", None), Tensor):

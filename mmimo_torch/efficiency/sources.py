@@ -1,7 +1,7 @@
-"""Where the SE layers get their blocks: estimates drawn directly, a simulation at the antennas, or given samples."""
+"""Where the bounds on the true channels get their blocks: a simulation at the antennas, or given samples."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -10,58 +10,17 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import Size
 from mmimo_torch.base.products import column_powers, unit_columns
-from mmimo_torch.base.random import RandomStream, bartlett
+from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.shapes import Channel, Samples, Vectors
+from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.base.tensors import squared, take
 from mmimo_torch.link.acquisition import Acquisition
-from mmimo_torch.link.block_loop import Draw, Source
+from mmimo_torch.link.block_loop import Source, Tile, size_at_antennas, with_clusters
 from mmimo_torch.link.channel import check_channel, draw_channel
-from mmimo_torch.link.combiners.combiner import AnyCombiner, check_vectors, plain, received_with
-from mmimo_torch.link.combiners.received import NoiseKind, Received, interference_of
-from mmimo_torch.link.estimation.estimators import mmse_statistics
-from mmimo_torch.link.links import Links
-from mmimo_torch.link.pilot_book import PilotBook
-from mmimo_torch.link.tiles import Tile
-from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.views import is_cell_free, matrix_entries
-
-NO_BLOCKS = Source(lambda tile: lambda blocks, seed: {}, Size(0))  # For a closed form.
-
-
-def estimates(net: Network, book: PilotBook, combiners: Sequence[AnyCombiner], noises: Collection[NoiseKind]) -> Source:
-    """`Received` blocks of MMSE estimates. The whitened pilots are CN(0, I), so no channel need be drawn.
-
-    Under i.i.d. fading our combiners see only the pilots' Gram matrix. Its triangular factor then stands for the
-    antennas, and the cost does not grow with M.
-    """
-    ours, simple, sizes = all(map(plain, combiners)), fading_of(net).isotropic, (net.num_antennas, net.num_pilots)
-
-    def prepare(tile: Tile) -> Draw:
-        links, (p, tau, *_) = Links(tile.net, tile.stations, any_basis=ours), tile.powers
-        estimator = mmse_statistics(links, p, book)
-        interference = interference_of(estimator, tau, noises)
-
-        def draw(blocks: range, seed: int) -> Received:
-            stream = RandomStream(seed, p, "blocks")
-            batch = (len(blocks), *stream.over(tile.net.batch_shape), links.num_stations)
-            white = bartlett(stream, batch, *sizes) if ours and simple else stream.normal(*batch, *sizes)
-            return received_with(estimator.estimate(white), interference)
-
-        return draw
-
-    rows = min(sizes) if ours and simple else net.num_antennas
-    # Unless the estimates on a pilot are parallel, each user has a direction, and a block has their covariance.
-    width = net.num_pilots + (0 if simple and book.is_orthogonal(net) else net.gains.shape[-2:].numel() + rows)
-    size = Size(matrix_entries(net), rows * width, 1 if simple else 20)
-    return Source(prepare, _with_clusters(size, net, rows), own_parts=not ours)
-
-
-def _with_clusters(size: Size, net: Network, rows: int) -> Size:
-    """Centralised combiners need all base stations at once. Each serves about B users, who have some 3·B partners."""
-    if not is_cell_free(net):
-        return size
-    users, seats = net.users_per_cell, min(net.num_pilots, net.users_per_cell)
-    return size._replace(block=max(size.block, rows * (users + seats * min(users, 3 * seats))), together=True)
+from mmimo_torch.link.combiners.combiner import AnyCombiner, our_name
+from mmimo_torch.link.sinr import check_vectors
+from mmimo_torch.network.links import Links
+from mmimo_torch.network.network import Network
 
 
 class TrueBlocks(NamedTuple):
@@ -79,8 +38,7 @@ def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner],
 
     With `apart`, the base stations of a cell-free network work alone, so they can go a few at a time.
     """
-    model, length = parts.channel, 0 if parts._ideal else net.coherence_symbols - net.num_pilots
-    length = min(length, 32) if parts._is_ours() else length  # Ours has no memory, so more blocks pay better.
+    model, length = parts.channel, 0 if parts._ideal else simulated_symbols(parts, net)
 
     def draw(tile: Tile, blocks: range, seed: int) -> TrueBlocks:
         net, (p, tau, *_), links = tile.net, tile.powers, Links(tile.net, tile.stations)
@@ -93,7 +51,7 @@ def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner],
         estimate = parts._estimate(channel, net, p, tau, seed, tile.stations)
         vectors = [combiner(estimate, tau) for combiner in combiners]
         for one in vectors:
-            check_vectors(one, (*channel.shape[:-3], net.num_antennas, net.users_per_cell), channel)
+            check_vectors(one, (*channel.shape[:-3], net.num_antennas, net.users_per_cell), net)
         if parts._ideal:
             return TrueBlocks(vectors, channel, links, tile.powers)
         stream = RandomStream(seed, p, "symbols")
@@ -101,21 +59,25 @@ def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner],
         signal = parts._through_hardware(channel, symbols, net, tau, seed, tile.stations, pilots=False)[0]
         return TrueBlocks(vectors, channel, links, tile.powers, (symbols, signal))
 
-    # Each chunk factors the correlation anew, which costs about as much as M blocks.
-    least = 32 if fading_of(net).isotropic else 4 * max(8, net.num_antennas)
-    size = Size(matrix_entries(net), (net.gains.shape[-2:].numel() + length) * net.num_antennas, least)
-    responses = net.users_per_cell * min(net.num_pilots, net.users_per_cell)  # gᴴh of each seat and each user
-    size = size._replace(block=size.block + responses) if apart else _with_clusters(size, net, net.num_antennas)
+    size = size_at_antennas(net, length)
+    responses = net.users_per_cell * min(net.num_pilots, net.users_per_cell)  # gᴴh of each served user and each user
+    size = size._replace(block=size.block + responses) if apart else with_clusters(size, net, net.num_antennas)
     return Source(
-        lambda tile: partial(draw, tile), size, own_parts=not (parts._is_ours() and all(map(plain, combiners)))
+        lambda tile: partial(draw, tile), size, own_parts=not (parts._is_ours() and all(map(our_name, combiners)))
     )
+
+
+@plain_form
+def simulated_symbols(parts: Acquisition, net: Network) -> int:
+    """How many payload symbols of each block pass through the hardware: all of them."""
+    return net.coherence_symbols - net.num_pilots
 
 
 def samples(vectors: Vectors, channel: Channel, links: Links, power: Tensor) -> tuple[Source, Tensor]:
     """`TrueBlocks` that the user gives, checked, and the power on the leading axes that all three have."""
     net = links.net
     check_channel(channel, net, links.num_stations)
-    check_vectors(vectors, (links.num_stations, net.num_antennas, net.users_per_cell), channel)
+    check_vectors(vectors, (links.num_stations, net.num_antennas, net.users_per_cell), net)
     if vectors.ndim < 4 or channel.ndim < 5 or len(vectors) != len(channel) or not len(channel):
         raise ValueError(
             f"g and channel must have the same blocks first, got {list(vectors.shape)} and {list(channel.shape)}."

@@ -17,11 +17,11 @@ def effective_antennas(weights: Tensor, num_antennas: int, max_iterations: int =
     """The root t [..., 1] of M = t + Σ_b a_b·t/(1 + a_b·t), for a [..., B]: Theorem 1 with R_b ∝ I."""
 
     def step(t: Tensor) -> Tensor:
-        load = weights * t
-        free = (1 + load).reciprocal()
-        taken = load * free
+        power = weights * t
+        free = (1 + power).reciprocal()
+        taken = power * free
         # A strong direction counts as 1 − free, with the ones summed apart, or M ≈ B would cancel every digit.
-        strong = load > 1
+        strong = power > 1
         residual = (num_antennas - strong.sum(-1, keepdim=True)) - t
         residual = residual + torch.where(strong, free, -taken).sum(-1, keepdim=True)
         return t * residual / (t + (taken * free).sum(-1, keepdim=True))

@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mmimo_torch.base.storage import CELL_FREE_VERSION, check_version
+from mmimo_torch.base.storage import check_version
 from mmimo_torch.files.arrays import Arrays
 from mmimo_torch.files.axes import CHANNEL_AXES, fit_axes, without_ones
 from mmimo_torch.files.channels import as_samples, mean_power
-from mmimo_torch.files.contents import FileContents, Seating, cell_positions, sampled_users, to_linear, whole_numbers
+from mmimo_torch.files.contents import CellSlots, FileContents, cell_positions, sampled_users, to_linear, whole_numbers
 from mmimo_torch.files.matrices import normalized, read_correlation
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.files.variables import MATLAB_LAYOUTS, Variables
 from mmimo_torch.network.labels import Labels
+from mmimo_torch.network.stored import NEWEST_VERSION, own_arguments
 
 _OWN_AXES = ("station", "cell", "user")
 
@@ -25,9 +27,9 @@ def from_arrays(arrays: Arrays, options: FileOptions, remarks: Remarks) -> FileC
     layout, axes = variables.layout, options.axis_names()
     own = layout == "gains" and (arrays.kind == "npz" or arrays.find("num_pilots") is not None)
     if layout in MATLAB_LAYOUTS and options.unit not in (None, "db"):
-        remarks.doubts.append(f"The name {variables.name} says dB, but unit is {options.unit}.")
+        remarks.warnings.append(f"The name {variables.name} says dB, but unit is {options.unit}.")
     if own and (version := variables.scalar("format_version")) is not None:
-        check_version("The file", version, CELL_FREE_VERSION)
+        check_version("The file", version, NEWEST_VERSION)
     values, unit = variables.values(), options.unit or ("db" if layout in MATLAB_LAYOUTS else "linear" if own else None)
     antennas = None
     if values.dtype.kind == "c" or CHANNEL_AXES & set(axes or ()):
@@ -58,7 +60,7 @@ def _fitted(variables: Variables, values: np.ndarray, axes: tuple[str, ...]) -> 
 def _channel_axes(variables: Variables, shape: tuple[int, ...], axes: tuple[str, ...] | None) -> tuple[str, ...]:
     # With one cell, equal lengths of the station and cell axes are no evidence.
     if axes is None and len(shape) == 5 and shape[1] == shape[2] and (shape[1] > 1 or shape[0] >= max(shape[3:])):
-        variables.remarks.doubts.append(
+        variables.remarks.warnings.append(
             f'The axes of shape {list(shape)} were taken as "sample,station,cell,user,antenna". Confirm or change that '
             "with axes."
         )
@@ -81,7 +83,9 @@ def _usual_axes(variables: Variables, shape: tuple[int, ...]) -> tuple[str, ...]
         and len(shape) == 3
         and shape[0] == shape[1] != shape[2]
     ):
-        variables.remarks.doubts.append('The axes were taken as "station,cell,user". Confirm or change that with axes.')
+        variables.remarks.warnings.append(
+            'The axes were taken as "station,cell,user". Confirm or change that with axes.'
+        )
         return _OWN_AXES
     raise ValueError(
         f"The file does not say what the axes of shape {list(shape)} are. "
@@ -114,6 +118,8 @@ def _own_layout(variables: Variables, gains: np.ndarray) -> FileContents:
         raise ValueError(f"pilots has shape {list(pilots.shape)}, and gains need [..., {str(gains.shape[-2:])[1:-1]}].")
     variables.remarks.notes.append("Axes: station, cell, user.")
     contents = FileContents(gains, pilots, 0, correlation, serving=serving)
+    if "format_version" in arrays.shapes:
+        contents.own_arguments = own_arguments(arrays.shapes, partial(variables.get, kinds="biufc"))
     for key in ("user_positions", "station_positions"):
         setattr(contents, key, variables.get(key) if key in arrays.shapes else None)
     if "user_labels" in arrays.values and "cell_labels" in arrays.values:
@@ -159,12 +165,12 @@ def _by_axes(
         base = base if variables.options.index_base is None else variables.options.index_base
         cells = None if cells is None else cell_positions(cells, len(stations), base)
         contents.serving = _serving(variables, sizes) if variables.options.cell_free else None
-        names = _seat(contents, cells, np.array(users), variables.options, remarks)
+        names = _put_into_cells(contents, cells, np.array(users), variables.options, remarks)
     contents.labels = Labels(names, tuple(stations), first)
     return contents
 
 
-def _seat(
+def _put_into_cells(
     contents: FileContents, cells: np.ndarray | None, names: np.ndarray, options: FileOptions, remarks: Remarks
 ) -> np.ndarray:
     """Move the contents from a plain list of users into cells. Returns the users' names there."""
@@ -172,21 +178,21 @@ def _seat(
     if contents.user_positions is not None or options.sample_users:
         kept = sampled_users(contents.gains, options)
         remarks.notes.append(f"{len(kept):,} of the {len(names):,} users or pixels are kept.")
-    seating = Seating(
+    slots = CellSlots(
         contents.gains[..., kept], None if cells is None else cells[..., kept], names[kept].tolist(), options, remarks
     )
-    contents.gains = seating.per_link(contents.gains[..., kept], 0)
+    contents.gains = slots.per_link(contents.gains[..., kept], 0)
     if contents.serving is not None:
-        contents.serving = seating.per_link(contents.serving[..., kept], 0)[..., 0, :]
+        contents.serving = slots.per_link(contents.serving[..., kept], 0)[..., 0, :]
     if contents.pilots is not None:
-        contents.pilots = seating.per_user(contents.pilots[..., kept], -1)
+        contents.pilots = slots.per_user(contents.pilots[..., kept], -1)
     if contents.user_positions is not None:
-        contents.user_positions = seating.per_user(contents.user_positions[kept], np.nan, tail=1)
+        contents.user_positions = slots.per_user(contents.user_positions[kept], np.nan, tail=1)
     if contents.samples is not None:
-        contents.samples = seating.per_link(contents.samples[..., kept, :, :], 0, tail=2)
+        contents.samples = slots.per_link(contents.samples[..., kept, :, :], 0, tail=2)
     if (matrices := contents.correlation) is not None:
-        contents.correlation = seating.per_link(matrices[..., kept, :, :], np.eye(matrices.shape[-1]), tail=2)
-    return seating.per_user(names[kept], "")
+        contents.correlation = slots.per_link(matrices[..., kept, :, :], np.eye(matrices.shape[-1]), tail=2)
+    return slots.per_user(names[kept], "")
 
 
 def _in_our_order(values: np.ndarray, axes: Sequence[str]) -> np.ndarray:

@@ -52,7 +52,7 @@ def fit_axes(
     )
     if from_matlab and (dropped := axes[len(shape) :]):  # MATLAB drops trailing axes of length 1.
         if set(dropped) & CHANNEL_AXES:
-            remarks.doubts.append(
+            remarks.warnings.append(
                 f"{name} has only {len(shape)} axes, so {' and '.join(dropped)} were taken to have length 1. "
                 "If it is of one base station, leave station out of axes instead."
             )

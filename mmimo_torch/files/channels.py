@@ -5,13 +5,14 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.checks import listed
+from mmimo_torch.base.shapes import own_links, serving_station
 from mmimo_torch.base.tensors import squared
 from mmimo_torch.files.axes import CHANNEL_AXES
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.network.config_1 import in_config_1
+from mmimo_torch.network.legacy.config_1 import in_config_1
+from mmimo_torch.network.links import user_numbers
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.serving import own_links, serving_station, user_numbers
 
 
 def as_samples(
@@ -32,12 +33,12 @@ def as_samples(
     if "part" in axes and (values.shape[-1] != 2 or values.dtype.kind == "c"):
         raise ValueError(f"The axis part must hold two real numbers, and {name} has {values.shape[-1]} {values.dtype}.")
     if "part" not in axes and values.dtype.kind != "c":
-        remarks.doubts.append(
+        remarks.warnings.append(
             f"{name} is real, and channels are complex, so half their power may be missing. Name both parts in "
             "variable, with a comma, or call an axis of length 2 part."
         )
     if values.shape[-2] > 1:
-        remarks.doubts.append(f"Users have one antenna here, so only the first of their {values.shape[-2]} is read.")
+        remarks.warnings.append(f"Users have one antenna here, so only the first of their {values.shape[-2]} is read.")
     samples = values[..., 0, 0] + 1j * values[..., 0, 1] if "part" in axes else values[..., 0, 0]
     return _cleaned(samples, remarks) if "sample" in axes else samples, links
 
@@ -66,7 +67,7 @@ def _cleaned(samples: np.ndarray, remarks: Remarks) -> np.ndarray:
     for fault, where in faults.items():
         if where.any():
             numbers = listed(list(map(str, np.flatnonzero(where))))
-            remarks.doubts.append(f"Dropped {where.sum()} of {len(where)} samples that are {fault}: {numbers}.")
+            remarks.warnings.append(f"Dropped {where.sum()} of {len(where)} samples that are {fault}: {numbers}.")
     return samples if kept.all() else samples[..., kept, :]
 
 
@@ -82,14 +83,14 @@ def halves(samples: Tensor, names: np.ndarray, remarks: Remarks) -> tuple[Tensor
             f"Gains and correlation are estimated from the first {len(first)} of {len(samples)} samples."
         )
         return first, second
-    remarks.doubts.append(
+    remarks.warnings.append(
         f"Over 20 dB weaker in one half of the samples, as if blocked: user {listed(names[blocked.numpy()].tolist())}. "
         "So every other sample gives the statistics, and the rest score, which is a little optimistic."
     )
     return samples[0::2], samples[1::2]
 
 
-def doubt_halves(net: Network, unseen: Tensor, remarks: Remarks) -> None:
+def warn_of_unlike_halves(net: Network, unseen: Tensor, remarks: Remarks) -> None:
     """E hᴴR⁻¹h is M for the samples of the same channel. Far more, and the estimator throws their power away."""
     assert net.correlation is not None
     own = user_numbers(net.gains).flatten()[net.active.flatten()]
@@ -98,7 +99,7 @@ def doubt_halves(net: Network, unseen: Tensor, remarks: Remarks) -> None:
     along = squared(vectors.mH @ unseen.movedim(0, -1).flatten(1, 2)[links].to(torch.complex128)).mean(-1)
     surprise = float((along / along.mean(-1, keepdim=True) / (values + 1e-3)).mean(-1).median())
     if surprise > 2.5:
-        remarks.doubts.append(
+        remarks.warnings.append(
             f"The two halves of the samples differ: the second has {surprise:.0f} times the power in the first's weak "
             "directions that it should, so the SE is too low. If they run in order of frequency or time, shuffle them "
             "in the file. That is a little optimistic, since neighbours then fall in both halves."

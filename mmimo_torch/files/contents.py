@@ -30,6 +30,7 @@ class FileContents:
     constants: dict[str, Any] = field(default_factory=dict)  # Arguments of Network
     serving: np.ndarray | None = None  # [..., A, U], which makes it cell-free
     over_noise: bool = False  # The gains are already divided by the noise power.
+    own_arguments: dict[str, Any] = field(default_factory=dict)  # of `Network`, which only our own files hold
 
 
 def to_linear(
@@ -58,7 +59,7 @@ def to_linear(
                 f"A linear gain cannot be negative, and these run {span}. If they are in dB, set unit to db."
             )
         if given.any() and given[given > 0].min() > 20 and given.max() < 300:
-            remarks.doubts.append(f"The gains run {span}, like path losses in dB. Check unit.")
+            remarks.warnings.append(f"The gains run {span}, like path losses in dB. Check unit.")
         linear = values * (1e3 if unit == "watts" else 1)
     else:
         if given.size and np.abs(given).max() > _LEVEL_LIMIT_DB:
@@ -70,11 +71,13 @@ def to_linear(
                 f"A path loss cannot be negative, and these run {span}. If they are gains, set unit to db."
             )
         if given.any() and given.min() >= 0 and np.median(given) < 0.1:
-            remarks.doubts.append(f"The gains run {span} dB, like linear gains. Check unit.")
+            remarks.warnings.append(f"The gains run {span} dB, like linear gains. Check unit.")
         elif unit == "db" and given.size and given.min() > 30 and np.median(given) > 70:
-            remarks.doubts.append(f"The gains run {span} dB, like path losses. Check unit.")
+            remarks.warnings.append(f"The gains run {span} dB, like path losses. Check unit.")
         elif given.size > 4 and (given == 0).any() and (np.abs(given[given != 0]) > 30).all():
-            remarks.doubts.append("Some links are at exactly 0 dB, far from all others. For no link, set no_link to 0.")
+            remarks.warnings.append(
+                "Some links are at exactly 0 dB, far from all others. For no link, set no_link to 0."
+            )
         linear = 10 ** ((values if unit == "db" else -values) / 10)
     linear = np.where(blank, 0.0, linear)
     if options.transmit_dbm is not None:
@@ -116,7 +119,7 @@ def whole_numbers(name: str, values: np.ndarray) -> np.ndarray:
     return values.astype(np.int64)
 
 
-class Seating:
+class CellSlots:
     """Moves users from a plain list into the slots of their cells. A user without a cell takes its strongest one."""
 
     def __init__(
@@ -136,7 +139,7 @@ class Seating:
         heard = np.take_along_axis(gains.reshape(-1, num_cells, num_users), cells[:, None], 1)[:, 0] > 0
         if not heard.all():
             lost = [names[n] for n in np.flatnonzero(~heard.all(0))]
-            remarks.doubts.append(f"Left out, with no link to a serving base station: {listed(lost)}.")
+            remarks.warnings.append(f"Left out, with no link to a serving base station: {listed(lost)}.")
         self._drop, self._user = np.nonzero(heard)
         self._cell = cells[heard]
         group = self._drop * num_cells + self._cell
@@ -156,14 +159,14 @@ class Seating:
         flat = np.broadcast_to(values, (*self._batch, *rest)).reshape(-1, *rest)
         shape = (len(flat), self._num_cells, self._size, *rest[1:])
         checks.check_size("The network", shape)
-        seated = np.full(shape, empty, dtype=values.dtype)
-        seated[self._drop, self._cell, self._slot] = flat[self._drop, self._user]
-        return seated.reshape(*self._batch, *shape[1:])
+        arranged = np.full(shape, empty, dtype=values.dtype)
+        arranged[self._drop, self._cell, self._slot] = flat[self._drop, self._user]
+        return arranged.reshape(*self._batch, *shape[1:])
 
     def per_link(self, values: np.ndarray, empty: Any, tail: int = 0) -> np.ndarray:
         """[..., L, U, *tail] to [..., L, L, K, *tail]."""
-        seated = self.per_user(np.moveaxis(values, -2 - tail, -1 - tail), empty, tail + 1)
-        return np.moveaxis(seated, -1 - tail, -3 - tail)
+        arranged = self.per_user(np.moveaxis(values, -2 - tail, -1 - tail), empty, tail + 1)
+        return np.moveaxis(arranged, -1 - tail, -3 - tail)
 
 
 def cell_positions(numbers: np.ndarray, num_cells: int, base: int | None) -> np.ndarray:

@@ -40,7 +40,7 @@ def read_text(path: Path, encoding: str | None, remarks: Remarks) -> str:
                 f"The file is not valid {marked} text. It is damaged, or needs another encoding."
             ) from None
         # Code pages agree on digits, so only names can come out wrong.
-        remarks.doubts.append("The text is not Unicode, and was read as cp1252. If names look wrong, set encoding.")
+        remarks.warnings.append("The text is not Unicode, and was read as cp1252. If names look wrong, set encoding.")
         text = data.decode("cp1252", errors="replace")
     if re.search("[\x00-\x08]", text):
         raise ValueError("The file is not text: it is damaged, or has the wrong extension.")

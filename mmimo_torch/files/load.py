@@ -10,10 +10,11 @@ import numpy as np
 import torch
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.storage import CELL_FREE_VERSION, FORMAT_VERSION, replacing
+from mmimo_torch.base.shapes import own_links
+from mmimo_torch.base.storage import replacing
 from mmimo_torch.files.arrangement import from_arrays
 from mmimo_torch.files.arrays import read_mat, read_npy, read_npz
-from mmimo_torch.files.channels import doubt_halves, halves
+from mmimo_torch.files.channels import halves, warn_of_unlike_halves
 from mmimo_torch.files.contents import FileContents
 from mmimo_torch.files.grid import read_text, text_rows, workbook_rows
 from mmimo_torch.files.options import FileOptions
@@ -21,13 +22,13 @@ from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.files.tables import from_rows
 from mmimo_torch.files.variables import wanted_names
 from mmimo_torch.network.cell_free import weakest_pilots
-from mmimo_torch.network.doubts import gain_doubts
 from mmimo_torch.network.fading import Fading
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.pilot_rules import greedy_drop
+from mmimo_torch.network.plausibility import gain_warnings
 from mmimo_torch.network.samples import sample_statistics
-from mmimo_torch.network.serving import own_links
-from mmimo_torch.network.views import is_cell_free, station_names
+from mmimo_torch.network.stored import own_arrays, version_of
+from mmimo_torch.network.views import station_names
 
 _TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
 _WORKBOOKS = (".xlsx", ".xlsm")
@@ -70,8 +71,8 @@ def load_network(path: str | os.PathLike[str], *, dtype: torch.dtype | None = No
     for name in options.keys() - known:
         raise TypeError(f"load_network has no option {name!r}.{checks.suggestion(name, known)}")
     loaded = read_network(path, FileOptions(**options))
-    for doubt in loaded.remarks.doubts:
-        warnings.warn(f"{path}: {doubt}", UserWarning, stacklevel=2)
+    for warning in loaded.remarks.warnings:
+        warnings.warn(f"{path}: {warning}", UserWarning, stacklevel=2)
     return loaded.net if dtype is None else loaded.net.to(dtype)
 
 
@@ -98,7 +99,7 @@ def read_network(
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
     if unseen is not None:
-        doubt_halves(net, unseen, remarks)
+        warn_of_unlike_halves(net, unseen, remarks)
     _check_plausible(net, noise is not None or contents.over_noise, remarks)
     return Loaded(net, remarks, noise is not None, contents.weights, unseen, fading is not None)
 
@@ -131,9 +132,9 @@ def _estimated(contents: FileContents, hold_out: bool, remarks: Remarks) -> tupl
     )
     assert contents.labels is not None
     known, unseen = halves(samples, contents.labels.users, remarks) if hold_out else (samples, None)
-    gains, fading, doubts = sample_statistics(known)
+    gains, fading, messages = sample_statistics(known)
     contents.gains = gains.numpy()
-    remarks.doubts += doubts
+    remarks.warnings += messages
     return fading, unseen
 
 
@@ -180,7 +181,7 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
             if contents.over_noise
             else "There are more base stations than users"
         )
-        (remarks.doubts if contents.over_noise else remarks.notes).append(
+        (remarks.warnings if contents.over_noise else remarks.notes).append(
             f"{cause}. The file was read as cells, whose base stations do not cooperate. For the cell-free SE, "
             "set cell_free."
         )
@@ -201,6 +202,7 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
         user_positions=contents.user_positions,
         station_positions=contents.station_positions,
         labels=labels,
+        **contents.own_arguments,
         warn=False,
     )
 
@@ -229,9 +231,9 @@ def _numbered(
 
 def _check_plausible(net: Network, noise_known: bool, remarks: Remarks) -> None:
     serving = net.serving_gains[net.active]
-    remarks.doubts += gain_doubts(net.gains, net.serving_gains)
+    remarks.warnings += gain_warnings(net.gains, net.serving_gains)
     if not noise_known and serving.median() < 1e-4:
-        remarks.doubts.append(
+        remarks.warnings.append(
             "The file gives no noise power, so powers will not be in watts. The SE under channel inversion is not "
             "affected. Set noise_dbm, noise_power, or bandwidth_hz with noise_figure_db."
         )
@@ -242,17 +244,20 @@ def _check_plausible(net: Network, noise_known: bool, remarks: Remarks) -> None:
         if net.labels is not None:
             user = np.broadcast_to(net.labels.users, net.active.shape)[(*drop, cell, slot)]
             where = f"station {station_names(net)[station]}, user {user}"
-        remarks.doubts.append(f"The gain at {where} is {top:.3g}, above 1 and far above the rest. Check it.")
+        remarks.warnings.append(f"The gain at {where} is {top:.3g}, above 1 and far above the rest. Check it.")
     if serving.median() > 1e12 * net.noise_power:
-        remarks.doubts.append("A power of 1 gives the median user an SNR above 120 dB. Check unit and the noise power.")
+        remarks.warnings.append(
+            "A power of 1 gives the median user an SNR above 120 dB. Check unit and the noise power."
+        )
 
 
 def save_network(net: Network, path: str | os.PathLike[str]) -> None:
-    """Write a network, with its correlation, positions and labels, to an .npz file that `load_network` opens."""
+    """Write a network, with all that it holds, to an .npz file that `load_network` opens."""
     check_network(net)
     if Path(path).suffix != ".npz":
         raise ValueError(f"A network is saved as .npz, got {path}.")
-    content: dict[str, Any] = {"format_version": CELL_FREE_VERSION if is_cell_free(net) else FORMAT_VERSION}
+    content: dict[str, Any] = {"format_version": version_of(net)}
+    content |= {name: tensor.numpy(force=True) for name, tensor in own_arrays(net).items()}
     for name in ("num_pilots", "num_antennas", "coherence_symbols", "noise_power"):
         content[name] = getattr(net, name)
     for name in ("gains", "pilots", "serving", "correlation", "user_positions", "station_positions"):

@@ -47,7 +47,7 @@ def normalized(correlation: np.ndarray, gains: np.ndarray, remarks: Remarks) -> 
             'neither. Check unit and axes, or set correlation_variable to "none".'
         )
     if not np.allclose(excess, 1, rtol=1e-3, atol=0):
-        remarks.doubts.append(
+        remarks.warnings.append(
             f"The mean diagonals of the correlation differ from the gains by factors of {excess.min():.3g} to "
             f"{excess.max():.3g}. Each was moved into its gain."
         )

@@ -8,4 +8,4 @@ class Remarks:
     """What was understood or assumed, and what looks implausible."""
 
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)

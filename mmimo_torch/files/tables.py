@@ -9,7 +9,7 @@ import numpy as np
 from mmimo_torch.base import checks
 from mmimo_torch.base.checks import listed
 from mmimo_torch.files.columns import Column, decimal_mark, is_number, key, named_columns
-from mmimo_torch.files.contents import FileContents, Seating, cell_positions, sampled_users, to_linear, whole_numbers
+from mmimo_torch.files.contents import CellSlots, FileContents, cell_positions, sampled_users, to_linear, whole_numbers
 from mmimo_torch.files.grid import Row
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
@@ -32,7 +32,7 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileCo
         if "user" not in roles:
             raise ValueError("A table with a row for each link needs a column named user.")
         if unknown:
-            remarks.doubts.append(f"Columns not read: {listed([column.name for column in unknown])}.")
+            remarks.warnings.append(f"Columns not read: {listed([column.name for column in unknown])}.")
         users, stations = _in_order(roles["user"]), _in_order(sources)
         checks.check_count("The number of base stations", len(stations), checks.MAX_CELLS)
         checks.check_size("The gains", (len(stations), len(users)))
@@ -51,7 +51,7 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileCo
     values = np.stack([column.numbers(decimal, word) for column in links])
     unit = _checked_unit(unit, links, values, remarks)
     if options.transmit_dbm is None and re.search("dbm|(?<![a-z])(rsrp|rssi?)(?![a-z])", links[0].name.lower()):
-        remarks.doubts.append(f"{links[0].name!r} names a received power. To get gains, set transmit_dbm.")
+        remarks.warnings.append(f"{links[0].name!r} names a received power. To get gains, set transmit_dbm.")
     if not long:
         _refuse_coordinates(links, values, unit)
     if long:
@@ -62,7 +62,7 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileCo
     )
     gains = to_linear(values, unit, options, remarks, blank=np.isnan(values))
     if not long and len(stations) > len(users) and options.axes is None and not options.cell_free:
-        remarks.doubts.append(
+        remarks.warnings.append(
             'There are more base stations than users. If rows are stations, set axes to "station,user".'
         )
 
@@ -74,17 +74,17 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileCo
     if options.sample_users:
         remarks.notes.append(f"{len(kept):,} of the {len(users):,} users are kept.")
     gains, users = gains[:, kept], np.array(users)[kept].tolist()
-    seating = Seating(gains, None if cells is None else cells[kept], users, options, remarks)
+    slots = CellSlots(gains, None if cells is None else cells[kept], users, options, remarks)
     contents = FileContents(
-        seating.per_link(gains, 0), labels=Labels(seating.per_user(np.array(users), ""), tuple(stations))
+        slots.per_link(gains, 0), labels=Labels(slots.per_user(np.array(users), ""), tuple(stations))
     )
     if "pilot" in about:
-        contents.pilots = seating.per_user(_indices(about["pilot"], decimal)[kept], -1)
+        contents.pilots = slots.per_user(_indices(about["pilot"], decimal)[kept], -1)
     if "x" in about and "y" in about:
         points = np.stack([about[axis].numbers(decimal) for axis in "xy"], axis=-1)
-        contents.user_positions = seating.per_user(points[kept], np.nan, tail=1)
+        contents.user_positions = slots.per_user(points[kept], np.nan, tail=1)
     if "weight" in about:
-        contents.weights = seating.per_user(about["weight"].numbers(decimal)[kept], 0)
+        contents.weights = slots.per_user(about["weight"].numbers(decimal)[kept], 0)
     return contents
 
 
@@ -129,7 +129,7 @@ def _wide_links(roles: dict[str, Column], unknown: list[Column], remarks: Remark
     common, count = Counter(stems).most_common(1)[0]
     odd = [column.name for column, stem in zip(links, stems, strict=True) if stem != common]
     if "#" in common and odd and count >= 2 * len(odd):
-        remarks.doubts.append(
+        remarks.warnings.append(
             f"Read as base stations, though named unlike the rest: {listed(odd)}. See ignore_columns."
         )
     return links
@@ -264,5 +264,5 @@ def _checked_unit(unit: str | None, links: list[Column], values: np.ndarray, rem
     if unit == "db?":  # A path loss is never negative.
         return "db" if (values[np.isfinite(values)] < 0).any() else None
     if stated not in (None, unit) and not (stated == "db?" and unit != "linear"):
-        remarks.doubts.append(f"The heading {links[0].name!r} names another unit than {unit}.")
+        remarks.warnings.append(f"The heading {links[0].name!r} names another unit than {unit}.")
     return unit

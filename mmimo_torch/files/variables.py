@@ -12,7 +12,7 @@ from mmimo_torch.files.arrays import Arrays
 from mmimo_torch.files.contents import whole_numbers
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.network.config_1 import in_config_1
+from mmimo_torch.network.legacy.config_1 import in_config_1
 
 MATLAB_LAYOUTS = {"channelgaindb": ("user", "cell", "station", "drop"), "gainovernoisedb": ("station", "user", "drop")}
 _CONSTANTS = ("num_antennas", "num_pilots", "coherence_symbols", "noise_power")
@@ -88,7 +88,7 @@ class Variables:
             for name in (
                 name for name in self.arrays.shapes if re.search("noise|sigma", name.lower()) and name != self.name
             ):
-                self.remarks.doubts.append(
+                self.remarks.warnings.append(
                     f"{name} is not read, since its unit is unknown. Set noise_power or noise_dbm."
                 )
         return found
@@ -102,12 +102,12 @@ class Variables:
                 len(ends) == 2 and ends[0] == ends[1] > 1 and math.prod(shape) == num_links * ends[0] ** 2
                 for ends in (shape[:2], shape[-2:])
             ):
-                self.remarks.doubts.append(
+                self.remarks.warnings.append(
                     f"{name} {list(shape)} has the shape of correlation matrices, and is not read, so the fading is "
                     f'i.i.d. Set correlation_variable to {name}, or to "none".'
                 )
         if direct := [name for name in unread if _LINE_OF_SIGHT.search(name)]:
-            self.remarks.doubts.append(
+            self.remarks.warnings.append(
                 f"The line of sight in {listed(direct)} is dropped, so the fading is Rayleigh. To bring it in, give "
                 "RicianChannel its responses and K-factors, and score with EmpiricalSE(channel=...)."
             )

@@ -6,19 +6,33 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.random import RandomStream, derive_seed
-from mmimo_torch.base.shapes import Channel, Samples, common_shape
+from mmimo_torch.base.shapes import Channel, Samples, Seed, common_shape
 from mmimo_torch.base.tensors import safe_sqrt, scaled
-from mmimo_torch.link.agreement import doubt_estimate, doubt_gains, doubt_pilot_books, doubt_shared_samples
-from mmimo_torch.link.channel import ChannelModel, RayleighChannel, RicianChannel, check_samples
-from mmimo_torch.link.estimation.estimate import ChannelEstimate, on_network
-from mmimo_torch.link.estimation.estimators import Estimator, LeastSquaresEstimator, MMSEEstimator
+from mmimo_torch.link.agreement import (
+    warn_of_pilot_books,
+    warn_of_shared_samples,
+    warn_of_wrong_error,
+    warn_of_wrong_gains,
+)
+from mmimo_torch.link.channel import ChannelModel, RayleighChannel, RicianChannel, check_samples, draw_from_law
+from mmimo_torch.link.estimation import ChannelEstimate, Estimator, MMSEEstimator, PilotEstimator, on_network
 from mmimo_torch.link.hardware import Bussgang, Distortion, Quantizer, through
-from mmimo_torch.link.links import Links, Stations
+from mmimo_torch.link.least_squares import LeastSquaresEstimator
 from mmimo_torch.link.signals import PilotSignal, propagate
+from mmimo_torch.network.links import Links, Stations
 from mmimo_torch.network.network import Network
 
 Hardware: TypeAlias = Callable[[Tensor], Tensor] | None
+
+
+class _OwnLaw(RayleighChannel):
+    """The default channel: `RayleighChannel`, with the mean of a network that has one."""
+
+    @guarded
+    def forward(self, net: Network, num_blocks: int | None = None, *, seed: Seed, stations: Stations = None) -> Channel:
+        return draw_from_law(net, num_blocks, seed=seed, stations=stations)
 
 
 class Acquisition(nn.Module):
@@ -37,11 +51,11 @@ class Acquisition(nn.Module):
         for name, part in (parts | {"channel": None if isinstance(channel, Tensor) else channel}).items():
             if part is not None and (not callable(part) or isinstance(part, type)):
                 raise TypeError(f"{name} must be a layer or a function, got {part!r}.")
-        self.channel = RayleighChannel() if channel is None else channel
+        self.channel = _OwnLaw() if channel is None else channel
         self.pilots = PilotSignal(pilot_book)
         self.estimator = MMSEEstimator(pilot_book) if estimator is None else estimator
         self.transmitter, self.front_end = transmitter, front_end
-        doubt_pilot_books(self.pilots.pilot_book, estimator)
+        warn_of_pilot_books(self.pilots.pilot_book, estimator)
         self._looked: set[str] = set()
 
     def _first(self, look: str) -> bool:
@@ -54,7 +68,7 @@ class Acquisition(nn.Module):
         if isinstance(self.channel, Tensor):
             check_samples(self.channel, net, num_blocks)
             if net.batch_shape.numel() > 1 and self._first("shared samples"):
-                doubt_shared_samples(self.channel, net)
+                warn_of_shared_samples(self.channel, net)
 
     @property
     def _ideal(self) -> bool:
@@ -62,8 +76,8 @@ class Acquisition(nn.Module):
 
     @property
     def _bussgang(self) -> Bussgang | None:
-        """Our estimators allow for our hardware. An estimator of the user's gets the signals as they are."""
-        return Bussgang.of(self.transmitter, self.front_end) if self._has_our_estimator() else None
+        """Our estimators and their subclasses allow for our hardware. Any other gets the signals as they are."""
+        return Bussgang.of(self.transmitter, self.front_end) if isinstance(self.estimator, PilotEstimator) else None
 
     def _through_hardware(
         self, channel: Channel, sent: Tensor, net: Network, power: Tensor, seed: int, stations: Stations, pilots: bool
@@ -96,17 +110,21 @@ class Acquisition(nn.Module):
             )
         if estimate.stations != (wanted := Links(net, stations).numbers):
             raise ValueError(f"The estimate is for stations {estimate.stations}, not {wanted}. Pass `stations` on.")
-        if type(self.channel) is not RayleighChannel and self._first("gains"):
-            doubt_gains(channel, Links(net, stations))
+        if not self._draws_the_law() and self._first("gains"):
+            warn_of_wrong_gains(channel, Links(net, stations))
         if not self._has_our_estimator() and not _is_learning(self.estimator) and self._first("estimate"):
-            doubt_estimate(estimate, channel, Links(net, stations))
+            warn_of_wrong_error(estimate, channel, Links(net, stations))
         known = self._bussgang
         return estimate if known is None else on_network(estimate, known.equivalent(net, tau, pilots=False)[0])
 
     def _is_ours(self) -> bool:
-        channel = isinstance(self.channel, Tensor) or type(self.channel) in (RayleighChannel, RicianChannel)
+        channel = isinstance(self.channel, Tensor) or type(self.channel) in (RayleighChannel, RicianChannel, _OwnLaw)
         hardware = {type(self.transmitter), type(self.front_end)} <= {type(None), Distortion, Quantizer}
         return channel and hardware and self._has_our_estimator()
+
+    def _draws_the_law(self) -> bool:
+        own_law = type(self.channel) is RicianChannel and self.channel.line_of_sight is None
+        return own_law or type(self.channel) in (RayleighChannel, _OwnLaw)
 
     def _has_our_estimator(self) -> bool:
         return type(self.estimator) in (MMSEEstimator, LeastSquaresEstimator)

@@ -10,20 +10,20 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import Channel
-from mmimo_torch.base.tensors import safe_divide, squared, take
-from mmimo_torch.link.estimation.estimate import ChannelEstimate
-from mmimo_torch.link.links import Links
-from mmimo_torch.link.pilot_book import PilotBook
+from mmimo_torch.base.tensors import nan_median, safe_divide, squared, take
+from mmimo_torch.link.estimation import ChannelEstimate
+from mmimo_torch.link.signals import PilotBook
+from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
 
 
-def doubt_pilot_books(sent: PilotBook, estimator: Any) -> None:
+def warn_of_pilot_books(sent: PilotBook, estimator: Any) -> None:
     parts = estimator.modules() if isinstance(estimator, nn.Module) else ()
     if any(isinstance(part, PilotBook) and not part.same_as(sent) for part in parts):
         checks.warn("The estimator has another pilot_book than the users send. Give it the same one.")
 
 
-def doubt_shared_samples(samples: Tensor, net: Network) -> None:
+def warn_of_shared_samples(samples: Tensor, net: Network) -> None:
     drops = net.gains.detach().reshape(-1, *net.gains.shape[-3:])
     if samples.shape[1:-4].numel() == 1 and not checks.holds(drops == drops.narrow(0, 0, min(1, len(drops)))):
         checks.warn(
@@ -33,19 +33,22 @@ def doubt_shared_samples(samples: Tensor, net: Network) -> None:
 
 
 @torch.no_grad()
-def doubt_gains(channel: Channel, links: Links) -> None:
+def warn_of_wrong_gains(channel: Channel, links: Links) -> None:
     measured = squared(channel).double().mean((0, -1)).flatten(-2)
-    level = 10 * torch.where(links.gains > 0, measured / links.gains, math.nan).log10()
-    off = level.abs().flatten(-2).nanmedian(-1).values.nan_to_num(0, math.inf).flatten()
-    if not checks.holds(off <= 3 + 10 / len(channel) ** 0.5):
+    ratio = torch.where(links.gains > 0, measured / links.gains, math.nan).flatten(-2)
+    # The median link shows gains that are mixed up. The mean over the links is sharp enough to show a common factor.
+    median = nan_median(10 * ratio.log10().abs()).nan_to_num(0, math.inf)
+    common = 10 * ratio.nanmean(-1).log10().abs().nan_to_num(0, math.inf)
+    draws = len(channel) * ratio.isfinite().sum(-1).clamp_min(1)
+    if not checks.holds((median <= 3 + 10 / len(channel) ** 0.5) & (common <= 1.5 + 15 * draws**-0.5)):
         checks.warn(
-            f"The channel's mean power is {off.max():.0f} dB from the network's gains at the median link. A channel "
+            f"The channel's mean power is {median.maximum(common).max():.0f} dB from the network's gains. A channel "
             "must include its gain, in the network's unit. For samples, take the network from Network.from_channels."
         )
 
 
 @torch.no_grad()
-def doubt_estimate(estimate: ChannelEstimate, channel: Channel, links: Links) -> None:
+def warn_of_wrong_error(estimate: ChannelEstimate, channel: Channel, links: Links) -> None:
     true = links.service.masked(take(channel.flatten(-3, -2).mT, links.served.unsqueeze(-2)))
     error = squared(true - estimate.served_channels).mean(-2)
     claimed = links.own(estimate.error_variance.flatten(-2) * links.serves())
@@ -58,7 +61,7 @@ def doubt_estimate(estimate: ChannelEstimate, channel: Channel, links: Links) ->
         )
 
 
-def doubt_noise(log_ratio: float) -> None:
+def warn_of_wrong_noise(log_ratio: float) -> None:
     """Takes the mean logarithm of the symbols' squared error over the noise that their receiver reports."""
     if abs(log_ratio) > math.log(3):
         checks.warn(

@@ -1,19 +1,42 @@
-"""The one loop over coherence blocks: a source draws them, a statistic measures them, and the measures are summed."""
+"""The one loop over coherence blocks: a source draws them, a statistic measures them, and the measures are summed.
+
+The work goes in tiles: as many drops and base stations at a time as a chunk of memory holds.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.chunks import Size, chunks_for, graph_fits, how_many
+from mmimo_torch.base.batches import drop_numbers, pick_drops
+from mmimo_torch.base.chunks import Chunks, Size, chunks_for, graph_fits, how_many
 from mmimo_torch.base.gradients import Recomputation
 from mmimo_torch.base.random import CommonSeed, derive_seed
-from mmimo_torch.link.links import Links, Stations
-from mmimo_torch.link.sums import Product, Sums, add_sums, chunk_sums
-from mmimo_torch.link.tiles import Named, Tile, over_tiles
-from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.base.sums import Named, Product, Sums, add_sums, chunk_sums
+from mmimo_torch.network.links import Links, Stations, matrix_entries
+from mmimo_torch.network.network import Network, fading_of, some_drops, tensors_of
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Some drops, on one leading axis or alone without one, as some base stations hear them."""
+
+    net: Network
+    powers: Sequence[Tensor]
+    stations: Stations
+    rows: np.ndarray  # the positions of its drops in the whole batch
+    batch: torch.Size
+
+    def of_samples(self, samples: Tensor, rank: int, blocks: range) -> Tensor:
+        """Its drops' part of samples [N, ...], whose last `rank` axes are one drop's."""
+        some = samples if len(blocks) == len(samples) else samples.narrow(0, blocks.start, len(blocks))
+        return pick_drops(some.movedim(0, -rank - 1), rank + 1, self.batch, self.rows).movedim(-rank - 1, 0)
+
 
 Draw: TypeAlias = Callable[[range, int], Any]  # From the numbers of some blocks and their seed
 
@@ -61,7 +84,7 @@ def over_blocks(
     )
     chunks = chunks_for(size, listening, blocks.total, like, blocks.common)
     chunks = chunks._replace(drops=min(chunks.drops, how_many(blocks.groups * sum(s.width for s in statistics), like)))
-    num_drops, call = like.shape[:-2].numel(), Recomputation(*powers, net.gains, fading_of(net).values)
+    num_drops, call = like.shape[:-2].numel(), Recomputation(*powers, *tensors_of(net))
     of_tile = min(chunks.drops, num_drops) * chunks.stations * blocks.total * size.block
     forget_blocks = not source.graphless and chunks.blocks < blocks.total and not graph_fits(8 * of_tile, like)
     held = num_drops * listening * (size.fixed + (0 if forget_blocks else blocks.total * size.block))
@@ -97,12 +120,72 @@ def over_blocks(
     try:
         flat = run(chunks=chunks, alone=source.own_parts)
     except Exception as error:
-        if not source.own_parts or min(chunks.drops, num_drops) < 2:
+        if not source.own_parts or num_drops < 2:
             raise
-        flat = run(chunks=chunks._replace(drops=1), alone=True)
+        try:
+            if chunks.drops < 2:
+                raise
+            flat = run(chunks=chunks._replace(drops=1), alone=True)
+        except Exception as again:
+            again.add_note(
+                f"Your parts see only some of the {num_drops} drops at a time. A tensor that holds a value for each "
+                'drop belongs in the network: net.replace(extras={"name": tensor}), and in the part net.extras["name"].'
+            )
+            raise
         checks.warn(
             f"One of your parts failed on a batch of drops ({type(error).__name__}: {error}), so they went one at a "
             "time. It is far faster to let it take leading axes."
         )
     each = len(flat) // len(statistics)
     return [flat[n : n + each] for n in range(0, len(flat), each)]
+
+
+def over_tiles(
+    work: Callable[[Tile], Named],
+    finish: Callable[[Named, Tile], Sequence[Tensor]],
+    net: Network,
+    powers: Sequence[Tensor],
+    chunks: Chunks,
+    call: Recomputation,
+    forget: bool,
+    stations: Stations = None,
+    alone: bool = False,
+) -> list[Tensor]:
+    """The results [*batch, ...] of `finish`, for powers [*batch, L, K].
+
+    `work` gives tensors [any, drops, J, ...] of a tile, and `finish` gets those of all base stations of its drops.
+    With `forget` no graph of `work` is kept, and with `alone` a single drop has no axis.
+    """
+    batch, numbers = powers[0].shape[:-2], Links(net, stations).numbers if stations is not None else None
+    listening = numbers or range(net.num_stations)
+    groups = [listening[n : n + chunks.stations] for n in range(0, len(listening), chunks.stations)]
+    drops, results = np.broadcast_to(drop_numbers(net.batch_shape), batch).ravel(), []
+    for first in range(0, max(1, len(drops)), chunks.drops):
+        rows: np.ndarray = np.arange(first, min(first + chunks.drops, len(drops)))
+        rows = rows.reshape(()) if alone and len(rows) == 1 else rows
+        own = [pick_drops(power, 2, batch, rows) for power in powers]
+        tile = Tile(some_drops(net, np.asarray(drops[rows])), own, stations, rows, batch)
+        tiles = [tile] if len(groups) == 1 else [replace(tile, stations=group) for group in groups]
+        found = [call(work, one, when=forget) for one in tiles]
+        joined = {name: _joined([part[name] for part in found], 1 + rows.ndim) for name in found[0]}
+        results.append([part if rows.ndim else part.unsqueeze(0) for part in finish(joined, tile)])
+    return [_joined(parts, 0).reshape((*batch, *parts[0].shape[1:])) for parts in zip(*results, strict=True)]
+
+
+def _joined(parts: Sequence[Tensor], dim: int) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim)
+
+
+def size_at_antennas(net: Network, symbols: int = 0) -> Size:
+    """The work of a base station that draws every channel, and this many payload symbols."""
+    # Each chunk factors the correlation anew, which costs about as much as M blocks.
+    least = 32 if fading_of(net).white else 4 * max(8, net.num_antennas)
+    return Size(matrix_entries(net), (net.gains.shape[-2:].numel() + symbols) * net.num_antennas, least)
+
+
+def with_clusters(size: Size, net: Network, rows: int) -> Size:
+    """Centralised combiners need all base stations at once. Each serves about B users, who have some 3·B neighbours."""
+    if net.serving is None:
+        return size
+    users, served = net.users_per_cell, min(net.num_pilots, net.users_per_cell)
+    return size._replace(block=max(size.block, rows * (users + served * min(users, 3 * served))), together=True)

@@ -13,16 +13,16 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.random import RandomStream, as_integer, cpu_generator
+from mmimo_torch.base.random import RandomStream, as_integer, cpu_generator, recorded_streams
 from mmimo_torch.base.shapes import Channel, Seed
-from mmimo_torch.base.tensors import safe_divide, safe_sqrt, scaled, squared
-from mmimo_torch.link.links import Links, Stations
-from mmimo_torch.network.doubts import doubt_degrees
-from mmimo_torch.network.network import Network, check_network
+from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared
+from mmimo_torch.network.links import Links, Stations
+from mmimo_torch.network.network import Network, check_network, fading_of
+from mmimo_torch.network.plausibility import warn_of_degrees
 
 
 class RayleighChannel(nn.Module):
-    """Draws h_jlk ~ CN(0, d_jlk·R_jlk), where R = I unless the network has correlation."""
+    """Draws the channels of a block: h_jlk ~ CN(0, d_jlk·R_jlk), where R = I unless the network has correlation."""
 
     @guarded
     def forward(self, net: Network, num_blocks: int | None = None, *, seed: Seed, stations: Stations = None) -> Channel:
@@ -31,21 +31,30 @@ class RayleighChannel(nn.Module):
         `stations` lists the J base stations that listen; all L by default.
         """
         check_network(net)
-        links = Links(net, stations)
-        blocks = () if num_blocks is None else (checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS, 0),)
-        gains = links.select(net.gains, -3)
-        shape = (*blocks, *net.batch_shape, *gains.shape[-3:], net.num_antennas)
-        checks.check_size("The channel", shape)
-        stream = RandomStream(seed, net.gains, "channel")
-        white = stream.normal(*blocks, *stream.over(net.batch_shape), *shape[-4:])
-        fading = links.fading.colour(white, net.gains.shape[-3:], links.select)
-        return scaled(fading, safe_sqrt(gains).unsqueeze(-1)).expand(shape)
+        if fading_of(net).mean() is not None:
+            raise ValueError(
+                "The channels of this network have a mean, and RayleighChannel draws none. Use RicianChannel()."
+            )
+        return draw_from_law(net, num_blocks, seed=seed, stations=stations)
+
+
+def draw_from_law(net: Network, num_blocks: int | None, *, seed: Seed, stations: Stations) -> Channel:
+    """h = h̄ + CN(0, R), by the network's own law."""
+    links = Links(net, stations)
+    blocks = () if num_blocks is None else (checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS, 0),)
+    shape = (*blocks, *net.batch_shape, links.num_stations, *net.gains.shape[-2:], net.num_antennas)
+    checks.check_size("The channel", shape)
+    stream, mean = RandomStream(seed, net.gains, "channel"), links.mean()
+    scattered = links.draw(stream.normal(*blocks, *stream.over(net.batch_shape), *shape[-4:]))
+    return (scattered if mean is None else scattered + mean.unflatten(-2, shape[-3:-1])).expand(shape)
 
 
 class RicianChannel(nn.Module):
-    """Draws h = √d·(√(κ/(1 + κ))·exp(iφ)·a + √(1/(1 + κ))·CN(0, R)), with φ uniform and new in each block.
+    """Draws channels with a line of sight. Without arguments it draws the network's own law, with any mean it has.
 
-    The estimator knows only the network. To tell it of the line of sight, use `Network.from_channels` on samples.
+    With arguments it draws h = √d·(√(κ/(1 + κ))·exp(iφ)·a + √(1/(1 + κ))·CN(0, R)), with φ uniform and new in each
+    block. The estimator knows only the network. To tell it of that line of sight, use
+    `Network.from_channels` on samples.
 
     Args:
         line_of_sight: [L, L, K] real angles in radians from broadside, for a half-wavelength linear array. Or the
@@ -53,19 +62,27 @@ class RicianChannel(nn.Module):
         k_factor: κ, linear: one number, or [L, L, K].
     """
 
-    def __init__(self, line_of_sight: Tensor, k_factor: Tensor | float) -> None:
+    def __init__(self, line_of_sight: Tensor | None = None, k_factor: Tensor | float | None = None) -> None:
         super().__init__()
+        self.line_of_sight = line_of_sight
+        if (line_of_sight is None) != (k_factor is None):
+            raise TypeError("Give both line_of_sight and k_factor, or neither to draw the network's own law.")
+        if line_of_sight is None:
+            return
         if not isinstance(line_of_sight, Tensor):
             raise TypeError("line_of_sight must be a tensor of angles or of array responses.")
         checks.check_finite("line_of_sight", line_of_sight)
         if not line_of_sight.is_complex():
-            doubt_degrees(line_of_sight)
-        self.line_of_sight, self.k_factor = line_of_sight, torch.as_tensor(k_factor, dtype=torch.float64)
+            warn_of_degrees(line_of_sight)
+        self.k_factor = torch.as_tensor(k_factor, dtype=torch.float64)
         checks.check_non_negative("k_factor", self.k_factor, " It is linear, not dB.")
 
     @guarded
     def forward(self, net: Network, num_blocks: int | None = None, *, seed: Seed, stations: Stations = None) -> Channel:
         """As `RayleighChannel`."""
+        if self.line_of_sight is None:
+            check_network(net)
+            return draw_from_law(net, num_blocks, seed=seed, stations=stations)
         seed = as_integer(seed)
         scattered, links = RayleighChannel()(net, num_blocks, seed=seed, stations=stations), Links(net, stations)
         response, shape = self.line_of_sight.to(net.device), net.gains.shape[-3:]
@@ -95,7 +112,13 @@ def draw_channel(model: ChannelModel, net: Network, num_blocks: int, seed: int, 
         order = torch.randperm(len(model), generator=cpu_generator(seed, "samples"), device="cpu")
         channel = links.select(model, -4)[order[:num_blocks]].to(net.device)
     else:
-        channel = model(net, num_blocks, seed=seed, stations=stations)
+        with recorded_streams() as streams:
+            channel = model(net, num_blocks, seed=seed, stations=stations)
+        if len(set(streams)) < len(streams):
+            checks.warn(
+                "Your channel passes one seed to two draws, so they have the same values and are not independent. "
+                "Give each its own: first, second = mm.split_seed(seed)."
+            )
     check_channel(channel, net, links.num_stations)
     if channel.ndim < 5 or len(channel) != num_blocks:
         raise ValueError(f"The channel must have its {num_blocks} blocks first, got shape {list(channel.shape)}.")

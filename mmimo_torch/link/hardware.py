@@ -126,8 +126,8 @@ class Bussgang(NamedTuple):
 
     @classmethod
     def of(cls, transmitter: Any, front_end: Any) -> "Bussgang | None":
-        distortion = transmitter.evm**2 if type(transmitter) is Distortion else 0.0
-        error = front_end.error if type(front_end) is Quantizer else 0.0
+        distortion = transmitter.evm**2 if isinstance(transmitter, Distortion) else 0.0
+        error = front_end.error if isinstance(front_end, Quantizer) else 0.0
         return cls(distortion, error) if distortion or error else None
 
     def equivalent(self, net: Network, power: Tensor, pilots: bool) -> tuple[Network, Tensor]:

@@ -12,14 +12,12 @@ from mmimo_torch.base.chunks import Size
 from mmimo_torch.base.intervals import Interval, error_interval, ratio_interval
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.tensors import group_sum, squared
-from mmimo_torch.link.agreement import doubt_noise
-from mmimo_torch.link.block_loop import Blocks, Source, Statistic, over_blocks
+from mmimo_torch.link.agreement import warn_of_wrong_noise
+from mmimo_torch.link.block_loop import Blocks, Source, Statistic, Tile, over_blocks
 from mmimo_torch.link.coding import LDPC
-from mmimo_torch.link.links import Links, Stations
 from mmimo_torch.link.sample_order import independent_groups
-from mmimo_torch.link.tiles import Tile
+from mmimo_torch.network.links import Links, Stations, matrix_entries
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import matrix_entries
 
 
 class LinkReport(NamedTuple):
@@ -53,7 +51,7 @@ def measure_link(
     blocks = Blocks(num_blocks, seed, num_blocks if one_drop else 1, common=False)
     counts, misfit, *totals = (x.flatten() for x in over_blocks(source, [sums], blocks, net, powers, stations)[0])
     if link._first("noise") and symbols - net.num_pilots >= 8:
-        doubt_noise(float(misfit.sum() / counts.sum()))
+        warn_of_wrong_noise(float(misfit.sum() / counts.sum()))
 
     groups = len(counts)
     if one_drop and isinstance(link.channel, Tensor):

@@ -6,7 +6,7 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import diagonal
 from mmimo_torch.base.tensors import safe_divide, squared, take
-from mmimo_torch.link.links import Links
+from mmimo_torch.network.links import Links
 
 _MOST = 512  # samples, and links, that are looked at
 

@@ -1,23 +1,26 @@
 """The signals that the base stations receive. They take a seed as the channels do, and can share theirs."""
 
 import math
+from collections.abc import Callable
+from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.products import add_product
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.shapes import Channel, Power, Samples, Seed
-from mmimo_torch.base.tensors import safe_sqrt, scaled
+from mmimo_torch.base.tensors import safe_sqrt, scaled, squared
 from mmimo_torch.link.channel import check_channel
-from mmimo_torch.link.pilot_book import PilotBook
+from mmimo_torch.network.links import check_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import check_power
 
 
 class PilotSignal(nn.Module):
-    """Y_j = Σ √p·h·v_bᵀ + N, the paper's (2).
+    """What the base stations receive while the users send their pilots: Y_j = Σ √p·h·v_bᵀ + N, the paper's (2).
 
     Args:
         pilot_book: "dft" for v_b[t] = exp(−2πi·b·t/B), "identity", a book [B, B] with one sequence a column, or a
@@ -26,7 +29,7 @@ class PilotSignal(nn.Module):
 
     def __init__(self, pilot_book: str | Tensor = "dft") -> None:
         super().__init__()
-        self.pilot_book = PilotBook(pilot_book)
+        self.pilot_book = as_pilot_book(pilot_book)
 
     @guarded
     def forward(self, channel: Channel, net: Network, pilot_power: Power, *, seed: Seed) -> Samples:
@@ -37,7 +40,7 @@ class PilotSignal(nn.Module):
 
 
 class PayloadSignal(nn.Module):
-    """y_j = Σ √τ·h·x + n, for each payload symbol."""
+    """What the base stations receive while the users send their payload: y_j = Σ √τ·h·x + n, the paper's (12)."""
 
     @guarded
     def forward(self, channel: Channel, symbols: Tensor, net: Network, payload_power: Power, *, seed: Seed) -> Samples:
@@ -63,3 +66,130 @@ def propagate(channel: Channel, sent: Tensor, net: Network, stream: RandomStream
     rows, blocks = channel.flatten(-3, -2).mT.flatten(-3, -2), len(batch) - len(net.batch_shape)
     noise = stream.normal(*batch[:blocks], *stream.over(batch[blocks:]), rows.shape[-2], sent.shape[-1])
     return add_product(noise, rows, sent.flatten(-3, -2), beta=math.sqrt(net.noise_power)).unflatten(-2, antennas)
+
+
+class PilotBook(nn.Module):
+    """The book "dft" or "identity", a book V [B, B] with one sequence a column, or a sequence for each user [L, K, B].
+
+    A sequence has squared norm B, so that p is the power of a symbol. A trained one is scaled to that.
+    """
+
+    matrix: Tensor | None
+
+    def __init__(self, book: str | Tensor) -> None:
+        super().__init__()
+        self.kind, self.orthogonal, matrix = "custom", True, None
+        self.trained: Tensor | None = None
+        if not isinstance(book, Tensor):
+            self.kind = checks.check_choice("pilot_book", book, ("dft", "identity"))
+        elif book.ndim != 3 and (book.ndim != 2 or book.shape[0] != book.shape[1]):
+            raise ValueError(
+                "pilot_book must have shape [B, B], one sequence a column, or [L, K, B], one for each user. "
+                f"Got {list(book.shape)}."
+            )
+        elif book.requires_grad or isinstance(book, nn.Parameter):
+            self.trained = book
+        else:
+            # Held as real pairs, because Module.to() and .double() mangle complex buffers.
+            wide = book.to(torch.complex128).resolve_conj()
+            if not checks.holds((_mean_power(wide) - 1).abs() < 1e-4):
+                raise ValueError(
+                    "Each sequence of pilot_book must have squared norm B, so that p is the power of a symbol. "
+                    "Multiply a unitary matrix by √B."
+                )
+            matrix, self.orthogonal = torch.view_as_real(wide).clone(), _is_orthogonal(wide)
+        self.register_buffer("matrix", matrix)
+        self.register_load_state_dict_post_hook(_look_again)
+
+    def extra_repr(self) -> str:
+        return self.kind
+
+    def forward(self, net: Network) -> Tensor:
+        """The book or the sequences, on the network's device and in its precision."""
+        size, dtype = net.num_pilots, net.dtype.to_complex()
+        if self.trained is not None:
+            book = self.trained.to(net.device, dtype)
+            power = _mean_power(book)
+            if not checks.holds((power > 0) & (power < math.inf)):
+                raise ValueError("A sequence of pilot_book is 0 or not finite, so it cannot be scaled.")
+            return _fitting(book * power.rsqrt(), net)
+        if self.matrix is not None:
+            return _fitting(torch.view_as_complex(self.matrix.to(net.device, net.dtype)), net)
+        return self._named(size, net.device).to(dtype)
+
+    def same_as(self, other: "PilotBook") -> bool:
+        ours, theirs = self._custom(), other._custom()
+        if ours is None and theirs is None:
+            return self.kind == other.kind
+        size = (theirs if ours is None else ours).shape[-1]  # type: ignore[union-attr]
+        a, b = (one._named(size, torch.device("cpu")) if x is None else x for one, x in ((self, ours), (other, theirs)))
+        return a.shape == b.shape and torch.allclose(a, b, atol=1e-3)
+
+    def _custom(self) -> Tensor | None:
+        book = self.trained if self.matrix is None else torch.view_as_complex(self.matrix.double())
+        return None if book is None else (x := book.detach().to("cpu", torch.complex128)) * _mean_power(x).rsqrt()
+
+    def _named(self, size: int, device: torch.device) -> Tensor:
+        if self.kind == "identity":
+            return math.sqrt(size) * torch.eye(size, dtype=torch.complex128, device=device)
+        steps = torch.arange(size, dtype=torch.float64, device=device)
+        return torch.exp(-2j * math.pi / size * (steps.outer(steps) % size))
+
+    @property
+    def for_each_user(self) -> bool:
+        """Whether the network's own pilots play no part."""
+        return (book := self._custom()) is not None and book.ndim == 3
+
+    def check(self, net: Network) -> None:
+        """Refuse a network that a book of the user's does not fit."""
+        if self.kind == "custom":
+            self(net)
+
+    def sequences(self, net: Network) -> Tensor:
+        """What each user sends, [..., L, K, B]."""
+        book = self(net)
+        return book if book.ndim == 3 else book.mT.index_select(0, net.pilots.flatten()).unflatten(0, net.pilots.shape)
+
+    def despread(self, signal: Samples, net: Network) -> Tensor:
+        """Y·V*/√(B·σ²), for an orthogonal book."""
+        return signal @ (self(net).conj() / math.sqrt(net.num_pilots * net.noise_power))
+
+    def is_orthogonal(self, net: Network) -> bool:
+        """Whether the paper's shortcuts apply. They would give a trained book a wrong gradient."""
+        if self.trained is None:
+            return self.orthogonal
+        return not needs_gradient(self.trained) and _is_orthogonal(self(net))
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def as_pairs(tensor: Tensor) -> Tensor:
+            if not tensor.is_complex():
+                return function(tensor)
+            pairs = torch.view_as_real(tensor)
+            return tensor if (moved := function(pairs)) is pairs else torch.view_as_complex(moved)
+
+        return super()._apply(as_pairs, recurse)
+
+
+def _look_again(book: PilotBook, _: Any) -> None:
+    book.orthogonal = book.matrix is None or _is_orthogonal(torch.view_as_complex(book.matrix.double()))
+
+
+def _mean_power(book: Tensor) -> Tensor:
+    return squared(book).mean(0 if book.ndim == 2 else -1, keepdim=True)
+
+
+def _is_orthogonal(book: Tensor) -> bool:
+    identity = torch.eye(len(book), device=book.device)
+    return book.ndim == 2 and checks.holds((book.mH @ book / len(book) - identity).abs() < 1e-4)
+
+
+def _fitting(book: Tensor, net: Network) -> Tensor:
+    if book.ndim == 2 and len(book) != net.num_pilots:
+        raise ValueError(f"The pilot book has {len(book)} sequences, but num_pilots is {net.num_pilots}.")
+    if book.ndim == 3 and list(book.shape) != (wanted := [net.num_cells, net.users_per_cell, net.num_pilots]):
+        raise ValueError(f"The pilot sequences must have shape [L, K, B] = {wanted}, got {list(book.shape)}.")
+    return book
+
+
+def as_pilot_book(book: Any) -> PilotBook:
+    return book if isinstance(book, PilotBook) else PilotBook(book)

@@ -1,8 +1,9 @@
 """The whole link, from bits to LLRs."""
 
+import inspect
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -17,15 +18,13 @@ from mmimo_torch.link.agreement import naming_precision
 from mmimo_torch.link.channel import ChannelModel, draw_channel
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import Combiner
-from mmimo_torch.link.estimation.estimate import ChannelEstimate, on_network
-from mmimo_torch.link.estimation.estimators import Estimator
-from mmimo_torch.link.links import Links, Stations
+from mmimo_torch.link.estimation import ChannelEstimate, Estimator, on_network
 from mmimo_torch.link.measurement import LinkReport, measure_link
 from mmimo_torch.link.modulation import Demapper, Mapper
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.signals import PayloadSignal
+from mmimo_torch.network.links import Links, Stations, check_powers
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import check_powers
 
 Receiver: TypeAlias = Callable[[Samples, ChannelEstimate, Power], tuple[Symbols, Tensor]]
 
@@ -61,12 +60,12 @@ class LinkSimulator(Acquisition):
     Two simulators given one seed see the same bits, channels and noise.
 
     Args:
-        receiver: from (payload_signal, estimate, payload_power) to (symbols, noise), as `Equalizer` is, or the
-            name of a combiner. M-MMSE by default. The noise variance may be given for each user or for each symbol.
+        receiver: from (payload_signal, estimate, payload_power) to (symbols, noise), as `Equalizer` is. The noise
+            variance may be given for each user or for each symbol. Or a combiner, in any form; M-MMSE by default.
         bits_per_symbol: 2, 4, 6 or 8.
         estimator: from (pilot_signal, net, p, *, stations) to a `ChannelEstimate`. `MMSEEstimator` by default.
         channel: from (net, num_blocks, *, seed, stations) to [num_blocks, ..., J, L, K, M], or a tensor of samples
-            [N, ..., L, L, K, M] to choose from. `RayleighChannel` by default.
+            [N, ..., L, L, K, M] to choose from. By default it follows the network's own law.
         pilot_book: what the users send, as for `PilotSignal`. Only the default estimator is told.
         perfect_csi: hand the receiver the true channel of every user instead of an estimate.
         transmitter: any module or function on what the users send, [..., L, K, n], such as `Distortion`.
@@ -76,7 +75,7 @@ class LinkSimulator(Acquisition):
 
     def __init__(
         self,
-        receiver: Receiver | str | None = None,
+        receiver: Any = None,
         bits_per_symbol: int = 4,
         *,
         estimator: Estimator | None = None,
@@ -89,9 +88,8 @@ class LinkSimulator(Acquisition):
         super().__init__(estimator, channel, pilot_book, transmitter, front_end)
         if perfect_csi and estimator is not None:
             raise ValueError("With perfect_csi the estimator would not be used. Leave one out.")
-        self.receiver = receiver if callable(receiver) else Equalizer("m-mmse" if receiver is None else receiver)
-        if isinstance(receiver, Combiner):
-            raise TypeError(f"receiver must return symbols, and a combiner does not. Pass Equalizer({receiver}).")
+        linear = not callable(receiver) or _is_combiner(receiver)
+        self.receiver: Any = Equalizer("m-mmse" if receiver is None else receiver) if linear else receiver
         if getattr(receiver, "bits_per_symbol", bits_per_symbol) != bits_per_symbol:
             raise ValueError(f"The receiver is built for another modulation than bits_per_symbol={bits_per_symbol}.")
         self.mapper, self.demapper = Mapper(bits_per_symbol), Demapper(bits_per_symbol)
@@ -171,3 +169,15 @@ class LinkSimulator(Acquisition):
 
     def _num_bits(self, net: Network) -> int:
         return (net.coherence_symbols - net.num_pilots) * self.bits_per_symbol
+
+
+def _is_combiner(part: Any) -> bool:
+    """A combiner takes two arguments, and a receiver three."""
+    if isinstance(part, Combiner | type):
+        return True
+    try:
+        parameters = inspect.signature(getattr(part, "forward", part)).parameters.values()
+    except ValueError:  # Built-in functions have no signature.
+        return False
+    positional = [one for one in parameters if one.kind <= one.VAR_POSITIONAL]
+    return len(positional) == 2 and positional[-1].kind != inspect.Parameter.VAR_POSITIONAL

@@ -79,6 +79,7 @@ def cell_free_network(
         coherence_symbols,
         noise_power,
         serving=strongest_clusters(gains, pilots),
+        angles=np.angle(offsets[:, :, 0]),
         user_positions=as_points(users[:, 0]),
         station_positions=as_points(stations),
     )

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from mmimo_torch.base.shapes import common_shape
-from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.network import PER_DROP, Network, fading_of
 
 
 def _collate(nets: Sequence[Network], **_: Any) -> Network:
-    """Networks on a new first axis, for a DataLoader. Labels and positions are left out."""
+    """Networks on a new first axis. Labels and positions are left out, and angles unless all have them."""
     first = nets[0]
     for net in nets:
         for name in ("num_cells", "users_per_cell", "num_pilots", "num_antennas", "coherence_symbols", "noise_power"):
@@ -23,27 +23,32 @@ def _collate(nets: Sequence[Network], **_: Any) -> Network:
                 )
         if _kind(net) != _kind(first):
             raise ValueError(
-                f"Networks in a batch must share their drops, stations, precision and fading, got {first} and {net}."
+                "Networks in a batch must share their drops, stations, precision and fading, and the names and shapes "
+                f"of their extras. Got {first} and {net}."
             )
 
     def stack(tensors: list[Tensor], rank: int) -> Tensor:
-        tail = common_shape(*(tensor.shape[-rank:] for tensor in tensors))
-        return torch.stack([tensor.expand(*first.batch_shape, *tail) for tensor in tensors])
+        tail = common_shape(*(tensor.shape[tensor.ndim - rank :] for tensor in tensors))
+        return torch.stack([tensor.expand((*first.batch_shape, *tail)) for tensor in tensors])
+
+    def of_all(name: str, rank: int) -> Tensor | None:
+        tensors = [getattr(net, name) for net in nets]
+        return None if any(tensor is None for tensor in tensors) else stack(tensors, rank)
 
     fadings = [fading_of(net) for net in nets]
-    loosest = copy.copy(max(fadings, key=lambda fading: fading.floor))
+    loosest = copy.copy(max(fadings, key=lambda fading: fading.rounding))
     loosest.mirrored = all(fading.mirrored for fading in fadings)
     return first.replace(
-        gains=stack([net.gains for net in nets], 3),
-        pilots=stack([net.pilots for net in nets], 2),
-        serving=stack(serving, 2) if (serving := [net.serving for net in nets if net.serving is not None]) else None,
+        **{name: of_all(name, rank) for name, rank in PER_DROP.items()},
         correlation=loosest.map(lambda _, rank: stack([fading.values for fading in fadings], rank)),
+        extras={name: torch.stack([net.extras[name] for net in nets]) for name in first.extras},
         **dict.fromkeys(("labels", "user_positions", "station_positions")),
     )
 
 
 def _kind(net: Network) -> tuple[Any, ...]:
-    return net.batch_shape, net.num_stations, net.dtype, type(fading_of(net)), type(net.serving)
+    extras = {name: tensor.shape for name, tensor in net.extras.items()}
+    return net.batch_shape, net.num_stations, net.dtype, type(fading_of(net)), type(net.serving), extras
 
 
 default_collate_fn_map[Network] = _collate

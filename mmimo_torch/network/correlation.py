@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.network.doubts import doubt_degrees
-from mmimo_torch.network.fading import Toeplitz, rounding_floor, toeplitz
+from mmimo_torch.network.fading import Toeplitz, eigenvalue_rounding, toeplitz
+from mmimo_torch.network.plausibility import warn_of_degrees
 
 
 @guarded
@@ -134,7 +134,7 @@ def _angles_and_lags(angles: Tensor, num_antennas: int, compact: bool) -> tuple[
     if not isinstance(angles, Tensor) or angles.dtype not in (torch.float32, torch.float64):
         raise TypeError("angles must be a float32 or float64 tensor, in radians. Use torch.as_tensor(angles).")
     checks.check_finite("angles", angles)
-    doubt_degrees(angles)
+    warn_of_degrees(angles)
     checks.check_count("num_antennas", num_antennas, checks.MAX_ANTENNAS)
     checks.check_size("The correlation", (*angles.shape, num_antennas, 1 if compact else num_antennas))
     return angles.double().unsqueeze(-1), torch.arange(num_antennas, dtype=torch.float64, device=angles.device)
@@ -144,7 +144,7 @@ def _result(first_row: Tensor, dtype: torch.dtype, compact: bool) -> Any:
     rows = _without_denormals(first_row, dtype)
     if not compact:
         return toeplitz(rows)
-    return Toeplitz(rows.reshape((1,) * (4 - rows.ndim) + rows.shape), rounding_floor(dtype, rows.shape[-1]))
+    return Toeplitz(rows, eigenvalue_rounding(dtype, rows.shape[-1]))
 
 
 def _without_denormals(values: Tensor, dtype: torch.dtype) -> Tensor:

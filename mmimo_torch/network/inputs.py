@@ -1,5 +1,6 @@
 """The tensors that a network is given: copied, and checked."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.tensors import compactly
+from mmimo_torch.base.extras import Extras
+from mmimo_torch.base.tensors import compactly, moved_like
+from mmimo_torch.network.fading import Fading
 
 
 def own_copy(value: Any, device: torch.device | None = None) -> Tensor:
@@ -79,3 +82,45 @@ def checked_positions(name: str, positions: Any, shape: tuple[int, ...]) -> Tens
     if not 2 <= points.ndim <= len(shape) + 1 or points.shape != (*shape, 2)[-points.ndim :]:
         raise ValueError(f"{name} must have shape {[*shape, 2]}, got {list(points.shape)}.")
     return points.expand(*shape, 2)
+
+
+def law_in_one_cell(law: Fading, gains: Tensor) -> Fading:
+    """A law whose values are for links [..., A, U], unless they already have the axis of the one cell."""
+    links = law.values.shape[: law.values.ndim - law.rank]
+    ready = len(links) < 2 or len(links) > 2 and links[-2] == 1 != gains.shape[-3]
+    return law if ready else law.map(lambda values, rank: values.unsqueeze(1 - rank))
+
+
+def checked_angles(angles: Any, gains: Tensor, batch: torch.Size) -> Tensor | None:
+    if angles is None:
+        return None
+    angles = own_copy(angles, gains.device)
+    checks.check_tensor("angles", angles, gains.shape[-3:], gains.dtype, gains.device)
+    check_drops("angles", angles.shape[:-3], batch)
+    return angles
+
+
+def checked_extras(extras: Any, gains: Tensor, batch: torch.Size) -> Extras:
+    """Numbers take the network's precision and device, as they do in `Network.to`."""
+    if not isinstance(extras, Extras):
+        if not isinstance(extras, Mapping | None) or not all(isinstance(name, str) for name in extras or ()):
+            raise TypeError(f'extras must map names to tensors, such as {{"speed": speed}}, got {extras!r}.')
+        given = {name: own_copy(value) for name, value in (extras or {}).items()}
+        for name, tensor in given.items():
+            if tensor.shape[: len(batch)] != batch:
+                raise ValueError(
+                    f"extras[{name!r}] must start with the axes of the drops, {list(batch)}, got {list(tensor.shape)}. "
+                    "Expand a value that all drops share."
+                )
+        extras = Extras({name: (tensor, tensor.ndim - len(batch)) for name, tensor in given.items()})
+    for name, (tensor, rank) in extras.tensors.items():
+        check_drops(f"extras[{name!r}]", tensor.shape[: tensor.ndim - rank], batch)
+    return extras.map(lambda tensor, _: moved_like(tensor, gains))
+
+
+def check_drops(name: str, leading: torch.Size, batch: torch.Size) -> None:
+    """Refuse leading axes that do not broadcast to those of the network."""
+    if len(leading) > len(batch) or any(n not in (1, m) for n, m in zip(leading[::-1], batch[::-1], strict=False)):
+        raise ValueError(
+            f"{name} is for drops {list(leading)}, and the network has {list(batch)}. Give it for the same drops."
+        )

@@ -34,6 +34,7 @@ def hex_network(
     radius: float = 500.0,
     gain_at_1m_db: float = 0.0,
     noise_power: float = 1.0,
+    spread_deg: float | None = None,
     dtype: torch.dtype = torch.float64,
 ) -> Network:
     """The paper's network: wrapped hexagonal cells, users uniform beyond 0.14 radii, and gain C/distance^κ.
@@ -52,6 +53,7 @@ def hex_network(
         radius: from a base station to a corner of its cell, in metres.
         gain_at_1m_db: the paper leaves this at 0. Set it and `noise_power` to get powers in watts.
         noise_power: σ².
+        spread_deg: the angular spread of `local_scattering` on a linear array, or None for i.i.d. fading.
         dtype: float32 or float64.
     """
     _check_sizes(num_drops, num_cells, users_per_cell)
@@ -65,28 +67,34 @@ def hex_network(
     stations = spacing * np.array([q + r * _SIXTH for q, r in cells])
     images = np.append(spacing * (i + j * _SIXTH) * _SIXTH ** np.arange(6), 0)
 
-    def drop(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def drop(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         offsets = np.zeros((num_cells, users_per_cell), complex)
         while (near := np.abs(offsets) < 0.14).any():
             # A hexagon is three rhombi.
             u, v, third = rng.random((3, near.sum()))
             offsets[near] = 1j * (u + v * _SIXTH**2) * _SIXTH ** (2 * np.floor(3 * third))
         users = stations[:, None] + radius * offsets
-        distance = np.abs(nearest_offsets(users, stations, images))
-        return users, scale * 10 ** (rng.normal(0, shadowing_db, distance.shape) / 10) / distance**pathloss_exponent
+        distance = np.abs(links := nearest_offsets(users, stations, images))
+        return (
+            users,
+            links,
+            scale * 10 ** (rng.normal(0, shadowing_db, distance.shape) / 10) / distance**pathloss_exponent,
+        )
 
-    users, gains = _draw(drop, num_drops, seed, (num_cells, users_per_cell))
-    return Network(
+    users, offsets, gains = _draw(drop, num_drops, seed, (num_cells, users_per_cell))
+    net = Network(
         gains,
         _pilots([colour(q, r) for q, r in cells], users_per_cell),
         pilot_reuse * users_per_cell,
         num_antennas,
         coherence_symbols,
         noise_power,
+        angles=np.angle(offsets),
         user_positions=as_points(users),
         station_positions=as_points(stations),
         warn=False,
     ).to(dtype)
+    return _scattered(net, spread_deg, approximate=False)
 
 
 def square_network(
@@ -130,19 +138,19 @@ def square_network(
     stations = 250 * (column + 0.5 + 1j * (row + 0.5))
     images = 1000 * np.array([x + 1j * y for x in (-1, 0, 1) for y in (-1, 0, 1)])
 
-    def drop(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def drop(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         offsets = np.zeros((16, users_per_cell), complex)
         while (near := np.abs(offsets) < 35).any():
             offsets[near] = rng.uniform(-125, 125, (near.sum(), 2)) @ [1, 1j]
         users = stations[:, None] + offsets
-        mean = -35.3 - 37.6 * np.log10(np.abs(nearest_offsets(users, stations, images)))
+        mean = -35.3 - 37.6 * np.log10(np.abs(links := nearest_offsets(users, stations, images)))
         level, redraw = mean.copy(), np.ones(users.shape, bool)
         while redraw.any():
             level[:, redraw] = rng.normal(mean[:, redraw], shadowing_db)
             redraw = level.argmax(0) != np.arange(16)[:, None]
-        return users, 10 ** (level / 10)
+        return users, links, 10 ** (level / 10)
 
-    users, gains = _draw(drop, num_drops, seed, (16, users_per_cell))
+    users, offsets, gains = _draw(drop, num_drops, seed, (16, users_per_cell))
     net = Network(
         gains,
         _pilots(colours.tolist(), users_per_cell),
@@ -150,14 +158,20 @@ def square_network(
         num_antennas,
         coherence_symbols,
         noise_power,
+        angles=np.angle(offsets),
         user_positions=as_points(users),
         station_positions=as_points(stations),
         warn=False,
     ).to(dtype)
-    if spread_deg is None:
+    return _scattered(net, spread_deg, approximate=True)
+
+
+def _scattered(net: Network, spread_deg: float | None, approximate: bool) -> Network:
+    if spread_deg is None or net.angles is None:
         return net
-    angles = torch.as_tensor(np.angle(nearest_offsets(users, stations, images)), dtype=dtype)
-    return net.replace(correlation=local_scattering(angles, num_antennas, spread_deg, approximate=True, compact=True))
+    return net.replace(
+        correlation=local_scattering(net.angles, net.num_antennas, spread_deg, approximate, compact=True)
+    )
 
 
 def has_seam(num_cells: int, pilot_reuse: int) -> bool:
@@ -190,16 +204,17 @@ def _check_sizes(num_drops: int | None, num_cells: int, users_per_cell: int) -> 
 
 
 def _draw(
-    drop: Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray]],
+    drop: Callable[[np.random.Generator], tuple[np.ndarray, ...]],
     num_drops: int | None,
     seed: int,
     shape: tuple[int, int],
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     count = 1 if num_drops is None else num_drops
     users, gains = np.empty((count, *shape), complex), np.empty((count, shape[0], *shape))
+    offsets = np.empty(gains.shape, complex)
     for n in range(count):
-        users[n], gains[n] = drop(np.random.default_rng(derive_seed(seed, "drop", n)))
-    return (users[0], gains[0]) if num_drops is None else (users, gains)
+        users[n], offsets[n], gains[n] = drop(np.random.default_rng(derive_seed(seed, "drop", n)))
+    return (users[0], offsets[0], gains[0]) if num_drops is None else (users, offsets, gains)
 
 
 def nearest_offsets(users: np.ndarray, stations: np.ndarray, images: np.ndarray) -> np.ndarray:

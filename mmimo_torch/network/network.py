@@ -1,7 +1,8 @@
 """The network: gains, pilots and the constants of a coherence block."""
 
 import copy
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,24 +11,30 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.batches import drop_numbers, pick_drops
+from mmimo_torch.base.extras import Extras
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.shapes import PerUser
-from mmimo_torch.base.tensors import compactly
-from mmimo_torch.network.batches import drop_numbers, pick_drops
-from mmimo_torch.network.doubts import gain_doubts
-from mmimo_torch.network.fading import Fading, as_fading
+from mmimo_torch.base.shapes import PerUser, own_links
+from mmimo_torch.base.tensors import compactly, moved_like
+from mmimo_torch.network.fading import OUR_LAWS, Fading, as_fading
 from mmimo_torch.network.inputs import (
+    checked_angles,
+    checked_extras,
     checked_gains,
     checked_pilots,
     checked_positions,
     checked_serving,
     in_one_cell,
+    law_in_one_cell,
     own_copy,
 )
 from mmimo_torch.network.labels import Labels
 from mmimo_torch.network.pilot_rules import greedy_drop, on_each_drop
+from mmimo_torch.network.plausibility import gain_warnings
 from mmimo_torch.network.samples import sample_statistics
-from mmimo_torch.network.serving import service_of
+
+# The tensors that follow the drops, with the number of axes that one drop has.
+PER_DROP = {"gains": 3, "pilots": 2, "serving": 2, "angles": 3}
 
 
 class Network:
@@ -48,6 +55,10 @@ class Network:
         noise_power: σ², in the unit of the transmit powers.
         correlation: [..., L, L, K, M, M] or a shape that broadcasts to it; Hermitian, semidefinite, of trace M.
         serving: [..., A, U] for a cell-free network, whose gains are [..., A, 1, U]. None for cells.
+        angles: [..., L, L, K], the direction of each user from each base station in radians, for your own parts. The
+            layouts give them.
+        extras: tensors of your own by name, each with the leading axes of the drops first. They follow the drops
+            through indexing, chunks, devices, batches and files, so a part of yours finds its drops' values there.
         user_positions: [..., L, K, 2], for maps only.
         station_positions: [L, 2], or with the leading axes, for maps only.
         labels: the names of users and cells, for reports only.
@@ -61,11 +72,13 @@ class Network:
     coherence_symbols: int
     noise_power: float
     serving: Tensor | None = None
+    angles: Tensor | None = None
     user_positions: Tensor | None
     station_positions: Tensor | None
     labels: Labels | None
     batch_shape: torch.Size
     _fading: Fading
+    _extras = Extras({})
     _checked_versions: tuple[int, ...]
 
     @guarded
@@ -80,6 +93,8 @@ class Network:
         *,
         correlation: Tensor | np.ndarray | Fading | None = None,
         serving: Tensor | np.ndarray | None = None,
+        angles: Tensor | np.ndarray | None = None,
+        extras: Mapping[str, Tensor | np.ndarray] | Extras | None = None,
         user_positions: Tensor | np.ndarray | None = None,
         station_positions: Tensor | np.ndarray | None = None,
         labels: Labels | None = None,
@@ -118,6 +133,8 @@ class Network:
             coherence_symbols=coherence_symbols,
             noise_power=noise_power,
             serving=serving,
+            angles=checked_angles(angles, gains, batch_shape),
+            _extras=checked_extras(extras, gains, batch_shape),
             user_positions=checked_positions("user_positions", user_positions, users),
             station_positions=checked_positions("station_positions", station_positions, stations),
             labels=labels,
@@ -125,8 +142,8 @@ class Network:
             _fading=fading,
             _checked_versions=_versions(gains, fading),
         )
-        for doubt in gain_doubts(gains, self.serving_gains) if warn else ():
-            checks.warn(doubt)
+        for warning in gain_warnings(gains, self.serving_gains) if warn else ():
+            checks.warn(warning)
 
     @classmethod
     def cell_free(
@@ -138,8 +155,10 @@ class Network:
         coherence_symbols: int = 300,
         noise_power: float = 1.0,
         *,
-        correlation: Tensor | np.ndarray | None = None,
+        correlation: Tensor | np.ndarray | Fading | None = None,
         serving: Tensor | np.ndarray | None = None,
+        angles: Tensor | np.ndarray | None = None,
+        extras: Mapping[str, Tensor | np.ndarray] | Extras | None = None,
         user_positions: Tensor | np.ndarray | None = None,
         station_positions: Tensor | np.ndarray | None = None,
     ) -> "Network":
@@ -152,11 +171,14 @@ class Network:
             pilots: [..., U].
             correlation: [..., A, U, M, M], or a shape that broadcasts to it.
             serving: [..., A, U], true where a base station serves a user. By default all serve all.
+            angles: [..., A, U].
             user_positions: [..., U, 2].
             station_positions: [..., A, 2].
         """
         gains = in_one_cell("gains", gains, "[..., A, U]", 2, -2)
-        if correlation is not None and np.ndim(correlation) > 2:
+        if isinstance(correlation, Fading):
+            correlation = law_in_one_cell(correlation, gains)
+        elif correlation is not None and np.ndim(correlation) > 2:
             correlation = in_one_cell("correlation", correlation, "[..., A, U, M, M]", 3, -4)
         if user_positions is not None:
             user_positions = in_one_cell("user_positions", user_positions, "[..., U, 2]", 2, -3)
@@ -169,6 +191,8 @@ class Network:
             noise_power,
             correlation=correlation,
             serving=np.ones((gains.shape[-3], gains.shape[-1]), bool) if serving is None else serving,
+            angles=None if angles is None else in_one_cell("angles", angles, "[..., A, U]", 2, -2),
+            extras=extras,
             user_positions=user_positions,
             station_positions=station_positions,
         )
@@ -194,14 +218,14 @@ class Network:
             coherence_symbols: S.
             noise_power: σ², in the unit of |h|² times the transmit power.
         """
-        gains, fading, doubts = sample_statistics(channel := torch.as_tensor(channel))
+        gains, fading, messages = sample_statistics(channel := torch.as_tensor(channel))
         if gains.shape[-3] != gains.shape[-2]:
             raise ValueError(
                 f"channel must have shape [N, ..., L, L, K, M], got {list(channel.shape)}. For cell-free samples, use "
                 "load_network with cell_free=True."
             )
-        for doubt in doubts:
-            checks.warn(doubt)
+        for warning in messages:
+            checks.warn(warning)
         if num_pilots is None:
             num_pilots = gains.shape[-1] if pilots is None else int(own_copy(pilots).max()) + 1
         if pilots is None:
@@ -220,7 +244,7 @@ class Network:
         return (
             f"Network(batch={list(self.batch_shape)}, {sizes}={self.users_per_cell}, "
             f"pilots={self.num_pilots}, antennas={self.num_antennas}, symbols={self.coherence_symbols}, "
-            f"noise_power={self.noise_power:g}, correlated={not self._fading.isotropic}, dtype={self.dtype})"
+            f"noise_power={self.noise_power:g}, correlated={not self._fading.white}, dtype={self.dtype})"
         )
 
     @property
@@ -246,7 +270,12 @@ class Network:
     @property
     def correlation(self) -> Tensor | None:
         """R [..., L, L, K, M, M], or None under i.i.d. fading."""
-        return None if self._fading.isotropic else self._fading.matrices(self.gains.shape[-3:])
+        return None if self._fading.white else self._fading.of_links(self.gains.shape[-3:]).covariance()
+
+    @property
+    def extras(self) -> dict[str, Tensor]:
+        """Your own tensors by name, each with the leading axes of this network's drops."""
+        return self._extras.of_batch(self.batch_shape)
 
     @property
     def prelog(self) -> float:
@@ -256,7 +285,9 @@ class Network:
     @property
     def serving_gains(self) -> PerUser:
         """Each user's gain to its own base station, or the sum over those that serve it."""
-        return service_of(self.serving).serving_gains(self.gains).expand(*self.batch_shape, -1, -1)
+        gains, serving = self.gains, self.serving
+        own = own_links(gains) if serving is None else (gains * serving.unsqueeze(-2)).sum(-3)
+        return own.expand(*self.batch_shape, -1, -1)
 
     @property
     def active(self) -> Tensor:
@@ -264,24 +295,22 @@ class Network:
         return self.serving_gains > 0
 
     def replace(self, **changes: Any) -> "Network":
-        """A checked copy with some constructor arguments changed."""
+        """A checked copy with some constructor arguments changed. Angles that no longer fit the gains are left out."""
         kept = {name: value for name, value in vars(self).items() if name != "batch_shape" and name[0] != "_"}
-        kept |= {"correlation": self._fading, "warn": False}
+        kept |= {"correlation": self._fading, "extras": self._extras, "warn": False}
+        if "gains" in changes and ("user_positions" in changes or np.shape(changes["gains"]) != self.gains.shape):
+            kept["angles"] = None
         return Network(**(kept | changes))
 
     def to(self, *args: Any, **kwargs: Any) -> "Network":
         """A copy on another device or in another real precision. Takes the arguments of `Tensor.to`."""
         gains = self.gains.to(*args, **kwargs)
-        serving = _if_any(self.serving, lambda x: x.to(gains.device))
         if gains.dtype != self.dtype:
             checked_gains(gains, self.noise_power)
-            if not checks.holds((service_of(serving).serving_gains(gains) > 0) == self.active.to(gains.device)):
-                raise ValueError(f"Some serving gains underflow in {gains.dtype}. Scale the gains and the noise up.")
-        wide = gains.dtype.to_complex()
-        fading = self._fading.map(
-            lambda values, _: compactly(values, lambda x: x.to(gains.device, wide if x.is_complex() else gains.dtype))
-        )
-        return self._with(gains=gains, pilots=self.pilots.to(gains.device), serving=serving, _fading=fading)
+        other = mapped(self, lambda x, _: gains if x is self.gains else compactly(x, partial(moved_like, like=gains)))
+        if gains.dtype != self.dtype and not checks.holds(other.active == self.active.to(gains.device)):
+            raise ValueError(f"Some serving gains underflow in {gains.dtype}. Scale the gains and the noise up.")
+        return other
 
     def __getitem__(self, index: Any) -> "Network":
         """Some of the drops: indexes the leading axes alone."""
@@ -320,23 +349,38 @@ def check_network(net: Any) -> None:
     if (versions := _versions(net.gains, net._fading)) != net._checked_versions:
         checked_gains(net.gains, net.noise_power)
         if _is_trained(net._fading.values):
-            as_fading(net.correlation, net.gains, net.num_antennas)
+            as_fading(net.correlation if type(net._fading) in OUR_LAWS else net._fading, net.gains, net.num_antennas)
         net.__dict__["_checked_versions"] = versions
+
+
+def mapped(net: Network, function: Callable[[Tensor, int], Tensor], **changes: Any) -> Network:
+    """An unchecked copy, with a function of each tensor that follows the drops and of one drop's number of axes."""
+    tensors = {name: function(x, rank) for name, rank in PER_DROP.items() if (x := getattr(net, name)) is not None}
+    return net._with(**tensors, _fading=net._fading.map(function), _extras=net._extras.map(function), **changes)
+
+
+def tensors_of(net: Network) -> list[Tensor]:
+    """All that a gradient can flow to."""
+    own = (getattr(net, name) for name in PER_DROP)
+    return [*(x for x in own if x is not None), net._fading.values, *(x for x, _ in net._extras.tensors.values())]
 
 
 def some_drops(net: Network, drops: np.ndarray) -> Network:
     """The drops of these numbers, in their shape."""
     pick = partial(pick_drops, batch=net.batch_shape, drops=drops)
-    return net._with(
-        gains=pick(net.gains, 3),
-        pilots=pick(net.pilots, 2),
-        _fading=net._fading.map(pick),
-        serving=_if_any(net.serving, lambda x: pick(x, 2)),
+    return mapped(
+        net,
+        pick,
         user_positions=_if_any(net.user_positions, lambda x: pick(x, 3)),
         station_positions=_if_any(net.station_positions, lambda x: pick(x, 2) if x.ndim > 2 else x),
         labels=net.labels and net.labels.of_drops((*net.batch_shape, *net.pilots.shape[-2:]), drops),
         batch_shape=torch.Size(drops.shape),
     )
+
+
+def to_bits(nats: Tensor, net: Network) -> Tensor:
+    """The SE in bit/s/Hz, pre-log included, from ln(1 + SINR)."""
+    return (nats * (net.prelog / math.log(2))).to(net.dtype)
 
 
 def fading_of(net: Network) -> Fading:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from mmimo_torch.network.serving import own_links, serving_station
+from mmimo_torch.base.shapes import own_links, serving_station
 
 
 def random_drop(gains: np.ndarray, num_pilots: int, distinct: bool, rng: np.random.Generator) -> np.ndarray:
@@ -23,8 +23,8 @@ def greedy_drop(
     """Pilots [L, K] for one drop of gains [L, L, K], keeping the entries of `given` that are not negative.
 
     Two users on one pilot cost the sum of the squared gains that each has at the other's base station, relative to
-    its own: their coherent interference under channel inversion. The most exposed user chooses first, and takes the
-    cheapest pilot. Then each user may move, until none gains by it.
+    its own: their coherent interference under channel inversion. The user with most at stake chooses first, and takes
+    the cheapest pilot. Then each user may move, until none gains by it.
     """
     num_cells, _, users_per_cell = gains.shape
     cell, serving, leak = _leaks(gains)

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import as_integer, derive_seed
@@ -48,3 +50,13 @@ def check_room(net: Network, num_pilots: int) -> None:
             f"Distinct pilots need as many as a cell has users, got {num_pilots} pilots and "
             f"{int(net.active.sum(-1).max())} users. Add pilots, or let a cell's users share them."
         )
+
+
+def members_by_pilot(pilots: Tensor, active: Tensor, num_pilots: int) -> Tensor:
+    """The users [..., B, G] on each pilot, in their order, for pilots [..., U]. The number U stands for nobody."""
+    nobody = pilots.shape[-1]
+    keys, order = torch.where(active, pilots, num_pilots).sort(dim=-1, stable=True)
+    slot = torch.arange(nobody, device=keys.device) - torch.searchsorted(keys, keys)
+    size = int(slot.masked_fill(keys == num_pilots, 0).max()) + 1
+    table = keys.new_full((*keys.shape[:-1], (num_pilots + 1) * size), nobody)
+    return table.scatter(-1, keys * size + slot.clamp_max(size - 1), order).unflatten(-1, (-1, size))[..., :-1, :]

@@ -10,8 +10,8 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.tensors import as_matrix, safe_divide, safe_sqrt, squared
-from mmimo_torch.network.config_1 import in_config_1
-from mmimo_torch.network.fading import Correlated, Fading, rounding_floor
+from mmimo_torch.network.fading import Correlated, Fading, eigenvalue_rounding
+from mmimo_torch.network.legacy.config_1 import in_config_1
 
 _FOLDS = 4
 
@@ -25,16 +25,16 @@ def sample_statistics(channel: Tensor) -> tuple[Tensor, Fading, list[str]]:
             f"channel must have shape [N, ..., L, L, K, M], with the samples first, got {list(channel.shape)}."
         )
     checks.check_finite("channel", channel)
-    count, size, doubts = len(channel), channel.shape[-1], []
+    count, size, messages = len(channel), channel.shape[-1], []
     checks.check_size("The correlation", (*channel.shape[1:], size))
     if count < size:
-        doubts.append(
+        messages.append(
             f"There are {count} samples for {size} antennas, so each correlation matrix was shrunk towards I where the "
             "samples do not reach. More samples give a truer network."
         )
     if (cross_validate := not in_config_1()) and needs_gradient(channel):
         cross_validate = False
-        doubts.append("Cross-validation has no gradient, so the correlation is the samples' own, and overfits few.")
+        messages.append("Cross-validation has no gradient, so the correlation is the samples' own, and overfits few.")
     identity = torch.eye(size, dtype=channel.dtype, device=channel.device)
     gains, matrices = [], []
     for part in channel.flatten(1, -2).split(how_many(max(count, size) * size, channel), dim=1):
@@ -45,8 +45,10 @@ def sample_statistics(channel: Tensor) -> tuple[Tensor, Fading, list[str]]:
         matrix = torch.where(as_matrix(gain) > 0, matrix, identity)
         gains.append(gain.to(channel.dtype.to_real()))
         matrices.append(((matrix + matrix.mH) / 2).to(channel.dtype))
-    fading = Correlated(torch.cat(matrices).reshape(*channel.shape[1:], size), rounding_floor(gains[0].dtype, size))
-    return torch.cat(gains).reshape(channel.shape[1:-1]), fading, doubts
+    fading = Correlated(
+        torch.cat(matrices).reshape(*channel.shape[1:], size), eigenvalue_rounding(gains[0].dtype, size)
+    )
+    return torch.cat(gains).reshape(channel.shape[1:-1]), fading, messages
 
 
 def _cross_validated(samples: Tensor) -> Tensor:

@@ -15,24 +15,24 @@ Drop: TypeAlias = tuple[
     Tensor, Tensor, Tensor
 ]  # Samples [N, L, U, M] with users in the order of their sectors, and places
 
-_SETTINGS = {"precision": "single", "device": "cpu"}
+ON_CPU = {"precision": "single", "device": "cpu"}
 _SPEED = 3 / 3.6  # m/s, from Table 7.2-1
 _DOWNTILT = math.radians(12)  # From Table 7.8-1
 _INTERVAL = 10.0  # Seconds between samples. The geometry stands still, so they only turn the rays' phases.
-_BAND = 100e6
+BAND_HZ = 100e6
 
 
 def standard_drop(scenario: str, shape: tuple[int, ...], carrier_hz: float, seed: int, dtype: torch.dtype) -> Drop:
-    model, layouts = _model(scenario, shape, carrier_hz, seed)
+    model, layouts = standard_model(scenario, shape, carrier_hz, seed)
     rings = 1 if shape[1] == 21 else 2
-    topology = list(layouts.gen_tr38901_multicell_topology(scenario, 1, shape[3], carrier_hz, rings, **_SETTINGS))
+    topology = list(layouts.gen_tr38901_multicell_topology(scenario, 1, shape[3], carrier_hz, rings, **ON_CPU))
     topology[3][..., 1] = _DOWNTILT
     heading = 2 * math.pi * torch.rand(topology[4].shape[:-1], generator=cpu_generator(seed, "heading"), device="cpu")
     topology[4] = _SPEED * torch.stack([heading.cos(), heading.sin(), 0 * heading], -1)
     model.set_topology(*topology)
     model._cir_sampler._step_11 = partial(_sum_of_rays, model._cir_sampler)
     samples = model(shape[0], 1 / _INTERVAL)[0][0, :, :, :, 0, 0].permute(3, 0, 2, 1)
-    order = _matched(squared(samples[: shape[0] // 2]).double().sum((0, -1)), shape[3])
+    order = matched_users(squared(samples[: shape[0] // 2]).double().sum((0, -1)), shape[3])
     # Sionna counts along a panel's columns first.
     antennas = torch.arange(shape[-1], device="cpu").reshape(2, -1, 4).mT.flatten()
     samples = samples[:, :, order][..., antennas].to(dtype.to_complex())
@@ -50,7 +50,7 @@ def _sum_of_rays(
         sampler._step_11_nlos(phi, topology, rays, t[:1]).flatten(-3).flatten(3, 4).flatten(0, 2)
     )  # [links, rays, M]
     doppler = sampler._step_11_doppler_matrix(topology, rays.aoa, rays.aod, rays.zoa, rays.zod, t[1:2]).angle()
-    delay = 2 * math.pi * _BAND / (len(t) - 1) * rays.delays.unsqueeze(-1)
+    delay = 2 * math.pi * BAND_HZ / (len(t) - 1) * rays.delays.unsqueeze(-1)
     turns = (doppler.squeeze(-1) - delay).remainder(2 * math.pi).reshape(len(first), -1, 1)  # From sample to sample
     steps, size = torch.arange(len(t), device="cpu"), how_many(turns.shape[1] * len(t), first)
     parts = zip(first.split(size), turns.split(size), strict=True)
@@ -60,21 +60,7 @@ def _sum_of_rays(
     return (k.sqrt() * direct + scattered.reshape(direct.shape)) * (1 + k).rsqrt(), rays.delays[..., :1]
 
 
-def drop_of_config_1(scenario: str, shape: tuple[int, ...], carrier_hz: float, seed: int, dtype: torch.dtype) -> Drop:
-    """Every user is at 1.5 m, and the samples are the subcarriers of one instant."""
-    model, layouts = _model(scenario, shape, carrier_hz, seed)
-    topology = layouts.gen_hexgrid_topology(1, 1 if shape[1] == 21 else 2, shape[3], scenario, **_SETTINGS)
-    model.set_topology(*topology)
-    taps, delays = model(1, 1.0)
-    taps, delays = taps[0, :, :, :, 0, :, 0].transpose(1, 2), delays[0].double()
-    order = _matched(squared(taps).double().sum((-2, -1)), shape[3])
-    frequencies = torch.linspace(-_BAND / 2, _BAND / 2, shape[0], dtype=torch.float64, device="cpu")
-    phases = torch.exp(-2j * math.pi * frequencies[:, None, None, None] * delays[:, order]).to(dtype.to_complex())
-    samples = torch.einsum("jump,njup->njum", taps[:, order].to(phases.dtype), phases)
-    return samples, topology[0][0, order, :2], topology[1][0, :, :2]
-
-
-def _model(scenario: str, shape: tuple[int, ...], carrier_hz: float, seed: int) -> tuple[Any, Any]:
+def standard_model(scenario: str, shape: tuple[int, ...], carrier_hz: float, seed: int) -> tuple[Any, Any]:
     try:
         import sionna.sys
         from sionna.phy import config
@@ -84,13 +70,13 @@ def _model(scenario: str, shape: tuple[int, ...], carrier_hz: float, seed: int) 
             '38.901 channels need Sionna: install this project with its extra, pip install ".[sionna]".'
         ) from error
     config.seed = seed
-    panel = tr38901.PanelArray(4, shape[-1] // 8, "dual", "cross", "38.901", carrier_hz, **_SETTINGS)
-    handset = tr38901.PanelArray(1, 1, "single", "V", "omni", carrier_hz, **_SETTINGS)
+    panel = tr38901.PanelArray(4, shape[-1] // 8, "dual", "cross", "38.901", carrier_hz, **ON_CPU)
+    handset = tr38901.PanelArray(1, 1, "single", "V", "omni", carrier_hz, **ON_CPU)
     kind = tr38901.UMa if scenario == "uma" else tr38901.UMi
-    return kind(carrier_hz, "low", handset, panel, "uplink", **_SETTINGS), sionna.sys
+    return kind(carrier_hz, "low", handset, panel, "uplink", **ON_CPU), sionna.sys
 
 
-def _matched(gains: Tensor, users_per_cell: int) -> Tensor:
+def matched_users(gains: Tensor, users_per_cell: int) -> Tensor:
     """The order of the users that gives each sector K of them, with the largest product of gains [L, U]."""
     from scipy.optimize import linear_sum_assignment  # Here, so that importing the layers needs only torch.
 

@@ -10,17 +10,18 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import common_shape
 from mmimo_torch.base.tensors import compactly
 from mmimo_torch.network.fading import Beams, Uncorrelated
-from mmimo_torch.network.network import Network
+from mmimo_torch.network.network import Network, mapped
 
 
 def without_correlation(net: Network) -> Network:
-    return net._with(_fading=Uncorrelated())
+    """The gains alone, under i.i.d. Rayleigh fading."""
+    return net._with(_fading=Uncorrelated(), angles=None)
 
 
 def in_beamspace(net: Network) -> Network:
     """In float64. Under i.i.d. fading that is the network itself."""
     plain, fading = without_correlation(net).to(torch.float64), net._fading
-    return plain if fading.isotropic else plain._with(_fading=Beams(fading.spectra().double(), 0.0))
+    return plain if fading.white else plain._with(_fading=Beams(fading.spectra().double()))
 
 
 def in_float32(net: Network) -> Network:
@@ -40,12 +41,14 @@ def detached(net: Network) -> Network:
     def free(tensor: Tensor, *_: Any) -> Tensor:
         return compactly(tensor, torch.clone) if tensor.is_inference() else tensor.detach()
 
-    tensors = {name: free(value) for name, value in vars(net).items() if isinstance(value, Tensor)}
-    return net._with(**tensors, _fading=net._fading.map(free))
+    positions = {
+        name: free(value) for name, value in vars(net).items() if name.endswith("positions") and value is not None
+    }
+    return mapped(net, free, **positions)
 
 
 def require_iid(net: Network, what: str, alternative: str) -> None:
-    if not net._fading.isotropic:
+    if not net._fading.white:
         raise ValueError(f"{what} holds only for i.i.d. fading, and this network has correlation. Use {alternative}.")
 
 
@@ -59,18 +62,13 @@ def require_cells(net: Network, what: str, alternative: str) -> None:
 
 
 def has_iid_cells(net: Network) -> bool:
-    """The paper's model, in which a base station's SINR follows from its loads alone."""
-    return net._fading.isotropic and not is_cell_free(net)
+    """The paper's model, in which a base station's SINR follows from the power received on each pilot."""
+    return net._fading.white and not is_cell_free(net)
 
 
 def sum_name(net: Network) -> str:
     """The users of a cell-free network are one cell, so their sum is the whole network's."""
     return "sum SE" if is_cell_free(net) else "sum SE per cell"
-
-
-def matrix_entries(net: Network) -> int:
-    """The entries of one base station's correlation matrices."""
-    return 0 if net._fading.isotropic else net.gains.shape[-2:].numel() * net.num_antennas**2
 
 
 def user_name(net: Network, drop: int, cell: int, slot: int) -> str:

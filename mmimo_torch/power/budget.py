@@ -1,4 +1,4 @@
-"""What each user may spend, and a map from free controls onto the powers that respect it."""
+"""What each user may spend, and a map from free variables onto the powers that respect it."""
 
 import math
 from collections.abc import Callable
@@ -12,14 +12,14 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import PerUser
+from mmimo_torch.network.links import power_warnings
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import power_doubts
 from mmimo_torch.network.views import user_name, without_correlation
 from mmimo_torch.power.inversion import channel_inversion
 
 CONTROLS = ("joint", "pilot", "payload", "equal")
 LIMITS = ("energy", "peak_watts", "peak_dbm", "station_watts")
-LOWEST = -40.0  # A control this low is 174 dB below the limit.
+LOWEST = -40.0  # A variable this low is 174 dB below the limit.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,8 +104,8 @@ def block_energy(net: Network, pilot_power: PerUser, payload_power: PerUser) -> 
 class Limits:
     """A budget applied to a network.
 
-    A control is the logarithm of a power over the most that the budget leaves for it, so every control ≤ 0 is
-    feasible. Controls have shape [..., L·K·2], and powers [..., 2, L, K]. A power that is not controlled stays at
+    A variable is the logarithm of a power over the most that the budget leaves for it, so every variable ≤ 0 is
+    feasible. Variables have shape [..., L·K·2], and powers [..., 2, L, K]. A power that is not controlled stays at
     `reference`.
     """
 
@@ -125,23 +125,23 @@ class Limits:
         self.full = (self.energy / net.coherence_symbols).clamp_max(self.peak)
         self.reference = torch.minimum(inversion, self.full)
 
-    def powers(self, controls: Tensor) -> Tensor:
-        first, second = controls.exp().unflatten(-1, (*self.full.shape[-2:], 2)).unbind(-1)
+    def powers(self, variables: Tensor) -> Tensor:
+        first, second = variables.exp().unflatten(-1, (*self.full.shape[-2:], 2)).unbind(-1)
         if self.control == "equal":
             return pair(self.full * second, self.full * second)
         p = self.reference if self.control == "payload" else self._pilot_limit * first
         return pair(p, self.reference if self.control == "pilot" else self._payload_limit(p) * second)
 
-    def controls(self, powers: Tensor) -> Tensor:
+    def variables(self, powers: Tensor) -> Tensor:
         p, tau = powers.unbind(-3)
         most = self.full if self.control == "equal" else self._payload_limit(p)
         shares = torch.stack([p / self._pilot_limit, tau / most], -1)
         return torch.where(self.net.active.unsqueeze(-1), shares, 1).log().clamp(LOWEST, 0).flatten(-3)
 
-    def scaled(self, controls: Tensor, step: PerUser) -> Tensor:
+    def scaled(self, variables: Tensor, step: PerUser) -> Tensor:
         """With each payload power, or else the pilot power, times exp(step), as far as the limit allows."""
         steps = [step, 0 * step] if self.control == "pilot" else [0 * step, step]
-        return (controls + torch.stack(steps, -1).flatten(-3)).clamp(LOWEST, 0)
+        return (variables + torch.stack(steps, -1).flatten(-3)).clamp(LOWEST, 0)
 
     def at_level(self, level: PerUser) -> Tensor:
         """The controlled powers at one level, clipped at the limit."""
@@ -205,6 +205,6 @@ def rounded_down(power: Tensor, dtype: torch.dtype) -> Tensor:
     return power.to(dtype) * (1 - 4 * torch.finfo(dtype).eps)
 
 
-def budget_doubts(budget: Budget, net: Network) -> list[str]:
+def budget_warnings(budget: Budget, net: Network) -> list[str]:
     plain = without_correlation(net).to(torch.float64)
-    return power_doubts(plain, Limits(plain, budget, "joint").full, "At full power")
+    return power_warnings(plain, Limits(plain, budget, "joint").full, "At full power")

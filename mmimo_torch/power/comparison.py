@@ -1,7 +1,6 @@
 """A result against its baselines: means, paired gains, and their table."""
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -9,9 +8,7 @@ from torch import Tensor
 from mmimo_torch.base.intervals import Interval, bootstrap_interval, gain_interval, mean_interval, pooled_percentiles
 from mmimo_torch.base.text import aligned
 from mmimo_torch.network.views import sum_name
-
-if TYPE_CHECKING:
-    from mmimo_torch.power.result import Allocation, PowerResult
+from mmimo_torch.power.allocation import Allocation, ResultFields
 
 POOLED = "pooled_percentile_5"
 HEADINGS = {
@@ -23,7 +20,7 @@ HEADINGS = {
 }
 
 
-def figures_of(allocation: "Allocation") -> dict[str, Tensor]:
+def figures_of(allocation: Allocation) -> dict[str, Tensor]:
     """For each drop, on one axis."""
     return {name: x.flatten().cpu() for name, x in ({"objective": allocation.objective} | allocation.metrics).items()}
 
@@ -31,7 +28,7 @@ def figures_of(allocation: "Allocation") -> dict[str, Tensor]:
 class Comparison:
     """With targets, a mean is over the drops where that row meets them all, and a gain over those where both do."""
 
-    def __init__(self, result: "PowerResult") -> None:
+    def __init__(self, result: ResultFields) -> None:
         self.result, self.name, self.net = result, result._about.name, result.network
         self.reference_name, self.reference = next(iter(result.baselines.items()))
         self.allocations: dict[str, Allocation] = {self.name: result, **result.baselines}

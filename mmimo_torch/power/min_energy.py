@@ -38,7 +38,7 @@ class MinEnergy(Objective):
     def value(self, se: PerUser, powers: Tensor) -> Tensor:
         return block_energy(self.net, *powers.unbind(-3)).sum((-2, -1)) / self.users
 
-    def merit(self, se: PerUser, powers: Tensor) -> Tensor:
+    def signed_value(self, se: PerUser, powers: Tensor) -> Tensor:
         share = self.share(se)
         return torch.where(share >= 1, -self.value(se, powers).log(), _INFEASIBLE * (2 - share))
 

@@ -22,7 +22,7 @@ class Objective:
 
     Attributes:
         weights: [n, L, K], 0 for a user that does not count.
-        exponent: near the optimum, a user's worth goes as its SE to this power.
+        exponent: near the optimum, a user's part of it goes as its SE to this power.
     """
 
     def __init__(self, name: Any, weights: PerUser) -> None:
@@ -33,12 +33,12 @@ class Objective:
         """What is reported."""
         return objective_value(self.name, se, self.weights)
 
-    def merit(self, se: PerUser, powers: Tensor) -> Tensor:
+    def signed_value(self, se: PerUser, powers: Tensor) -> Tensor:
         """What ranks two allocations: more is better."""
         return self.value(se, powers)
 
     def smooth(self, se: PerUser, powers: Tensor, sharpness: float) -> Tensor:
-        """What is climbed."""
+        """What is optimised."""
         return smooth_value(self.name, se, self.weights, sharpness)
 
 

@@ -13,6 +13,7 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import user_name, without_correlation
+from mmimo_torch.power.allocation import ResultFields
 from mmimo_torch.power.budget import Limits, block_energy, budget_of_drops
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
@@ -61,7 +62,7 @@ def checked_result(search: PowerSearch) -> PowerResult:
     return result
 
 
-def failures(problem: Problem, result: PowerResult) -> list[str]:
+def failures(problem: Problem, result: ResultFields) -> list[str]:
     """What a result has not reached. Under `strict` that is an error."""
     found = _shortfalls(problem, result)
     if not result.converged.all():
@@ -72,7 +73,7 @@ def failures(problem: Problem, result: PowerResult) -> list[str]:
     return found
 
 
-def _shortfalls(problem: Problem, result: PowerResult) -> list[str]:
+def _shortfalls(problem: Problem, result: ResultFields) -> list[str]:
     """Where targets are not met, and by whom. Those who spend the most of their budget hold the others back."""
     if result.unmet is None or result.target_share is None or not result.unmet.any():
         return []

@@ -14,10 +14,10 @@ from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.base.tensors import group_sum, safe_divide, take
 from mmimo_torch.efficiency.correlated_equivalent import correlated_sinr
 from mmimo_torch.efficiency.deterministic import works_under_correlation
+from mmimo_torch.efficiency.received_powers import pilot_variances, received_powers
 from mmimo_torch.efficiency.theorems import effective_antennas
-from mmimo_torch.link.combiners.combiner import named_combiner
-from mmimo_torch.link.links import Links
-from mmimo_torch.link.loads import payload_loads, pilot_variances
+from mmimo_torch.link.combiners.combiner import title_of
+from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network, check_network, fading_of
 from mmimo_torch.network.views import detached, in_beamspace, require_cells, require_iid
 from mmimo_torch.power.budget import LIMITS, LOWEST, Budget, Limits, rounded_down
@@ -70,7 +70,9 @@ class PowerPolicy(nn.Module):
         super().__init__()
         self.objective = checks.check_choice("A policy's objective", objective, ("proportional-fair", "sum"))
         self.combiner, self.budget, self.control = combiner, Budget() if budget is None else budget, control
-        Problem(objective, combiner=combiner, budget=self.budget, control=control)
+        self.combiner = Problem(objective, combiner=combiner, budget=self.budget, control=control).combiner  # type: ignore[assignment]
+        if not isinstance(self.combiner, str):
+            raise ValueError("PowerPolicy is for our own combiners. For yours, train a policy of your own.")
         if any(isinstance(getattr(self.budget, name), Tensor) for name in LIMITS):
             raise ValueError("A policy serves any users, so its limits must be common to all. Use optimize_power.")
         self.width = checks.check_count("width", width, 4096)
@@ -90,45 +92,45 @@ class PowerPolicy(nn.Module):
         if weight.device != net.device:
             raise ValueError(f"The policy is on {weight.device}, but the network is on {net.device}. Use .to().")
         limits = Limits(net, self.budget, self.control)
-        controls = limits.controls(limits.inversion).unflatten(-1, (*net.active.shape[-2:], 2))
-        memory = weight.new_zeros(*controls.shape[:-1], _MEMORY)
+        variables = limits.variables(limits.inversion).unflatten(-1, (*net.active.shape[-2:], 2))
+        memory = weight.new_zeros(*variables.shape[:-1], _MEMORY)
         with torch.inference_mode(False):
-            beams = None if fading_of(net).isotropic else in_beamspace(detached(net))
+            beams = None if fading_of(net).white else in_beamspace(detached(net))
         for layers in self.rounds:
             # The features have no unit, so the MLP's own precision serves any network.
-            features = self._features(net, beams, limits, controls.detach()).to(weight.dtype)
+            features = self._features(net, beams, limits, variables.detach()).to(weight.dtype)
             output = layers(torch.cat([features, memory], dim=-1))
             memory = output[..., 2:].tanh()
-            controls = _capped(controls + output[..., :2].to(net.dtype))
-        p, tau = limits.powers(controls.flatten(-3)).unbind(-3)
+            variables = _capped(variables + output[..., :2].to(net.dtype))
+        p, tau = limits.powers(variables.flatten(-3)).unbind(-3)
         return rounded_down(p, net.dtype), rounded_down(tau, net.dtype)
 
     @torch.no_grad()
-    def _features(self, net: Network, beams: Network | None, limits: Limits, controls: Tensor) -> Tensor:
+    def _features(self, net: Network, beams: Network | None, limits: Limits, variables: Tensor) -> Tensor:
         """The terms of η̄ = s·t/(1 + i·t), and the slopes of the objective in ln p and ln τ, split by cause."""
-        p, tau = limits.powers(controls.flatten(-3)).unbind(-3)
+        p, tau = limits.powers(variables.flatten(-3)).unbind(-3)
         links = Links(net)
         variances = pilot_variances(links, p)
-        loads = payload_loads(links, variances, tau)
-        t = effective_antennas(loads.weights, net.num_antennas)
-        free, clean = (1 + loads.weights * t).reciprocal(), (1 + loads.contamination * t).reciprocal()
-        ratio = loads.signal * t * clean
+        per_pilot = received_powers(links, variances, tau)
+        t = effective_antennas(per_pilot.weights, net.num_antennas)
+        free, clean = (1 + per_pilot.weights * t).reciprocal(), (1 + per_pilot.contamination * t).reciprocal()
+        ratio = per_pilot.signal * t * clean
         benefit = self._benefit(ratio)
 
-        # What a unit of load costs at each base station: as white noise, and along each pilot.
+        # What a unit of received power costs at each base station: as white noise, and along each pilot.
         white_price = (benefit * clean).sum(-1, keepdim=True) / (
-            1 + (loads.weights * free * free).sum(-1, keepdim=True)
+            1 + (per_pilot.weights * free * free).sum(-1, keepdim=True)
         )
         own_price = benefit * clean * t
-        price = take(white_price * free * free + group_sum(own_price, loads.index, net.num_pilots), links.pilots)
+        price = take(white_price * free * free + group_sum(own_price, per_pilot.index, net.num_pilots), links.pilots)
         price = price - group_sum(own_price, links.served, price.shape[-1])
-        load = links.snr(tau) / loads.floor
-        along = load * variances.known
-        coherent, incoherent = (along * price).sum(-2), (load * variances.unknown * white_price).sum(-2)
+        received = links.snr(tau) / per_pilot.noise_level
+        along = received * variances.known
+        coherent, incoherent = (along * price).sum(-2), (received * variances.unknown * white_price).sum(-2)
         # A stronger pilot makes the user better known, and those who share it less so.
-        worth = along * (white_price - price) + group_sum(benefit, links.served, price.shape[-1])
+        slope = along * (white_price - price) + group_sum(benefit, links.served, price.shape[-1])
         pilot_slope = (
-            worth - variances.known * take(group_sum(worth, links.pilots, net.num_pilots), links.pilots)
+            slope - variances.known * take(group_sum(slope, links.pilots, net.num_pilots), links.pilots)
         ).sum(-2)
 
         def relative(term: Tensor) -> Tensor:
@@ -147,7 +149,7 @@ class PowerPolicy(nn.Module):
         payload_slope = 1 - prices[2]
         return torch.stack(
             [
-                *(controls.clamp_min(-12) / 3).unbind(-1),
+                *(variables.clamp_min(-12) / 3).unbind(-1),
                 *map(level, (ratio, 1 - clean, links.own(variances.unknown), benefit, pilot_share)),
                 *map(level, prices),
                 torch.asinh(3 * payload_slope),
@@ -193,15 +195,15 @@ class PowerPolicy(nn.Module):
         return policy
 
 
-def _capped(controls: Tensor) -> Tensor:
+def _capped(variables: Tensor) -> Tensor:
     """A soft minimum with 0: a hard one would stop the gradient of every user at its limit."""
-    return (-nn.functional.softplus(-controls, beta=20)).clamp_min(LOWEST)
+    return (-nn.functional.softplus(-variables, beta=20)).clamp_min(LOWEST)
 
 
 def check_fading(combiner: str, net: Network) -> None:
     require_cells(net, "PowerPolicy", "optimize_power")
-    if not works_under_correlation(kind := named_combiner(combiner)):
-        require_iid(net, f"A policy for {kind.title}, which has no beamspace,", "optimize_power")
+    if not works_under_correlation(combiner):
+        require_iid(net, f"A policy for {title_of(combiner)}, which has no beamspace,", "optimize_power")
 
 
 def check_serves(policy: PowerPolicy, problem: Problem, net: Network) -> None:

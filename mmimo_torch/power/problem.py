@@ -12,7 +12,7 @@ from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS
 from mmimo_torch.efficiency.sampling_layer import Rate
-from mmimo_torch.link.combiners.combiner import COMBINERS
+from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiner, closed_form_name, our_name
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.power.budget import CONTROLS, Budget, one_or_each
 from mmimo_torch.power.objectives import OBJECTIVES, CustomObjective
@@ -31,6 +31,7 @@ class Problem:
             maximise. That takes the SE [n, L, K] of any n of the drops and a mask that is False for empty slots, and
             returns [n]. With four arguments it also gets p and τ.
         combiner: m-mmse, s-mmse, m-zf, mf, zf or rzf. Without cells: m-mmse, p-mmse, p-rzf, mf, l-mmse or lp-mmse.
+            As a flag also module:name, for a `Combiner` or a function of your own. From Python that itself.
         budget: by default, each user's energy under channel inversion at 0 dB.
         control: joint frees p and τ, and equal keeps p = τ. pilot and payload free one of them, and hold the other at
             channel inversion, for the baselines too.
@@ -44,21 +45,21 @@ class Problem:
         distinct_pilots: never share a pilot inside a cell.
         direction: uplink, or downlink to allocate ρ under station_watts, for precoders from channel inversion. ρ is
             then the result's payload_power, and both p and τ of the precoders are its pilot_power.
-        bound: in the downlink, hardening or estimation. The search climbs the first, and this one scores.
+        bound: in the downlink, hardening or estimation. The search optimises the first, and this one scores.
         adc_bits: of the base stations' converters, as in `Quantizer`. With this or evm, `EmpiricalSE` trains on 100
             blocks and scores on 400.
         evm: the users' error vector magnitude, such as 0.08, as in `Distortion`.
-        train_on: the SE to climb, deterministic, exact or monte-carlo. auto climbs the deterministic one, then
-            polishes on the exact one where it exists, or on Monte Carlo under correlation. From Python also any SE
-            layer or function of (net, p, tau), or in the downlink a `DownlinkSE`. That then scores too, and our
-            sampling layers do so on other blocks, or on the second half of their samples.
+        train_on: the SE to optimise: deterministic, exact or monte-carlo. auto takes the deterministic one, then
+            polishes on the exact one where it exists, or on Monte Carlo under correlation where that pays. From Python
+            also any SE layer or function of (net, p, tau), or in the downlink a `DownlinkSE`. That then scores too, and
+            our sampling layers do so on other blocks, or on the second half of their samples.
         score_on: an SE layer or function that scores instead. Give it if your own function draws blocks.
-        training_blocks: for training on Monte Carlo; 200 by default, 16 in the uplink under correlation, or 32
+        training_blocks: for training on Monte Carlo; 200 by default, 16 in the uplink under correlation, or 64
             without cells.
         scoring_blocks: for scoring where no exact SE exists; 2000 by default, 400 in the downlink, or 200 under
-            correlation or without cells.
+            correlation or without cells. Correlated M-MMSE from 32 antennas on takes 72, with a control variate.
         max_iterations: evaluations of the SE and its gradient, for each drop and choice of pilots.
-        chunk_size: drops that are climbed at once.
+        chunk_size: drops that are optimised at once.
         memory_gb: a bound on the memory of a chunk of blocks. By default a chunk fits a CPU's cache, or half of the
             free memory of a GPU.
         baselines: rules of your own by name, to score beside ours on the same blocks. Each is a pair (p, τ) of
@@ -70,7 +71,7 @@ class Problem:
 
     objective: str | CustomObjective = "proportional-fair"
     _: KW_ONLY
-    combiner: str = "m-mmse"
+    combiner: str | AnyCombiner = "m-mmse"
     budget: Budget = None  # type: ignore[assignment]
     control: str = "joint"
     weights: Tensor | None = None
@@ -103,7 +104,10 @@ class Problem:
                 checks.check_choice(name, getattr(self, name), choices)
         if self.score_on is not None and not callable(self.score_on):
             raise TypeError(f"score_on must be an SE layer, such as EmpiricalSE(), got {self.score_on!r}.")
-        checks.check_choice("combiner", self.combiner, COMBINERS)
+        # One of ours goes by its name, however it is given. Any other is made once, so that it keeps its weights.
+        layer = as_combiner(self.combiner)
+        ours = our_name(layer)
+        object.__setattr__(self, "combiner", ours if ours and ours == closed_form_name(layer) else layer)
         checks.check_choice("control", self.control, CONTROLS)
         checks.check_count("max_iterations", self.max_iterations, 10**9)
         checks.check_count("chunk_size", self.chunk_size, checks.MAX_DROPS)

@@ -7,12 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.storage import FORMAT_VERSION, check_version, replacing
+from mmimo_torch.base.storage import check_version, replacing
 from mmimo_torch.network.fading import Correlated, Fading, Toeplitz
 from mmimo_torch.network.labels import Labels
 from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.stored import NEWEST_VERSION, own_arguments, own_arrays, version_of
 from mmimo_torch.network.views import with_pilots
-from mmimo_torch.power.result import About, Allocation, PowerResult
+from mmimo_torch.power.allocation import About, Allocation, ResultFields
+from mmimo_torch.power.result import PowerResult
 
 _FADINGS: dict[str, type[Fading]] = {"Correlated": Correlated, "Toeplitz": Toeplitz}
 _CONSTANTS = ("num_antennas", "coherence_symbols", "noise_power")
@@ -20,10 +22,15 @@ _OF_EACH = ("pilot_power", "payload_power", "se", "objective")
 _OF_RESULT = ("converged", "iterations", "kept_baseline", "target_share", "unmet")
 
 
-def write_result(result: PowerResult, path: Path) -> None:
+def _version(net: Network) -> int:
+    """Version 1 holds networks of formats 1 and 2, and each later one the next format."""
+    return max(1, version_of(net) - 1)
+
+
+def write_result(result: ResultFields, path: Path) -> None:
     """Allocations lie on a first axis, in the order of `names`."""
     net, fading, rows = result.network, fading_of(result.network), [result, *result.baselines.values()]
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "names": [result._about.name, *result.baselines]}
+    arrays: dict[str, Any] = {"format_version": _version(net), "names": [result._about.name, *result.baselines]}
     arrays |= {name: torch.stack([getattr(row, name) for row in rows]) for name in _OF_EACH}
     arrays |= {f"metrics/{name}": torch.stack([row.metrics[name] for row in rows]) for name in result.metrics}
     arrays |= {
@@ -36,8 +43,8 @@ def write_result(result: PowerResult, path: Path) -> None:
     arrays |= {
         name: getattr(net, name) for name in ("gains", "serving", "user_positions", "station_positions", *_CONSTANTS)
     }
-    arrays |= {"fading": type(fading).__name__, "fading/floor": fading.floor, "fading/mirrored": fading.mirrored}
-    arrays["correlation"] = None if fading.isotropic else fading.values
+    arrays |= {"fading": type(fading).__name__, "fading/floor": fading.rounding, "fading/mirrored": fading.mirrored}
+    arrays |= {"correlation": None if fading.white else fading.values} | own_arrays(net)
     arrays |= {f"labels/{name}": value for name, value in (vars(net.labels) if net.labels else {}).items()}
     arrays = {name: x.numpy(force=True) if isinstance(x, Tensor) else x for name, x in arrays.items() if x is not None}
     with replacing(path) as file:
@@ -50,7 +57,7 @@ def read_result(path: Path) -> PowerResult:
             arrays = dict(file)
     except Exception as error:  # zipfile and NumPy raise many kinds.
         raise ValueError(f"{path} is damaged ({error}).") from error
-    check_version(path, arrays["format_version"].item())
+    check_version(path, arrays["format_version"].item(), NEWEST_VERSION - 1)
 
     def group(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
@@ -74,6 +81,7 @@ def read_result(path: Path) -> PowerResult:
         user_positions=tensor("user_positions"),
         station_positions=tensor("station_positions"),
         labels=Labels(labels["users"], tuple(labels["cells"].tolist()), int(labels["first_pilot"])) if labels else None,
+        **own_arguments(arrays, arrays.__getitem__),
         warn=False,
     )
     rows = [

@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mmimo_torch.base.text import aligned
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
-from mmimo_torch.link.links import Links
+from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import station_names
 from mmimo_torch.power.inversion import channel_inversion

@@ -12,6 +12,7 @@ from scipy.io import savemat
 
 from mmimo_torch.base.intervals import mean_interval
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing
+from mmimo_torch.link.combiners.combiner import our_name, title_of
 from mmimo_torch.network.labels import Labels
 from mmimo_torch.power.comparison import Comparison
 from mmimo_torch.power.problem import Problem
@@ -94,7 +95,7 @@ class PowerReport(Comparison):
         sizes = ("num_cells", "users_per_cell", "num_pilots", "num_antennas", "coherence_symbols", "noise_power")
         return {
             "objective": self.problem.objective,
-            "combiner": self.problem.combiner,
+            "combiner": our_name(self.problem.combiner) or title_of(self.problem.combiner),
             "direction": self.problem.direction,
             "budget": vars(self.problem.budget),
             "pilot_allocation": self.problem.pilot_allocation,

@@ -7,8 +7,8 @@ import lightning
 import numpy as np
 from torch import Tensor
 
+from mmimo_torch.power.allocation import Allocation
 from mmimo_torch.power.comparison import HEADINGS
-from mmimo_torch.power.result import Allocation
 from mmimo_torch.power.search.outcome import standing, watched
 from mmimo_torch.power.search.steps import PowerSearch
 from mmimo_torch.reports.board import Board
@@ -55,10 +55,8 @@ class PowerBoard(Board, lightning.Callback):
 
     def _convergence(self, step: int) -> None:
         state, self.step = self.search.state, step
-        converged = (state.converged == len(self.search.task.climbed)).double().mean()
-        self[self.name].add_scalar(
-            "1 convergence/climbed so far (% of the objective)", 100 * state.climbed.mean(), step
-        )
+        converged = (state.converged == len(self.search.task.optimised)).double().mean()
+        self[self.name].add_scalar("1 convergence/gained so far (% of the objective)", 100 * state.risen.mean(), step)
         self[self.name].add_scalar("1 convergence/drops converged (%)", 100 * converged, step)
 
     def _histograms(self, allocation: Allocation, active: Tensor, step: int | None = None) -> None:

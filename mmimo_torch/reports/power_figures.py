@@ -11,8 +11,8 @@ from torch import Tensor
 
 from mmimo_torch.base.intervals import Interval, mean_interval
 from mmimo_torch.network.network import Network
+from mmimo_torch.power.allocation import Allocation, ResultFields
 from mmimo_torch.power.comparison import Comparison
-from mmimo_torch.power.result import Allocation, PowerResult
 from mmimo_torch.reports.figures import distribution, panels, style
 
 _RANGE_DB = 60  # Users who are switched off would otherwise take the whole scale.
@@ -100,7 +100,7 @@ def pilot_map(net: Network) -> Figure | None:
     return figure
 
 
-def objective_by_length(result: PowerResult, objective: str) -> Figure:
+def objective_by_length(result: ResultFields, objective: str) -> Figure:
     figure, (panel,) = panels()
     lengths = list(result.by_pilot_length)
     means, widths = zip(*map(mean_interval, result.by_pilot_length.values()), strict=True)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from mmimo_torch.base.intervals import Interval
 from mmimo_torch.base.text import aligned
-from mmimo_torch.link.combiners.combiner import COMBINERS
+from mmimo_torch.link.combiners.combiner import OUR_NAMES, title_of
 from mmimo_torch.power.comparison import HEADINGS
 from mmimo_torch.reports.figures import distribution, panels, se_label, style
 
@@ -29,7 +29,7 @@ def sweep_table(records: list[Record], sum_name: str) -> str:
     for record in records:
         rows.append(
             [
-                COMBINERS[record["combiner"]].title,
+                title_of(record["combiner"]),
                 record["method"],
                 *(f"{record[key]:g}" for key in (*settings, "num_pilots")),
             ]
@@ -48,14 +48,14 @@ def sweep_figure(records: list[Record], sum_name: str) -> Figure:
     panel.set_ylabel(se_label(sum_name))
     if counts[along] == 1:
         means, widths = _sums(records)
-        panel.bar(
-            [COMBINERS[record["combiner"]].title for record in records], means, yerr=widths, color=style(0)["color"]
-        )
+        panel.bar([title_of(record["combiner"]) for record in records], means, yerr=widths, color=style(0)["color"])
         return figure
     curves: dict[str, list[Record]] = {}
-    for record in sorted(records, key=lambda record: (list(COMBINERS).index(record["combiner"]), record[along])):
+    for record in sorted(
+        records, key=lambda record: ([*OUR_NAMES, record["combiner"]].index(record["combiner"]), record[along])
+    ):
         others = [f"{AXES[key][0]} = {record[key]:g}" for key in AXES if key != along and counts[key] > 1]
-        curves.setdefault(", ".join([COMBINERS[record["combiner"]].title, *others]), []).append(record)
+        curves.setdefault(", ".join([title_of(record["combiner"]), *others]), []).append(record)
     for n, (label, points) in enumerate(curves.items()):
         panel.errorbar([point[along] for point in points], *_sums(points), label=label, capsize=2, **style(n))
     panel.set_xlabel(AXES[along][1])
@@ -68,8 +68,7 @@ def sweep_distribution(records: list[Record], users: list[np.ndarray]) -> Figure
     """Each point's SE, over the users of all drops."""
     varied = [key for key in AXES if len({record[key] for record in records}) > 1]
     labels = [
-        ", ".join([COMBINERS[r["combiner"]].title, *(f"{AXES[key][0]} = {r[key]:g}" for key in varied)])
-        for r in records
+        ", ".join([title_of(r["combiner"]), *(f"{AXES[key][0]} = {r[key]:g}" for key in varied)]) for r in records
     ]
     return distribution({label: se[~np.isnan(se)] for label, se in zip(labels, users, strict=True)})
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from torch import Tensor
 
-from mmimo_torch import __version__
 from mmimo_torch.base.intervals import Interval
 from mmimo_torch.base.storage import FORMAT_VERSION, write_text
+from mmimo_torch.base.version import __version__
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

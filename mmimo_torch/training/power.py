@@ -10,13 +10,13 @@ from torch import Tensor, nn
 
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.network.network import Network
+from mmimo_torch.power.legacy.checkpoints import migrate
 from mmimo_torch.power.objectives import CustomObjective
 from mmimo_torch.power.optimize import checked_result
 from mmimo_torch.power.policy import PowerPolicy, check_serves
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.search.identity import check_identity, identity
-from mmimo_torch.power.search.migration import migrate
 from mmimo_torch.power.search.outcome import allocation, standing, watched
 from mmimo_torch.power.search.state import DONE, RUNNING
 from mmimo_torch.power.search.steps import PowerSearch
@@ -55,7 +55,7 @@ class PowerOptimization(lightning.LightningModule):
             self._search = PowerSearch(Problem(objective, **options), net, policy)
         if policy is not None:
             check_serves(policy, self._search.problem, net)
-        self.controls, self.policy = self._search.state.controls, policy
+        self.controls, self.policy = self._search.state.variables, policy
         layers = (self._search.plan.training.layer, self._search.plan.scoring.layer)
         self._layers = [layer for layer in layers if isinstance(layer, nn.Module)]  # They move, but are not trained.
         self._identity = identity(self._search.task, policy)
@@ -110,7 +110,7 @@ class PowerOptimization(lightning.LightningModule):
         if f"{prefix}status" in stored:
             state.load({name: stored.pop(prefix + name) for name in state.tensors()})
         super()._load_from_state_dict(stored, prefix, *others)
-        state.controls = self.controls
+        state.variables = self.controls
 
     def _move_layers(self) -> None:
         for layer in self._layers:
@@ -120,13 +120,13 @@ class PowerOptimization(lightning.LightningModule):
         """Afterwards every rank has the whole state, so that any of them can save it."""
         state, rows = self._search.state, changed.nonzero()[:, 0]
         tables, rows = (
-            state.tables | {"controls": self.controls.data},
+            state.tables | {"variables": self.controls.data},
             rows[rows % self.trainer.world_size == self.global_rank],
         )
-        climbing = rows[torch.isin(rows, state.memory["rows"])]
-        memory = {name: tensor.cpu() for name, tensor in state.recall(climbing).items()}
+        optimising = rows[torch.isin(rows, state.memory["rows"])]
+        memory = {name: tensor.cpu() for name, tensor in state.recall(optimising).items()}
         for theirs, parts, *remembered in self._from_all_ranks(
-            (rows, {n: x[rows].cpu() for n, x in tables.items()}, climbing, memory)
+            (rows, {n: x[rows].cpu() for n, x in tables.items()}, optimising, memory)
         ):
             for name, table in tables.items():
                 table[theirs] = parts[name].to(table.device)

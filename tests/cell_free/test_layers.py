@@ -5,7 +5,7 @@ import torch
 
 import mmimo_torch as mm
 from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE
-from mmimo_torch.link.combiners.combiner import named_combiner
+from mmimo_torch.link.combiners.combiner import as_combiner
 from tests.helpers import SIGMAS, close, mean_is, observed, small, small_cell_free
 
 CENTRALISED, DISTRIBUTED = ["m-mmse", "p-mmse", "p-rzf", "mf"], ["l-mmse", "lp-mmse"]
@@ -49,7 +49,7 @@ def test_every_combiner_and_its_sinr_follow_the_equations(size, correlated):
     net, p, tau = small_cell_free(1, correlated=correlated, **SIZES[size])
     estimate = observed(net, p)[2]
     for name in (*CENTRALISED, *DISTRIBUTED):
-        g, expected = named_combiner(name)(estimate, tau), literal(name, estimate, tau)
+        g, expected = as_combiner(name)(estimate, tau), literal(name, estimate, tau)
         close(g, expected, 1e-8, 1e-12)
         close(mm.sinr(g, estimate, tau), literal_sinr(expected, estimate, tau), 1e-8)
 
@@ -94,7 +94,7 @@ def test_one_serving_base_station_gives_the_cellular_se(correlated):
     p1, tau1, channel1 = p.reshape(1, -1), tau.reshape(1, -1), channel.flatten(-3, -2).unsqueeze(-3)
     pooled = mm.MMSEEstimator()(signal, net, p1)
     for ours, theirs in {"m-mmse": "m-mmse", "l-mmse": "m-mmse", "mf": "mf"}.items():
-        g1, g = named_combiner(ours)(pooled, tau1), named_combiner(theirs)(estimate, tau)
+        g1, g = as_combiner(ours)(pooled, tau1), as_combiner(theirs)(estimate, tau)
         close(mm.sinr(g1, pooled, tau1).flatten(1), mm.sinr(g, estimate, tau).flatten(1))
         expected = mm.empirical_se(g, channel, cells, tau).reshape(1, -1)
         for lsfd in (None, "optimal", "partial", "none"):
@@ -116,10 +116,10 @@ def test_a_drop_does_not_depend_on_its_batch(correlated):
 def test_the_se_layers_agree_with_the_chain_by_hand_at_any_chunk_size(correlated):
     net, p, tau = small_cell_free(5, correlated=correlated)
     channel, _, estimate = observed(net, p, 3000)
-    g = named_combiner("p-mmse")(estimate, tau)
+    g = as_combiner("p-mmse")(estimate, tau)
     found = mm.MonteCarloSE("p-mmse", 1000, memory_gb=3e-3).estimate(net, p, tau)
     mean_is(net.prelog * torch.log2(1 + mm.sinr(g, estimate, tau)), found.se, found.standard_error)
-    g = named_combiner("lp-mmse")(estimate, tau)
+    g = as_combiner("lp-mmse")(estimate, tau)
     se, error, _ = mm.empirical_se(g, channel, net, tau, lsfd="optimal", standard_errors=True)
     found = mm.EmpiricalSE("lp-mmse", num_blocks=1000, memory_gb=3e-4).estimate(net, p, tau)
     assert ((se - found.se).abs() < SIGMAS * torch.hypot(error, found.standard_error)).all()

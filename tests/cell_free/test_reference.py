@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import mmimo_torch as mm
-from mmimo_torch.link.combiners.combiner import named_combiner
+from mmimo_torch.link.combiners.combiner import as_combiner
 from mmimo_torch.network.cell_free import strongest_clusters, weakest_pilots
 from mmimo_torch.network.correlation import elevated_scattering
 from tests.helpers import book_network, close, mean_is
@@ -24,7 +24,7 @@ DISTRIBUTED = {
 def on_samples(name):
     net, data = book_network("samples")
     estimate = mm.MMSEEstimator()(data["pilot_signal"], net, 100.0)
-    return net, data, estimate, named_combiner(name)(estimate, 100.0)
+    return net, data, estimate, as_combiner(name)(estimate, 100.0)
 
 
 @pytest.mark.parametrize("name", CENTRALISED)

@@ -54,7 +54,7 @@ def test_help_describes_the_options(command, capsys):
         ("power-opt --combiner m-zf --num_antennas 32", "more antennas than pilots"),
         ("power-opt --users_per_cell 80", "below coherence_symbols"),
         ("power-opt --peak_watts nan", "finite"),
-        ("power-opt --spread_deg 5", "does not apply"),
+        ("power-opt --side 500", "does not apply"),
         ("power-opt --unit db", "does not apply"),
         ("power-opt --device mps", "must be one of"),
         ("power-opt --network none.csv", "no network file"),

@@ -3,8 +3,8 @@ import torch
 
 import mmimo_torch as mm
 from mmimo_torch.base import chunks
+from mmimo_torch.fast.received import Covariance
 from mmimo_torch.link.combiners.combiner import COMBINERS, Combiner
-from mmimo_torch.link.combiners.received import Covariance
 from tests.helpers import LAYERS, SIGMAS, close, mean_is, observed, small, textbook_samples
 
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import mmimo_torch as mm
-from mmimo_torch.efficiency.gram_factors import blocks_per_sample
+from mmimo_torch.fast.gram_factors import blocks_per_sample
 from tests.helpers import DATA, LAYERS, SIGMAS, block_se, close, mean_is, observed, reference, small
 
 
@@ -66,7 +66,7 @@ def test_gradients_through_many_chunks(name, correlated):
 def test_blocks_that_share_far_directions_keep_the_mean_the_error_and_the_gradient():
     net, p, tau = small(3, cells=8, users=1, pilots=13, antennas=13)
     p, tau = 30 * p, 30 * tau
-    assert blocks_per_sample(mm.MultiCellMMSE(), 13, 13, 1, 128) == 4
+    assert blocks_per_sample(13, 13, 1, 128) == 4
     runs = [mm.MonteCarloSE("m-mmse", 128, seed).estimate(net, p, tau) for seed in range(200)]
     errors = torch.stack([run.se for run in runs]) - mm.ExactSE()(net, p, tau)
     mean_is(errors, 0.0)

@@ -61,7 +61,7 @@ def test_an_ambiguous_or_wrong_table_names_its_cause(tmp_path, content, options,
         ({"channelGaindB": s.LEVELS.T, "pilotIndex": s.PILOTS.T}, {}, "Pilot 0 is out of range"),
         ({"channelGaindB": s.LEVELS.T, "pilotIndex": s.PILOTS + 1}, {}, "pilotIndex has shape"),
         ({"gainOverNoisedB": s.BY_USER.T}, {"num_pilots": 4}, "already divided"),
-        ({"gains": s.GAINS, "format_version": 3}, {}, "format version 3"),
+        ({"gains": s.GAINS, "format_version": 9}, {}, "format version 9"),
     ],
 )
 def test_ambiguous_or_wrong_arrays_name_their_cause(tmp_path, variables, options, message):

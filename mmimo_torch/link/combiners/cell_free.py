@@ -1,70 +1,57 @@
 """The combiners that only a cell-free network has, after Demir, Björnson and Sanguinetti (2021).
 
-S_u are the users who share a base station with u. All vectors are 0 outside u's cluster.
+S_u are the users who share a base station with u. A vector is 0 at the base stations that do not serve its user.
 """
 
-from typing import cast
-
-import torch
 from torch import Tensor
 
-from mmimo_torch.base.tensors import take
-from mmimo_torch.link.combiners.combiner import Combiner
-from mmimo_torch.link.combiners.pooled import Pooled, noise_of_users, solved_on_clusters, whitener_of
-from mmimo_torch.link.combiners.received import Covariance, Noise
-from mmimo_torch.link.estimation.error_covariance import Errors
-from mmimo_torch.link.estimation.estimate import served_amplitudes
-from mmimo_torch.network.serving import Clusters
+from mmimo_torch.base.linalg import solve_with_noise
+from mmimo_torch.base.shapes import Vectors
+from mmimo_torch.link.combiners.centralised import centralised
+from mmimo_torch.link.combiners.combiner import Combiner, equation
+from mmimo_torch.link.estimation import ChannelEstimate
+from mmimo_torch.network.links import clusters_of
 
 
 class PartialMMSE(Combiner, name="p-mmse"):
-    """P-MMSE, g = (Σ_{S_u} τ·(ĥĥᴴ + C) + σ²I)⁻¹·ĥ on the antennas of u's cluster."""
+    """P-MMSE, g = (Σ_{S_u} τ·(ĥĥᴴ + C) + σ²I)⁻¹·ĥ on the antennas of the base stations that serve u."""
 
-    title = "P-MMSE"
+    title, _in_cells = "P-MMSE", False
 
-    @staticmethod
-    def assumes(errors: Errors, tau: Tensor) -> Noise:
-        return noise_of_users(errors, cast(Clusters, errors.links.service).partners_by_seat() * tau.unsqueeze(-2))
-
-    def cooperate(self, y: Pooled) -> Tensor:
-        whiteners = whitener_of(y.interference.noises[self.assumes], y.estimates).to(y.estimates.dtype)
-        return solved_on_clusters(y, y.estimates, y.clusters.partners, whiteners) * y.unit
+    @equation
+    def forward(self, estimate: ChannelEstimate, payload_power: Tensor) -> Vectors:
+        return centralised(estimate, payload_power * clusters_of(estimate._links).neighbours, with_errors=True)
 
 
 class PartialRZF(Combiner, name="p-rzf"):
-    """P-RZF, g = (Σ_{S_u} τ·ĥĥᴴ + σ²I)⁻¹·ĥ on the antennas of u's cluster."""
+    """P-RZF, g = (Σ_{S_u} τ·ĥĥᴴ + σ²I)⁻¹·ĥ on the antennas of the base stations that serve u."""
 
-    title, assumes = "P-RZF", None
+    title, _in_cells = "P-RZF", False
 
-    def cooperate(self, y: Pooled) -> Tensor:
-        return solved_on_clusters(y, y.estimates, y.clusters.partners) * y.unit
+    @equation
+    def forward(self, estimate: ChannelEstimate, payload_power: Tensor) -> Vectors:
+        return centralised(estimate, payload_power * clusters_of(estimate._links).neighbours, with_errors=False)
 
 
 class LocalMMSE(Combiner, name="l-mmse"):
     """L-MMSE, g = τ·(Σ_{all users} τ·(ĥĥᴴ + C) + σ²I)⁻¹·ĥ at each base station alone."""
 
-    title, distributed = "L-MMSE", True
+    title, distributed, _in_cells = "L-MMSE", True, False
 
-    def cooperate(self, y: Pooled) -> Tensor:
-        loads, clusters = y.loads, y.clusters
-        solved = Covariance(y.directions, loads.weights, y.noise).solve(take(loads.index, clusters.seats.numbers))
-        scale = served_amplitudes(y.estimate) / y.gains * y.weights / loads.floor
-        return solved * clusters.seated(scale.unsqueeze(-2))
+    @equation
+    def forward(self, estimate: ChannelEstimate, payload_power: Tensor) -> Vectors:
+        tau = payload_power.unsqueeze(-3)
+        covariance = estimate.outer_sum(tau) + estimate.error_sum(tau)
+        return tau * solve_with_noise(covariance, estimate.network.noise_power, estimate.served_channels)
 
 
 class LocalPartialMMSE(Combiner, name="lp-mmse"):
     """LP-MMSE, g = τ·(Σ_{its own users} τ·(ĥĥᴴ + C) + σ²I)⁻¹·ĥ at each base station alone."""
 
-    title, distributed = "LP-MMSE", True
+    title, distributed, _in_cells = "LP-MMSE", True, False
 
-    @staticmethod
-    def assumes(errors: Errors, tau: Tensor) -> Noise:
-        level, root = noise_of_users(errors, (errors.links.serves() * tau).unsqueeze(-2))
-        return Noise(None if level is None else level.squeeze(-2), None if root is None else root.squeeze(-3))
-
-    def cooperate(self, y: Pooled) -> Tensor:
-        clusters, seats = y.clusters, y.clusters.seats.numbers
-        weights, noise = take(y.weights, seats), y.interference.noises[self.assumes]
-        covariance = Covariance(clusters.seated(y.estimates), weights, noise)
-        solved = covariance.solve(torch.arange(seats.shape[-1], device=seats.device))
-        return solved * take(y.weights * y.gains.rsqrt(), seats).unsqueeze(-2)
+    @equation
+    def forward(self, estimate: ChannelEstimate, payload_power: Tensor) -> Vectors:
+        tau = payload_power.unsqueeze(-3) * estimate.serves
+        covariance = estimate.outer_sum(tau) + estimate.error_sum(tau)
+        return tau * solve_with_noise(covariance, estimate.network.noise_power, estimate.served_channels)

@@ -1,156 +1,135 @@
-"""What all our combiners share, and their names."""
+"""What a combiner is, and how the layers take one: as a `Combiner`, by its name, or as a function."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, TypeAlias
+from collections.abc import Callable, Iterable
+from functools import wraps
+from typing import Any, TypeAlias
 
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Power, Vectors
-from mmimo_torch.link.combiners.pooled import Pooled
-from mmimo_torch.link.combiners.received import Interference, NoiseKind, Received, interference_of
-from mmimo_torch.link.estimation.estimate import ChannelEstimate, check_estimate, served_amplitudes
-from mmimo_torch.link.loads import Loads
+from mmimo_torch.base.shortcuts import plain_form
+from mmimo_torch.link.estimation import ChannelEstimate, check_estimate
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import is_cell_free
 
-AnyCombiner: TypeAlias = Callable[[ChannelEstimate, Power], Vectors]
+AnyCombiner: TypeAlias = Callable[[ChannelEstimate, Any], Vectors]
+Equation: TypeAlias = Callable[[Any, ChannelEstimate, Tensor], Vectors]
+
 COMBINERS: dict[str, type["Combiner"]] = {}
+OUR_NAMES = ("m-mmse", "s-mmse", "rzf", "m-zf", "zf", "mf", "p-mmse", "p-rzf", "l-mmse", "lp-mmse")
 
 
 class Combiner(nn.Module):
-    """A combiner is its `solve` in cells, and its `cooperate` without them. It may lack either.
+    """A receive combiner of your own, which is also a precoder. Subclass this, and write `forward`.
 
-    With a name, every SE layer and command offers it. An empty slot gets g = 0.
+    It then works in every sampling layer, in `LinkSimulator` and in `optimize_power`. With a name, as in
+    `class EqualGain(Combiner, name="egc")`, they take that too.
 
     Attributes:
-        title: for tables and figures.
-        suppresses: whose estimates it suppresses: "all", the "cell"'s own, or "none". Where this is set, the SE under
-            i.i.d. fading has shortcuts. Leave it at None for a combiner of any other form.
-        zero_forcing: whether it nulls those, instead of weighing them by their loads.
-        assumes: the noise of `Received` that it reads: "noise", "cell_noise", a function that makes one, or None.
-        distributed: whether each base station of a cell-free network finds its part of g alone.
+        title: for tables and figures; by default the name of the class.
+        distributed: set it to True if each base station of a cell-free network finds its part of g alone. Large-scale
+            fading decoding then weighs those parts.
     """
 
-    title: str
-    suppresses: Literal["all", "cell", "none"] | None = None
-    zero_forcing = distributed = False
-    assumes: Any = "noise"
+    title = "Combiner"
+    distributed = False
+    _in_cells = _without_cells = True
+
+    def forward(self, estimate: ChannelEstimate, payload_power: Any) -> Vectors:
+        """The combining vectors g [..., J, M, K] of the served users, on the real antennas.
+
+        Args:
+            estimate: what the J base stations know in a block: ĥ, its error, and the network.
+            payload_power: τ [..., L, K]. Our layers always pass a tensor.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a method forward(estimate, payload_power).")
 
     def __init_subclass__(cls, name: str | None = None) -> None:
+        cls.title = vars(cls).get("title", cls.__name__)
+        if name in OUR_NAMES and name in COMBINERS:
+            raise ValueError(f"The name {name!r} is that of one of our combiners. Give yours another.")
         if name is not None:
             COMBINERS[name] = cls
+        cls._adopt_released_members()
 
-    @guarded
-    def forward(self, estimate: ChannelEstimate, payload_power: Power) -> Vectors:
-        tau = check_estimate(estimate, payload_power)
-        self.check(estimate.network)
-        received = received_with(estimate, interference_of(estimate._errors, tau, [self.assumes]))
-        if isinstance(received, Pooled):
-            return received.clusters.unseated(self.cooperate(received))
-        return self.solve(received) * self.scale(estimate, received).unsqueeze(-2)
-
-    def solve(self, y: Received) -> Tensor:
-        """g [..., J, M, K] in the span of the estimates, as if each served estimate were its bare direction."""
-        raise NotImplementedError
-
-    def cooperate(self, y: Pooled) -> Tensor:
-        """g [..., A, M, S] in a cell-free network, for the user on each seat of a base station."""
-        raise NotImplementedError
-
-    def detect(self, y: Received) -> tuple[Tensor, Tensor, Tensor]:
-        """Vectors of any scale, their SINR, and uᴴg along each user's own direction."""
-        vectors = y.vectors_of(self)
-        return vectors, *y.sinr(vectors)
-
-    def scale(self, estimate: ChannelEstimate, y: Received) -> Tensor:
-        """[..., J, K]: what gives `solve` its unit. By default it has that of (covariance)⁻¹·ĥ."""
-        return served_amplitudes(estimate) / estimate.network.noise_power / y.loads.floor
+    @classmethod
+    def _adopt_released_members(cls) -> None:
+        """fast/legacy/combiner_members.py fills this in, for a subclass that overrides `solve` and its like."""
 
     def check(self, net: Network) -> None:
         """Refuse a network on which this combiner does not exist."""
-        if not type(self).works_on(net):
-            kind = "cell-free networks" if is_cell_free(net) else "networks of cells"
+        if not self.works_on(net):
+            kind = "networks of cells" if net.serving is None else "cell-free networks"
             raise ValueError(f"{self.title} has no form for {kind}. Use one of {', '.join(combiners_for(net))}.")
 
     @classmethod
     def works_on(cls, net: Network) -> bool:
-        form = "cooperate" if is_cell_free(net) else "solve"
-        return getattr(cls, form) is not getattr(Combiner, form)
+        """Whether it has a form for this kind of network."""
+        return cls._in_cells if net.serving is None else cls._without_cells
 
-    def assumed_floor(self, loads: Loads) -> Tensor:
-        """For one that weighs the cell's own users: the white noise that it weighs them against, over n."""
-        raise NotImplementedError
+    @plain_form
+    def _vectors(self, equation: Equation, estimate: ChannelEstimate, tau: Tensor) -> Vectors:
+        """The equation in float64, where it needs no care for units or for a high SNR."""
+        return equation(self, estimate._in_float64(), tau.double()).to(tau.dtype.to_complex())
 
 
-def received_with(estimate: ChannelEstimate, interference: Interference) -> Received:
-    """The payload that an estimate predicts."""
-    return (Pooled if is_cell_free(estimate.network) else Received)(estimate._directions, interference, estimate)
+def equation(forward: Equation) -> Callable[[Any, ChannelEstimate, Power], Vectors]:
+    """Make one of our equations a `forward`: its arguments are checked, and a shortcut may stand in for it."""
+
+    @guarded
+    @wraps(forward)
+    def checked(self: Combiner, estimate: ChannelEstimate, payload_power: Power) -> Vectors:
+        tau = check_estimate(estimate, payload_power)
+        self.check(estimate.network)
+        return self._vectors(forward, estimate, tau)
+
+    return checked
 
 
 def combiners_for(net: Network) -> list[str]:
-    return [name for name, kind in COMBINERS.items() if kind.works_on(net)]
+    return [name for name in OUR_NAMES if COMBINERS[name].works_on(net)]
 
 
-def is_distributed(combiner: AnyCombiner) -> bool:
-    return isinstance(combiner, Combiner) and combiner.distributed
-
-
-def named_combiner(name: str) -> Combiner:
-    return COMBINERS[checks.check_choice("combiner", name, COMBINERS)]()
-
-
-def as_combiner(combiner: str | AnyCombiner) -> AnyCombiner:
-    if isinstance(combiner, type) or not (callable(combiner) or isinstance(combiner, str)):
+def as_combiner(combiner: Any) -> AnyCombiner:
+    if isinstance(combiner, str):
+        return COMBINERS[checks.check_choice("combiner", combiner, COMBINERS)]()
+    if isinstance(combiner, type) and issubclass(combiner, Combiner):
+        return combiner()
+    if isinstance(combiner, type) or not callable(combiner):
         raise TypeError(f"combiner must be a name, or a layer such as MultiCellMMSE(), got {combiner!r}.")
-    return combiner if callable(combiner) else named_combiner(combiner)
+    return combiner
 
 
-def as_combiners(combiner: str | AnyCombiner | Sequence[str]) -> list[AnyCombiner]:
-    given: Any = combiner if isinstance(combiner, list | tuple) and combiner else [combiner]
-    return [as_combiner(one) for one in given]
+def our_name(combiner: Any) -> str | None:
+    """The name of a combiner that is exactly one of ours. A subclass or a hook may compute anything, and has none."""
+    if isinstance(combiner, str):
+        return combiner if combiner in OUR_NAMES else None
+    if isinstance(combiner, nn.Module) and (
+        combiner._forward_hooks or combiner._forward_pre_hooks or "forward" in vars(combiner)
+    ):
+        return None
+    kind = combiner if isinstance(combiner, type) else type(combiner)
+    return next((name for name in OUR_NAMES if COMBINERS[name] is kind), None)
 
 
-def is_optimal(combiner: Combiner) -> bool:
-    """Whether it maximises the SINR in every block."""
-    return combiner.suppresses == "all" and not combiner.zero_forcing
+def closed_form_name(combiner: Any) -> str | None:
+    """The name by which the closed forms know it. S-MMSE with Z = 0 has the SINR of RZF."""
+    name = our_name(combiner)
+    return "rzf" if name == "s-mmse" and getattr(combiner, "interference", None) == "zero" else name
 
 
-def plain(combiner: AnyCombiner) -> Combiner | None:
-    """The combiner, if calling it does no more than `solve`: a subclass or a hook may."""
-    ours = isinstance(combiner, Combiner) and type(combiner).forward is Combiner.forward
-    return combiner if ours and not (combiner._forward_hooks or combiner._forward_pre_hooks) else None  # type: ignore[attr-defined,return-value]
+def title_of(combiner: Any) -> str:
+    kind = COMBINERS.get(combiner, combiner) if isinstance(combiner, str) else combiner
+    return kind if isinstance(kind, str) else getattr(kind, "title", getattr(kind, "__name__", type(kind).__name__))
 
 
-def noises_for(*combiners: AnyCombiner) -> list[NoiseKind]:
-    """What `detect` reads for these."""
-    return ["noise", *(ours.assumes for ours in map(plain, combiners) if ours)]
+def is_distributed(combiner: Any) -> bool:
+    return bool(getattr(COMBINERS[combiner] if isinstance(combiner, str) else combiner, "distributed", False))
 
 
-def detect(combiner: AnyCombiner, y: Received) -> tuple[Tensor, Tensor, Tensor]:
-    """`Combiner.detect` for any combiner. Ours reuse the costly noise of `y`."""
-    if ours := plain(combiner):
-        return ours.detect(y)
-    assert y.estimate is not None and y.interference.payload_power is not None
-    vectors = checked_vectors(combiner(y.estimate, y.interference.payload_power), y)
-    return vectors, *y.sinr(vectors)
-
-
-def check_combiners(combiners: Sequence[AnyCombiner], net: Network) -> None:
-    """Refuse a network on which one of ours does not exist."""
-    for ours in filter(None, map(plain, combiners)):
-        ours.check(net)
-
-
-def check_vectors(vectors: Any, shape: tuple[int, ...], like: Tensor) -> None:
-    checks.check_tensor("The combiner g", vectors, shape, like.dtype, like.device)
-    checks.check_finite("The combiner g", vectors)
-
-
-def checked_vectors(vectors: Vectors, y: Received) -> Vectors:
-    directions = y.directions
-    tail = (*directions.shape[-3:-1], y.loads.index.shape[-1])
-    check_vectors(vectors, tail, directions)
-    checks.broadcast_batch(g=vectors.shape[:-3], estimate=directions.shape[:-3], powers=y.loads.index.shape[:-2])
-    return y.rescaled(vectors)
+def check_combiners(combiners: Iterable[Any], net: Network) -> None:
+    """Refuse a network on which one of them does not exist."""
+    for combiner in map(as_combiner, combiners):
+        if isinstance(combiner, Combiner):
+            combiner.check(net)

@@ -4,45 +4,30 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import dual_columns, pseudo_inverse
-from mmimo_torch.base.products import column_powers, rescaled, unit_columns
+from mmimo_torch.base.linalg import pseudo_inverse
+from mmimo_torch.base.products import column_powers, unit_columns
+from mmimo_torch.base.shapes import Vectors
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt
-from mmimo_torch.link.combiners.combiner import Combiner
-from mmimo_torch.link.combiners.pooled import Pooled
-from mmimo_torch.link.combiners.received import Received
-from mmimo_torch.link.estimation.estimate import ChannelEstimate, served_amplitudes
+from mmimo_torch.link.combiners.combiner import Combiner, equation
+from mmimo_torch.link.estimation import ChannelEstimate, received_pilots
 from mmimo_torch.network.network import Network
 
 
-class _ZeroForcing(Combiner):
-    zero_forcing, assumes = True, None
-
-    def scale(self, estimate: ChannelEstimate, y: Received) -> Tensor:
-        return safe_divide(torch.ones_like(y.loads.signal), served_amplitudes(estimate))
-
-
-class MultiCellZF(_ZeroForcing, name="m-zf"):
+class MultiCellZF(Combiner, name="m-zf"):
     """M-ZF: the shortest g with gᴴĥ = 1 that nulls the signal received on each of the other B − 1 pilots.
 
     Under i.i.d. fading that nulls the estimate of every user on another pilot. Needs M > B.
     """
 
-    title, suppresses = "M-ZF", "all"
+    title, _without_cells = "M-ZF", False
 
-    def solve(self, y: Received) -> Tensor:
-        dtype = y.directions.dtype
-        if (received := y.pilot_signals()) is None:
-            # G = U·(UᴴU)⁻¹
-            return dual_columns(y.directions, unit_columns(y.loads.index, y.directions.shape[-1])).to(dtype)
-        # Project the estimate off all pilot signals, then give back the part that only its own pilot spans.
-        signals, pilots = received
-        basis, served = rescaled(signals).to(torch.complex128), y.served.to(torch.complex128)
-        inner, unit = torch.broadcast_tensors(basis.mH @ served, unit_columns(pilots, basis.shape[-1]))
-        unused = (column_powers(basis) == 0).double()
-        inside, dual = dual_columns(basis, torch.cat([inner, unit], dim=-1), unused).chunk(2, dim=-1)
-        own = safe_divide((dual.conj() * served).sum(-2), column_powers(dual))
-        projected = served - inside + dual * own.unsqueeze(-2)
-        return safe_divide(projected, column_powers(projected).unsqueeze(-2)).to(dtype)
+    @equation
+    def forward(self, estimate: ChannelEstimate, payload_power: Tensor) -> Vectors:
+        signals, pilots = received_pilots(estimate)
+        own = unit_columns(pilots, signals.shape[-1]).mT.unsqueeze(-2)
+        # For each user, A [..., K, M, B] holds the pilots' signals, with ĥ in the place of its own. G = A·(AᴴA)⁻¹.
+        A = torch.where(own, estimate.served_channels.mT.unsqueeze(-1), signals.to(torch.complex128).unsqueeze(-3))
+        return (_dual_basis(A) * own).sum(-1).mT
 
     def check(self, net: Network) -> None:
         super().check(net)
@@ -53,17 +38,14 @@ class MultiCellZF(_ZeroForcing, name="m-zf"):
             )
 
 
-class SingleCellZF(_ZeroForcing, name="zf"):
-    """ZF, G = Ĥ·(ĤᴴĤ)⁻¹ over the own cell's estimates. Users with parallel estimates share one direction."""
+class SingleCellZF(Combiner, name="zf"):
+    """Zero-forcing over the own cell's estimates: G = Ĥ·(ĤᴴĤ)⁻¹. Users with parallel estimates share one direction."""
 
-    title, suppresses = "ZF", "cell"
+    title, _without_cells = "ZF", False
 
-    def solve(self, y: Received) -> Tensor:
-        # The pseudo-inverse also covers empty slots and users who share a direction.
-        served = y.served.to(torch.complex128) * y.loads.active.unsqueeze(-2)
-        unit = safe_divide(served, safe_sqrt(column_powers(served)).unsqueeze(-2))
-        dual = pseudo_inverse(unit, rtol=max(1e-11, 8 * torch.finfo(y.directions.dtype).eps)).mH
-        return safe_divide(dual, (dual.conj() * served).sum(-2, keepdim=True).real).to(y.directions.dtype)
+    @equation
+    def forward(self, estimate: ChannelEstimate, payload_power: Tensor) -> Vectors:
+        return _dual_basis(estimate.served_channels * estimate._links.active.unsqueeze(-2))
 
     def check(self, net: Network) -> None:
         super().check(net)
@@ -74,16 +56,17 @@ class SingleCellZF(_ZeroForcing, name="zf"):
             )
 
 
-class MatchedFilter(_ZeroForcing, name="mf"):
-    """MF, or maximum ratio: g = ĥ."""
+class MatchedFilter(Combiner, name="mf"):
+    """The matched filter (MF), or maximum ratio combining: g = ĥ."""
 
-    title, suppresses = "MF", "none"
+    title = "MF"
 
-    def solve(self, y: Received) -> Tensor:
-        return y.served
+    @equation
+    def forward(self, estimate: ChannelEstimate, payload_power: Tensor) -> Vectors:
+        return estimate.served_channels
 
-    def cooperate(self, y: Pooled) -> Tensor:
-        return y.clusters.seated(y.estimate.served_channels)
 
-    def scale(self, estimate: ChannelEstimate, y: Received) -> Tensor:
-        return served_amplitudes(estimate).expand_as(y.loads.signal)
+def _dual_basis(A: Tensor) -> Tensor:
+    """A·(AᴴA)⁻¹, by the pseudo-inverse, which also covers columns that are 0 or parallel up to float32's rounding."""
+    dual = pseudo_inverse(safe_divide(A, safe_sqrt(column_powers(A)).unsqueeze(-2)), rtol=1e-6).mH
+    return safe_divide(dual, (dual.conj() * A).sum(-2, keepdim=True).real)

@@ -16,9 +16,9 @@ from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, loaded_
 from mmimo_torch.base.products import column_powers, mix, outer_products, unit_columns
 from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.tensors import as_complex, as_matrix, as_real, safe_sqrt, scaled, squared
-from mmimo_torch.link.estimation.estimate import ChannelEstimate
-from mmimo_torch.link.links import Links
+from mmimo_torch.link.estimation import ChannelEstimate
 from mmimo_torch.link.receivers.soft import NOISIEST, SIGNAL_ADVICE, bounded, level, soft_decisions, symbol_power
+from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import fading_of
 
 FEATURES = (8, 14)  # that the MLPs of a round read, before and after equalising
@@ -43,7 +43,7 @@ def prior_of(signal: Samples, estimate: ChannelEstimate, tau: Power, energy: Ten
     net, links, size = estimate.network, Links(estimate.network, estimate.stations), signal.shape[-2]
     power = ((tau * net.active.to(net.dtype)).flatten(-2).unsqueeze(-2) / net.noise_power).expand(*heard.shape[:-1], -1)
     rest = estimate.outer_sum(links.foreign(power).unflatten(-1, net.pilots.shape[-2:]))
-    if fading_of(net).isotropic:
+    if fading_of(net).white:
         variances = power * estimate.error_variance.flatten(-2)
         rest = add_to_diagonal(rest, links.foreign(variances).sum(-1, keepdim=True))
         errors = as_matrix(links.own(variances)) * torch.eye(size, dtype=signal.dtype, device=signal.device)
@@ -69,12 +69,12 @@ def updated_channel(prior: Prior, decisions: Symbols, bias: Tensor, trust: Tenso
     return prior.channel + (change * trust.unsqueeze(-1)).mT, scaled(weights, shares)
 
 
-def blended_covariance(residual: Samples, channel: Tensor, doubt: Tensor, weight: Tensor, white: Tensor) -> Tensor:
+def blended_covariance(residual: Samples, channel: Tensor, variance: Tensor, weight: Tensor, white: Tensor) -> Tensor:
     """S = w·E·Eᴴ/T + (1 − w)·white·I + (1 + w)·H·diag(v)·Hᴴ, for E = Y − H·X. Decisions absorb H·diag(v)·Hᴴ of E."""
-    loads = torch.cat(
-        [(weight / residual.shape[-1]).expand(*weight.shape[:-1], residual.shape[-1]), (1 + weight) * doubt], -1
+    powers = torch.cat(
+        [(weight / residual.shape[-1]).expand(*weight.shape[:-1], residual.shape[-1]), (1 + weight) * variance], -1
     )
-    return add_to_diagonal(outer_products(torch.cat([residual, channel], -1), loads), (1 - weight) * white)
+    return add_to_diagonal(outer_products(torch.cat([residual, channel], -1), powers), (1 - weight) * white)
 
 
 def held_out_filter(
@@ -94,8 +94,8 @@ def held_out_filter(
 
 def measured_noise(symbols: Symbols, noise: Tensor, levels: Tensor) -> Tensor:
     """The mean of E|symbol − x|² given the symbols: one step of expectation maximisation."""
-    decisions, doubt = soft_decisions(symbols, noise, levels)
-    return (symbol_power(symbols - decisions) + doubt).clamp(1e-12, NOISIEST)
+    decisions, variance = soft_decisions(symbols, noise, levels)
+    return (symbol_power(symbols - decisions) + variance).clamp(1e-12, NOISIEST)
 
 
 def data_aided(
@@ -123,20 +123,20 @@ def data_aided(
         temper, trust, blend, loading, unbias = bounded(before(features))
         weight = (prior.mean(blend) + math.log(length / size / 4)).sigmoid()
 
-        decisions, doubt = soft_decisions(symbols, noise * temper.exp(), levels)
-        decisions, doubt = scaled(decisions, heard.unsqueeze(-1)), doubt * heard
+        decisions, variance = soft_decisions(symbols, noise * temper.exp(), levels)
+        decisions, variance = scaled(decisions, heard.unsqueeze(-1)), variance * heard
         # Decisions follow the noise along the channel that made them, which inflates it by v/(1 − v).
-        bias = channel * (doubt / (1 - doubt).clamp_min(0.1) * unbias.exp()).unsqueeze(-2)
+        bias = channel * (variance / (1 - variance).clamp_min(0.1) * unbias.exp()).unsqueeze(-2)
         channel, weights = updated_channel(prior, decisions, bias, 1.2 * (trust + 1.6).sigmoid())
         residual = prior.samples - channel @ decisions
-        covariance = blended_covariance(residual, channel, doubt, weight, prior.mean(loading).exp())
+        covariance = blended_covariance(residual, channel, variance, weight, prior.mean(loading).exp())
         update, echo, gain = held_out_filter(covariance, channel, residual, decisions, weights, weight)
 
         # The model says 1/gain − v, and the held-out symbols show what is true. Where neither beats M-MMSE, fall back.
-        spread, expected = symbol_power(update - echo), torch.maximum(gain.reciprocal() - doubt, 0.1 / gain)
-        shown = measured_noise(decisions + update - echo, (spread + doubt).clamp_min(1e-12), levels)
+        spread, expected = symbol_power(update - echo), torch.maximum(gain.reciprocal() - variance, 0.1 / gain)
+        shown = measured_noise(decisions + update - echo, (spread + variance).clamp_min(1e-12), levels)
         seen = [
-            level(doubt),
+            level(variance),
             level(gain),
             3 * level(spread * gain),
             level(shown / noise),
@@ -146,7 +146,7 @@ def data_aided(
         cancel, stretch, damping, fallback, own, scale = bounded(
             after(torch.cat([features, torch.stack(seen, -1)], -1))
         )
-        # Near an SINR of 1 the decisions can lock onto an interferer, and then look clean. So doubt them there.
+        # Near an SINR of 1 the decisions can lock onto an interferer, and then look clean. So add to their noise there.
         shown = torch.maximum(shown, falls_back * linear_noise.square() / (1 + linear_noise))
         worse = torch.maximum((shown / linear_noise).log() - 3 * misfit, linear_noise.log())
         back = falls_back * (4 * worse + 2 * fallback - 1).sigmoid()

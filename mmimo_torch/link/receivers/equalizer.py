@@ -1,46 +1,35 @@
-"""The SINR of any combiner under the model, and the equaliser."""
+"""The linear equaliser."""
 
 import math
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerServedUser, Power, Samples, Symbols, Vectors
-from mmimo_torch.base.tensors import safe_divide
-from mmimo_torch.link.combiners.combiner import (
-    AnyCombiner,
-    as_combiner,
-    check_combiners,
-    checked_vectors,
-    detect,
-    noises_for,
-    received_with,
-)
-from mmimo_torch.link.combiners.received import interference_of
-from mmimo_torch.link.estimation.estimate import ChannelEstimate, check_estimate, posterior_of
+from mmimo_torch.base.shortcuts import plain_form
+from mmimo_torch.base.tensors import safe_divide, safe_sqrt
+from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiner, check_combiners
+from mmimo_torch.link.estimation import ChannelEstimate, check_estimate, posterior_of
 from mmimo_torch.link.receivers.silence import marked
+from mmimo_torch.link.sinr import checked_vectors, model_sinr
 
 
-@guarded
-def sinr(vectors: Vectors, estimate: ChannelEstimate, payload_power: Power) -> PerServedUser:
-    """The paper's (15) for any vectors g [..., J, M, K]. Returns [..., J, K], linear, and 0 where g = 0.
-
-    SINR = τ·|gᴴĥ|² / gᴴ(Σ_{other users} τ·ĥĥᴴ + Σ_{all users} τ·C + σ²I)g
-
-    In a cell-free network that is over the antennas of the base stations that serve the user, and [..., 1, U].
-
-    It never sees the true channel. It is the true SINR only for our estimators, on a channel that obeys the model.
-    For any other estimator, channel or hardware it can be far too high: use `empirical_se` or `EmpiricalSE`.
-    """
-    tau = check_estimate(posterior := posterior_of(estimate), payload_power)
-    received = received_with(posterior, interference_of(posterior._errors, tau, ["noise"]))
-    return received.sinr(checked_vectors(vectors, received))[0]
+@plain_form
+def combine(combiner: AnyCombiner, estimate: ChannelEstimate, tau: Tensor) -> tuple[Vectors, Tensor, Tensor]:
+    """The vectors g at any scale, their SINR, and the amplitude √τ·ĥᴴg/σ with which they pass the user's symbol."""
+    known, links = posterior_of(estimate), estimate._links
+    g = links.service.without_scale(checked_vectors(combiner(estimate, tau), estimate, tau))[0]
+    response = links.service.summed((known.served_channels.conj() * g).sum(-2))
+    return g, model_sinr(g, known, tau), response * safe_sqrt(links.of_served(tau)) / links.net.noise_power**0.5
 
 
 class Equalizer(nn.Module):
-    """Unbiased symbol estimates x̂ = gᴴy / (√τ·gᴴĥ) = x + e, and the variance of e, which is 1/SINR.
+    """A linear receiver: it turns the payload signal into each user's symbols, with their noise variance.
+
+    The symbols are unbiased, x̂ = gᴴy / (√τ·gᴴĥ) = x + e, and the variance of e is 1/SINR.
 
     A user that cannot be heard (an empty slot, or no power) gets x̂ = 0 and an infinite variance. You can scale
     that variance by learned weights all the same: the infinite entries add nothing to their gradients.
@@ -49,32 +38,33 @@ class Equalizer(nn.Module):
     variance too low: measure the link with `LinkSimulator.evaluate` or `EmpiricalSE`.
 
     Args:
-        combiner: a name, or any module or function from (estimate, payload_power) to vectors [..., J, M, K].
+        combiner: a `Combiner`, its name, or any function from (estimate, payload_power) to vectors [..., J, M, K].
     """
 
     def __init__(self, combiner: str | AnyCombiner) -> None:
         super().__init__()
-        self.combiner = as_combiner(combiner)
+        self.combiner: Any = combiner
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "combiner":
+            value = as_combiner(value)
+            self._modules.pop(name, None)
+        super().__setattr__(name, value)
 
     @guarded
     def forward(
         self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
     ) -> tuple[Symbols, PerServedUser]:
         """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K]."""
-        posterior = posterior_of(estimate)
-        combiner = self.combiner if posterior is estimate else lambda _, tau: self.combiner(estimate, tau)
-        tau = check_estimate(posterior, payload_power)
-        check_combiners([self.combiner], estimate.network)
-        received = received_with(posterior, interference_of(posterior._errors, tau, noises_for(combiner)))
-        directions = received.directions
-        tail = (*directions.shape[-3:-1], "T")
-        checks.check_tensor("payload_signal", payload_signal, tail, directions.dtype, directions.device)
-        checks.broadcast_batch(payload_signal=payload_signal.shape[:-3], estimate=directions.shape[:-3])
+        tau, net = check_estimate(estimate, payload_power), estimate.network
+        check_combiners([self.combiner], net)
+        tail = (len(estimate.stations), net.num_antennas, "T")
+        checks.check_tensor("payload_signal", payload_signal, tail, net.dtype.to_complex(), net.device)
+        checks.broadcast_batch(payload_signal=payload_signal.shape[:-3], estimate=estimate._batch_shape)
 
-        vectors, ratio, response = detect(combiner, received)
+        vectors, ratio, amplitude = combine(self.combiner, estimate, tau)
         heard = ratio > torch.finfo(ratio.dtype).tiny ** 0.5  # Below this, the gradient of 1/SINR overflows.
-        amplitude = received.amplitudes() * response * heard
-        unbiased = safe_divide(heard.to(ratio.dtype) / math.sqrt(estimate.network.noise_power), amplitude)
+        unbiased = safe_divide(heard.to(ratio.dtype) / math.sqrt(net.noise_power), amplitude * heard)
         symbols = estimate._links.service.combined(vectors * unbiased.unsqueeze(-2), payload_signal)
         checks.check_finite("payload_signal", symbols)  # The output is far smaller, and any NaN reaches it.
         return symbols, marked(torch.where(heard, torch.where(heard, ratio, 1).reciprocal(), math.inf))

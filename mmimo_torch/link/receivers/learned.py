@@ -15,15 +15,15 @@ from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.base.tensors import scaled
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
-from mmimo_torch.link.estimation.estimate import ChannelEstimate, posterior_of
+from mmimo_torch.link.estimation import ChannelEstimate, posterior_of
+from mmimo_torch.link.legacy.receiver_1 import first_form
 from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
 from mmimo_torch.link.receivers.data_aided import FEATURES, OUTPUTS, data_aided
 from mmimo_torch.link.receivers.equalizer import Equalizer
-from mmimo_torch.link.receivers.first_form import first_form
 from mmimo_torch.link.receivers.silence import marked
 from mmimo_torch.link.receivers.soft import NOISIEST
+from mmimo_torch.network.links import snr_range_db
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import snr_range_db
 from mmimo_torch.network.views import require_cells
 
 
@@ -78,7 +78,7 @@ class LearnedReceiver(nn.Module):
         if (weight := next(self.parameters())).dtype != net.dtype or weight.device != net.device:
             raise TypeError(f"The receiver is {weight.dtype} on {weight.device}; move it to the network's with .to().")
 
-        self._doubt_snr(net, payload_power)
+        self._warn_of_unseen_snr(net, payload_power)
         estimate, heard = posterior_of(estimate), noise.isfinite()
         levels, rounds = axis_labels(self.bits_per_symbol, symbols)[0], zip(self.before, self.after, strict=True)
         form: Any = partial(data_aided, falls_back=self._falls_back) if weight.shape[-1] == FEATURES[0] else first_form
@@ -87,7 +87,7 @@ class LearnedReceiver(nn.Module):
         )
         return scaled(symbols, heard.unsqueeze(-1)), marked(noise.masked_fill(heard.logical_not(), math.inf))
 
-    def _doubt_snr(self, net: Network, payload_power: Power) -> None:
+    def _warn_of_unseen_snr(self, net: Network, payload_power: Power) -> None:
         if self._in_training:
             levels = [*filter(math.isfinite, snr_range_db(net, payload_power)), *(self.snr_range or ())]
             self.snr_range = (min(levels), max(levels)) if levels else None

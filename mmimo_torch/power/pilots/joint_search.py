@@ -12,10 +12,10 @@ from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.random import cpu_generator, derive_seed
 from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.pilots.moves import BeamGroups, Groups, sweep
+from mmimo_torch.power.search.candidates import ruled_pilots
 from mmimo_torch.power.search.drops import Drops
-from mmimo_torch.power.search.lbfgs import climb
+from mmimo_torch.power.search.lbfgs import maximize
 from mmimo_torch.power.search.phases import Plan
-from mmimo_torch.power.search.schemes import ruled_pilots
 
 Candidates: TypeAlias = Callable[[Tensor, Tensor], Drops]  # From drop numbers [n] and pilots [n, L, K]
 
@@ -26,28 +26,28 @@ _SHARPNESS = 20.0
 def searched_pilots(
     plan: Plan, make: Candidates, rows: Tensor, starts: list[tuple[Tensor, Tensor]]
 ) -> tuple[Tensor, Tensor]:
-    """The best pilots [n, L, K] and controls [n, d] that were found from some such starts."""
+    """The best pilots [n, L, K] and variables [n, d] that were found from some such starts."""
     drops = make(rows, starts[0][0])
     problem, net = plan.problem, drops.net
-    fresh = drops.limits.controls(drops.limits.at_limit) if problem.target_se is None else starts[-1][1]
+    fresh = drops.limits.variables(drops.limits.at_limit) if problem.target_se is None else starts[-1][1]
     every = [_enumerated(active, net.num_pilots, problem.distinct_pilots) for active in net.active]
-    pilots, controls = (torch.stack(parts) for parts in zip(*starts, strict=True))
+    pilots, variables = (torch.stack(parts) for parts in zip(*starts, strict=True))
     if any(found is None for found in every):
         # Small networks have few moves, and each is large, so they need more starts. They can also afford them.
         for number in range(min(12, 300 // pilots[0, 0].numel()) - 1):
             streams = replace(problem, seed=derive_seed(problem.seed, "start", number))
             drawn = ruled_pilots("random", net, net.num_pilots, streams, 0 * rows).to(net.device)
-            pilots, controls = torch.cat([pilots, drawn[None]]), torch.cat([controls, fresh[None]])
+            pilots, variables = torch.cat([pilots, drawn[None]]), torch.cat([variables, fresh[None]])
         if len(pilots) == 2:  # A large network can afford only the better one.
             better = torch.stack(
                 [make(rows, one).slope(plan.equivalent, _SHARPNESS, point)[0] for one, point in starts]
             ).argmax(0)
-            pilots, controls = (
-                both[better, torch.arange(len(rows), device=better.device)][None] for both in (pilots, controls)
+            pilots, variables = (
+                both[better, torch.arange(len(rows), device=better.device)][None] for both in (pilots, variables)
             )
         flat, size = (
-            (rows.repeat(len(pilots)), pilots.flatten(0, 1), controls.flatten(0, 1)),
-            how_many(32 * net.gains[0].numel(), controls),
+            (rows.repeat(len(pilots)), pilots.flatten(0, 1), variables.flatten(0, 1)),
+            how_many(32 * net.gains[0].numel(), variables),
         )
         ends = [_descend(plan, make, *part) for part in zip(*(tensor.split(size) for tensor in flat), strict=True)]
         moved = tuple(torch.cat(parts).unflatten(0, (-1, len(rows))) for parts in zip(*ends, strict=True))
@@ -60,43 +60,43 @@ def searched_pilots(
             known = [torch.stack([start[part][n] for start in starts]) for part in (0, 1)]
             candidates = torch.cat([known[0], found]), torch.cat([known[1], fresh[n].expand(len(found), -1)])
         best.append(_contest(plan, make, row, *candidates))
-    return torch.stack([pilots for pilots, _ in best]), torch.stack([controls for _, controls in best])
+    return torch.stack([pilots for pilots, _ in best]), torch.stack([variables for _, variables in best])
 
 
-def _descend(plan: Plan, make: Candidates, rows: Tensor, pilots: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
-    """Alternate a sweep of moves with a short climb. The model of the moves is rough, so keep the best that is seen."""
+def _descend(plan: Plan, make: Candidates, rows: Tensor, pilots: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:
+    """Alternate a sweep of moves with a few steps on the powers. The moves' model is rough, so keep the best seen."""
     drops = make(rows, pilots)
     aim, generator = (plan.equivalent, _SHARPNESS), cpu_generator(plan.problem.seed, "moves")
-    best_pilots, best_controls, best = pilots.clone(), controls.clone(), drops.slope(*aim, controls)[0]
+    best_pilots, best_variables, best = pilots.clone(), variables.clone(), drops.slope(*aim, variables)[0]
     going = torch.arange(len(rows), device=pilots.device)
-    kind = Groups if fading_of(plan.equivalent.net).isotropic else BeamGroups
+    kind = Groups if fading_of(plan.equivalent.net).white else BeamGroups
     for _ in range(kind.most_sweeps):
-        groups = kind(plan, drops, drops.limits.powers(controls), _SHARPNESS)
+        groups = kind(plan, drops, drops.limits.powers(variables), _SHARPNESS)
         moved = sweep(groups, pilots, drops.net, plan.problem.distinct_pilots, generator)
-        controls, memory = climb(partial(make(rows[going.cpu()], moved).slope, *aim), controls, 12)
+        variables, memory = maximize(partial(make(rows[going.cpu()], moved).slope, *aim), variables, 12)
         value = memory["values"][:, -1]
         better, changed = value > best[going], (moved != pilots).flatten(1).any(-1)
-        for kept, new in ((best_pilots, moved), (best_controls, controls), (best, value)):
+        for kept, new in ((best_pilots, moved), (best_variables, variables), (best, value)):
             kept[going[better]] = new[better]
-        going, pilots, controls = going[changed], moved[changed], controls[changed]
+        going, pilots, variables = going[changed], moved[changed], variables[changed]
         if not len(going):
             break
         drops = make(rows[going.cpu()], pilots)
-    return best_pilots, best_controls
+    return best_pilots, best_variables
 
 
-def _contest(plan: Plan, make: Candidates, row: Tensor, pilots: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
-    """Fewer and fewer candidates of one drop climb longer and longer, on a truer SE."""
+def _contest(plan: Plan, make: Candidates, row: Tensor, pilots: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:
+    """Fewer and fewer candidates of one drop are optimised longer and longer, on a truer SE."""
     judge = plan.training if plan.cost == "formula" else plan.equivalent
     rounds = [(plan.equivalent, _SHARPNESS, 20, 128), (judge, 100, 30, 16), (judge, 2000, 80, 1)]
     for se, sharpness, iterations, kept in rounds:
         if len(pilots) <= kept:
             continue
         slope = partial(make(row.expand(len(pilots)), pilots).slope, se, sharpness)
-        controls, memory = climb(slope, controls, iterations)
+        variables, memory = maximize(slope, variables, iterations)
         order = memory["values"][:, -1].argsort(descending=True, stable=True)[:kept]
-        pilots, controls = pilots[order], controls[order]
-    return pilots[0], controls[0]
+        pilots, variables = pilots[order], variables[order]
+    return pilots[0], variables[0]
 
 
 def _enumerated(active: Tensor, num_pilots: int, distinct: bool) -> Tensor | None:

@@ -29,7 +29,7 @@ def uplink_baselines(plan: Plan, drops: Drops) -> Baselines:
     def powers(level: Tensor, exponent: Tensor) -> Tensor:
         return limits.at_level((as_matrix(level) + as_matrix(exponent) * loss).exp())
 
-    two_steps = plan.cost == "heavy" and plan.close
+    two_steps = plan.cost == "matrices" and plan.equivalent_fits
     guide = plan.equivalent if two_steps else plan.training
     rough, fine = scorer(drops, replace(plan.equivalent, net=plan.gains), powers), scorer(drops, guide, powers)
     exponents = torch.tensor(_EXPONENTS, dtype=loss.dtype, device="cpu").to(loss.device).unsqueeze(-1)
@@ -37,7 +37,9 @@ def uplink_baselines(plan: Plan, drops: Drops) -> Baselines:
     top = clipping.masked_fill(~active, -math.inf).amax((-2, -1))
     spacing = (top - clipping.masked_fill(~active, math.inf).amin((-2, -1)) + 7) / 7
     rules = refined(rough, best_rule(*(rough(top - n * spacing, exponents) for n in range(8))), spacing, 4)
-    reach = 0.5 if fading_of(plan.equivalent.net).isotropic and plan.close else 4.0  # Else the grid is a first guess.
+    reach = (
+        0.5 if fading_of(plan.equivalent.net).white and plan.equivalent_fits else 4.0
+    )  # Else the grid is a first guess.
     margins: dict[int, Tensor] = {}
 
     if problem.target_se is not None:  # The targets are those of the score, so each rule is moved onto them there.
@@ -46,7 +48,7 @@ def uplink_baselines(plan: Plan, drops: Drops) -> Baselines:
         inversion, margins[1] = confirmed(drops, plan.scoring, powers, candidates[-1])
         fractional, own = confirmed(drops, plan.scoring, powers, best_rule(candidates[-1], *candidates))
         fractional = best_rule(inversion, fractional)
-        margins[3] = torch.where(as_matrix(fractional.merit == inversion.merit), margins[1], own)
+        margins[3] = torch.where(as_matrix(fractional.signed_value == inversion.signed_value), margins[1], own)
     else:
         candidates = unstacked(fine(*rules[:2]))
         nominal = fine(torch.full_like(top[0], problem.budget.snr_db * math.log(10) / 10), exponents[-1])

@@ -7,7 +7,7 @@ from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE
 from mmimo_torch.efficiency.sampling_layer import SampledSE
-from mmimo_torch.link.combiners.combiner import named_combiner
+from mmimo_torch.link.combiners.combiner import is_distributed, our_name
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import in_float32
 from mmimo_torch.power.problem import Problem
@@ -25,7 +25,7 @@ class CellFreePlan(UplinkPlan):
         if problem.direction == "downlink":
             raise ValueError(
                 "The downlink's search keeps a limit for each cell, and a cell-free network has none. Optimise the "
-                "uplink, and take ρ from DownlinkSE.duality_powers. Or climb DownlinkSE under a limit of your own."
+                "uplink, and take ρ from DownlinkSE.duality_powers. Or optimise DownlinkSE under a limit of your own."
             )
         problem.refuse("is for networks of cells. A cell-free one keeps its pilots", "pilot_allocation")
         if problem.train_on in ("exact", "deterministic"):
@@ -38,25 +38,29 @@ class CellFreePlan(UplinkPlan):
 
     def _equivalent(self, net: Network) -> SE:
         name, seed = self.problem.combiner, derive_seed(self.problem.seed, "guide")
-        if named_combiner(name).distributed:
-            return SE(EmpiricalSE(name, num_blocks=16, seed=seed), in_float32(net))
-        return SE(FirstOrderMonteCarloSE(name, 8, seed), in_float32(net))
+        if is_distributed(name):
+            return SE(EmpiricalSE(name, num_blocks=16, seed=seed), self._working(net))
+        return SE(FirstOrderMonteCarloSE(name, 8, seed), self._working(net))
+
+    def _working(self, net: Network) -> Network:
+        """A user's combiner may hold weights in the network's own precision."""
+        return in_float32(net) if our_name(self.problem.combiner) else net
 
     def _in_the_model(self, net: Network) -> None:
         problem = self.problem
         blocks = 64 if problem.training_blocks is None else problem.training_blocks
         self.training = SE(
-            FirstOrderMonteCarloSE(problem.combiner, blocks, derive_seed(problem.seed, "training")), in_float32(net)
+            FirstOrderMonteCarloSE(problem.combiner, blocks, derive_seed(problem.seed, "training")), self._working(net)
         )
         self.scoring = SE(scoring_layer(problem, net), net, not problem.score_on)
-        self.cost, self.direct, self.close = "heavy", problem.train_on == "monte-carlo", False
+        self.cost, self.skips_equivalent, self.equivalent_fits = "matrices", problem.train_on == "monte-carlo", False
 
-    def _climb(self, sharpens: bool) -> list[Phase]:
-        """A minimum that is sharper than the sampling error would only level the luck of these blocks."""
+    def _optimise(self, sharpens: bool) -> list[Phase]:
+        """Max-min optimises a smooth minimum. An exact one would overfit the few blocks that the search sees."""
 
         def phase(se: SE) -> Phase:
             return Phase(
                 se, 10 * math.sqrt(se.layer.num_blocks) if isinstance(se.layer, SampledSE) else 300, 1e-3, 4, 1
             )
 
-        return [phase(se) for se in ([] if self.direct else [self.equivalent]) + [self.training]]
+        return [phase(se) for se in ([] if self.skips_equivalent else [self.equivalent]) + [self.training]]

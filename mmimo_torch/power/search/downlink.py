@@ -14,11 +14,9 @@ from mmimo_torch.base.tensors import as_matrix, safe_divide
 from mmimo_torch.efficiency.coupling import Coupling
 from mmimo_torch.efficiency.downlink import DownlinkSE, coupling_of
 from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate
-from mmimo_torch.efficiency.units import to_bits
-from mmimo_torch.link.channel import RayleighChannel
-from mmimo_torch.link.combiners.combiner import named_combiner
-from mmimo_torch.link.estimation.estimators import MMSEEstimator
-from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.link.combiners.combiner import our_name
+from mmimo_torch.link.estimation import MMSEEstimator
+from mmimo_torch.network.network import Network, fading_of, to_bits
 from mmimo_torch.network.views import in_float32
 from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, pair, refuse_excess
 from mmimo_torch.power.problem import Problem
@@ -32,30 +30,30 @@ _CENTRE = -10.0  # Of a cell's shares, which only matter relative to one another
 class StationLimits(Limits):
     """A limit on each base station's sum of ρ. The precoders come from the uplink at `reference`.
 
-    A cell has K + 1 controls: the logarithm of the share of its limit that it spends, then each user's part of that.
+    A cell has K + 1 variables: the logarithm of the share of its limit that it spends, then each user's part of that.
     """
 
     def __init__(self, net: Network, budget: Budget) -> None:
         super().__init__(net, budget, "payload")
-        loads = self.reference.sum(-1, keepdim=True)
-        usual = (loads.sum(-2, keepdim=True) / (loads > 0).sum(-2, keepdim=True)).expand_as(loads)
+        sent = self.reference.sum(-1, keepdim=True)
+        usual = (sent.sum(-2, keepdim=True) / (sent > 0).sum(-2, keepdim=True)).expand_as(sent)
         self.total = (
             usual
             if budget.station_watts is None
-            else on_device(net, budget.station_watts).unsqueeze(-1).expand_as(loads)
+            else on_device(net, budget.station_watts).unsqueeze(-1).expand_as(sent)
         )
 
-    def powers(self, controls: Tensor) -> Tensor:
-        spent, parts = controls.exp().unflatten(-1, (self.net.num_cells, -1)).split([1, self.net.users_per_cell], -1)
+    def powers(self, variables: Tensor) -> Tensor:
+        spent, parts = variables.exp().unflatten(-1, (self.net.num_cells, -1)).split([1, self.net.users_per_cell], -1)
         return self.spending(parts, spent)
 
-    def controls(self, powers: Tensor) -> Tensor:
+    def variables(self, powers: Tensor) -> Tensor:
         rho = powers.select(-3, 1)
         spent, parts = rho.sum(-1, keepdim=True) / self.total, safe_divide(rho, rho.amax(-1, keepdim=True))
         return torch.cat([spent.log(), parts.log() + _CENTRE], -1).clamp(LOWEST, 0).flatten(-2)
 
-    def scaled(self, controls: Tensor, step: PerUser) -> Tensor:
-        return self.controls(self.powers(controls) * step.exp().unsqueeze(-3))
+    def scaled(self, variables: Tensor, step: PerUser) -> Tensor:
+        return self.variables(self.powers(variables) * step.exp().unsqueeze(-3))
 
     def checked(self, p: Tensor | None, tau: Tensor) -> Tensor:
         if p is not None and not torch.allclose(p, self.reference, rtol=1e-5, atol=0):
@@ -128,7 +126,7 @@ class DownlinkPlan(Plan):
         )
         self.equivalent = self.training
         if cast(DownlinkSE, layers[0]).bound != "hardening":
-            self.cost, self.direct = "sampled", True
+            self.cost, self.skips_equivalent = "sampled", True
 
     def limits(self, net: Network, budget: Budget) -> StationLimits:
         return StationLimits(net, budget)
@@ -153,25 +151,25 @@ class DownlinkPlan(Plan):
         dual = limits.fitted(self.training.coupling(drops).dual(limits.reference))
         return Baselines(torch.stack([limits.plain_rules()[0], dual, powers(*fractional[:2])]), margins)
 
-    def levelled(self, drops: Drops, controls: Tensor) -> Tensor:
+    def levelled(self, drops: Drops, variables: Tensor) -> Tensor:
         """Max-min is an eigenvalue problem, and this is its power iteration."""
         if self.cost != "formula":
-            return controls
+            return variables
         limits, coupling = cast(StationLimits, drops.limits), self.training.coupling(drops)
-        rho = limits.powers(controls).select(-3, 1)
+        rho = limits.powers(variables).select(-3, 1)
         for step in range(3000):
             wanted = safe_divide(coupling.interference(rho), coupling.gains).reshape(rho.shape) * drops.net.active
             rho, before = limits.fitted(wanted).select(-3, 1), rho
             if step % 20 == 0 and checks.holds((rho - before).abs() <= 1e-9 * rho):
                 break
-        return limits.controls(limits.fitted(rho))
+        return limits.variables(limits.fitted(rho))
 
 
 def _usual_layers(problem: Problem, net: Network) -> tuple[Rate, Rate]:
     if problem.score_on is not None:
         problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
     training = 200 if problem.training_blocks is None else problem.training_blocks
-    scoring = (400 if fading_of(net).isotropic else 200) if problem.scoring_blocks is None else problem.scoring_blocks
+    scoring = (400 if fading_of(net).white else 200) if problem.scoring_blocks is None else problem.scoring_blocks
     return (
         DownlinkSE(problem.combiner, training, derive_seed(problem.seed, "training")),
         problem.score_on
@@ -181,6 +179,6 @@ def _usual_layers(problem: Problem, net: Network) -> tuple[Rate, Rate]:
 
 def _working(net: Network, layer: DownlinkSE) -> Network:
     """In float32 for a sampled precoder of ours."""
-    ours = isinstance(layer.combiner, str) and not named_combiner(layer.combiner).zero_forcing
-    usual = type(layer.estimator) is MMSEEstimator and type(layer.channel) is RayleighChannel
-    return in_float32(net) if ours and usual and fading_of(net).isotropic else net
+    ours = our_name(layer.combiner) not in (None, "m-zf", "zf", "mf")
+    usual = type(layer.estimator) is MMSEEstimator and layer._draws_the_law()
+    return in_float32(net) if ours and usual and fading_of(net).white else net

@@ -77,18 +77,18 @@ class Drops:
         return rates.reshape(powers.select(-3, 0).shape)
 
     @torch.no_grad()
-    def merits(self, se: SE, powers: Tensor) -> Tensor:
+    def signed_values(self, se: SE, powers: Tensor) -> Tensor:
         """What ranks them, [..., n]."""
         flat = powers.reshape(-1, *powers.shape[-4:])
         rates = self.rates(se, flat)
         if isinstance(self.objective, OwnObjective):  # A user's objective need not broadcast either.
-            return torch.stack([*map(self.objective.merit, rates, flat)]).reshape(powers.shape[:-3])
-        return self.objective.merit(rates, flat).reshape(powers.shape[:-3])
+            return torch.stack([*map(self.objective.signed_value, rates, flat)]).reshape(powers.shape[:-3])
+        return self.objective.signed_value(rates, flat).reshape(powers.shape[:-3])
 
     def slope(self, se: SE, sharpness: float, point: Tensor) -> tuple[Tensor, Tensor]:
-        """The smooth objective and its gradient, at controls [n, d]."""
+        """The smooth objective and its gradient, at variables [n, d]."""
         with torch.enable_grad():
-            controls = point.detach().requires_grad_()
-            powers = self.limits.powers(controls)
+            variables = point.detach().requires_grad_()
+            powers = self.limits.powers(variables)
             value = self.objective.smooth(se(self, powers), powers, sharpness)
-            return value.detach(), torch.autograd.grad(value.sum(), controls)[0]
+            return value.detach(), torch.autograd.grad(value.sum(), variables)[0]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mmimo_torch.base.tensors import as_real
 from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.search.task import Task
 
@@ -29,15 +30,20 @@ def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
     found = {name: getattr(net, name) for name in _SIZES} | {"fading": fading.name} | vars(task.problem.budget)
     found |= {name: value for name, value in vars(task.problem).items() if name not in _FREE}
     found |= {"weights": task.weights, "policy": policy and nn.utils.parameters_to_vector(policy.parameters())}
+    if isinstance(combiner := task.problem.combiner, nn.Module) and list(combiner.parameters()):
+        found["the combiner's weights"] = torch.cat(
+            [as_real(w + 0j).flatten() for w in map(torch.atleast_1d, combiner.parameters())]
+        )
+    found |= {f"the network's extras[{name!r}]": x.flatten().to(torch.complex128) for name, x in net.extras.items()}
     found |= {"baselines": list(task.own)} | {f"the baseline {name!r}": powers for name, powers in task.own.items()}
     found["the network's pilots"] = net.pilots.expand(task.active.shape).short()
     found["the network's serving matrix"] = None if net.serving is None else net.serving.to(torch.int8)
     # A gain that moves by 1% moves two of these sums by 0.01, and its last bit moves them by 1e-7.
     logs = torch.where(net.gains > 0, net.gains.double().log(), -1e3)
     found["the network's gains"] = torch.cat([logs.sum(-3).flatten(-2), logs.sum((-2, -1))], dim=-1)
-    if not fading.isotropic:
+    if not fading.white:
         lags = torch.arange(1, net.num_antennas + 1, device=net.device)
-        found["the network's correlation"] = (fading.first_rows(net.gains.shape[-3:]) / lags).sum(-1).sum(-3)
+        found["the network's correlation"] = (fading.of_links(net.gains.shape[-3:]).first_rows() / lags).sum(-1).sum(-3)
     return {name: _plain(value) for name, value in found.items()}
 
 

@@ -35,7 +35,7 @@ def restarted(memory: Memory, changed: Tensor) -> Memory:
     return memory | {"values": memory["values"].masked_fill(where, -math.inf), "step": memory["step"] * ~where}
 
 
-def climb(slope: Slope, point: Tensor, iterations: int, memory: Memory | None = None) -> tuple[Tensor, Memory]:
+def maximize(slope: Slope, point: Tensor, iterations: int, memory: Memory | None = None) -> tuple[Tensor, Memory]:
     """Maximise in the box [LOWEST, 0], from points [n, d]."""
     memory = blank_memory(point) if memory is None else dict(memory)
     for _ in range(iterations):
@@ -50,7 +50,7 @@ def steepness(point: Tensor, memory: Memory) -> Tensor:
 
 
 def _advance(point: Tensor, trial: Tensor, value: Tensor, gradient: Tensor, memory: Memory) -> Tensor:
-    """Accept each trial that climbs enough, and shorten the step of the others. Returns the new points."""
+    """Accept each trial that rises enough, and shorten the step of the others. Returns the new points."""
     value, last = value.unsqueeze(-1), memory["values"][:, -1:]
     move, turn = trial - point, memory["gradient"] - gradient
     promised = (memory["gradient"] * move).sum(-1, keepdim=True).clamp_min(0)

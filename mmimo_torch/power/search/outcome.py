@@ -10,30 +10,32 @@ from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.sampling_layer import SampledSE
+from mmimo_torch.fast.choice import has_control_variate
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import with_pilots
+from mmimo_torch.power.allocation import About, Allocation
 from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.objectives import metrics
-from mmimo_torch.power.result import About, Allocation, PowerResult
-from mmimo_torch.power.search.schemes import shares_in_a_cell
+from mmimo_torch.power.result import PowerResult
+from mmimo_torch.power.search.candidates import shares_in_a_cell
 from mmimo_torch.power.search.state import DONE, RUNNING, SearchState
 from mmimo_torch.power.search.task import Task
 
 
-def allocation(task: Task, state: SearchState, scheme: int | Tensor, rows: Tensor) -> Allocation:
-    """In float64 on the CPU. A tensor names a scheme for each drop."""
-    powers, se = state.powers[rows, scheme], state.se[rows, scheme]
-    net = _of_length(task, scheme if isinstance(scheme, int) else int(scheme[0]))
+def allocation(task: Task, state: SearchState, candidate: int | Tensor, rows: Tensor) -> Allocation:
+    """In float64 on the CPU. A tensor names a candidate for each drop."""
+    powers, se = state.powers[rows, candidate], state.se[rows, candidate]
+    net = _of_length(task, candidate if isinstance(candidate, int) else int(candidate[0]))
     value = task.objective(state, rows, net).value(se.to(net.device), powers.to(net.device)).cpu()
     p, tau = powers.unbind(1)
     return Allocation(p, tau, se, value, metrics(net, task.active[rows], p, tau, se), net)
 
 
 def standing(task: Task, state: SearchState, rows: Tensor) -> Allocation:
-    """The scheme that each of these drops has come to."""
-    scheme, climbed = state.scheme[rows], torch.tensor([0, *task.climbed], device="cpu")
-    before = climbed[torch.searchsorted(climbed, scheme) - 1]
-    return allocation(task, state, torch.where(state.phase[rows] < 0, before, scheme), rows)
+    """The candidate that each of these drops has come to."""
+    candidate, optimised = state.candidate[rows], torch.tensor([0, *task.optimised], device="cpu")
+    before = optimised[torch.searchsorted(optimised, candidate) - 1]
+    return allocation(task, state, torch.where(state.phase[rows] < 0, before, candidate), rows)
 
 
 def watched(state: SearchState) -> Tensor:
@@ -43,7 +45,10 @@ def watched(state: SearchState) -> Tensor:
 
 def distinct_baselines(task: Task, state: SearchState, rows: Tensor) -> list[int]:
     """The tuned baselines that equal no plainer one."""
-    powers, order = state.powers[rows], sorted(range(task.num_baselines), key=lambda n: "best" in task.schemes[n].name)
+    powers, order = (
+        state.powers[rows],
+        sorted(range(task.num_baselines), key=lambda n: "best" in task.candidates[n].name),
+    )
     return sorted(
         n
         for rank, n in enumerate(order)
@@ -52,42 +57,42 @@ def distinct_baselines(task: Task, state: SearchState, rows: Tensor) -> list[int
 
 
 def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
-    """For a state whose schemes are all scored."""
-    rows, schemes = torch.arange(len(task.net), device="cpu"), task.schemes
+    """For a state whose candidates are all scored."""
+    rows, candidates = torch.arange(len(task.net), device="cpu"), task.candidates
 
     def shaped(tensor: Tensor) -> Tensor:
         tensor = tensor.to(task.net.dtype) if tensor.is_floating_point() else tensor
         return tensor.reshape((*task.whole.batch_shape, *tensor.shape[1:])).to(task.net.device)
 
-    def of_scheme(scheme: int | Tensor) -> Allocation:
-        flat = allocation(task, state, scheme, rows)
+    def of_candidate(candidate: int | Tensor) -> Allocation:
+        flat = allocation(task, state, candidate, rows)
         p, tau, se, value = map(shaped, (flat.pilot_power, flat.payload_power, flat.se, flat.objective))
-        net = with_pilots(task.whole, shaped(state.pilots[rows, scheme].long()), flat.network.num_pilots)
+        net = with_pilots(task.whole, shaped(state.pilots[rows, candidate].long()), flat.network.num_pilots)
         figures = {name: shaped(figure) for name, figure in flat.metrics.items()}
         if task.targets is not None:
-            figures["target_share"] = shaped(share(scheme).clamp_max(1))
+            figures["target_share"] = shaped(share(candidate).clamp_max(1))
         return Allocation(p, tau, se, value, figures, net)
 
-    def share(scheme: int | Tensor) -> Tensor:
-        return cast(MinEnergy, task.objective(state, rows, task.net)).share(_sure_se(task, state, rows, scheme))
+    def share(candidate: int | Tensor) -> Tensor:
+        return cast(MinEnergy, task.objective(state, rows, task.net)).share(_sure_se(task, state, rows, candidate))
 
-    merits = torch.stack([_merit(task, state, rows, n) for n in range(len(schemes))], dim=1)
+    signed_values = torch.stack([_signed_value(task, state, rows, n) for n in range(len(candidates))], dim=1)
     lengths = task.problem.pilot_lengths or [task.net.num_pilots]
-    asked = {length: max(n for n in task.climbed if schemes[n].num_pilots == length) for length in lengths}
-    winners = {length: _winners(task, state, merits, n, not by_policy) for length, n in asked.items()}
-    best = max(lengths, key=lambda length: float(merits[rows, winners[length]].mean()))
-    others = [n for n in range(task.num_baselines, len(schemes)) if n != asked[best]]
+    asked = {length: max(n for n in task.optimised if candidates[n].num_pilots == length) for length in lengths}
+    winners = {length: _winners(task, state, signed_values, n, not by_policy) for length, n in asked.items()}
+    best = max(lengths, key=lambda length: float(signed_values[rows, winners[length]].mean()))
+    others = [n for n in range(task.num_baselines, len(candidates)) if n != asked[best]]
     shown = distinct_baselines(task, state, rows)
-    shown += [n for n in others if schemes[n].pilots == "fixed" or schemes[n].num_pilots == best]
-    found, unmet, problem = of_scheme(winners[best]), None, task.problem
+    shown += [n for n in others if candidates[n].pilots == "fixed" or candidates[n].num_pilots == best]
+    found, unmet, problem = of_candidate(winners[best]), None, task.problem
     if task.targets is not None:
         short = _sure_se(task, state, rows, winners[best]).clamp_min(0).cpu() < task.targets
         unmet = shaped(short & task.active)
     objective = problem.objective if isinstance(problem.objective, str) else "own"
     return PowerResult(
         **vars(found),
-        baselines={schemes[n].name: of_scheme(n) for n in shown},
-        converged=shaped(state.converged == len(task.climbed)),
+        baselines={candidates[n].name: of_candidate(n) for n in shown},
+        converged=shaped(state.converged == len(task.optimised)),
         iterations=shaped(state.iterations.clone()),
         kept_baseline=shaped(winners[best] != asked[best]),
         by_pilot_length={n: shaped(allocation(task, state, winner, rows).objective) for n, winner in winners.items()},
@@ -103,19 +108,21 @@ def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
     )
 
 
-def _of_length(task: Task, scheme: int) -> Network:
-    return with_pilots(task.net, task.net.pilots, task.schemes[scheme].num_pilots)
+def _of_length(task: Task, candidate: int) -> Network:
+    return with_pilots(task.net, task.net.pilots, task.candidates[candidate].num_pilots)
 
 
-def _merit(task: Task, state: SearchState, rows: Tensor, scheme: int) -> Tensor:
-    net = _of_length(task, scheme)
-    se, powers = _sure_se(task, state, rows, scheme), state.powers[:, scheme].to(net.device)
-    return task.objective(state, rows, net).merit(se, powers).cpu()
+def _signed_value(task: Task, state: SearchState, rows: Tensor, candidate: int) -> Tensor:
+    net = _of_length(task, candidate)
+    se, powers = _sure_se(task, state, rows, candidate), state.powers[:, candidate].to(net.device)
+    return task.objective(state, rows, net).signed_value(se, powers).cpu()
 
 
-def _sure_se(task: Task, state: SearchState, rows: Tensor, scheme: int | Tensor) -> Tensor:
+def _sure_se(task: Task, state: SearchState, rows: Tensor, candidate: int | Tensor) -> Tensor:
     """Less any margins for the sampling error."""
-    return (state.se[rows, scheme] - (0 if task.targets is None else state.margins[rows, scheme])).to(task.net.device)
+    return (state.se[rows, candidate] - (0 if task.targets is None else state.margins[rows, candidate])).to(
+        task.net.device
+    )
 
 
 def _scoring(task: Task) -> str:
@@ -126,16 +133,19 @@ def _scoring(task: Task) -> str:
     bound = layer.bound if isinstance(layer, DownlinkSE) else bound
     blocks = f"{layer.num_blocks} {'unseen channel samples' if true else 'fresh Monte Carlo blocks'}"
     blocks += " behind the hardware" * (isinstance(layer, EmpiricalSE) and not layer._ideal)
+    blocks += " with a control variate" * has_control_variate(layer, task.net)
     return f"{blocks}, by the {bound} bound" if bound else blocks
 
 
-def _winners(task: Task, state: SearchState, merits: Tensor, asked: int, keep_better: bool) -> Tensor:
-    """For each drop, the best scheme among those with the kind of pilots that was asked for."""
-    wanted = task.schemes[asked]
-    fits = [one.num_pilots == wanted.num_pilots and wanted.pilots in ("optimize", one.pilots) for one in task.schemes]
-    fits = [fit and not one.own for fit, one in zip(fits, task.schemes, strict=True)]
-    allowed = torch.tensor(fits, device="cpu").expand_as(merits) & keep_better
+def _winners(task: Task, state: SearchState, signed_values: Tensor, asked: int, keep_better: bool) -> Tensor:
+    """For each drop, the best candidate among those with the kind of pilots that was asked for."""
+    wanted = task.candidates[asked]
+    fits = [
+        one.num_pilots == wanted.num_pilots and wanted.pilots in ("optimize", one.pilots) for one in task.candidates
+    ]
+    fits = [fit and not one.own for fit, one in zip(fits, task.candidates, strict=True)]
+    allowed = torch.tensor(fits, device="cpu").expand_as(signed_values) & keep_better
     if task.problem.distinct_pilots:
         allowed = allowed & ~shares_in_a_cell(state.pilots, task.active.unsqueeze(1))
-    best, scheme = merits.masked_fill(~allowed, -math.inf).max(-1)
-    return torch.where(merits[:, asked] >= best, asked, scheme)
+    best, candidate = signed_values.masked_fill(~allowed, -math.inf).max(-1)
+    return torch.where(signed_values[:, asked] >= best, asked, candidate)

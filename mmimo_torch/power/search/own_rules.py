@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mmimo_torch.base.modes import evaluating
 from mmimo_torch.network.inputs import own_copy
+from mmimo_torch.network.links import check_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.powers import check_power
 from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import Limits
 

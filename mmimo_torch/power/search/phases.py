@@ -1,4 +1,4 @@
-"""The plan of a search: the phases that it climbs, each on its own SE, and the SE that scores it."""
+"""The plan of a search: the phases that it goes through, each on its own SE, and the SE that scores it."""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.efficiency.sampling_layer import Rate, independent_pair, reseeded
-from mmimo_torch.link.combiners.combiner import named_combiner
+from mmimo_torch.link.combiners.combiner import check_combiners
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import Budget, Limits
@@ -19,7 +19,7 @@ from mmimo_torch.power.search.drops import SE, Drops
 
 
 class Phase(NamedTuple):
-    """A climb of one SE. It ends when `window` steps gain less than `tolerance`, relative to the objective."""
+    """An optimisation of one SE. It ends when `window` steps gain less than `tolerance`, relative to the objective."""
 
     se: SE
     sharpness: float  # of a soft minimum
@@ -39,26 +39,26 @@ class Plan(ABC):
     """How one problem is solved on the drops of one network. Each direction is a subclass.
 
     Attributes:
-        baselines: their names. The last is the most general rule, and a climb starts from it.
+        baselines: their names. The last is the most general rule, and an optimisation starts from it.
         equivalent: the cheapest SE, a deterministic equivalent where there is one.
-        training: the SE that the climb ends on.
-        scoring: the SE that is reported: exact, or from blocks that no climb has seen.
-        cost: of `training`: "formula", "sampled", or "heavy" where it samples whole antenna arrays.
-        direct: whether `training` is climbed from the start.
-        close: whether `equivalent` models this combiner and this fading.
+        training: the SE that the optimisation ends on.
+        scoring: the SE that is reported: exact, or from blocks that no optimisation has seen.
+        cost: of `training`: "formula", "sampled", or "matrices" where the samples need whole correlation matrices.
+        skips_equivalent: whether `training` is optimised from the start.
+        equivalent_fits: whether `equivalent` models this combiner and this fading.
     """
 
     baselines: ClassVar[tuple[str, ...]]
     equivalent: SE
     training: SE
     scoring: SE
-    cost: Literal["formula", "sampled", "heavy"] = "formula"
-    direct, close = False, True
+    cost: Literal["formula", "sampled", "matrices"] = "formula"
+    skips_equivalent, equivalent_fits = False, True
 
     def __init__(self, problem: Problem, net: Network) -> None:
         """Refuses, before any work, what cannot be done on this network or would have no effect."""
-        named_combiner(problem.combiner).check(net)
-        if not fading_of(net).isotropic and problem.score_on is None:
+        check_combiners([problem.combiner], net)
+        if not fading_of(net).white and problem.score_on is None:
             checks.check_size("A correlation matrix", (net.num_antennas,) * 2)
         self.problem, self.gains = problem, without_correlation(net).to(torch.float64)
 
@@ -69,38 +69,40 @@ class Plan(ABC):
     def tuned_baselines(self, drops: Drops) -> Baselines: ...
 
     @abstractmethod
-    def levelled(self, drops: Drops, controls: Tensor) -> Tensor:
-        """The one answer to max-min, from the end of its climb."""
+    def levelled(self, drops: Drops, variables: Tensor) -> Tensor:
+        """The one answer to max-min, from the end of its optimisation."""
 
-    def first_controls(self, drops: Drops, controls: Tensor) -> Tensor:
-        """Where a climb starts, given the baseline's controls."""
-        return controls
+    def first_variables(self, drops: Drops, variables: Tensor) -> Tensor:
+        """Where an optimisation starts, given the baseline's variables."""
+        return variables
 
     @cached_property
     def phases(self) -> list[Phase]:
         if self.problem.objective != "min-energy":
-            return self._climb(sharpens=self.problem.objective == "max-min")
-        first = Phase(self.training if self.direct else self.equivalent, 0, 1e-4, saves=True)
-        last = self._climb(False)[-1]
+            return self._optimise(sharpens=self.problem.objective == "max-min")
+        first = Phase(self.training if self.skips_equivalent else self.equivalent, 0, 1e-4, saves=True)
+        last = self._optimise(False)[-1]
         last = last._replace(tolerance=max(last.tolerance, 2e-5), saves=True)
         early = [first._replace(sharpness=level) for level in (5, 10, 20)]
-        feasible = (phase._replace(enough=0.03) for phase in self._climb(True))  # Every target is met, with room.
+        feasible = (phase._replace(enough=0.03) for phase in self._optimise(True))  # Every target is met, with room.
         return [*feasible, *early, *(last._replace(sharpness=level) for level in (20, 40, 80))]
 
-    def _climb(self, sharpens: bool) -> list[Phase]:
-        """Climb the equivalent, then polish. A soft minimum is sharpened on the way."""
+    def _optimise(self, sharpens: bool) -> list[Phase]:
+        """Optimise the equivalent, then polish. A soft minimum is sharpened on the way."""
         # Sampling error is far above the last two tolerances, and each step is costly.
-        only_polish = self.close and not self.direct
+        if self.cost == "matrices" and self.training is self.equivalent:
+            return [Phase(self.equivalent, 0, 1e-4)]
+        only_polish = self.equivalent_fits and not self.skips_equivalent
         last = {
             "formula": Phase(self.training, 1000, 2e-5 if sharpens else 2e-6),
             "sampled": Phase(self.training, 300, 1e-4),
-            "heavy": Phase(self.training, 100, 1e-3, 1, 1) if only_polish else Phase(self.training, 100, 3e-4, 4, 1),
+            "matrices": Phase(self.training, 100, 1e-3, 1, 1) if only_polish else Phase(self.training, 100, 3e-4, 4, 1),
         }[self.cost]
-        if self.direct:
+        if self.skips_equivalent:
             return [last._replace(sharpness=level, tolerance=3e-4) for level in (10, 50) if sharpens] + [last]
         early = [Phase(self.equivalent, level, 1e-4) for level in (10, 50, 250) if sharpens]
         if not sharpens and self.training is not self.equivalent:
-            early.append(Phase(self.equivalent, 0, 1e-4 if self.cost == "heavy" else 1e-5))
+            early.append(Phase(self.equivalent, 0, 1e-4 if self.cost == "matrices" else 1e-5))
         return [*early, last]
 
 

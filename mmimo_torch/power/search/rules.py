@@ -20,13 +20,13 @@ class Rule(NamedTuple):
 
     level: Tensor  # a natural logarithm
     exponent: Tensor
-    merit: Tensor
+    signed_value: Tensor
 
 
 def scorer(drops: Drops, se: SE, powers: Family) -> Callable[[Tensor, Tensor], Rule]:
     def score(level: Tensor, exponent: Tensor) -> Rule:
         level, exponent = torch.broadcast_tensors(level, exponent)
-        return Rule(level, exponent, drops.merits(se, powers(level, exponent)))
+        return Rule(level, exponent, drops.signed_values(se, powers(level, exponent)))
 
     return score
 
@@ -41,7 +41,9 @@ def stacked(*rules: Rule) -> Rule:
 
 def best_rule(first: Rule, *others: Rule) -> Rule:
     for other in others:
-        better = other.merit > first.merit + 1e-9 * first.merit.abs()  # A tie keeps the plainer rule.
+        better = (
+            other.signed_value > first.signed_value + 1e-9 * first.signed_value.abs()
+        )  # A tie keeps the plainer rule.
         first = Rule(*(torch.where(better, new, old) for new, old in zip(other, first, strict=True)))
     return first
 
@@ -56,12 +58,12 @@ def refined(score: Callable[[Tensor, Tensor], Rule], rule: Rule, reach: Tensor |
 def on_targets(drops: Drops, se: SE, powers: Family, rule: Rule, margins: Tensor | float = 0.0) -> Rule:
     """For min-energy: at the lowest level that meets every target, by the secant method."""
     objective, slack = cast(MinEnergy, drops.objective), slack_of(se)
-    level, best = rule.level, rule._replace(merit=torch.full_like(rule.level, -1e300))
+    level, best = rule.level, rule._replace(signed_value=torch.full_like(rule.level, -1e300))
     low, high, slope = level - math.inf, level + math.inf, torch.full_like(level, 0.5)
     before = None
     for _ in range(8 if se.sampled else 14):
         rates = drops.rates(se, trial := powers(level, rule.exponent)) - margins
-        best = best_rule(best, Rule(level, rule.exponent, objective.merit(rates, trial)))
+        best = best_rule(best, Rule(level, rule.exponent, objective.signed_value(rates, trial)))
         excess = objective.share(rates).clamp_min(1e-9).log() - slack
         if checks.holds(settled := excess.abs() <= 0.9 * slack):
             break
@@ -80,6 +82,6 @@ def on_targets(drops: Drops, se: SE, powers: Family, rule: Rule, margins: Tensor
 
 
 def confirmed(drops: Drops, se: SE, powers: Family, rule: Rule) -> tuple[Rule, Tensor]:
-    """One rule of `on_targets`, raised by the same margins as a climbed result. Returns those too."""
+    """One rule of `on_targets`, raised by the same margins as an optimised result. Returns those too."""
     margins = confirmed_margins(drops, se, powers(rule.level, rule.exponent))
     return on_targets(drops, se, powers, rule, margins) if se.sampled else rule, margins

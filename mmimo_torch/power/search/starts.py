@@ -8,7 +8,7 @@ from torch import Tensor
 from mmimo_torch.base.tensors import take
 from mmimo_torch.power.budget import LOWEST
 from mmimo_torch.power.search.drops import Drops
-from mmimo_torch.power.search.lbfgs import climb
+from mmimo_torch.power.search.lbfgs import maximize
 from mmimo_torch.power.search.phases import Plan
 
 _QUIET = -12.0  # Off in effect, but with enough slope left to come back.
@@ -16,18 +16,20 @@ _TRIAL_ITERATIONS = 40
 
 
 def best_start(plan: Plan, drops: Drops, baseline: Tensor) -> Tensor:
-    """Climb briefly from the baseline's controls [n, d] and from three other points, and keep the best end."""
+    """Optimise briefly from the baseline's variables [n, d] and from three other points, and keep the best end."""
     net, limits, weights = drops.net, drops.limits, drops.objective.weights
     alone = weights * torch.log1p(net.num_antennas * limits.full * net.serving_gains / net.noise_power)
     rank = alone.flatten(1).argsort(dim=-1, descending=True, stable=True).argsort(dim=-1)
     pilots = net.pilots.flatten(1)
     first = rank.new_full((len(rank), net.num_pilots), rank.shape[-1]).scatter_reduce(-1, pilots, rank, "amin")
     stronger_half = 2 * rank < (weights > 0).flatten(1).sum(-1, keepdim=True)
-    full = limits.controls(limits.at_limit)
-    starts = [baseline, limits.controls(limits.inversion)]
+    full = limits.variables(limits.at_limit)
+    starts = [baseline, limits.variables(limits.inversion)]
     starts += [full + _QUIET * ~kept.repeat_interleave(2, -1) for kept in (rank == take(first, pilots), stronger_half)]
 
     slope = partial(drops.slope, plan.equivalent, 0)
-    ends = torch.stack([baseline, *(climb(slope, start.clamp_min(LOWEST), _TRIAL_ITERATIONS)[0] for start in starts)])
-    best = drops.merits(plan.training, limits.powers(ends)).argmax(0)
+    ends = torch.stack(
+        [baseline, *(maximize(slope, start.clamp_min(LOWEST), _TRIAL_ITERATIONS)[0] for start in starts)]
+    )
+    best = drops.signed_values(plan.training, limits.powers(ends)).argmax(0)
     return ends[best, torch.arange(len(baseline), device=baseline.device)]

@@ -1,4 +1,4 @@
-"""All that a search remembers. It is the `state_dict` of `PowerOptimization`, under these names."""
+"""All that a search remembers. It is the `state_dict` of `PowerOptimization`."""
 
 import copy
 from collections.abc import Mapping
@@ -11,40 +11,45 @@ from mmimo_torch.power.min_energy import Prices
 from mmimo_torch.power.search.lbfgs import Memory, blank_memory
 
 WAITING, RUNNING, DONE = 0, 1, 2
-_COUNTERS = ("status", "scheme", "phase", "iterations", "earlier_iterations", "converged", "draws")
+_COUNTERS = ("status", "candidate", "phase", "iterations", "earlier_iterations", "converged", "draws")
+STORED_AS = {"candidate": "scheme", "risen": "climbed", "feasible_variables": "feasible_controls"}
 
 
 class SearchState:
-    """Tensors with a row for each drop. Only `controls` is on the device."""
+    """Tensors with a row for each drop. Only `variables` is on the device."""
 
-    controls: nn.Parameter  # the point of the climb
+    variables: nn.Parameter  # the point of the optimisation
     status: Tensor  # WAITING, RUNNING or DONE
-    scheme: Tensor  # the one that is being climbed
-    phase: Tensor  # of that climb, or −1 before it
+    candidate: Tensor  # the one that is being optimised
+    phase: Tensor  # of that optimisation, or −1 before it
     iterations: Tensor
-    earlier_iterations: Tensor  # those of the schemes before it
-    converged: Tensor  # the number of climbs that did
+    earlier_iterations: Tensor  # those of the candidates before it
+    converged: Tensor  # the number of optimisations that did
     draws: Tensor  # stands for the blocks that it was scored on, which depend on the device and the memory bound
-    climbed: Tensor  # how far the logarithm of the objective has risen in all, on the SE of each phase
-    powers: Tensor  # [schemes, 2, L, K]
-    pilots: Tensor  # [schemes, L, K]
-    se: Tensor  # [schemes, L, K]
-    feasible_controls: Tensor  # for min-energy, beside its `Prices`
+    risen: Tensor  # how far the logarithm of the objective has risen in all, on the SE of each phase
+    powers: Tensor  # [candidates, 2, L, K]
+    pilots: Tensor  # [candidates, L, K]
+    se: Tensor  # [candidates, L, K]
+    feasible_variables: Tensor  # for min-energy, beside its `Prices`
     margins: Tensor  # for min-energy: what each SE must have to spare for its sampling error
 
-    def __init__(self, controls: Tensor, pilots: Tensor, num_schemes: int, first: int, with_targets: bool) -> None:
+    def __init__(self, variables: Tensor, pilots: Tensor, num_candidates: int, first: int, with_targets: bool) -> None:
         count, *users = pilots.shape
         zeros = partial(torch.zeros, count, device="cpu", dtype=torch.float64)
-        self.controls = nn.Parameter(controls)
+        self.variables = nn.Parameter(variables)
         self.tables = {name: zeros(dtype=torch.long) for name in _COUNTERS}
-        self.tables |= {"climbed": zeros(), "powers": zeros(num_schemes, 2, *users), "se": zeros(num_schemes, *users)}
-        self.tables["pilots"] = pilots.unsqueeze(1).repeat(1, num_schemes, 1, 1).short()
+        self.tables |= {
+            "risen": zeros(),
+            "powers": zeros(num_candidates, 2, *users),
+            "se": zeros(num_candidates, *users),
+        }
+        self.tables["pilots"] = pilots.unsqueeze(1).repeat(1, num_candidates, 1, 1).short()
         if with_targets:
             self.tables |= Prices(zeros(*users), zeros(*users), zeros())._asdict()
-            self.tables |= {"feasible_controls": zeros(controls.shape[-1]), "margins": zeros(num_schemes, *users)}
-        self.tables["scheme"] += first
+            self.tables |= {"feasible_variables": zeros(variables.shape[-1]), "margins": zeros(num_candidates, *users)}
+        self.tables["candidate"] += first
         # The memory of L-BFGS is large, so it has rows only for the drops under way.
-        self.memory = blank_memory(controls[:0].cpu()) | {"rows": self.status[:0].clone()}
+        self.memory = blank_memory(variables[:0].cpu()) | {"rows": self.status[:0].clone()}
 
     def __getattr__(self, name: str) -> Tensor:
         if name in vars(self).get("tables", ()):
@@ -52,11 +57,12 @@ class SearchState:
         raise AttributeError(name)
 
     def tensors(self) -> dict[str, Tensor]:
-        """All but `controls`, which is a parameter."""
-        return self.tables | {f"lbfgs.{name}": tensor for name, tensor in self.memory.items()}
+        """All but `variables`, which is a parameter, under the names that checkpoints have."""
+        tables = {STORED_AS.get(name, name): table for name, table in self.tables.items()}
+        return tables | {f"lbfgs.{name}": tensor for name, tensor in self.memory.items()}
 
     def load(self, tensors: Mapping[str, Tensor]) -> None:
-        self.tables = {name: tensors[name].to("cpu", copy=True) for name in self.tables}
+        self.tables = {name: tensors[STORED_AS.get(name, name)].to("cpu", copy=True) for name in self.tables}
         self.memory = {name: tensors[f"lbfgs.{name}"].to("cpu", copy=True) for name in self.memory}
 
     def copy(self) -> "SearchState":
@@ -71,7 +77,7 @@ class SearchState:
     def recall(self, rows: Tensor) -> Memory:
         """The memory of L-BFGS for these drops, on the device."""
         places = (rows.unsqueeze(-1) == self.memory["rows"]).nonzero()[:, 1]
-        return {name: x[places].to(self.controls.device) for name, x in self.memory.items() if name != "rows"}
+        return {name: x[places].to(self.variables.device) for name, x in self.memory.items() if name != "rows"}
 
     def remember(self, rows: Tensor, memory: Memory) -> None:
         self.forget(rows)

@@ -20,19 +20,21 @@ from mmimo_torch.power.min_energy import Prices
 from mmimo_torch.power.pilots.joint_search import searched_pilots
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
+from mmimo_torch.power.search.candidates import RULES, Candidate, ruled_pilots, shares_in_a_cell
 from mmimo_torch.power.search.drops import Drops
-from mmimo_torch.power.search.lbfgs import blank_memory, climb, restarted, steepness
+from mmimo_torch.power.search.lbfgs import blank_memory, maximize, restarted, steepness
 from mmimo_torch.power.search.outcome import result_of
-from mmimo_torch.power.search.schemes import RULES, Scheme, ruled_pilots, shares_in_a_cell
 from mmimo_torch.power.search.state import DONE, RUNNING, WAITING
 from mmimo_torch.power.search.targets import next_energy_phase, on_target, plain_margins
 from mmimo_torch.power.search.task import Task
 
+_SAMPLING = 2  # Raise it when a release draws other blocks from the same seed.
+
 
 class PowerSearch:
-    """A drop is admitted, which scores its baselines. It then climbs the phases of each scheme, and is scored.
+    """A drop is admitted, which scores its baselines. It then goes through the phases of each candidate, and is scored.
 
-    A `policy` gives powers in place of a climb.
+    A `policy` gives powers in place of an optimisation.
     """
 
     def __init__(self, problem: Problem, net: Network, policy: Callable[[Network], Any] | None = None) -> None:
@@ -48,7 +50,7 @@ class PowerSearch:
 
     @torch.no_grad()
     def step(self, rank: int = 0, world_size: int = 1, watch: bool = False) -> None:
-        """Some iterations on this rank's drops. With `watch`, the state also shows the SE that they climbed to."""
+        """Some iterations on this rank's drops. With `watch`, the state also shows the SE that they reached."""
         state, size = self.state, self.problem.chunk_size
 
         def mine(status: int) -> Tensor:
@@ -61,11 +63,11 @@ class PowerSearch:
                 self._admit(waiting[:room])
             if len(rows := mine(RUNNING)):
                 # Drops that are further back go first: a batch in one phase is far cheaper than two small ones.
-                rows = rows[state.scheme[rows] == (scheme := int(state.scheme[rows].min()))]
+                rows = rows[state.candidate[rows] == (candidate := int(state.candidate[rows].min()))]
                 rows = rows[state.phase[rows] == (phase := int(state.phase[rows].min()))]
                 if phase < 0:
-                    self._begin(rows, scheme)
-                self._climb(rows, scheme, max(phase, 0), watch)
+                    self._begin(rows, candidate)
+                self._optimise(rows, candidate, max(phase, 0), watch)
 
     @torch.no_grad()
     def result(self) -> PowerResult:
@@ -76,14 +78,18 @@ class PowerSearch:
             other._redraw(state.where(RUNNING))
             for rows in filter(len, state.where(WAITING).split(size)):
                 other._score_baselines(rows)
-            for n in (n for n, scheme in enumerate(task.schemes) if scheme.climbed or scheme.pilots == "optimize"):
-                unscored = (state.status != DONE) & (state.scheme <= min(m for m in task.climbed if m >= n))
+            for n in (
+                n
+                for n, candidate in enumerate(task.candidates)
+                if candidate.optimised or candidate.pilots == "optimize"
+            ):
+                unscored = (state.status != DONE) & (state.candidate <= min(m for m in task.optimised if m >= n))
                 for rows in filter(len, unscored.nonzero()[:, 0].split(size)):
                     other._score(rows, n, state.powers[rows, n])
         return result_of(task, state, by_policy=self.policy is not None)
 
-    def drops(self, rows: Tensor, scheme: int, pilots: Tensor | None = None) -> Drops:
-        return self.task.drops(self.state, rows, scheme, pilots)
+    def drops(self, rows: Tensor, candidate: int, pilots: Tensor | None = None) -> Drops:
+        return self.task.drops(self.state, rows, candidate, pilots)
 
     @contextmanager
     def _at_work(self) -> Iterator[None]:
@@ -91,9 +97,9 @@ class PowerSearch:
             yield
 
     def _admit(self, rows: Tensor) -> None:
-        state, best, first = self.state, self._score_baselines(rows), self.task.climbed[0]
+        state, best, first = self.state, self._score_baselines(rows), self.task.optimised[0]
         if self.policy is None:
-            self._begin(rows, first, best if self.task.schemes[first].pilots == "fixed" else None)
+            self._begin(rows, first, best if self.task.candidates[first].pilots == "fixed" else None)
             state.status[rows] = RUNNING
         else:
             self._score(
@@ -101,28 +107,30 @@ class PowerSearch:
             )
             state.converged[rows], state.status[rows] = 1, DONE
 
-    def _begin(self, rows: Tensor, scheme: int, baseline: Tensor | None = None) -> None:
+    def _begin(self, rows: Tensor, candidate: int, baseline: Tensor | None = None) -> None:
         state = self.state
-        if self.task.schemes[scheme].pilots == "optimize":
-            start = self._search_pilots(rows, scheme)
+        if self.task.candidates[candidate].pilots == "optimize":
+            start = self._search_pilots(rows, candidate)
         else:
-            drops = self.drops(rows, scheme)
-            start = drops.limits.controls(self.plan.tuned_baselines(drops).powers[-1] if baseline is None else baseline)
-        state.controls[rows] = better = self.plan.first_controls(drops := self.drops(rows, scheme), start)
-        if self.problem.objective == "sum":  # Its first controls have been climbed, from several starts.
-            after, before = (drops.slope(self.plan.phases[0].se, 0, controls)[0] for controls in (better, start))
-            state.climbed[rows] += (after - before).clamp_min(0).cpu()
+            drops = self.drops(rows, candidate)
+            start = drops.limits.variables(
+                self.plan.tuned_baselines(drops).powers[-1] if baseline is None else baseline
+            )
+        state.variables[rows] = better = self.plan.first_variables(drops := self.drops(rows, candidate), start)
+        if self.problem.objective == "sum":  # Its first variables have been optimised, from several starts.
+            after, before = (drops.slope(self.plan.phases[0].se, 0, variables)[0] for variables in (better, start))
+            state.risen[rows] += (after - before).clamp_min(0).cpu()
         for name in state.tables.keys() & Prices._fields:
             state.tables[name][rows] = 0
         state.remember(rows, blank_memory(start))
         state.phase[rows], state.earlier_iterations[rows] = 0, state.iterations[rows]
 
-    def _climb(self, rows: Tensor, scheme: int, number: int, watch: bool) -> None:
-        state, drops, phase = self.state, self.drops(rows, scheme), self.plan.phases[number]
+    def _optimise(self, rows: Tensor, candidate: int, number: int, watch: bool) -> None:
+        state, drops, phase = self.state, self.drops(rows, candidate), self.plan.phases[number]
         left = self.problem.max_iterations - (state.iterations - state.earlier_iterations)[rows]
         count, slope = min(phase.iterations, max(1, int(left.min()))), partial(drops.slope, phase.se, phase.sharpness)
         before = state.recall(rows)
-        controls, memory = climb(slope, state.controls[rows], count, before)
+        variables, memory = maximize(slope, state.variables[rows], count, before)
 
         values, custom = memory["values"].cpu(), callable(self.problem.objective)
         if not (values[:, -1] > -math.inf).all():
@@ -131,110 +139,124 @@ class PowerSearch:
         flat = (values[:, -1] - values[:, -1 - phase.window] <= phase.tolerance * scale) | (
             values[:, -1] > phase.enough
         )
-        state.controls[rows] = controls
-        state.remember(rows, restarted(memory, flat.to(controls.device)))
+        state.variables[rows] = variables
+        state.remember(rows, restarted(memory, flat.to(variables.device)))
         state.phase[rows] += flat
         state.iterations[rows] += count
         first = values.nan_to_num(neginf=math.inf).amin(-1).maximum(before["values"][:, -1].cpu())
-        state.climbed[rows] += (values[:, -1] - first) / scale
+        state.risen[rows] += (values[:, -1] - first) / scale
         if number + 1 < len(self.plan.phases) and self.plan.phases[number + 1].saves and flat.any():
-            self._reprice(rows[flat], scheme, number)
-        powers = drops.limits.powers(state.controls[rows])
-        state.powers[rows, scheme] = powers.cpu()
-        if watch and not (self.plan.cost == "heavy" and phase.se.sampled):  # There a look costs a third of the step.
-            state.se[rows, scheme] = phase.se(drops, powers).cpu()
+            self._reprice(rows[flat], candidate, number)
+        powers = drops.limits.powers(state.variables[rows])
+        state.powers[rows, candidate] = powers.cpu()
+        if watch and not (self.plan.cost == "matrices" and phase.se.sampled):  # There a look costs a third of the step.
+            state.se[rows, candidate] = phase.se(drops, powers).cpu()
 
         converged = state.phase[rows] == len(self.plan.phases)
         done = converged | (left <= count)
         if custom:  # A kink can stop the search while the slope is still steep.
-            converged &= steepness(controls, memory).cpu() <= 0.01 * scale
+            converged &= steepness(variables, memory).cpu() <= 0.01 * scale
         if done.any():
             state.converged[rows[done]] += converged[done]
-            self._finish(rows[done], scheme)
+            self._finish(rows[done], candidate)
 
-    def _reprice(self, rows: Tensor, scheme: int, number: int) -> None:
+    def _reprice(self, rows: Tensor, candidate: int, number: int) -> None:
         state, (phase, following) = self.state, self.plan.phases[number : number + 2]
-        controls, prices = next_energy_phase(self.drops(rows, scheme), phase, following, state.controls[rows])
+        variables, prices = next_energy_phase(self.drops(rows, candidate), phase, following, state.variables[rows])
         if not phase.saves:  # The objective is another from here on.
-            state.feasible_controls[rows] = state.controls[rows].cpu()
-            state.remember(rows, blank_memory(controls))
-        state.controls[rows] = controls
+            state.feasible_variables[rows] = state.variables[rows].cpu()
+            state.remember(rows, blank_memory(variables))
+        state.variables[rows] = variables
         for name, table in prices._asdict().items():
             state.tables[name][rows] = table.cpu()
         state.phase[rows[prices.saving.cpu() == 0]] = len(self.plan.phases)
 
-    def _finish(self, rows: Tensor, scheme: int) -> None:
-        state, drops = self.state, self.drops(rows, scheme)
-        controls, margins = state.controls[rows], None
+    def _finish(self, rows: Tensor, candidate: int) -> None:
+        state, drops = self.state, self.drops(rows, candidate)
+        variables, margins = state.variables[rows], None
         if self.problem.objective == "min-energy":
-            controls, margins = on_target(
-                drops, self.plan.scoring, controls, state.feasible_controls[rows].to(controls.device)
+            variables, margins = on_target(
+                drops, self.plan.scoring, variables, state.feasible_variables[rows].to(variables.device)
             )
         elif self.problem.objective == "max-min":
-            controls = self.plan.levelled(drops, controls)
-        self._score(rows, scheme, drops.limits.powers(controls), margins)
+            variables = self.plan.levelled(drops, variables)
+        self._score(rows, candidate, drops.limits.powers(variables), margins)
         state.forget(rows)
-        if later := [n for n in self.task.climbed if n > scheme]:
-            state.scheme[rows], state.phase[rows] = later[0], -1
+        if later := [n for n in self.task.optimised if n > candidate]:
+            state.candidate[rows], state.phase[rows] = later[0], -1
         else:
             state.status[rows] = DONE
 
-    def _search_pilots(self, rows: Tensor, scheme: int) -> Tensor:
-        """From the schemes of this pilot length that are already climbed. Returns the controls that go with them."""
-        task, state, drops, starts = self.task, self.state, self.drops(rows, scheme), []
-        for n in (n for n in task.climbed if n < scheme and task.schemes[n].num_pilots == drops.net.num_pilots):
-            pilots, greedy = state.pilots[rows, n], state.pilots[rows, scheme]
+    def _search_pilots(self, rows: Tensor, candidate: int) -> Tensor:
+        """From the candidates of this pilot length that are already optimised.
+
+        Returns the variables that go with them.
+        """
+        task, state, drops, starts = self.task, self.state, self.drops(rows, candidate), []
+        for n in (n for n in task.optimised if n < candidate and task.candidates[n].num_pilots == drops.net.num_pilots):
+            pilots, greedy = state.pilots[rows, n], state.pilots[rows, candidate]
             if self.problem.distinct_pilots:
                 pilots = torch.where(as_matrix(shares_in_a_cell(pilots, task.active[rows])), greedy, pilots)
             powers = state.powers[rows, n].to(drops.net.device)
-            starts.append((pilots.long().to(powers.device), drops.limits.controls(powers)))
-        pilots, controls = searched_pilots(self.plan, lambda some, own: self.drops(some, scheme, own), rows, starts)
-        unclimbed = task.schemes.index(Scheme(RULES["optimize"], "optimize", drops.net.num_pilots))
-        state.pilots[rows, scheme] = state.pilots[rows, unclimbed] = pilots.cpu().short()
-        self._score(rows, unclimbed, drops.limits.inversion)
-        return controls
+            starts.append((pilots.long().to(powers.device), drops.limits.variables(powers)))
+        pilots, variables = searched_pilots(self.plan, lambda some, own: self.drops(some, candidate, own), rows, starts)
+        unoptimised = task.candidates.index(Candidate(RULES["optimize"], "optimize", drops.net.num_pilots))
+        state.pilots[rows, candidate] = state.pilots[rows, unoptimised] = pilots.cpu().short()
+        self._score(rows, unoptimised, drops.limits.inversion)
+        return variables
 
     def _score_baselines(self, rows: Tensor) -> Tensor:
-        """Score each scheme that needs no climb, and fill the others from those. Returns the best baseline's powers."""
+        """Score each candidate that needs no optimisation, and fill the others from those.
+
+        Returns the best baseline's powers.
+        """
         task, state, (tuned, margins) = self.task, self.state, self.plan.tuned_baselines(self.drops(rows, 0))
         ruled = cache(lambda rule, length: ruled_pilots(rule, task.net[rows], length, self.problem, rows).short())
-        for n, scheme in enumerate(task.schemes):
-            if scheme.pilots != "fixed":
-                state.pilots[rows, n] = ruled(scheme.pilots.replace("optimize", "greedy"), scheme.num_pilots)
-            powers = tuned[min(n, len(tuned) - 1)] if scheme.pilots == "fixed" else tuned[0]
-            if scheme.own:
-                self._score(rows, n, task.own[scheme.name][rows])
-            elif scheme.climbed or scheme.pilots == "optimize":
+        for n, candidate in enumerate(task.candidates):
+            if candidate.pilots != "fixed":
+                state.pilots[rows, n] = ruled(candidate.pilots.replace("optimize", "greedy"), candidate.num_pilots)
+            powers = tuned[min(n, len(tuned) - 1)] if candidate.pilots == "fixed" else tuned[0]
+            if candidate.own:
+                self._score(rows, n, task.own[candidate.name][rows])
+            elif candidate.optimised or candidate.pilots == "optimize":
                 state.powers[rows, n], state.se[rows, n] = powers.cpu(), state.se[rows, len(tuned) - 1]
             else:
                 self._score(rows, n, powers, margins.get(n))
         state.draws[rows] = self._draws()
         return tuned[-1]  # Fractional control contains the other rules.
 
-    def _score(self, rows: Tensor, scheme: int, powers: Tensor, margins: Tensor | None = None) -> None:
-        state, se, device = self.state, self.plan.scoring, self.state.controls.device
-        state.powers[rows, scheme] = rounded_down(powers.cpu(), self.task.net.dtype).double()
+    def _score(self, rows: Tensor, candidate: int, powers: Tensor, margins: Tensor | None = None) -> None:
+        state, se, device = self.state, self.plan.scoring, self.state.variables.device
+        state.powers[rows, candidate] = rounded_down(powers.cpu(), self.task.net.dtype).double()
         if self.task.targets is not None:
-            given = plain_margins(self.drops(rows, scheme), se, powers.to(device)) if margins is None else margins
-            state.margins[rows, scheme] = given.cpu()
-        for n in range(min(scheme, self.task.num_baselines) if self.task.schemes[scheme].pilots == "fixed" else 0):
-            same = (state.powers[rows, n] == state.powers[rows, scheme]).flatten(1).all(-1)
-            state.se[rows[same], scheme], rows = state.se[rows[same], n], rows[~same]
+            given = plain_margins(self.drops(rows, candidate), se, powers.to(device)) if margins is None else margins
+            state.margins[rows, candidate] = given.cpu()
+        for n in range(
+            min(candidate, self.task.num_baselines) if self.task.candidates[candidate].pilots == "fixed" else 0
+        ):
+            same = (state.powers[rows, n] == state.powers[rows, candidate]).flatten(1).all(-1)
+            state.se[rows[same], candidate], rows = state.se[rows[same], n], rows[~same]
         if len(rows):
-            state.se[rows, scheme] = se(self.drops(rows, scheme), state.powers[rows, scheme].to(device)).cpu()
+            state.se[rows, candidate] = se(self.drops(rows, candidate), state.powers[rows, candidate].to(device)).cpu()
 
     def _redraw(self, rows: Tensor) -> None:
-        """Score anew the drops that began on other blocks, so that all of a drop's schemes stay paired."""
+        """Score anew the drops that began on other blocks, so that all of a drop's candidates stay paired."""
         state = self.state
         if not len(rows := rows[state.draws[rows] != self._draws()]):
             return
         if self.plan.scoring.sampled:
             tuned, margins = self.plan.tuned_baselines(self.drops(rows, 0))
-            for n in range(len(self.task.schemes)):
+            for n in range(len(self.task.candidates)):
                 self._score(rows, n, tuned[n] if n < len(tuned) else state.powers[rows, n], margins.get(n))
-        if self.plan.training.sampled and len(climbing := rows[state.phase[rows] >= 0]):
-            state.remember(climbing, restarted(state.recall(climbing), state.controls.new_ones(1, dtype=torch.bool)))
+        last = len(self.plan.phases) - 1
+        if len(beyond := rows[state.phase[rows] > last]):  # An earlier release had more phases.
+            state.phase[beyond] = last
+            state.remember(beyond, blank_memory(state.variables[beyond]))
+        if self.plan.training.sampled and len(optimising := rows[state.phase[rows] >= 0]):
+            state.remember(
+                optimising, restarted(state.recall(optimising), state.variables.new_ones(1, dtype=torch.bool))
+            )
         state.draws[rows] = self._draws()
 
     def _draws(self) -> int:
-        return derive_seed(capacity(self.state.controls), self.state.controls.device.type)
+        return derive_seed(capacity(self.state.variables), self.state.variables.device.type, _SAMPLING)

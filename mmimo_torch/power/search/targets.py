@@ -39,45 +39,45 @@ def plain_margins(drops: Drops, se: SE, powers: Tensor) -> Tensor:
     return _SAFETY * se.estimate(drops, powers).standard_error.double() if se.sampled else 0 * powers.select(-3, 0)
 
 
-def meeting(drops: Drops, se: SE, controls: Tensor, targets: Tensor, upwards: bool = True, rounds: int = 40) -> Tensor:
+def meeting(drops: Drops, se: SE, variables: Tensor, targets: Tensor, upwards: bool = True, rounds: int = 40) -> Tensor:
     """Scale each user's power by the ratio of the wanted SINR to the present one, until they agree."""
 
     def sinr(rate: Tensor) -> Tensor:
         return torch.expm1(rate * (math.log(2) / drops.net.prelog))
 
     for _ in range(rounds):
-        ratio = sinr(targets) / sinr(se(drops, drops.limits.powers(controls)))
+        ratio = sinr(targets) / sinr(se(drops, drops.limits.powers(variables)))
         step = torch.where(drops.objective.weights > 0, ratio.log(), 0).clamp(-3, 3 * upwards)
         step = step * (step.abs().amax((-2, -1), keepdim=True) > 1e-5)  # A solved drop stays put.
         if checks.holds(step == 0):
             break
-        controls = drops.limits.scaled(controls, step)
-    return controls
+        variables = drops.limits.scaled(variables, step)
+    return variables
 
 
-def next_energy_phase(drops: Drops, phase: Phase, following: Phase, controls: Tensor) -> tuple[Tensor, Prices]:
-    """Between two phases: the controls to go on from, and the new prices. A drop that is not `saving` ends here."""
+def next_energy_phase(drops: Drops, phase: Phase, following: Phase, variables: Tensor) -> tuple[Tensor, Prices]:
+    """Between two phases: the variables to go on from, and the new prices. A drop that is not `saving` ends here."""
     objective = cast(MinEnergy, drops.objective)
-    se = phase.se(drops, drops.limits.powers(controls))
+    se = phase.se(drops, drops.limits.powers(variables))
     goes_on = (objective.share(se) >= 1) | phase.saves
     if not phase.saves:
-        met = meeting(drops, following.se, controls, objective.targets * (1 + MARGIN))
-        controls = torch.where(goes_on.unsqueeze(-1), met, controls)
-    return controls, objective.repriced(se, drops.limits.powers(controls), following.sharpness, goes_on.double())
+        met = meeting(drops, following.se, variables, objective.targets * (1 + MARGIN))
+        variables = torch.where(goes_on.unsqueeze(-1), met, variables)
+    return variables, objective.repriced(se, drops.limits.powers(variables), following.sharpness, goes_on.double())
 
 
-def on_target(drops: Drops, se: SE, controls: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
-    """The end of a climb, moved to where it meets the targets on the score, and its margins there.
+def on_target(drops: Drops, se: SE, variables: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
+    """The end of an optimisation, moved to where it meets the targets on the score, and its margins there.
 
-    `feasible` are the controls of the first phases, which met the targets with room.
+    `feasible` are the variables of the first phases, which met the targets with room.
     """
     objective, powers = cast(MinEnergy, drops.objective), drops.limits.powers
-    margins, saving = confirmed_margins(drops, se, powers(controls)), (objective.prices.saving > 0).unsqueeze(-1)
+    margins, saving = confirmed_margins(drops, se, powers(variables)), (objective.prices.saving > 0).unsqueeze(-1)
     met = meeting(
-        drops, se, controls, (objective.targets + margins) * (1 + slack_of(se)), rounds=16 if se.sampled else 40
+        drops, se, variables, (objective.targets + margins) * (1 + slack_of(se)), rounds=16 if se.sampled else 40
     )
     # Where the limits stop that, move towards the feasible powers.
-    best = safe = torch.where(saving, feasible, controls)
+    best = safe = torch.where(saving, feasible, variables)
     for share in (0.5, 0.25, 0.1, 0.03, 0.01, 0.001, 0.0):
         trial = torch.lerp(met, safe, share)
         good = objective.share(se(drops, powers(trial)) - margins) >= 1

@@ -1,22 +1,22 @@
-"""All that a search is given and never changes: the problem on its drops, its plan and its schemes."""
+"""All that a search is given and never changes: the problem on its drops, its plan and its candidates."""
 
 import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.link.pilot_book import PilotBook
+from mmimo_torch.link.signals import PilotBook
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.views import detached, is_cell_free, with_pilots
-from mmimo_torch.power.budget import budget_doubts, budget_of_drops, for_drops
+from mmimo_torch.power.budget import budget_of_drops, budget_warnings, for_drops
 from mmimo_torch.power.min_energy import MinEnergy, Prices
 from mmimo_torch.power.objectives import Objective, OwnObjective, checked_weights
 from mmimo_torch.power.problem import Problem
+from mmimo_torch.power.search.candidates import Candidate, candidates_of
 from mmimo_torch.power.search.cell_free import CellFreePlan
 from mmimo_torch.power.search.downlink import DownlinkPlan
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.own_rules import own_powers
 from mmimo_torch.power.search.phases import Plan
-from mmimo_torch.power.search.schemes import Scheme, schemes_of
 from mmimo_torch.power.search.state import SearchState
 from mmimo_torch.power.search.uplink import UplinkPlan
 
@@ -37,17 +37,17 @@ class Task:
             # The search takes drops in any grouping and order, and a layer could not tell whose samples to use.
             if isinstance(samples := getattr(se.layer, "channel", None), Tensor) and samples.shape[1:-4].numel() > 1:
                 raise ValueError("The channel samples are of several drops. Optimise one drop at a time, with its own.")
-        self.schemes, self.num_baselines = schemes_of(problem, net, self.plan.baselines), len(self.plan.baselines)
-        self.climbed = [n for n, scheme in enumerate(self.schemes) if scheme.climbed]
+        self.candidates, self.num_baselines = candidates_of(problem, net, self.plan.baselines), len(self.plan.baselines)
+        self.optimised = [n for n, candidate in enumerate(self.candidates) if candidate.optimised]
         self.active, self.budget = self.net.active.cpu(), budget_of_drops(problem.budget, net)
         self.weights = checked_weights(problem.objective, problem.weights, self.whole).reshape(self.active.shape).cpu()
         self.targets = None if problem.target_se is None else for_drops("target_se", problem.target_se, net)
         if self.targets is not None and not (self.targets * self.active).flatten(1).any(-1).all():
             raise ValueError("target_se must be positive for at least one user in each drop.")
         self.own = own_powers(problem.baselines, self.whole, self.plan.limits(self.plan.gains, self.budget))
-        for name in self.own.keys() & {"optimised", "policy", *(scheme.name for scheme in self.schemes)}:
+        for name in self.own.keys() & {"optimised", "policy", *(candidate.name for candidate in self.candidates)}:
             raise ValueError(f"The name {name!r} is that of one of our own rows. Give your baseline another.")
-        self.schemes += [Scheme(name, "fixed", net.num_pilots, own=True) for name in self.own]
+        self.candidates += [Candidate(name, "fixed", net.num_pilots, own=True) for name in self.own]
         books = [
             part
             for se in (self.plan.training, self.plan.scoring)
@@ -56,14 +56,14 @@ class Task:
         ]
         if problem.pilot_allocation != "fixed" and any(isinstance(b, PilotBook) and b.for_each_user for b in books):
             checks.warn("pilot_allocation has no effect on an SE whose pilot_book has a sequence for each user.")
-        for doubt in budget_doubts(self.budget, self.net):
-            checks.warn(doubt)
+        for warning in budget_warnings(self.budget, self.net):
+            checks.warn(warning)
 
     def blank_state(self) -> SearchState:
         limits = self.plan.limits(self.plan.gains, self.budget)
-        controls = torch.zeros_like(limits.controls(limits.inversion))
+        variables = torch.zeros_like(limits.variables(limits.inversion))
         pilots = self.net.pilots.cpu().expand(self.active.shape)
-        return SearchState(controls, pilots, len(self.schemes), self.climbed[0], self.targets is not None)
+        return SearchState(variables, pilots, len(self.candidates), self.optimised[0], self.targets is not None)
 
     def objective(self, state: SearchState, rows: Tensor, net: Network) -> Objective:
         weights, name = self.weights[rows].to(net.device), self.problem.objective
@@ -72,9 +72,11 @@ class Task:
         prices = Prices(*(state.tables[name][rows].to(net.device) for name in Prices._fields))
         return MinEnergy(weights, self.targets[rows].to(net.device), net, prices)
 
-    def drops(self, state: SearchState, rows: Tensor, scheme: int, pilots: Tensor | None = None) -> Drops:
-        """With a scheme's pilots, or with others of its length."""
-        pilots = state.pilots[rows, scheme].long() if pilots is None else pilots
-        net = with_pilots(self.plan.gains[rows].to(state.controls.device), pilots, self.schemes[scheme].num_pilots)
+    def drops(self, state: SearchState, rows: Tensor, candidate: int, pilots: Tensor | None = None) -> Drops:
+        """With a candidate's pilots, or with others of its length."""
+        pilots = state.pilots[rows, candidate].long() if pilots is None else pilots
+        net = with_pilots(
+            self.plan.gains[rows].to(state.variables.device), pilots, self.candidates[candidate].num_pilots
+        )
         limits = self.plan.limits(net, budget_of_drops(self.budget, self.net, rows))
         return Drops(rows, net, limits, self.objective(state, rows, net))

@@ -1,0 +1,92 @@
+"""The result of a run that stored neither its network nor its baselines."""
+
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.checks import listed
+from mmimo_torch.base.storage import load_versioned
+from mmimo_torch.commands.configs import refuse_functions
+from mmimo_torch.commands.options import options_of
+from mmimo_torch.commands.power_job import at_first_point, power_job
+from mmimo_torch.commands.runs import CHECKPOINT, CONFIG, RESULTS
+from mmimo_torch.network.views import with_pilots
+from mmimo_torch.power.legacy.checkpoints import check_scores, migrate
+from mmimo_torch.power.min_energy import MinEnergy
+from mmimo_torch.power.objectives import metrics
+from mmimo_torch.power.problem import Problem
+from mmimo_torch.power.result import PowerResult
+from mmimo_torch.power.search.steps import PowerSearch
+
+
+def rebuilt(folder: Path) -> PowerResult:
+    options = options_of("power-opt")
+    values = at_first_point(options.read(folder / CONFIG))
+    refuse_functions(values, {})
+    job = power_job(values, options.versions.get(folder / CONFIG, 1))
+    search = PowerSearch(Problem(**job.arguments), job.loaded.net, job.policy)
+    with np.load(folder / "powers.npz", allow_pickle=False) as file:
+        stored = {name: torch.from_numpy(file[name]) for name in ("pilot_power", "payload_power", "se", "pilots")}
+        length = int(file["num_pilots"]) if "num_pilots" in file else job.loaded.net.num_pilots
+    if stored["se"].shape != job.loaded.net.active.shape:
+        raise ValueError("The network of its config has another size than its powers.")
+    if (folder / CHECKPOINT).is_file() and "search" in (
+        checkpoint := load_versioned(folder / CHECKPOINT, "checkpoint")
+    ):
+        migrate(checkpoint, search, job.policy)
+        search.state.load(checkpoint["state_dict"])
+        if search.finished() and torch.allclose((result := search.result()).se, stored["se"], rtol=1e-5, atol=1e-9):
+            return result
+    search.state = search.task.blank_state()
+    return _without_checkpoint(search, stored, length, json.loads((folder / RESULTS).read_text("utf-8")))
+
+
+def _without_checkpoint(
+    search: PowerSearch, stored: dict[str, Tensor], length: int, summary: dict[str, Any]
+) -> PowerResult:
+    """The baselines are tuned again, and kept if they score what they did."""
+    task, fresh, rows = search.task, search.result(), torch.arange(len(stored["se"]))
+    candidate = max(n for n in task.optimised if task.candidates[n].num_pilots == length)
+    drops, se = search.drops(rows, candidate, stored["pilots"].long()), stored["se"].double()
+    powers = torch.stack([stored["pilot_power"], stored["payload_power"]], 1).double()
+    check_scores(task, drops, powers, se)
+    per_drop, baselines = summary["per_drop"], {}
+    for name, one in fresh.baselines.items():
+        then = torch.tensor(per_drop.get(name, {}).get("objective", math.nan), dtype=one.objective.dtype)
+        if "optimised" not in name and torch.allclose(
+            one.objective, then, rtol=0.05 if task.plan.scoring.sampled else 1e-4
+        ):
+            baselines[name] = one
+    if not baselines:
+        raise ValueError("No baseline scores what it did, so the network is another.")
+    if lost := [name for name in list(per_drop)[1:] if name not in baselines]:
+        checks.warn(
+            f"Without the run's checkpoint these baselines cannot be rebuilt, and are left out: {listed(lost)}."
+        )
+    if task.plan.scoring.sampled:
+        checks.warn("Without the run's checkpoint its baselines are scored on other blocks than its result.")
+    net, dtype = with_pilots(task.net, stored["pilots"].long(), length), task.net.dtype
+    figures = metrics(net, task.active, powers[:, 0], powers[:, 1], se)
+    if isinstance(drops.objective, MinEnergy):
+        figures["target_share"] = drops.objective.share(se).clamp_max(1)
+    objective = drops.objective.value(se, powers).to(dtype)
+    known: dict[str, Any] = {name: torch.tensor(values) for name, values in summary["search"].items()}
+    known |= {name: stored[name] for name in ("pilot_power", "payload_power", "se")}
+    return replace(
+        fresh,
+        **known,
+        objective=objective,
+        metrics={name: figure.to(dtype) for name, figure in figures.items()},
+        network=net,
+        baselines=baselines,
+        by_pilot_length={length: objective},
+        target_share=figures["target_share"].to(dtype) if "target_share" in figures else None,
+        unmet=None if task.targets is None else (se < task.targets) & task.active,
+    )

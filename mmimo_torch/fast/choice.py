@@ -1,0 +1,136 @@
+"""The one place that picks a shortcut. Each has a plain form, a fast form, and a condition on their arguments.
+
+A condition asks only for exact types and for the network's law. A subclass, a part with hooks, or a law that a fast
+form does not know takes the plain form. Of several shortcuts for one plain form, the first that applies is taken.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+from mmimo_torch.base.shortcuts import SHORTCUTS, Shortcut
+from mmimo_torch.efficiency.correlated_equivalent import links_in_any_basis
+from mmimo_torch.efficiency.downlink import DownlinkSE, couplings
+from mmimo_torch.efficiency.monte_carlo import MonteCarloSE, ScoringMonteCarloSE, mean_rates
+from mmimo_torch.efficiency.sources import simulated_symbols
+from mmimo_torch.fast.combiners import FORMS, fast_combine, fast_sinr, fast_vectors
+from mmimo_torch.fast.control_variate import rates_with_control_variate
+from mmimo_torch.fast.downlink import couplings_without_antennas
+from mmimo_torch.fast.estimate import DirectionalEstimate
+from mmimo_torch.fast.estimators import fast_estimate
+from mmimo_torch.fast.gram_factors import rates_of_gram_factors
+from mmimo_torch.fast.hardware import some_symbols
+from mmimo_torch.fast.monte_carlo import rates_of_estimates
+from mmimo_torch.fast.real_basis import RealLinks
+from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, our_name
+from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator, mmse_estimate
+from mmimo_torch.link.least_squares import LeastSquaresEstimator
+from mmimo_torch.link.receivers.equalizer import combine
+from mmimo_torch.link.signals import PilotBook
+from mmimo_torch.link.sinr import model_sinr
+from mmimo_torch.network.fading import Correlated, Toeplitz, Uncorrelated
+from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.views import has_iid_cells, is_cell_free
+
+
+def _known_law(net: Network) -> bool:
+    return type(fading_of(net)) in (Uncorrelated, Correlated, Toeplitz)
+
+
+def _estimable(book: PilotBook, net: Network) -> bool:
+    return _known_law(net) and (fading_of(net).white or book.is_orthogonal(net))
+
+
+def _papers_model(book: PilotBook, net: Network) -> bool:
+    return has_iid_cells(net) and book.is_orthogonal(net)
+
+
+def _correlated_cells(book: PilotBook, net: Network) -> bool:
+    return _estimable(book, net) and not fading_of(net).white and not is_cell_free(net)
+
+
+def _known_estimate(estimate: ChannelEstimate) -> bool:
+    return type(estimate) in (ChannelEstimate, DirectionalEstimate) and _known_law(estimate.network)
+
+
+def _ours(combiners: Iterable[AnyCombiner]) -> bool:
+    return all(map(our_name, combiners))
+
+
+def _default_parts(layer: DownlinkSE) -> bool:
+    hooked = any(part._forward_hooks or part._forward_pre_hooks for part in layer.children())
+    return layer._in_model and type(layer.estimator) is MMSEEstimator and layer._draws_the_law() and not hooked
+
+
+SHORTCUTS.extend(
+    [
+        Shortcut(
+            "the estimate as its distinct directions",
+            mmse_estimate,
+            fast_estimate,
+            lambda estimator, signal, links, p: (
+                type(estimator) in (MMSEEstimator, LeastSquaresEstimator)
+                and _estimable(estimator.pilot_book, links.net)
+            ),
+        ),
+        Shortcut(
+            "a combiner on those directions",
+            Combiner._vectors,
+            fast_vectors,
+            lambda combiner, equation, estimate, tau: type(combiner) in FORMS and _known_estimate(estimate),
+        ),
+        Shortcut(
+            "the SINR on those directions", model_sinr, fast_sinr, lambda g, estimate, tau: _known_estimate(estimate)
+        ),
+        Shortcut(
+            "a combiner together with its SINR",
+            combine,
+            fast_combine,
+            lambda combiner, estimate, tau: (
+                _ours([combiner]) and _known_estimate(estimate) and estimate._posterior is None
+            ),
+        ),
+        Shortcut(
+            "Monte Carlo on Gram factors",
+            mean_rates,
+            rates_of_gram_factors,
+            lambda layer, net, *_: _ours(layer._layers) and _papers_model(layer._book, net),
+        ),
+        Shortcut(
+            "a control variate",
+            mean_rates,
+            rates_with_control_variate,
+            lambda layer, net, *_: (
+                type(layer) is ScoringMonteCarloSE
+                and [*map(our_name, layer._layers)] == ["m-mmse"]
+                and _correlated_cells(layer._book, net)
+                and layer.num_blocks >= 16
+            ),
+        ),
+        Shortcut(
+            "Monte Carlo without the channels",
+            mean_rates,
+            rates_of_estimates,
+            lambda layer, net, *_: _estimable(layer._book, net),
+        ),
+        Shortcut(
+            "the downlink without antennas",
+            couplings,
+            couplings_without_antennas,
+            lambda layer, use, blocks, net, powers: (
+                _ours(layer._layers) and _papers_model(layer.pilots.pilot_book, net) and _default_parts(layer)
+            ),
+        ),
+        Shortcut(
+            "the real basis",
+            links_in_any_basis,
+            RealLinks,
+            lambda net, stations: _known_law(net) and fading_of(net).mirrored,
+        ),
+        Shortcut("some symbols behind hardware", simulated_symbols, some_symbols, lambda parts, net: parts._is_ours()),
+    ]
+)
+
+
+def has_control_variate(layer: Any, net: Network) -> bool:
+    shortcut = pick(mean_rates, layer, net) if isinstance(layer, MonteCarloSE) else None
+    return shortcut is not None and shortcut.fast is rates_with_control_variate

@@ -1,0 +1,1 @@
+"""Members that an earlier release offered on top of the fast forms."""

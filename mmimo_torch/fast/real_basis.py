@@ -1,0 +1,19 @@
+"""On a uniform linear array one rotation of the antennas makes every correlation matrix real, which halves the work."""
+
+from torch import Tensor
+
+from mmimo_torch.base.tensors import dense
+from mmimo_torch.network.fading import Fading, Toeplitz, all_lags
+from mmimo_torch.network.links import Links
+
+
+class RealLinks(Links):
+    """Links whose correlation is Qᴴ·R·Q, for the unitary Q = (I + i·J)/√2 with J the reversal of the antennas."""
+
+    def _matrices(self, fading: Fading) -> Tensor:
+        if type(fading) is not Toeplitz:
+            matrices = fading.covariance()
+            return matrices.imag.flip(-2).add_(matrices.real)
+        lags, size = all_lags(fading.values), fading.values.shape[-1]
+        real, imaginary = (dense(part).unfold(-1, size, 1) for part in (lags.real, lags.imag.flip(-1)))
+        return real.flip(-2) - imaginary

@@ -1,1 +1,0 @@
-"""From the received pilots to a `ChannelEstimate`."""

@@ -1,0 +1,1 @@
+"""Networks as the runs of an earlier release drew them."""

@@ -1,0 +1,53 @@
+"""Powers with what they score, and the record of a search."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from mmimo_torch.base.shapes import PerUser
+from mmimo_torch.network.network import Network
+
+
+class About(NamedTuple):
+    """What the table of a result says in words."""
+
+    name: str
+    objective: str
+    weighted: bool
+    scoring: str
+    own_rules: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, repr=False)
+class Allocation:
+    """Powers [..., L, K], the SE that they score, and for each drop [...] the objective and the metrics.
+
+    The metrics are "sum_se_per_cell", "geometric_mean", "percentile_5", "minimum" and "energy", and for min-energy
+    "target_share". Each is a figure of one drop: for the percentile of all users, pool `se`. `network` holds the
+    pilots that the allocation uses.
+    """
+
+    pilot_power: PerUser
+    payload_power: PerUser
+    se: PerUser
+    objective: Tensor
+    metrics: dict[str, Tensor]
+    network: Network
+
+    def __repr__(self) -> str:
+        return f"Allocation(shape={list(self.se.shape)}, mean objective={float(self.objective.mean()):.4g})"
+
+
+@dataclass(frozen=True, repr=False)
+class ResultFields(Allocation):
+    """The fields of a `PowerResult`, which a `Comparison` reads."""
+
+    baselines: dict[str, Allocation]
+    converged: Tensor
+    iterations: Tensor
+    kept_baseline: Tensor
+    by_pilot_length: dict[int, Tensor]
+    target_share: Tensor | None
+    unmet: Tensor | None
+    _about: About = About("optimised", "own", False, "the SE that was given")
