@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 import mmimo_torch as mm
+from tests import literal
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -98,3 +99,12 @@ def small_cell_free(seed=0, stations=5, users=4, pilots=2, antennas=2, correlate
     net = mm.Network.cell_free(gains, allocation, pilots, antennas, 20, 0.7, correlation=correlation, serving=serving)
     p, tau = torch.from_numpy(10 ** rng.uniform(-0.5, 0.5, (2, *drops, 1, users)))
     return net, p, tau
+
+
+def literal_se(vectors_of, net, p, blocks=400):
+    """Each block's SE by the equations in NumPy, for g as a function of the served estimates [L, M, K]."""
+    found, p = [], p * torch.ones_like(net.serving_gains)
+    for signal in observed(net, p, blocks)[1].numpy():
+        h, errors, _ = literal.estimates(net, p.numpy(), signal)
+        found.append(literal.sinr(net, p.numpy(), vectors_of(h.diagonal(0, 0, 1).transpose(2, 1, 0)), h, errors))
+    return net.prelog * torch.from_numpy(np.log2(1 + np.array(found)))

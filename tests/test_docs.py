@@ -1,10 +1,11 @@
 import re
 
 import pytest
+import torch
 
 import mmimo_torch as mm
 from mmimo_torch import training
-from tests.helpers import ROOT
+from tests.helpers import ROOT, close, literal_se, mean_is
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -41,3 +42,15 @@ def test_links_lead_somewhere():
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     assert [name for name in (*mm.__all__, *training.__all__) if f"`{name}`" not in text] == []
+
+
+def test_the_recipes_of_contributing_give_their_literal_values():
+    exec(code(ROOT / "CONTRIBUTING.md"), names := {})
+    net, p = names["net"], names["p"]
+    mean_is(literal_se(lambda h: h / abs(h), net, p), names["equal_gain"], 0.01)
+
+    own = names["with_law"]
+    lags = (torch.arange(16) - torch.arange(16).unsqueeze(-1)).abs()
+    same = net.replace(correlation=(0.5**lags).double())
+    mean_is(literal_se(lambda h: h, same, p), names["matched"], 0.01)
+    close(*(mm.optimize_power(one, train_on="deterministic").pilot_power for one in (own, same)), 1e-4)

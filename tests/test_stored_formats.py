@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pytest
 import torch
 
 import mmimo_torch as mm
@@ -55,3 +56,50 @@ def test_a_config_and_a_checkpoint_resume_to_results_of_the_same_form(tmp_path):
     close(*(summary["per_drop"]["optimised"]["objective"] for summary in (now, then)), rtol=1e-5)
     with np.load(tmp_path / "powers.npz") as now, np.load(STORED / "powers.npz") as then:
         assert all(now[name].shape == then[name].shape for name in then)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "name", ["sweep", "polishing", "cell_free", "max_min", "sum", "targets", "downlink", "hardware"]
+)
+def test_a_search_of_660a023_opens_and_resumes_to_its_result(name, tmp_path):
+    stored = DATA / "format4_runs" / name
+    shutil.copytree(stored / "interrupted", tmp_path, dirs_exist_ok=True)
+    assert mmimo("power-opt", "--resume", tmp_path, "--quiet") == 0
+    points = [path.parent.relative_to(stored / "finished") for path in (stored / "finished").rglob("result.npz")]
+    assert len(points) == (3 if name == "sweep" else 1)
+    for point in points:
+        now, then = (mm.load_result(folder / point) for folder in (tmp_path, stored / "finished"))
+        assert now.baselines.keys() >= then.baselines.keys()
+        # Those may be scored on other blocks.
+        close(now.objective, then.objective, rtol=0.03 if name in ("polishing", "cell_free", "hardware") else 1e-4)
+
+
+@pytest.mark.parametrize(("name", "command"), [("policy", "train-policy"), ("receiver", "learned-receiver")])
+def test_training_of_660a023_resumes_to_the_same_weights(name, command, tmp_path):
+    shutil.copytree(DATA / "format4_runs" / name / "interrupted", tmp_path, dirs_exist_ok=True)
+    assert mmimo(command, "--resume", tmp_path, "--quiet") == 0
+    now, then = (torch.load(x / f"{name}.pt")["weights"] for x in (tmp_path, DATA / "format4_runs" / name / "finished"))
+    for key in then:
+        close(now[key], then[key], atol=1e-3)
+
+
+def test_a_correlated_network_and_a_policy_trained_under_correlation():
+    policy = mm.PowerPolicy.load(DATA / "format4_runs" / "policy" / "finished" / "policy.pt")
+    close(
+        torch.stack(policy(mm.square_network(1, 1, 8, seed=3))),
+        reference("format4_runs/policy/outputs")["powers"],
+        1e-4,
+    )
+    close(
+        mm.load_network(DATA / "format4_runs" / "correlated_network.npz").correlation,
+        mm.square_network(1, 1, 2).correlation,
+    )
+
+
+def test_a_network_and_a_result_with_extras():
+    net, result = mm.load_network(DATA / "format5" / "network.npz"), mm.load_result(DATA / "format5" / "finished")
+    for one in (net, result.network):
+        close(one.extras["speed"], torch.arange(12).reshape(2, 3, 2))
+        close(one.angles, mm.hex_network(2, 1, 8, 2, num_cells=3).angles)
+    close(result.se, mm.ExactSE()(net, result.pilot_power, result.payload_power), 1e-6)

@@ -23,9 +23,9 @@ def pick_drops(tensor: Tensor, rank: int, batch: Sequence[int], drops: np.ndarra
     rows = np.broadcast_to(drop_numbers(tensor.shape[: tensor.ndim - rank]), tuple(batch)).flat[drops.ravel()]
     flat, steps = tensor.reshape(-1, *own), set(np.diff(rows).tolist())
     if steps <= {0} and len(rows):
-        return flat.select(0, int(rows[0])).expand(*drops.shape, *tail)
+        return flat.select(0, int(rows[0])).expand((*drops.shape, *tail))
     if steps == {1}:
         some = flat if len(rows) == len(flat) else flat.narrow(0, int(rows[0]), len(rows))
     else:
         some = flat.index_select(0, torch.from_numpy(rows).to(tensor.device))
-    return some.reshape(*drops.shape, *own).expand(*drops.shape, *tail)
+    return some.reshape((*drops.shape, *own)).expand((*drops.shape, *tail))

@@ -9,18 +9,18 @@ pilots. Everything here is float64, on tensors [stations, ...].
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.gradients import is_transformed
+from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.base.tensors import as_real
 from mmimo_torch.efficiency.theorems import effective_antennas
 
 _TAIL = 21.0  # Terms below exp(−21) are left out.
-_AT_ONCE = 5  # Factors under one logarithm. More could overflow.
 _SMOOTHING = 1.1  # The width, in steps, of a Gaussian that the trapezoid rule integrates to 1e-10.
 
 
@@ -31,8 +31,7 @@ def mmse_rate(num_antennas: int, weights: Tensor, signal: Tensor, contamination:
 
     # F/F(r) over all B directions, which a station's users share. Each divides its own factor out below.
     circle, z = torch.polar(torch.ones_like(angle), angle), r * u.exp()
-    powers = nn.functional.pad(weights * r, (0, -weights.shape[-1] % _AT_ONCE))
-    logarithm, product = (_Products.forward if is_transformed(powers) else _Products.apply)(powers, u.exp(), circle)
+    logarithm, product = products(weights * r, u.exp(), circle)
     on_line = torch.exp(num_antennas * u - (z - r) - logarithm)
     on_circle = grid.node_weights * product * torch.exp(r * (circle - 1) - 1j * num_antennas * angle)
     kernel = as_real(circle.unsqueeze(-2) / (u.exp().unsqueeze(-1) - circle.unsqueeze(-2)))
@@ -49,32 +48,12 @@ def mmse_rate(num_antennas: int, weights: Tensor, signal: Tensor, contamination:
     return (grid.step.unsqueeze(-1) * rest + gaussian * sinr.log1p()).sum(-2)
 
 
-class _Products(torch.autograd.Function):
-    """Π_b (1 + power_b·x) over its value at 1: the logarithm at real x [n, Q], and the product on the unit circle.
-
-    The divisor cancels, so it has no slope. torch's own slope of a product would wait on the device, to look for zeros.
-    """
-
-    @staticmethod
-    def forward(powers: Tensor, ratios: Tensor, circle: Tensor) -> tuple[Tensor, Tensor]:
-        free = (1 + powers.detach()).reciprocal()
-        free, shares = free.unsqueeze(-2), (powers * free).unsqueeze(-2)
-        line, ring = (torch.addcmul(free.to(x.dtype), shares.to(x.dtype), x.unsqueeze(-1)) for x in (ratios, circle))
-        return line.unflatten(-1, (_AT_ONCE, -1)).prod(-2).log().sum(-1), ring.prod(-1)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, Tensor]) -> None:
-        ctx.save_for_backward(*inputs, output[1])
-
-    @staticmethod
-    def backward(ctx: Any, by_logarithm: Tensor, by_product: Tensor) -> tuple[Tensor, None, None]:
-        powers, ratios, circle, product = ctx.saved_tensors
-        line = (ratios.reciprocal().unsqueeze(-1) + powers.unsqueeze(-2)).reciprocal_()
-        # x/(1 + power·x) = (x + power)/|1 + power·x|² on the circle, which keeps the large tensors real.
-        ring = torch.addcmul((1 + powers.square()).unsqueeze(-2), powers.unsqueeze(-2), 2 * circle.real.unsqueeze(-1))
-        pull = by_product.conj() * product
-        first, second = (torch.stack([(pull * circle).real, pull.real], dim=-2) @ ring.reciprocal_()).unbind(-2)
-        return (by_logarithm.unsqueeze(-2) @ line).squeeze(-2) + first + second * powers, None, None
+@plain_form
+def products(powers: Tensor, ratios: Tensor, circle: Tensor) -> tuple[Tensor, Tensor]:
+    """Π_b (1 + power_b·x) over its value at 1: the logarithm at real x [n, Q], and the product on the unit circle."""
+    free = (1 + powers.detach()).reciprocal().unsqueeze(-2)  # The divisor cancels, so it needs no slope.
+    line, ring = (free + free * powers.unsqueeze(-2) * x.unsqueeze(-1) for x in (ratios, circle))
+    return line.log().sum(-1), ring.prod(-1)
 
 
 class _Grid(NamedTuple):

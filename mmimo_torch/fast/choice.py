@@ -7,9 +7,11 @@ form does not know takes the plain form. Of several shortcuts for one plain form
 from collections.abc import Iterable
 from typing import Any
 
-from mmimo_torch.base.shortcuts import SHORTCUTS, Shortcut
+from mmimo_torch.base.gradients import is_transformed
+from mmimo_torch.base.shortcuts import SHORTCUTS, Shortcut, pick
 from mmimo_torch.efficiency.correlated_equivalent import links_in_any_basis
 from mmimo_torch.efficiency.downlink import DownlinkSE, couplings
+from mmimo_torch.efficiency.mmse_law import products
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE, ScoringMonteCarloSE, mean_rates
 from mmimo_torch.efficiency.sources import simulated_symbols
 from mmimo_torch.fast.combiners import FORMS, fast_combine, fast_sinr, fast_vectors
@@ -17,6 +19,7 @@ from mmimo_torch.fast.control_variate import rates_with_control_variate
 from mmimo_torch.fast.downlink import couplings_without_antennas
 from mmimo_torch.fast.estimate import DirectionalEstimate
 from mmimo_torch.fast.estimators import fast_estimate
+from mmimo_torch.fast.exact_products import fast_products
 from mmimo_torch.fast.gram_factors import rates_of_gram_factors
 from mmimo_torch.fast.hardware import some_symbols
 from mmimo_torch.fast.monte_carlo import rates_of_estimates
@@ -125,6 +128,9 @@ SHORTCUTS.extend(
             links_in_any_basis,
             RealLinks,
             lambda net, stations: _known_law(net) and fading_of(net).mirrored,
+        ),
+        Shortcut(
+            "the products of the exact SE", products, fast_products, lambda powers, *_: not is_transformed(powers)
         ),
         Shortcut("some symbols behind hardware", simulated_symbols, some_symbols, lambda parts, net: parts._is_ours()),
     ]

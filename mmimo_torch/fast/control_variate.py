@@ -49,7 +49,7 @@ def rates_with_control_variate(
             return white, received_with(estimator.estimate(white), interference)
 
         aside = CommonSeed(derive_seed(blocks.seed, "set aside", tile.stations))
-        root = _root_of_form(estimator, drawn(_SET_ASIDE, aside)[1])
+        root = _root_of_form(estimator, drawn(_SET_ASIDE, aside)[1], tau)
 
         def draw(some: range, seed: int) -> dict[str, Tensor]:
             white, received = drawn(len(some), seed)
@@ -69,7 +69,7 @@ def rates_with_control_variate(
         return over_blocks(source, [Statistic(dict, result)], blocks._replace(groups=blocks.total), net, powers)
 
 
-def _root_of_form(estimator: CorrelatedMMSE, y: Received) -> Tensor:
+def _root_of_form(estimator: CorrelatedMMSE, y: Received, tau: Tensor) -> Tensor:
     """F [..., J, K, M, M] with Q = Fᴴ·F for each served user, scaled so that tr Q is 1 or 0."""
     links, matrices = estimator.links, estimator.parts[0].matrices
     lower = factor_covariance(y.directions, y.per_pilot.weights, y.noise.root)[1].to(torch.complex128)
@@ -82,7 +82,7 @@ def _root_of_form(estimator: CorrelatedMMSE, y: Received) -> Tensor:
     if not matrices.is_complex():  # In the real basis the means are real too.
         weights, resolvent = weights.real, resolvent.real
     same_pilot = links.own(links.pilots).unsqueeze(-1) == links.pilots.unsqueeze(-2)
-    amplitudes = safe_sqrt(estimator.snr * links.snr(y.interference.payload_power))
+    amplitudes = safe_sqrt(estimator.snr * links.snr(tau))
     weights = (weights * same_pilot * amplitudes.unsqueeze(-2)).to(matrices.dtype)
     mixed = (weights @ matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:])  # Σ w·A = this times the whitenerᴴ
     left = torch.linalg.cholesky_ex(resolvent)[0].mH.to(matrices.dtype).unsqueeze(-3)
