@@ -16,6 +16,7 @@ _COMMANDS = {
     "reproduce": "draw the paper's figures, and check its claims",
     "learned-receiver": "train a receiver, and measure its BER beside the linear ones",
     "inspect": "show how a network file is understood",
+    "check": "test this machine's GPU against the CPU, layer by layer",
 }
 
 
@@ -53,3 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _fail(message: str) -> int:
     print(f"mmimo: error: {' '.join(message.splitlines())}", file=sys.stderr)
     return 2
+
+
+if __name__ == "__main__":
+    sys.exit(main())

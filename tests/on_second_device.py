@@ -1,10 +1,14 @@
 """The layers, the search and the training give the CPU's results on another device. Run by test_devices.py."""
 
+import sys
 import warnings
+from unittest import mock
 
+import pytest
 import torch
 
 import mmimo_torch as mm
+from mmimo_torch.commands.check import check_device
 from mmimo_torch.training import LinkTraining, PolicyTraining
 from mmimo_torch.training.power import PowerOptimization, search_of
 from tests import second_device
@@ -48,9 +52,27 @@ def training(net, *_):
     return gradients
 
 
+def check():
+    check_device(DEVICE)
+    wide = mm.hex_network(2, 1, 40, num_cells=3).to(DEVICE)
+    assert mm.EmpiricalSE(["zf", "m-zf"], num_blocks=16)(wide, *[mm.channel_inversion(wide)] * 2).isfinite().all()
+    right = second_device.on_cpu
+
+    def wrong(function, args, kwargs):
+        """Products of float64 that are wrong in the fourth digit."""
+        result = right(function, args, kwargs)
+        on_device = sys._getframe(1).f_locals["ours"]
+        return result * 1.0001 if function is torch.ops.aten.bmm.default and on_device else result
+
+    with mock.patch.object(second_device, "on_cpu", wrong), pytest.raises(ValueError, match="Do not trust"):
+        check_device(DEVICE)
+
+
 def main():
     warnings.simplefilter("ignore", RuntimeWarning)
     second_device.install()
+    torch.use_deterministic_algorithms(True)
+    check()
     for inputs, works in (
         (small(cells=2, drops=(2,)), (layers, searches, training)),
         (small(cells=2, correlated=True), (layers,)),

@@ -14,6 +14,7 @@ _setup_privateuseone_for_python_backend("sim")
 DEVICE = torch.device("sim", 0)
 aten = torch.ops.aten
 INDEXING = {aten.index.Tensor, aten.index_put_.default, aten.index_put.default, aten._index_put_impl_.default}
+SVD = {aten._linalg_svd, aten.linalg_pinv}
 TRANSFERS = {aten.copy_.default, aten._to_copy.default}
 
 
@@ -56,6 +57,11 @@ def check_devices(function, args, tensors):
             mixed |= isinstance(value, OnDevice) != isinstance(target, OnDevice) and value.ndim > 0
     else:  # A CPU scalar may join in.
         mixed = function not in TRANSFERS and any(not isinstance(x, OnDevice) and x.ndim for x in tensors)
+    # CUDA has no deterministic median along an axis, and runs an SVD above 32 × 32 one matrix at a time.
+    if function in (aten.nanmedian.dim, aten.median.dim) and torch.are_deterministic_algorithms_enabled():
+        raise RuntimeError(f"{function} does not have a deterministic implementation.")
+    if function.overloadpacket in SVD and args[0].ndim > 2 and max(args[0].shape[-2:]) > 32:
+        raise RuntimeError(f"{function} would loop over a batch of large matrices.")
     if mixed:
         raise RuntimeError(f"Expected all tensors to be on the same device, in {function}.")
 

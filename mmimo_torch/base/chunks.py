@@ -8,18 +8,18 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.checks import check_positive, has_values
+from mmimo_torch.base.checks import check_positive, has_values, warn
 
 _BYTES_PER_ENTRY = 128  # In complex128, with the temporaries around it.
 _CACHE = 2**21
 _GRAPH_ON_CPU = 2**25
 _bound: ContextVar[float | None] = ContextVar("memory_gb", default=None)
+_readings: ContextVar[dict[torch.device, int] | None] = ContextVar("capacities", default=None)
 
 
 def check_memory(memory_gb: float | None) -> float | None:
@@ -30,9 +30,11 @@ def check_memory(memory_gb: float | None) -> float | None:
 def memory_bound(memory_gb: float | None) -> Iterator[None]:
     """The user's bound, for all chunks inside. None keeps the bound that holds already."""
     token = _bound.set(check_memory(memory_gb) or _bound.get())
+    reading = _readings.set({} if _readings.get() is None else _readings.get())
     try:
         yield
     finally:
+        _readings.reset(reading)
         _bound.reset(token)
 
 
@@ -41,14 +43,18 @@ def capacity(like: Tensor) -> int:
     if bound := _bound.get():
         return max(1, int(bound * 1e9 / _BYTES_PER_ENTRY))
     if like.device.type == "cuda" and has_values(like):
-        return _cuda_capacity(like.device)
+        readings = _readings.get()  # One call keeps one reading, also in its backward pass.
+        if readings is None:
+            return _cuda_capacity(like.device)
+        return readings.get(like.device) or readings.setdefault(like.device, _cuda_capacity(like.device))
     return _CACHE if like.device.type == "cpu" else 8 * _CACHE
 
 
-@cache
 def _cuda_capacity(device: torch.device) -> int:
-    """At most half of what is free. It is read once and rounded, so that one seed keeps giving the same draws."""
-    return 2 ** int(math.log2(max(1, torch.cuda.mem_get_info(device)[0] / 2 / _BYTES_PER_ENTRY)))
+    """A quarter of the card, so that one seed keeps giving the same draws. Less if under half of the card is free."""
+    free, total = torch.cuda.mem_get_info(device)
+    free += torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)  # torch's cache is free too.
+    return 2 ** int(math.log2(max(1, min(free / 2, total / 4) / _BYTES_PER_ENTRY)))
 
 
 def how_many(entries: float, like: Tensor) -> int:
@@ -56,9 +62,23 @@ def how_many(entries: float, like: Tensor) -> int:
     return max(1, int(capacity(like) / max(entries, 1)))
 
 
+def room_for_graph(drops: int) -> int:
+    """Under a user's bound, a chunk that keeps its graph takes fewer drops. That changes no draw that they share."""
+    return max(1, drops // 2) if _bound.get() else drops
+
+
 def graph_fits(entries: float, like: Tensor) -> bool:
     """Whether to keep the graph of this much work. If not, it is run again in the backward pass."""
-    return entries <= (_GRAPH_ON_CPU if like.device.type == "cpu" and not _bound.get() else capacity(like))
+    if _bound.get():  # A graph keeps the temporaries too.
+        return 8 * entries <= capacity(like)
+    return entries <= (_GRAPH_ON_CPU if like.device.type == "cpu" else capacity(like))
+
+
+def warn_of_least_need(entries: float, with_graph: bool) -> None:
+    """For work that cannot be split any further."""
+    need = entries * _BYTES_PER_ENTRY * (2.5 if with_graph else 1) / 1e9
+    if (bound := _bound.get()) and need > 1.5 * bound and need > 0.05:
+        warn(f"memory_gb is {bound:g}, but one block of this network needs up to {need:.2g} GB, and cannot be split.")
 
 
 class Size(NamedTuple):

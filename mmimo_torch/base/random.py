@@ -12,6 +12,7 @@ from mmimo_torch.base.checks import check_count, has_values
 from mmimo_torch.base.shapes import Seed
 
 MAX_SEED = 2**63 - 1
+_on_cpu = ContextVar("on_cpu", default=False)
 _record: ContextVar[list[tuple[int, tuple[int, ...]]] | None] = ContextVar("streams", default=None)
 
 
@@ -52,6 +53,16 @@ def as_integer(seed: Seed) -> int:
     return seed if isinstance(seed, CommonSeed) else check_count("seed", seed, MAX_SEED, least=0)
 
 
+@contextmanager
+def drawing_on_the_cpu() -> Iterator[None]:
+    """Every device then sees the same random numbers, so that its results can be compared with the CPU's."""
+    token = _on_cpu.set(True)
+    try:
+        yield
+    finally:
+        _on_cpu.reset(token)
+
+
 def generator_on(device: torch.device) -> torch.Generator:
     return torch.Generator(device)
 
@@ -69,9 +80,10 @@ class RandomStream:
 
     def __init__(self, seed: Seed, like: Tensor, *purpose: object) -> None:
         self.device, self.dtype = like.device, like.dtype.to_real()
+        self.source = torch.device("cpu") if _on_cpu.get() else like.device
         self.generator, self.common, self._record = None, isinstance(seed, CommonSeed), _record.get()
         if has_values(like):
-            self.generator = generator_on(like.device).manual_seed(derive_seed(as_integer(seed), *purpose))
+            self.generator = generator_on(self.source).manual_seed(derive_seed(as_integer(seed), *purpose))
 
     def over(self, drops: Sequence[int]) -> tuple[int, ...]:
         """The axes of a draw for these drops."""
@@ -82,19 +94,21 @@ class RandomStream:
         if self._record is not None and self.generator is not None:
             self._record.append((self.generator.initial_seed(), shape))
             self._record = None
-        draw = torch.randn(shape, dtype=torch.complex64, device=self.device, generator=self.generator)
-        return draw.to(self.dtype.to_complex())
+        draw = torch.randn(shape, dtype=torch.complex64, device=self.source, generator=self.generator)
+        return draw.to(self.device, self.dtype.to_complex())
 
     def exponential(self, *shape: int) -> Tensor:
-        uniform = torch.rand(shape, dtype=torch.float32, device=self.device, generator=self.generator)
-        return -torch.log1p(-uniform).to(self.dtype)
+        uniform = torch.rand(shape, dtype=torch.float32, device=self.source, generator=self.generator)
+        return -torch.log1p(-uniform).to(self.device, self.dtype)
 
     def gamma(self, concentration: Tensor) -> Tensor:
         # torch.distributions takes no generator.
-        return torch._standard_gamma(concentration.float(), generator=self.generator).to(self.dtype)
+        return torch._standard_gamma(concentration.to(self.source, torch.float32), generator=self.generator).to(
+            self.device, self.dtype
+        )
 
     def bits(self, *shape: int) -> Tensor:
-        return torch.randint(2, shape, dtype=torch.uint8, device=self.device, generator=self.generator)
+        return torch.randint(2, shape, dtype=torch.uint8, device=self.source, generator=self.generator).to(self.device)
 
 
 def bartlett(stream: RandomStream, batch: tuple[int, ...], num_antennas: int, size: int) -> Tensor:
@@ -112,5 +126,5 @@ def bartlett(stream: RandomStream, batch: tuple[int, ...], num_antennas: int, si
 
 
 def keeping_global_state() -> AbstractContextManager[None]:
-    """For Sionna, which reseeds torch. It leaves alone the GPUs of a process that has not used them."""
-    return torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else [])
+    """For Sionna, which reseeds torch. It starts CUDA and reseeds every GPU, also those that are not yet in use."""
+    return torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_available() else [])

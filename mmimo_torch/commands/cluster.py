@@ -1,7 +1,11 @@
-"""Which processes make up a job. Lightning reads that from the environment, so the environment is set right first."""
+"""Which processes make up a job, and which of them prints.
+
+Lightning reads the processes from the environment, so the environment is set right first.
+"""
 
 import os
 import re
+import sys
 
 _RANKS = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
 
@@ -34,3 +38,13 @@ def join_cluster(devices: int, num_nodes: int) -> list[str]:
 def is_first_process() -> bool:
     """Under DDP every rank runs the whole command, and only the first one prints and writes."""
     return all(os.environ.get(name, "0") == "0" for name in _RANKS)
+
+
+def say(text: str) -> None:
+    if is_first_process():
+        print(text, flush=True)
+
+
+def warn(text: str) -> None:
+    if is_first_process():
+        print(f"warning: {text}", file=sys.stderr, flush=True)

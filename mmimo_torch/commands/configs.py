@@ -1,13 +1,14 @@
 """Config files: where they are found, how they are read, and what they may not do."""
 
 import re
-import shlex
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import yaml
 
+from mmimo_torch.commands.cluster import warn
 from mmimo_torch.commands.groups import Values
+from mmimo_torch.commands.terminal import command_line
 from mmimo_torch.files.grid import read_text
 from mmimo_torch.files.remarks import Remarks
 
@@ -63,7 +64,7 @@ def refuse_functions(stored: Values, typed: Values) -> None:
         raise ValueError(
             f"The config's {' and '.join(missing)} names code, and only the command line may run code. If you trust "
             "it, "
-            f"add {' '.join(f'--{name} {shlex.join(words)}' for name, words in missing.items())}"
+            f"add {' '.join(f'--{name} {command_line(words)}' for name, words in missing.items())}"
         )
 
 
@@ -80,6 +81,7 @@ def config_lines(path: Path) -> list[tuple[str, Any]]:
         where = f" at line {mark.line + 1}" if mark else ""
         raise ValueError(f"This is not valid YAML{where}: {getattr(error, 'problem', 'a stray character')}.") from None
     if root is None:
+        warn(f"{path} sets no option, so the defaults hold.")
         return []
     if not isinstance(root, yaml.MappingNode):
         raise ValueError('A config holds lines of "option: value", with a space after the colon.')

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -13,12 +14,14 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.intervals import bootstrap_interval, mean_interval, pooled_percentiles
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing
+from mmimo_torch.commands.cluster import say, warn
+from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import open_network, resolve
-from mmimo_torch.commands.options import SIZES, Sweep
+from mmimo_torch.commands.options import MAX_POINTS, SIZES, Sweep
 from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
-from mmimo_torch.commands.runs import RESULTS, Run, say, tell, warn
+from mmimo_torch.commands.runs import Run, tell
 from mmimo_torch.efficiency.deterministic import DeterministicSE, works_under_correlation
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.methods import default_blocks, se_of_drops
@@ -33,8 +36,8 @@ from mmimo_torch.network.views import require_cells, require_iid, sum_name
 from mmimo_torch.power.comparison import POOLED
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
-from mmimo_torch.reports.figures import save
-from mmimo_torch.reports.sweep import sweep_distribution, sweep_figure, sweep_table
+from mmimo_torch.reports.figures import drawn
+from mmimo_torch.reports.sweep import AXES, sweep_distribution, sweep_figure, sweep_table
 from mmimo_torch.reports.tables import write_json, write_records
 
 
@@ -55,6 +58,10 @@ class _Networks:
             tell(loaded.remarks)
             self.sampled_file = loaded.from_samples
             self.from_file = loaded.net.to(self.source.dtype).flatten()
+
+    def seams(self, sweep: Sweep) -> list[str]:
+        reuses: Sequence[Any] = [] if self.from_file is not None else sweep.pilot_reuse or [self.layout.pilot_reuse]
+        return [note for reuse in reuses for note in replace(self.layout, pilot_reuse=reuse).seams()]
 
     def at(self, sizes: dict[str, Any], first_only: bool = False) -> Network:
         given: dict[str, Any] = {name: size for name, size in sizes.items() if size is not None}
@@ -81,37 +88,51 @@ class _Networks:
 
 def main(options: Options, given: Values) -> None:
     run = Run(options, given)
-    sweep = build(Sweep, run.values)
-    networks = _Networks(sweep, run.values)
-    sizes = [dict(zip(SIZES, point, strict=True)) for point in product(*(getattr(sweep, n) or [None] for n in SIZES))]
-    for size in sizes:  # A network that cannot exist should fail now, and not after an hour.
-        sweep = sweep.resolved(net := networks.at(size, first_only=True))
-        _check_methods(sweep, net)
-    run.start(networks.source, networks.layout, networks.file, sweep)
+    lists = options.swept(run.values)
+    checks.check_count("The number of points", math.prod(map(len, lists.values())), MAX_POINTS)
+    settings = [dict(zip(lists, chosen, strict=True)) for chosen in product(*lists.values())]
+    studies = [_study(run.values | setting) for setting in settings]  # A point that cannot exist should fail now.
+    networks, sweep, _ = studies[0]
+    run.start(*([run.problem_values()] if lists else [networks.source, networks.layout, networks.file, sweep]))
 
-    if networks.from_file is None:
-        reuses: Sequence[Any] = sweep.pilot_reuse or [networks.layout.pilot_reuse]
-        tell(Remarks([note for reuse in reuses for note in replace(networks.layout, pilot_reuse=reuse).seams()]))
-    if networks.layout.sampled or networks.sampled_file:
+    notes = [note for networks, sweep, _ in studies for note in networks.seams(sweep)]
+    tell(Remarks(list(dict.fromkeys(notes))))
+    if any(networks.layout.sampled or networks.sampled_file for networks, *_ in studies):
         warn(
             "The sweep is on the Gaussian model of the samples. For the SE on the samples themselves, use EmpiricalSE."
         )
     records: list[dict[str, Any]] = []
-    for size in tqdm(sizes, unit="network", disable=run.output.quiet):
+    work = [(setting, *study[:2], size) for setting, study in zip(settings, studies, strict=True) for size in study[2]]
+    for setting, networks, sweep, size in tqdm(work, unit="network", disable=run.output.quiet):
         net = networks.at(size).to(run.device)
-        records += _points(net, size["pilot_reuse"] or networks.layout.pilot_reuse, sweep, networks.source.seed)
+        points = _points(net, size["pilot_reuse"] or networks.layout.pilot_reuse, sweep, networks.source.seed)
+        records += [setting | point for point in points]
     if not records:
         raise ValueError("No point of the sweep exists.")
-    users = [record.pop("users") for record in records]
+    users, axes = [record.pop("users") for record in records], [*AXES, *lists]
     arrays: dict[str, Any] = {f"se_{row}": se for row, se in enumerate(users)}
     with replacing(run.folder / "users.npz") as file:
         np.savez(file, **arrays, format_version=FORMAT_VERSION)
-    save(sweep_distribution(records, users), run.folder / "se_distribution")
-    say(f"\n{sweep_table(records, sum_name(net))}")
+    say(f"\n{sweep_table(records, axes, sum_name(net))}")
     write_records(run.folder / "sweep.csv", records)
-    save(sweep_figure(records, sum_name(net)), run.folder / "sweep")
     write_json(run.folder / RESULTS, {"points": records})
+    figures = {
+        "se_distribution": partial(sweep_distribution, records, axes, users),
+        "sweep": partial(sweep_figure, records, axes, sum_name(net)),
+    }
+    drawn(figures, run.folder)
     run.farewell(tensorboard=False)
+
+
+def _study(values: Values) -> tuple[_Networks, Sweep, list[dict[str, Any]]]:
+    """The networks, the checked options, and the sizes to go through."""
+    sweep = build(Sweep, values)
+    networks = _Networks(sweep, values)
+    sizes = [dict(zip(SIZES, point, strict=True)) for point in product(*(getattr(sweep, n) or [None] for n in SIZES))]
+    for size in sizes:
+        sweep = sweep.resolved(net := networks.at(size, first_only=True))
+        _check_methods(sweep, net)
+    return networks, sweep, sizes
 
 
 def _check_methods(sweep: Sweep, net: Network) -> None:

@@ -5,6 +5,8 @@ import os
 import signal
 import time
 import warnings
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +20,12 @@ from tqdm import tqdm
 
 from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.commands.cluster import is_first_process
-from mmimo_torch.commands.runs import CHECKPOINT
-from mmimo_torch.commands.terminal import Terminated
+from mmimo_torch.commands.folders import CHECKPOINT
+from mmimo_torch.commands.options import logged_options
+from mmimo_torch.commands.runs import Run
+from mmimo_torch.commands.terminal import Terminated, at_exit
 from mmimo_torch.power.search.state import DONE
+from mmimo_torch.reports.board import Settings, settings_of
 from mmimo_torch.training.power import PowerOptimization, search_of
 
 
@@ -68,11 +73,13 @@ class Bar(lightning.Callback):
         done, total, unit, _ = _progress(trainer, module)
         if self.bar is None:
             start = self.finished * total + done
-            self.bar = tqdm(total=self.jobs * total, initial=start, unit=unit, disable=self.quiet, mininterval=0.5)
+            self.bar = tqdm(
+                total=self.jobs * total, initial=start, unit=unit, disable=self.quiet, mininterval=0.5, miniters=0
+            )
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
         done, total, _unit, remark = _progress(trainer, module)
-        self.bar.n = self.finished * total + done
+        self.bar.total, self.bar.n = self.jobs * total, self.finished * total + done
         self.bar.set_postfix_str(remark, refresh=False)
         self.bar.update(0)
 
@@ -130,15 +137,22 @@ def fit(
         )
         # Lightning's handler of SIGTERM waits for the other ranks, and hangs if they are at work. Ours stays.
         trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+        at_exit.push(partial(_pass_on_sigterm, trainer.strategy.launcher))
         try:
             trainer.fit(job, ckpt_path=checkpoint if checkpoint.exists() else None)
-        except Terminated:
-            if trainer.strategy.launcher is not None:
-                trainer.strategy.launcher.kill(signal.SIGTERM)
-            raise
         except SystemExit:  # Lightning's answer to Ctrl-C.
             if trainer.interrupted:
                 raise KeyboardInterrupt from None
             raise
     if bar.finished + 1 >= bar.jobs and torch.distributed.is_available() and torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()
+
+
+def _pass_on_sigterm(launcher: Any, raised: type[BaseException] | None, *_: Any) -> None:
+    """The ranks that a sweep's first job starts serve its later jobs too, so this holds until the command ends."""
+    if raised is Terminated and launcher is not None:
+        launcher.kill(signal.SIGTERM)
+
+
+def shown_settings(run: Run, swept: Sequence[str] = ()) -> Settings:
+    return settings_of(run.options.command, run.settings, run.values, swept, logged_options())

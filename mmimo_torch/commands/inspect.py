@@ -1,10 +1,11 @@
 """Show how a network file is understood, and warn where its numbers look implausible."""
 
+from mmimo_torch.commands.cluster import say
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import describe
 from mmimo_torch.commands.options import Subject
 from mmimo_torch.commands.parsing import Options
-from mmimo_torch.commands.runs import Run, say, tell
+from mmimo_torch.commands.runs import Run, tell
 from mmimo_torch.files.load import read_network
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.reports.figures import save

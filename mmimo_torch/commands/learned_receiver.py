@@ -11,13 +11,14 @@ from tqdm import tqdm
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import cpu_generator, derive_seed
-from mmimo_torch.commands.cluster import is_first_process
-from mmimo_torch.commands.fitting import fit
+from mmimo_torch.commands.cluster import is_first_process, say
+from mmimo_torch.commands.fitting import fit, shown_settings
+from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import Layout, NetworkOptions, describe, open_network, resolve
 from mmimo_torch.commands.options import ReceiverOptions, Testing
 from mmimo_torch.commands.parsing import Options
-from mmimo_torch.commands.runs import RESULTS, Run, say, tell
+from mmimo_torch.commands.runs import Run, tell
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.coding import LDPC
@@ -29,8 +30,8 @@ from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.power.inversion import channel_inversion
-from mmimo_torch.reports.board import Board, shown_settings
-from mmimo_torch.reports.figures import save
+from mmimo_torch.reports.board import Board
+from mmimo_torch.reports.figures import drawn
 from mmimo_torch.reports.link import LinkCurves
 from mmimo_torch.reports.tables import write_json, write_records
 from mmimo_torch.training.learning import LinkTraining
@@ -109,15 +110,14 @@ def main(options: Options, given: Values) -> None:
     )
 
     say(f"\n{curves.text()}")
-    figure = curves.figure()
+    write_records(run.folder / "link.csv", curves.records())
+    write_json(run.folder / RESULTS, {"points": curves.records(), "ber_change": curves.changes()})
+    figures = drawn({"ber_and_rate": curves.figure}, run.folder)
     with Board(run.folder / "tensorboard") as board:
         middle = curves.reports["learned"][curves.middle]
         scores = {"ber": middle.ber.mean, "rate": middle.rate.mean}
-        board.show("learned", how.num_steps, {"ber_and_rate": figure}, curves.rows("ber"))
-        board.summarise("learned", how.num_steps, shown_settings(run.settings, run.values), scores)
-    save(figure, run.folder / "ber_and_rate")
-    write_records(run.folder / "link.csv", curves.records())
-    write_json(run.folder / RESULTS, {"points": curves.records(), "ber_change": curves.changes()})
+        board.show("learned", how.num_steps, figures, curves.rows("ber"))
+        board.summarise("learned", how.num_steps, shown_settings(run), scores)
     run.farewell()
 
 

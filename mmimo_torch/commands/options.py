@@ -58,7 +58,7 @@ class SearchFiles:
 
 @dataclass(frozen=True, kw_only=True)
 class PowerSweep:
-    """Sweeps, with a run for each of several values.
+    """Sweeps, with a run for each of several values. Any other number or choice of the problem takes several too.
 
     Args:
         num_antennas: M; 100 by default for a layout.
@@ -79,12 +79,12 @@ class PowerSweep:
 
 
 SIZES = ("num_antennas", "users_per_cell", "pilot_reuse")
-_MAX_POINTS = 10_000
+MAX_POINTS = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sweep:
-    """What to sweep. Each of the first seven takes a list.
+    """What to sweep. Any number or choice takes several values.
 
     Args:
         num_antennas: M; by default the network's.
@@ -156,7 +156,7 @@ class Sweep:
         if self.power_watts is not None and checks.check_positive("power_watts", self.power_watts) and self.snr_db:
             raise ValueError("Give the powers once: as snr_db or as power_watts.")
         lists = [getattr(self, name) or [0] for name in (*SIZES, "snr_db", "combiner", "adc_bits", "evm")]
-        checks.check_count("The number of points", math.prod(map(len, lists)), _MAX_POINTS)
+        checks.check_count("The number of points", math.prod(map(len, lists)), MAX_POINTS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -263,6 +263,17 @@ class Study:
     seed: int = 0
 
 
+@dataclass(frozen=True, kw_only=True)
+class Device:
+    """What to test.
+
+    Args:
+        device: cpu or cuda; by default CUDA where there is one.
+    """
+
+    device: str | None = None
+
+
 _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
     "power-opt": (
         "Optimise pilot and payload powers, and compare them with channel inversion and other baselines.",
@@ -289,6 +300,7 @@ _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
         "Draw the paper's three figures, print its published gains beside ours, and check its other claims.",
         (Study, Output),
     ),
+    "check": ("Run each layer and a short search on your device, and compare them with the CPU in float64.", (Device,)),
 }
 
 
@@ -309,7 +321,9 @@ _NARROWER: dict[str, dict[str, str | None]] = {
 
 def options_of(command: str) -> Options:
     description, groups = _COMMANDS[command]
-    return Options(command, description, groups, _NARROWER.get(command, {}))
+    return Options(
+        command, description, groups, _NARROWER.get(command, {}), sweeps=command in ("power-opt", "evaluate", "compare")
+    )
 
 
 def parsed(command: str, arguments: Sequence[str]) -> tuple[Options, Values]:
@@ -318,3 +332,10 @@ def parsed(command: str, arguments: Sequence[str]) -> tuple[Options, Values]:
         options.parser.usage = "%(prog)s FILE [--OPTION VALUE ...]"
         arguments = ["--network", *arguments] if arguments and not arguments[0].startswith("-") else arguments
     return options, options.parse(arguments)
+
+
+def logged_options() -> dict[str, type]:
+    """The type of each option of the commands that write to TensorBoard."""
+    commands = ("learned-receiver", "train-policy", "power-opt")
+    kinds = {name: kind for command in commands for name, (kind, _) in options_of(command).kinds.items()}
+    return {name: kind for name, kind in kinds.items() if name not in (*names_of(Output), *names_of(Processes))}

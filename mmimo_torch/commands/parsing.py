@@ -38,6 +38,9 @@ _KEYWORDS = (
     "pilot_allocation",
     "direction",
 )
+# These say how a job runs, or how its file is read, and not which problem it solves.
+_NEVER_SWEPT = ("device", "devices", "num_nodes", "checkpoint_seconds", "chunk_size", "memory_gb", "max_iterations")
+_ALSO_SWEPT = ("bound", "target_se", "correlated", "distinct_pilots", "lsfd", "held_power", "k_factor")
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 
@@ -64,10 +67,15 @@ class _Parser(argparse.ArgumentParser):
 
 
 class Options:
-    """The options of one command. Flags win over files, and later files over earlier ones."""
+    """The options of one command. Flags win over files, and later files over earlier ones.
 
-    def __init__(self, command: str, description: str, groups: Sequence[type], narrower: dict[str, str | None]) -> None:
-        self.command = command
+    With `sweeps`, each number or choice that states the problem also takes several values, and is then a list.
+    """
+
+    def __init__(
+        self, command: str, description: str, groups: Sequence[type], narrower: dict[str, str | None], sweeps: bool
+    ) -> None:
+        self.command, self.sweeps = command, sweeps
         self.versions: dict[Path, int] = {}  # Of the configs that were read
         self.parser = _Parser(
             prog=f"mmimo {command}",
@@ -108,7 +116,11 @@ class Options:
         )
         if default is not None and default is not False:
             text += f" Default: {' '.join(map(str, default)) if many else default}."
-        count: dict[str, Any] = {"nargs": "+"} if many else {"nargs": "?", "const": "true"} if kind is bool else {}
+        count: dict[str, Any] = {"nargs": "?", "const": "true"} if kind is bool else {}
+        if many:
+            count = {"nargs": "+", "action": "extend"}
+        elif self.can_sweep(name):
+            count = {"nargs": "*" if kind is bool else "+"}
         metavar = {int: "N", float: "X", bool: "true|false", str: "TEXT"}[kind]
         section.add_argument(
             f"--{name}",
@@ -117,6 +129,15 @@ class Options:
             default=argparse.SUPPRESS,
             **count,
         )
+
+    def can_sweep(self, name: str) -> bool:
+        kind, many = self.kinds[name]
+        states_problem = kind in (int, float) or name in (*_KEYWORDS, *_ALSO_SWEPT)
+        return self.sweeps and states_problem and name not in _NEVER_SWEPT and not many
+
+    def swept(self, values: Values) -> dict[str, list[Any]]:
+        """The options that usually take one value, and were given several."""
+        return {name: given for name, given in values.items() if isinstance(given, list) and self.can_sweep(name)}
 
     def parse(self, arguments: Sequence[str]) -> Values:
         """The options that were given, and no defaults."""
@@ -131,7 +152,11 @@ class Options:
         values: Values = {}
         for path in given["config"] or ():
             values |= self.read(found_config(path, self.command))
-        typed = {name: self._convert(name, text) for name, text in given.items() if name in self.kinds}
+        typed = {
+            name: self._convert(name, "true" if text == [] else text)
+            for name, text in given.items()
+            if name in self.kinds
+        }
         refuse_functions(values, typed)
         return values | typed
 
@@ -168,7 +193,12 @@ class Options:
         kind, many = self.kinds[name]
         convert, wanted = _KINDS[kind]
         if isinstance(given, list) and not many:
-            raise ValueError(f"{name} takes one value, got a list.")
+            if not self.can_sweep(name):
+                raise ValueError(f"{name} takes one value, got a list.")
+            each = list(dict.fromkeys(self._convert(name, text) for text in given))
+            if not each or len(each) > 1 and None in each:
+                raise ValueError(f"{name} needs a value in each place of its list.")
+            return each if len(each) > 1 else each[0]
         texts = [text.strip() for text in ([given] if isinstance(given, str) else given)]
         if name in _KEYWORDS:
             texts = [text if names_function(text) else unicodedata.normalize("NFKC", text).lower() for text in texts]

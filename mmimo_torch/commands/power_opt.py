@@ -7,23 +7,25 @@ from itertools import product
 from typing import Any
 
 from mmimo_torch.base import checks
-from mmimo_torch.commands.cluster import is_first_process
-from mmimo_torch.commands.fitting import Bar, fit
+from mmimo_torch.base.storage import load_versioned
+from mmimo_torch.commands.cluster import is_first_process, say, warn
+from mmimo_torch.commands.fitting import Bar, fit, shown_settings
+from mmimo_torch.commands.folders import CHECKPOINT, RESULTS
 from mmimo_torch.commands.groups import Values, names_of
 from mmimo_torch.commands.networks import describe
 from mmimo_torch.commands.options import PowerSweep
 from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.power_job import PowerJob, at_first_point, power_job, refuse_absurd
-from mmimo_torch.commands.runs import RESULTS, Output, Processes, Run, gathered, say, tell, warn
+from mmimo_torch.commands.runs import Run, gathered, tell
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import check_combiners, title_of
 from mmimo_torch.network.views import is_cell_free
 from mmimo_torch.power.comparison import Comparison
 from mmimo_torch.power.optimize import failures
 from mmimo_torch.power.stored import read_result
-from mmimo_torch.reports.board import Board, shown_settings
-from mmimo_torch.reports.figures import save
+from mmimo_torch.reports.board import Board
+from mmimo_torch.reports.figures import drawn
 from mmimo_torch.reports.power import PowerReport
 from mmimo_torch.reports.power_board import PowerBoard
 from mmimo_torch.reports.power_sweep import SweepReport
@@ -36,6 +38,7 @@ _MAX_POINTS = 1_000
 def main(options: Options, given: Values) -> None:
     run = Run(options, given, free=("chunk_size", "memory_gb", "strict", "mat"))
     lists = {name: list(dict.fromkeys(run.values[name])) for name in names_of(PowerSweep) if run.values.get(name)}
+    lists |= options.swept(run.values)
     if swept := [name for name, values in lists.items() if len(values) > 1]:
         _sweep(run, lists, swept)
         return
@@ -83,9 +86,8 @@ def _optimise(run: Run, bar: Bar | None = None, swept: Sequence[str] = ()) -> Po
             return None
         tell(late)
         report = PowerReport(problem, search.result())
-        board.conclude(report, shown_settings(run.settings, run.values, swept), with_baselines=not swept)
-    report.write(run.folder, bool(run.values.get("mat")))
-    write_json(run.folder / RESULTS, report.summary())  # Last, since it marks a finished run.
+        report.write(run.folder, bool(run.values.get("mat")))
+        board.conclude(report, report.draw(run.folder), shown_settings(run, swept), with_baselines=not swept)
     return report
 
 
@@ -97,14 +99,15 @@ def _sweep(run: Run, lists: dict[str, list[Any]], swept: list[str]) -> None:
         if values.get("objective") != "min-energy" and "min-energy" in lists.get("objective", ()):
             values.pop("target_se", None)
         if _exists(run, values, remarks):
-            points[",".join(f"{name}={_in_a_path(values[name])}" for name in swept)] = values
+            if (label := ",".join(f"{name}={_in_a_path(values[name])}" for name in swept)) in points:
+                raise ValueError(f"Two points of the sweep would share the folder {label}. Set their values apart.")
+            points[label] = values
     if not points:
         raise ValueError(f"No point of the sweep exists. {remarks.warnings[0]}")
-    own = (*names_of(Output), *names_of(Processes))
-    run.start({name: value for name, value in run.values.items() if name not in own} | lists)
+    run.start(run.problem_values() | lists)
     tell(Remarks(list(dict.fromkeys(remarks.notes)), list(dict.fromkeys(remarks.warnings))))
 
-    bar, waiting = Bar(run.output.quiet), [name for name in points if not (run.folder / name / RESULTS).exists()]
+    bar, waiting = Bar(run.output.quiet), [name for name in points if not _is_finished(run.point(name, points[name]))]
     bar.jobs = len(points)
     for bar.finished, name in enumerate(waiting, start=len(points) - len(waiting)):
         _optimise(run.point(name, points[name]), bar, swept)
@@ -114,10 +117,9 @@ def _sweep(run: Run, lists: dict[str, list[Any]], swept: list[str]) -> None:
     report = SweepReport([({key: points[name][key] for key in swept}, Comparison(results[name])) for name in points])
     say(f"\n{report.text()}")
     write_records(run.folder / "sweep.csv", report.records())
-    save(figure := report.figure(), run.folder / "sweep")
-    with Board(run.folder / "tensorboard") as board:
-        board.show("sweep", 0, {"sweep": figure}, report.rows())
     write_json(run.folder / RESULTS, {"points": report.records()})
+    with Board(run.folder / "tensorboard") as board:
+        board.show("sweep", 0, drawn({"sweep": report.figure}, run.folder), report.rows())
     missed = [
         name for name, one in results.items() if not one.converged.all() or one.unmet is not None and one.unmet.any()
     ]
@@ -127,6 +129,25 @@ def _sweep(run: Run, lists: dict[str, list[Any]], swept: list[str]) -> None:
     if missed:
         warn(text)
     run.farewell()
+
+
+def _is_finished(point: Run) -> bool:
+    """Whether a point has all its files. It is refused, as a single run is, if its inputs have changed since.
+
+    A point that lacks a file is written again from its checkpoint.
+    """
+    if not (point.folder / CHECKPOINT).exists():
+        return False
+    module, checkpoint = _prepared(point, point.values)[1], load_versioned(point.folder / CHECKPOINT, "checkpoint")
+    module.on_load_checkpoint(checkpoint)
+    module.load_state_dict(checkpoint["state_dict"])
+    try:
+        read_result(point.folder / "result.npz")
+    except ValueError:
+        return False
+    return (point.folder / RESULTS).exists() and (
+        not point.values.get("mat") or (point.folder / "results.mat").exists()
+    )
 
 
 def _exists(run: Run, values: Values, remarks: Remarks) -> bool:

@@ -7,16 +7,18 @@ from tqdm import tqdm
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.text import aligned
+from mmimo_torch.commands.cluster import say
+from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.options import Study
 from mmimo_torch.commands.parsing import Options
-from mmimo_torch.commands.runs import RESULTS, Run, say
+from mmimo_torch.commands.runs import Run
 from mmimo_torch.efficiency.methods import se_of_drops
 from mmimo_torch.network.layouts import hex_network
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.reports import paper
-from mmimo_torch.reports.figures import save
+from mmimo_torch.reports.figures import optional_figure, save
 from mmimo_torch.reports.tables import write_json, write_records
 
 
@@ -33,8 +35,6 @@ def main(options: Options, given: Values) -> None:
     sums = _sums(study, paper.points(antennas), study.seam, run)
     gains, claims = paper.gains(sums), paper.claims(sums)
     seamless = paper.gains(_sums(study, paper.quoted_points(), False, run)) if study.seam else gains
-    for name, figure in paper.figures(sums).items():
-        save(figure, run.folder / name)
     write_records(run.folder / "sum_se.csv", paper.records(sums))
     summary = [
         {
@@ -47,6 +47,9 @@ def main(options: Options, given: Values) -> None:
         for (b, k), published in paper.PUBLISHED.items()
     ]
     write_json(run.folder / RESULTS, {"gains": summary, "claims": [claim._asdict() for claim in claims]})
+    with optional_figure("of the paper"):
+        for name, figure in paper.figures(sums).items():
+            save(figure, run.folder / name)
 
     rows = [["at M = 200", "M-MMSE", "S-MMSE", "gain", *["without a seam"] * study.seam, "published"]]
     for key, (ours, theirs, gain) in gains.items():

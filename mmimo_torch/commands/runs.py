@@ -2,7 +2,7 @@
 
 import copy
 import os
-import shlex
+import re
 import sys
 import time
 import warnings
@@ -18,13 +18,12 @@ import yaml
 from mmimo_torch.base import checks
 from mmimo_torch.base.storage import CONFIG_VERSION, write_text
 from mmimo_torch.commands import terminal
-from mmimo_torch.commands.cluster import is_first_process, join_cluster
+from mmimo_torch.commands.cluster import is_first_process, join_cluster, say, warn
 from mmimo_torch.commands.configs import code_flags, refuse_functions
+from mmimo_torch.commands.folders import CONFIG, RESULTS, claimed, locked
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.files.remarks import Remarks
-
-CONFIG, RESULTS, CHECKPOINT = "config.yaml", "results.json", "checkpoint.ckpt"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,9 +43,14 @@ class Output:
     def accelerator(self) -> str:
         # MPS is not offered: it has no float64, and its complex solves are unreliable.
         if self.device is None:
+            if torch.cuda.is_available() and (cause := _unsupported_card()):
+                warn(f"{cause} This run uses the CPU.")
+                return "cpu"
             return "cuda" if torch.cuda.is_available() else "cpu"
         if checks.check_choice("device", self.device, ("cpu", "cuda")) == "cuda" and not torch.cuda.is_available():
-            raise ValueError("device is cuda, but torch finds no CUDA device. Use cpu.")
+            raise ValueError("device is cuda, but torch finds no CUDA device. Use cpu, or see docs/torch.md.")
+        if self.device == "cuda" and (cause := _unsupported_card()):
+            raise ValueError(cause)
         return self.device
 
 
@@ -70,16 +74,6 @@ class Processes:
         checks.check_count("devices", self.devices, 256)
         checks.check_count("num_nodes", self.num_nodes, 4096)
         checks.check_number("checkpoint_seconds", self.checkpoint_seconds, 0)
-
-
-def say(text: str) -> None:
-    if is_first_process():
-        print(text, flush=True)
-
-
-def warn(text: str) -> None:
-    if is_first_process():
-        print(f"warning: {text}", file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -128,6 +122,8 @@ class Run:
             raise ValueError(f"The run in {self.folder} is finished. To run it anew, use --config {config}.")
         if self.output.out is not None and Path(self.output.out).resolve() != self.folder.resolve():
             raise ValueError("A resumed run goes on in its own folder. Leave out --out.")
+        if is_first_process() and not locked(self.folder):
+            raise ValueError(f"The run in {self.folder} is still alive. Wait for it, or stop it before you resume it.")
         saved = self.options.read(config)
         self.version = self.options.versions.get(config, 1)
         return saved
@@ -149,13 +145,18 @@ class Run:
             if self.whole is not self:
                 self.folder.mkdir(exist_ok=True)
             elif self._saved is None:
-                self._claim()
+                self.folder = claimed(self.folder, or_next=self.output.out is None)
             write_text(self.folder / CONFIG, config)
         if "resume" in self.options.kinds:
             again = [word for name, words in code_flags(self.whole.values).items() for word in (f"--{name}", *words)]
             terminal.resume_with(
-                shlex.join(["mmimo", self.options.command, "--resume", str(self.whole.folder), *again])
+                terminal.command_line(["mmimo", self.options.command, "--resume", str(self.whole.folder), *again])
             )
+
+    def problem_values(self) -> Values:
+        """The options that were given, less those of the output and the processes."""
+        own = (*vars(self.output), *vars(self.processes))
+        return {name: value for name, value in self.values.items() if name not in own}
 
     def point(self, name: str, values: Values) -> "Run":
         """A run of its own inside this one, which goes on from any checkpoint that it has."""
@@ -171,22 +172,6 @@ class Run:
                     f"{name} is {new}, but the interrupted run has {old}. Leave it out, or start a new run."
                 )
 
-    def _claim(self) -> None:
-        stem, attempt = self.folder, 1
-        try:
-            while True:
-                self.folder.mkdir(parents=True, exist_ok=True)
-                if not any(self.folder.iterdir()) and _created(self.folder / CONFIG):
-                    return
-                if self.output.out is not None:
-                    raise ValueError(
-                        f"{self.folder} is not empty, and a run never overwrites another. Choose a new --out."
-                    )
-                attempt += 1
-                self.folder = stem.with_name(f"{stem.name}-{attempt}")
-        except OSError as error:
-            raise OSError(error.errno, f"Cannot write to the output folder {self.folder}: {error.strerror}") from None
-
     def fit_arguments(self) -> dict[str, Any]:
         settings = {name: value for name, value in vars(self.processes).items() if name != "resume"}
         return settings | {"device": self.device, "quiet": self.output.quiet}
@@ -195,20 +180,25 @@ class Run:
         say(f"\nResults are in {self.folder}")
         if tensorboard:
             # The environment need not be active, as under `make run`.
-            beside = Path(sys.executable).with_name("tensorboard")
+            beside = Path(sys.executable).with_name("tensorboard.exe" if sys.platform == "win32" else "tensorboard")
             program = os.path.relpath(beside) if beside.exists() and beside.is_relative_to(Path.cwd()) else beside
             command = [str(program) if beside.exists() else "tensorboard", "--logdir", str(self.folder / "tensorboard")]
-            say(f"Open them with: {shlex.join(command)}")
+            say(f"Open them with: {terminal.command_line(command)}")
+
+
+def _unsupported_card() -> str | None:
+    """A card runs the code of its own generation, and can compile that of an earlier one."""
+    built = [match for name in torch.cuda.get_arch_list() if (match := re.match(r"(sm|compute)_(\d+)", name))]
+    if not built:  # AMD's builds name none.
+        return None
+    major, minor = torch.cuda.get_device_capability()
+    if any(int(one[2]) <= 10 * major + minor and (one[1] == "compute" or int(one[2]) // 10 == major) for one in built):
+        return None
+    return (
+        f"This torch has no code for the GPU, whose compute capability is {major}.{minor}. docs/torch.md says which "
+        "torch to install."
+    )
 
 
 def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
-
-
-def _created(path: Path) -> bool:
-    """Atomic, so that two runs started at once cannot share a folder."""
-    try:
-        path.touch(exist_ok=False)
-    except FileExistsError:
-        return False
-    return True

@@ -3,19 +3,23 @@
 import codecs
 import gc
 import importlib
+import importlib.util
 import io
 import os
+import shlex
 import signal
+import subprocess
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from types import ModuleType
 from typing import Any
 
 _SPELT = {"β": "beta", "τ": "tau", "σ": "sigma", "ρ": "rho", "−": "-", "≤": "<=", "±": "+/-", "×": "x", "·": "*"}
 _SPELT |= {"²": "^2", "√": "sqrt", "∞": "inf"}
 _resume: list[str] = []
+at_exit = ExitStack()  # What a command undoes when it ends, however it ends
 
 
 class Terminated(BaseException):
@@ -44,8 +48,10 @@ def own_process() -> Iterator[None]:
     # TensorBoard's writer thread prints a full disk as a traceback, and then raises it here as well.
     threading.excepthook = lambda event: None if isinstance(event.exc_value, OSError) else hook(event)
     _resume.clear()
+    _make_restartable()
     try:
-        yield
+        with at_exit:
+            yield
     finally:
         threading.excepthook = hook
         for number, handler in handlers.items():
@@ -64,6 +70,18 @@ def load_for_work(name: str) -> ModuleType:
         finally:
             gc.enable()
     return importlib.import_module(name)
+
+
+def command_line(words: Sequence[str]) -> str:
+    """Quoted for this system's shell."""
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+
+
+def _make_restartable() -> None:
+    """Lightning starts the other ranks by the name of the main module, and mmimo.exe has no usable one."""
+    main = sys.modules["__main__"]
+    if getattr(main.__spec__, "name", None) == "__main__":
+        main.__spec__ = importlib.util.find_spec("mmimo_torch.cli")
 
 
 def _terminate(*_: Any) -> None:

@@ -11,15 +11,16 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.intervals import mean_interval
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.text import aligned
-from mmimo_torch.commands.cluster import is_first_process
-from mmimo_torch.commands.fitting import fit
+from mmimo_torch.commands.cluster import is_first_process, say
+from mmimo_torch.commands.fitting import fit, shown_settings
+from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import Layout
 from mmimo_torch.commands.options import Goal, PolicyOptions
 from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.power_job import refuse_absurd
-from mmimo_torch.commands.runs import RESULTS, Run, gathered, say, tell
+from mmimo_torch.commands.runs import Run, gathered, tell
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import check_combiners
 from mmimo_torch.network.network import Network
@@ -29,7 +30,7 @@ from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy, check_fading
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.uplink import scoring_layer
-from mmimo_torch.reports.board import Board, shown_settings
+from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.tables import write_json
 from mmimo_torch.training.learning import PolicyTraining
 
@@ -68,15 +69,15 @@ def main(options: Options, given: Values) -> None:
     rows = [["share of the per-drop optimum", "mean", "worst drop"]]
     rows += [[name, f"{means[name]:.2%}", f"{share.min():.2%}"] for name, share in shares.items()]
     say(f"\n{aligned(rows)}\n\nThe policy was {speedup:.0f} times as fast as the search with its baselines.")
+    write_json(run.folder / RESULTS, {"objective": goal.objective, "share_of_optimum": means, "speedup": speedup})
     with Board(run.folder / "tensorboard") as board:
         board.show("policy", how.num_steps, {}, rows)
         board.summarise(
             "policy",
             how.num_steps,
-            shown_settings(run.settings, run.values),
+            shown_settings(run),
             {"share_of_optimum": means["policy"].mean},
         )
-    write_json(run.folder / RESULTS, {"objective": goal.objective, "share_of_optimum": means, "speedup": speedup})
     run.farewell()
 
 

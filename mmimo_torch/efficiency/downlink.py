@@ -36,6 +36,7 @@ from mmimo_torch.link.combiners.combiner import check_combiners, is_distributed
 from mmimo_torch.link.estimation import Estimator
 from mmimo_torch.network.links import Links, check_power, check_powers
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import is_cell_free
 
 DOWNLINK_BOUNDS = ("hardening", "estimation")
 NORMALIZATIONS = ("block", "mean")
@@ -66,7 +67,7 @@ def downlink_se(
             who learn it from the payload, which is the higher unless the channel hardens well.
         standard_errors: return (se, standard_error, cell_standard_error) instead.
     """
-    rho = check_power("downlink_power", downlink_power, net)
+    rho = _checked_rho(downlink_power, net)
     hardening = checks.check_choice("bound", bound, DOWNLINK_BOUNDS) == "hardening"
     use = partial(_se, standard_errors) if hardening else None
     found = _of_samples(vectors, channel, net, rho, normalization, use, standard_errors)
@@ -207,6 +208,16 @@ def normalized_moments(unit_norm: bool, own: Tensor, leaks: Tensor, norm: Tensor
 
 def _checked(net: Network, pilot_power: Power, payload_power: Power, downlink_power: Power) -> Sequence[Tensor]:
     p, tau = check_powers(net, pilot_power, payload_power)
-    rho = check_power("downlink_power", downlink_power, net)
+    rho = _checked_rho(downlink_power, net)
     checks.broadcast_batch(uplink_powers=p.shape[:-2], downlink_power=rho.shape[:-2])
     return torch.broadcast_tensors(p, tau, rho)
+
+
+def _checked_rho(downlink_power: Power, net: Network) -> Tensor:
+    rho = check_power("downlink_power", downlink_power, net)
+    if is_cell_free(net) and net.num_stations > 1 and rho.shape[-3:] == net.gains.shape[-3:] != net.active.shape[-3:]:
+        checks.warn(
+            f"downlink_power has the shape of the gains, and is taken as a batch of {net.num_stations} allocations. A "
+            "centralised precoder has one power for each user, [..., 1, U]."
+        )
+    return rho

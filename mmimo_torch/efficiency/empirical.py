@@ -13,7 +13,7 @@ from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
 from mmimo_torch.base.sums import Sums
 from mmimo_torch.base.tensors import safe_divide, squared
-from mmimo_torch.efficiency.lsfd import LSFD, lsfd_bound, measured_weights, sums_of_drop
+from mmimo_torch.efficiency.lsfd import LSFD, lsfd_bound, measured_weights, sums_of_drop, warn_of_fitted_weights
 from mmimo_torch.efficiency.sampling_layer import (
     Combiners,
     SampledEstimate,
@@ -75,6 +75,8 @@ def empirical_se(
     blocks = Blocks(len(channel), groups=groups)
     if bound == "uatf":
         warn_of_few_blocks(len(channel))
+    if lsfd in ("optimal", "partial"):
+        warn_of_fitted_weights(len(channel), net)
     (found,) = over_blocks(source, [_bound(bound, lsfd, 0, standard_errors, net)], blocks, net, [tau], stations)
     return SampledEstimate(*found) if standard_errors else found[0]
 
@@ -167,15 +169,16 @@ class EmpiricalSE(SimulatedSE):
             self._warn_of_few_blocks()
         with memory_bound(self.memory_gb), naming_precision(self, net):
             if self._ideal:
+                if {"optimal", "partial"} & set(decoding) and self._first("weights"):
+                    warn_of_fitted_weights(self.num_blocks, net)
                 source = antennas(net, self, self._layers, apart=all(decoding) and self.bound == "uatf")
                 statistics = [_bound(self.bound, lsfd, n, errors, net) for n, lsfd in enumerate(decoding)]
                 return self._stacked(over_blocks(source, statistics, blocks, net, powers))
             source, statistics, given = antennas(net, self, self._layers), [], list(powers)
             for n, lsfd in enumerate(decoding):
                 if lsfd == "optimal":  # From other blocks, since weights fitted to these would flatter them.
-                    with torch.no_grad():
-                        others = Blocks(blocks.total, derive_seed(blocks.seed, "weights"), common=blocks.common)
-                        given += over_blocks(source, [measured_weights(n)], others, net, powers)[0]
+                    others = Blocks(blocks.total, derive_seed(blocks.seed, "weights"), common=blocks.common)
+                    given += over_blocks(source, [measured_weights(n)], others, net, powers)[0]
                 statistics.append(_behind_hardware(n, len(given) - 1 if lsfd == "optimal" else None, errors))
             return self._stacked(over_blocks(source, statistics, blocks, net, given))
 

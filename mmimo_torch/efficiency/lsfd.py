@@ -12,6 +12,7 @@ import math
 import torch
 from torch import Tensor
 
+from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import diagonal, loaded_solve
 from mmimo_torch.base.products import column_powers, unit_columns, without_scale
 from mmimo_torch.base.sums import Product, Sums
@@ -59,9 +60,24 @@ def lsfd_bound(lsfd: str, number: int, errors: bool, net: Network) -> Statistic:
         rest = (squared(x.mH @ means).squeeze(-2) * others).sum(-1)
         rest = rest + (squared(x).squeeze(-1) * diagonal_of("rest", others)).sum(-1)
         sinr = safe_divide(tau * squared(x.mH @ own).flatten(-3).unsqueeze(-2), rest.unsqueeze(-2))
-        return jackknife(sinr.log1p(), tile.net, errors)
+        return jackknife(sinr.log1p(), tile.net, errors, with_bias=lsfd != "none")
 
     return Statistic(measure, result, ["own"], sums_of_drop(net))
+
+
+def warn_of_fitted_weights(num_blocks: int, net: Network) -> None:
+    """The SE is too high by about 1% times the number of a user's weights over the number of blocks."""
+    serving = net.serving
+    if (
+        serving is not None
+        and checks.has_values(serving)
+        and num_blocks < 2 * (count := float(serving.sum(-2).float().mean()))
+    ):
+        checks.warn(
+            f"Each user's {count:.0f} decoding weights are fitted on the {num_blocks} blocks that score them, so the "
+            "SE is "
+            f"about {count / num_blocks:.1f}% too high. Use at least {10 * count:.0f} blocks for a figure to publish."
+        )
 
 
 def sums_of_drop(net: Network) -> int:

@@ -124,12 +124,23 @@ def warn_of_few_blocks(num_blocks: int) -> None:
         )
 
 
-def jackknife(nats: Tensor, net: Network, errors: bool) -> list[Tensor]:
-    """The SE from ln(1 + SINR) of all blocks, and its errors from the rest of that axis: each group left out."""
-    found, rest = [nats.select(0, 0)], tail(nats.detach(), min(1, len(nats) - 1), 0)
-    for values in (rest, rest.sum(-1)) if errors else ():
-        found.append((values.var(0, correction=0) * (len(values) - 1)).sqrt())
+def jackknife(nats: Tensor, net: Network, errors: bool, with_bias: bool = False) -> list[Tensor]:
+    """The SE from ln(1 + SINR) of all blocks, and its errors from the rest of that axis: each group left out.
+
+    `with_bias` adds the estimated bias in squares, so that an interval also covers an SE that was fitted to its blocks.
+    """
+    found = [nats.select(0, 0)]
+    for values in (nats.detach(), nats.detach().sum(-1)) if errors else ():
+        rest = tail(values, min(1, len(values) - 1), 0)
+        bias = (len(rest) - 1) * (rest.mean(0) - values.select(0, 0)) if with_bias else 0
+        found.append((rest.var(0, correction=0) * (len(rest) - 1) + bias**2).sqrt())
     return [to_bits(part, net) for part in found]
+
+
+def without_warnings_of_bias(layer: "SimulatedSE") -> "SimulatedSE":
+    """For a layer that only guides a search, and whose value is never reported."""
+    layer._looked |= {"blocks", "weights"}
+    return layer
 
 
 def with_own_draws(layer: SampledSE) -> SampledSE:

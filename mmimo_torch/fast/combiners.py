@@ -5,10 +5,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.linalg import dual_columns, pseudo_inverse
-from mmimo_torch.base.products import apply, column_powers, rescaled, unit_columns
+from mmimo_torch.base.linalg import add_to_diagonal, diagonal, dual_columns, pseudo_inverse, solve, try_cholesky
+from mmimo_torch.base.products import apply, column_powers, gram, rescaled, unit_columns
 from mmimo_torch.base.shapes import Vectors
-from mmimo_torch.base.tensors import safe_divide, safe_sqrt, take
+from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared, take
 from mmimo_torch.efficiency.received_powers import ReceivedPowers
 from mmimo_torch.fast.cell_free import Pooled, noise_of_users, solved_on_clusters, whitener_of
 from mmimo_torch.fast.errors import Errors
@@ -148,10 +148,18 @@ class FastSingleCellZF(_ZeroForcing):
     suppresses = "cell"
 
     def solve(self, y: Received) -> Tensor:
-        # The pseudo-inverse also covers empty slots and users who share a direction.
         served = y.served.to(torch.complex128) * y.per_pilot.active.unsqueeze(-2)
         unit = safe_divide(served, safe_sqrt(column_powers(served)).unsqueeze(-2))
-        dual = pseudo_inverse(unit, rtol=max(1e-11, 8 * torch.finfo(y.directions.dtype).eps)).mH
+        rounding = max(1e-11, 8 * torch.finfo(y.directions.dtype).eps)
+        # Of users who share a direction the first stands for all. The others, and empty slots, leave the system.
+        overlap = squared((matrix := gram(unit)).detach()) > 1 - max(1e-14, 4 * rounding**2)
+        first = overlap.to(torch.uint8).argmax(-1)
+        kept = diagonal(overlap) & (first == torch.arange(first.shape[-1], device=first.device))
+        matrix = add_to_diagonal(matrix * (kept.unsqueeze(-1) & kept.unsqueeze(-2)), kept.logical_not())
+        if (lower := try_cholesky(matrix)) is not None:
+            dual = (unit * kept.unsqueeze(-2)) @ solve(matrix, lower, unit_columns(first, first.shape[-1]))
+        else:  # Some are dependent in another way. CUDA takes these SVDs one at a time.
+            dual = pseudo_inverse(unit, rtol=rounding).mH
         return safe_divide(dual, (dual.conj() * served).sum(-2, keepdim=True).real).to(y.directions.dtype)
 
 

@@ -1,7 +1,6 @@
 """From named arrays to a network: our own layout, the field's two MATLAB layouts, or one that the user spells out."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +8,8 @@ import numpy as np
 
 from mmimo_torch.base.storage import check_version
 from mmimo_torch.files.arrays import Arrays
-from mmimo_torch.files.axes import CHANNEL_AXES, fit_axes, without_ones
+from mmimo_torch.files.assignments import in_our_order, read_numbers, read_serving, warn_of_unread
+from mmimo_torch.files.axes import CHANNEL_AXES, fit_axes
 from mmimo_torch.files.channels import as_samples, mean_power
 from mmimo_torch.files.contents import CellSlots, FileContents, cell_positions, sampled_users, to_linear, whole_numbers
 from mmimo_torch.files.matrices import normalized, read_correlation
@@ -100,10 +100,11 @@ def _is_saved_cell_free(variables: Variables) -> bool:
 
 def _own_layout(variables: Variables, gains: np.ndarray) -> FileContents:
     variables.options.refuse("gains that are arranged by cell", "sample_users")
-    arrays, name = variables.arrays, variables.arrays.find("pilots")
+    arrays, name = variables.arrays, variables.chosen("pilot_variable", "pilots")
     pilots = None if name is None else whole_numbers(name, variables.get(name))
     correlation = read_correlation(variables)
     serving = variables.get("serving", "biuf") if _is_saved_cell_free(variables) else None
+    variables.options.refuse("a network that was saved whole", "serving_variable")
     if serving is not None and variables.options.cell_free is False:
         raise ValueError("The file holds a cell-free network, and cell_free is false. Leave it out.")
     if arrays.kind == "mat" and serving is None and (gains.ndim == 2 or gains.shape[-3] != gains.shape[-2]):
@@ -118,13 +119,17 @@ def _own_layout(variables: Variables, gains: np.ndarray) -> FileContents:
         raise ValueError(f"pilots has shape {list(pilots.shape)}, and gains need [..., {str(gains.shape[-2:])[1:-1]}].")
     variables.remarks.notes.append("Axes: station, cell, user.")
     contents = FileContents(gains, pilots, 0, correlation, serving=serving)
+    sizes = dict(zip(("drop", *_OWN_AXES), (math.prod(gains.shape[:-3]), *gains.shape[-3:]), strict=True))
+    warn_of_unread(variables, sizes, pilots is None, serving=False)
     if "format_version" in arrays.shapes:
         contents.own_arguments = own_arguments(arrays.shapes, partial(variables.get, kinds="biufc"))
     for key in ("user_positions", "station_positions"):
         setattr(contents, key, variables.get(key) if key in arrays.shapes else None)
     if "user_labels" in arrays.values and "cell_labels" in arrays.values:
         users, cells = variables.get("user_labels", "U"), variables.get("cell_labels", "U")
-        contents.labels = Labels(users, tuple(cells.ravel().tolist()), int(variables.scalar("first_pilot") or 0))
+        stations = variables.get("station_labels", "U").ravel().tolist() if "station_labels" in arrays.values else ()
+        first = int(variables.scalar("first_pilot") or 0)
+        contents.labels = Labels(users, tuple(cells.ravel().tolist()), first, tuple(stations))
     return contents
 
 
@@ -143,14 +148,17 @@ def _by_axes(
             f"{sizes['station']} base stations, and these must be equal. Give its order as axes."
         )
     remarks.notes.append(f"Axes of {variables.name}: " + " × ".join(f"{sizes[a]} {a}s" for a in axes) + ".")
-    gains, (pilots, first_pilot) = _in_our_order(gains, axes), _numbers(variables, sizes, "pilotIndex", "pilots")
+    gains, (pilots, first_pilot) = (
+        in_our_order(gains, axes),
+        read_numbers(variables, sizes, variables.chosen("pilot_variable", "pilotIndex", "pilots")),
+    )
     correlation = read_correlation(variables, sizes) if samples is None else None
     if correlation is not None:
-        correlation, gains = normalized(_in_our_order(correlation, axes), gains, remarks)
+        correlation, gains = normalized(in_our_order(correlation, axes), gains, remarks)
     first = 1 if variables.arrays.kind == "mat" else 0
     users, stations = ([str(n + first) for n in range(sizes[axis])] for axis in ("user", "station"))
     contents = FileContents(gains, pilots, first_pilot, correlation, pixels)
-    contents.samples = None if samples is None else _in_our_order(samples, axes)
+    contents.samples = None if samples is None else in_our_order(samples, axes)
     contents.over_noise = variables.layout == "gainovernoisedb"
     if "cell" in axes:
         variables.options.refuse("gains that are arranged by cell", "sample_users")
@@ -161,11 +169,12 @@ def _by_axes(
             )
         names = np.broadcast_to(np.array(users), gains.shape[-2:])
     else:
-        cells, base = _numbers(variables, sizes, "cellIndex", "cells")
+        cells, base = read_numbers(variables, sizes, variables.arrays.find("cellIndex", "cells"))
         base = base if variables.options.index_base is None else variables.options.index_base
         cells = None if cells is None else cell_positions(cells, len(stations), base)
-        contents.serving = _serving(variables, sizes) if variables.options.cell_free else None
+        contents.serving = read_serving(variables, sizes) if variables.options.cell_free else None
         names = _put_into_cells(contents, cells, np.array(users), variables.options, remarks)
+    warn_of_unread(variables, sizes, pilots is None, bool(variables.options.cell_free) and contents.serving is None)
     contents.labels = Labels(names, tuple(stations), first)
     return contents
 
@@ -193,36 +202,3 @@ def _put_into_cells(
     if (matrices := contents.correlation) is not None:
         contents.correlation = slots.per_link(matrices[..., kept, :, :], np.eye(matrices.shape[-1]), tail=2)
     return slots.per_user(names[kept], "")
-
-
-def _in_our_order(values: np.ndarray, axes: Sequence[str]) -> np.ndarray:
-    return values.transpose(*(axes.index(a) for a in ("drop", *_OWN_AXES) if a in axes), *range(len(axes), values.ndim))
-
-
-def _serving(variables: Variables, sizes: dict[str, int]) -> np.ndarray | None:
-    """Who serves whom, on the axes of the gains. All drops may share it."""
-    if (name := variables.arrays.find("serving", "D")) is None:
-        return None
-    values, full = variables.get(name, "biuf"), tuple(sizes.values())
-    for shape in (full, tuple(1 if axis == "drop" else size for axis, size in sizes.items())):
-        if without_ones(values.shape) == without_ones(shape) and np.isin(values, (0, 1)).all():
-            variables.remarks.notes.append(f"{name} says who serves whom.")
-            return _in_our_order(np.broadcast_to(values.reshape(shape), full), list(sizes))
-    raise ValueError(
-        f"{name} {list(values.shape)} should say who serves whom, as 0 and 1 of shape {list(full)}: "
-        f"{', '.join(sizes)}. If it is something else, save the file without it."
-    )
-
-
-def _numbers(variables: Variables, sizes: dict[str, int], *names: str) -> tuple[np.ndarray | None, int | None]:
-    """A whole number for each user, which all drops may share, and the first number if the name tells it."""
-    if (name := variables.arrays.find(*names)) is None:
-        return None, None
-    values, axes = whole_numbers(name, variables.get(name)), [axis for axis in sizes if axis != "station"]
-    full = tuple(sizes[axis] for axis in axes)
-    for shape in (full, tuple(1 if axis == "drop" else sizes[axis] for axis in axes)):
-        if without_ones(values.shape) == without_ones(shape):
-            return _in_our_order(np.broadcast_to(values.reshape(shape), full), axes), 1 if name.lower().endswith(
-                "index"
-            ) else None
-    raise ValueError(f"{name} has shape {list(values.shape)}, and needs {list(full)}: {', '.join(axes)}.")

@@ -31,6 +31,7 @@ from mmimo_torch.network.stored import own_arrays, version_of
 from mmimo_torch.network.views import station_names
 
 _TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
+_NAMING = ("variable", "correlation_variable", "pilot_variable", "serving_variable")
 _WORKBOOKS = (".xlsx", ".xlsm")
 
 
@@ -64,7 +65,7 @@ def load_network(path: str | os.PathLike[str], *, dtype: torch.dtype | None = No
             unit ("linear", "db", "pathloss-db" or "watts"), num_antennas, num_pilots, coherence_symbols;
             noise_power, noise_dbm, or bandwidth_hz with noise_figure_db;
             transmit_dbm, no_link, sample_users and sample_seed;
-            for arrays variable, axes, correlation_variable and index_base;
+            for arrays variable, axes, correlation_variable, pilot_variable, serving_variable and index_base;
             for tables axes, index_base, sheet, encoding, decimal, header and ignore_columns.
     """
     known = [field.name for field in fields(FileOptions)]
@@ -107,7 +108,7 @@ def read_network(
 def _read(path: Path, options: FileOptions, remarks: Remarks) -> FileContents:
     suffix = path.suffix.lower()
     if suffix in _TEXT + _WORKBOOKS:
-        options.refuse("a table", "variable", "correlation_variable")
+        options.refuse("a table", *_NAMING)
         options.refuse(f"a {suffix} file", "sheet" if suffix in _TEXT else "encoding")
         if suffix in _TEXT:
             return from_rows(text_rows(read_text(path, options.encoding, remarks)), options, remarks)
@@ -118,7 +119,7 @@ def _read(path: Path, options: FileOptions, remarks: Remarks) -> FileContents:
     if options.no_link is not None and options.floor() is None:
         raise ValueError(f"An array holds no words, so no_link must be nan or a number, got {options.no_link!r}.")
     if suffix == ".npy":
-        options.refuse("a .npy file", "variable", "correlation_variable", "index_base")
+        options.refuse("a .npy file", *_NAMING, "index_base")
         return from_arrays(read_npy(path), options, remarks)
     return from_arrays((read_npz if suffix == ".npz" else read_mat)(path, wanted_names(options)), options, remarks)
 
@@ -174,7 +175,7 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
         )
     labels = contents.labels
     if serving is not None:
-        labels = labels and replace(labels, cells=("the network",))
+        labels = labels and replace(labels, cells=("the network",), stations=labels.stations or labels.cells)
     elif options.cell_free is None and (contents.over_noise or gains.shape[-3] > active.sum((-2, -1)).max()):
         cause = (
             "gainOverNoisedB is a cell-free layout"
@@ -265,5 +266,6 @@ def save_network(net: Network, path: str | os.PathLike[str]) -> None:
             content[name] = tensor.numpy(force=True)
     if (labels := net.labels) is not None:
         content |= {"user_labels": labels.users, "cell_labels": labels.cells, "first_pilot": labels.first_pilot}
+        content |= {"station_labels": labels.stations} if labels.stations else {}
     with replacing(path) as file:
         np.savez(file, **content)

@@ -15,8 +15,19 @@ def read_correlation(variables: Variables, links: dict[str, int] | None = None) 
     if asked == "none":
         return None
     name = variables.named("correlation_variable", asked) if asked else arrays.find("correlation", "R")
-    if name is None or not asked and name == "R" and math.prod(arrays.shapes[name]) == 1:
-        return None  # A lone R is a radius.
+    if name is None:
+        return None
+    shape = arrays.shapes[name]
+    square = len(shape) > 1 and (shape[0] == shape[1] > 1 or shape[-2] == shape[-1] > 1)
+    of_one_antenna = (
+        math.prod(shape) > 1
+        and links
+        and without_ones(shape) == without_ones(list(links.values()))
+        and 1 in shape[:2] + shape[-2:]
+    )
+    if not asked and name == "R" and not (square or of_one_antenna):  # A radius, or a table of rates.
+        variables.skip(name, "the correlation")
+        return None
     values = variables.get(name, "iufc").astype(np.complex128)
     variables.remarks.notes.append(f"The fading is correlated, by {name}.")
     if links is None:

@@ -35,6 +35,8 @@ class FileOptions:
         sample_users: keep this many users, at random. For a radio map, whose users are its covered pixels.
         sample_seed: of that choice.
         correlation_variable: the name of the correlation matrices, or "none" to leave them out.
+        pilot_variable: the name of the users' pilots, or "none" to leave them out.
+        serving_variable: with cell_free, the name of the matrix that says who serves whom, or "none".
         index_base: 0 or 1, the number of the first cell and the first pilot.
         sheet: the name of the worksheet in an .xlsx file.
         encoding: of a text file, such as cp1250.
@@ -59,6 +61,8 @@ class FileOptions:
     sample_users: int | None = None
     sample_seed: int | None = None
     correlation_variable: str | None = None
+    pilot_variable: str | None = None
+    serving_variable: str | None = None
     index_base: int | None = None
     sheet: str | None = None
     encoding: str | None = None
@@ -75,6 +79,8 @@ class FileOptions:
                 checks.check_count(name, getattr(self, name), most)
         if self.index_base is not None:
             checks.check_count("index_base", self.index_base, 1, least=0)
+        if self.serving_variable is not None and not self.cell_free:
+            raise ValueError("serving_variable applies only to a cell-free network. Set cell_free, or leave it out.")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f'decimal must be "." or ",", got {self.decimal!r}.')
         if isinstance(self.ignore_columns, str):

@@ -17,12 +17,20 @@ from mmimo_torch.network.labels import Labels
 
 _UNIT_SUFFIX = re.compile(r"[\s_(\[]+(dbm?|linear)[)\]]?$", re.IGNORECASE)
 _AXIS = re.compile(r"(?i)(^|[\W_])(x|y|z|(pos|lat|lon|coord|easting|northing)\w*)($|[\W_])")
+_REAL = r"\d+([.,]\d*)?(e[-+]?\d+)?"
+_COMPLEX = re.compile(rf"\(?[-+−]?{_REAL} ?[-+−] ?{_REAL}[ij]\)?", re.IGNORECASE)
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})", re.ASCII)
 
 
 def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileContents:
     if options.axis_names() not in (None, ("user", "station"), ("station", "user")):
         raise ValueError('The axes of a table are "user,station", or "station,user" if it has a row for each station.')
+    ignored = bool(options.ignore_columns)
+    for row in (row for row in rows[:50] if not ignored and any(map(_COMPLEX.fullmatch, row.cells))):
+        raise ValueError(
+            f"Line {row.line} holds a complex number, and a table holds only real gains. Save channels as .npy, .npz, "
+            ".mat or .h5, and name their axes."
+        )
     columns = named_columns(rows, options, remarks)
     roles = _by_role(columns, remarks)
     long = "gain" in roles and ("station" in roles or "cell" in roles and _repeats(roles.get("user")))

@@ -19,7 +19,15 @@ _CONSTANTS = ("num_antennas", "num_pilots", "coherence_symbols", "noise_power")
 # The names that the textbooks' scripts give to the constants. M and N mean other things in other scripts.
 _SCRIPT_NAMES = {"num_pilots": "tau_p", "coherence_symbols": "tau_c"}
 _ANTENNA_NAMES = {"channelgaindb": "M", "gainovernoisedb": "N"}
-_EXTRAS = ("user_positions", "station_positions", "user_labels", "cell_labels", "first_pilot", "format_version")
+_EXTRAS = (
+    "user_positions",
+    "station_positions",
+    "user_labels",
+    "cell_labels",
+    "station_labels",
+    "first_pilot",
+    "format_version",
+)
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 _LINE_OF_SIGHT = re.compile(r"hmean|h_?los|rici?an|rice|k_?factor", re.IGNORECASE)
 
@@ -45,6 +53,18 @@ class Variables:
         if (found := self.arrays.find(name.strip().strip("/").replace("/", "."))) is None:
             raise ValueError(f"{option} is {name!r}, but the file has only {self.arrays.describe()}.")
         return found
+
+    def chosen(self, option: str, *names: str) -> str | None:
+        """The variable that an option names, or else the first that has one of the usual names."""
+        asked = getattr(self.options, option)
+        return None if asked == "none" else self.named(option, asked) if asked else self.arrays.find(*names)
+
+    def skip(self, name: str, what: str) -> None:
+        """For a variable whose name is that of something which its shape or its values cannot be."""
+        shape = list(self.arrays.shapes[name])
+        remarks = self.remarks.notes if math.prod(shape) == 1 else self.remarks.warnings
+        remarks.append(f"{name} {shape} cannot be {what}, so it is not read.")
+        self.used.add(name)
 
     def get(self, name: str, kinds: str = "iuf") -> np.ndarray:
         self.used.add(name)
@@ -76,7 +96,9 @@ class Variables:
             other = _ANTENNA_NAMES.get(self.layout, key) if key == "num_antennas" else _SCRIPT_NAMES.get(key, key)
             name = self.arrays.find(key, other, *(f"{parent}.{word}" for parent in parents for word in (key, other)))
             given = self.options.noise() if key == "noise_power" else getattr(self.options, key)
-            if name is not None and given is None:
+            if name is not None and given is None and not name.endswith(key) and not self._is_count(name):
+                self.skip(name, key)
+            elif name is not None and given is None:
                 value = self.scalar(name)
                 found[key] = value if key == "noise_power" else whole_numbers(name, np.array(value)).item()
                 if name != key:
@@ -92,6 +114,15 @@ class Variables:
                     f"{name} is not read, since its unit is unknown. Set noise_power or noise_dbm."
                 )
         return found
+
+    def _is_count(self, name: str) -> bool:
+        values = self.arrays.values.get(name)
+        return (
+            values is not None
+            and values.size == 1
+            and values.dtype.kind in "iuf"
+            and values.item() % 1 == 0 < values.item()
+        )
 
     def remark_on_unread(self, num_links: int, correlated: bool) -> None:
         unread = {name: shape for name, shape in self.arrays.shapes.items() if name not in self.used}

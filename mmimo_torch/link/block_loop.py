@@ -14,7 +14,16 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.batches import drop_numbers, pick_drops
-from mmimo_torch.base.chunks import Chunks, Size, chunks_for, graph_fits, how_many
+from mmimo_torch.base.chunks import (
+    Chunks,
+    Size,
+    chunks_for,
+    graph_fits,
+    how_many,
+    memory_bound,
+    room_for_graph,
+    warn_of_least_need,
+)
 from mmimo_torch.base.gradients import Recomputation
 from mmimo_torch.base.random import CommonSeed, derive_seed
 from mmimo_torch.base.sums import Named, Product, Sums, add_sums, chunk_sums
@@ -68,6 +77,7 @@ class Blocks(NamedTuple):
     common: bool = True  # All drops see the same draws, so that none depends on its batch.
 
 
+@memory_bound(None)
 def over_blocks(
     source: Source,
     statistics: Sequence[Statistic],
@@ -85,6 +95,12 @@ def over_blocks(
     chunks = chunks_for(size, listening, blocks.total, like, blocks.common)
     chunks = chunks._replace(drops=min(chunks.drops, how_many(blocks.groups * sum(s.width for s in statistics), like)))
     num_drops, call = like.shape[:-2].numel(), Recomputation(*powers, *tensors_of(net))
+    if call.needed and blocks.common:
+        chunks = chunks._replace(drops=room_for_graph(chunks.drops))
+    least = chunks.stations * (size.fixed + chunks.blocks * size.block) + blocks.groups * sum(
+        s.width for s in statistics
+    )
+    warn_of_least_need(least, call.needed)
     of_tile = min(chunks.drops, num_drops) * chunks.stations * blocks.total * size.block
     forget_blocks = not source.graphless and chunks.blocks < blocks.total and not graph_fits(8 * of_tile, like)
     held = num_drops * listening * (size.fixed + (0 if forget_blocks else blocks.total * size.block))

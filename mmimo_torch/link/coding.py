@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.checks import check_number
+from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.random import RandomStream, keeping_global_state
 
 
@@ -45,6 +46,11 @@ class LDPC:
         return torch.cat([self._encoders[size](part) for size, part in zip(self._sizes, parts, strict=True)], -1)
 
     def decode(self, llr: Tensor) -> Tensor:
+        """In chunks, since the decoder keeps several messages for each of a bit's checks."""
+        chunks = llr.reshape(-1, llr.shape[-1]).split(how_many(8 * llr.shape[-1], llr))
+        return torch.cat([self._decoded(chunk) for chunk in chunks]).reshape(*llr.shape[:-1], -1)
+
+    def _decoded(self, llr: Tensor) -> Tensor:
         parts = llr.split([n for _, n in self._sizes], -1)
         return torch.cat([self._decoders[size](part) for size, part in zip(self._sizes, parts, strict=True)], -1)
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.shapes import Seed
@@ -18,6 +19,7 @@ from mmimo_torch.base.tensors import as_complex, as_real, safe_divide, safe_sqrt
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import with_gains
 
+_SMOOTHING = 0.03  # of a quantiser's steps in the backward pass, relative to the rms of its input
 _draws: ContextVar[tuple[int, Sequence[int], Iterator[int]] | None] = ContextVar("draws", default=None)
 
 
@@ -52,8 +54,11 @@ class Quantizer(nn.Module):
     """Converters of a few bits for the real and the imaginary part, behind an automatic gain control.
 
     The gain follows the mean power over the last two axes, a base station's antennas and samples. The step is the best
-    uniform one for a Gaussian (Max, 1960). The output is α·y + e, with α = 1 − `error` and e uncorrelated with y. The
-    gradient is that of this form, with e following the power. Takes what the base stations receive, [..., J, M, n].
+    uniform one for a Gaussian (Max, 1960). The output is α·y + e, with α = 1 − `error` and e uncorrelated with y. Takes
+    what the base stations receive, [..., J, M, n].
+
+    A staircase has no useful slope, so the gradient is a surrogate: that of steps which are smoothed over 3% of the
+    input's rms. Averaged over blocks, it follows the slope of the mean SE.
 
     Args:
         bits: from 1 to 16.
@@ -75,10 +80,23 @@ class Quantizer(nn.Module):
         _check_signal(signal)
         parts, top = as_real(signal), 2 ** (self.bits - 1)
         size = safe_sqrt(parts.square().mean(tuple(range(-min(2, parts.ndim), 0)), keepdim=True))
-        unit = safe_divide(parts, size).detach()
-        levels = ((unit / self._step).floor().clamp(-top, top - 1) + 0.5) * self._step
-        linear = (1 - self.error) * (parts - size * unit)  # 0, but with a gradient
-        return as_complex(size * levels + (linear - linear.detach()))
+        unit = safe_divide(parts, size)
+        levels = ((unit.detach() / self._step).floor().clamp(-top, top - 1) + 0.5) * self._step
+        if needs_gradient(signal):
+            levels = levels + _smoothed_slope(unit.detach(), self._step, top) * (unit - unit.detach())
+        return as_complex(size * levels)
+
+
+def _smoothed_slope(x: Tensor, step: float, top: int) -> Tensor:
+    """The slope of the staircase, once each of its 2·top − 1 steps is smoothed into a Gaussian distribution
+    function.
+    """
+    if step < 1.5 * _SMOOTHING:  # The steps merge into a clipper.
+        return torch.special.ndtr(((top - 0.5) * step - x.abs()) / _SMOOTHING)
+    reach = min(top - 1, round(4 * _SMOOTHING / step))
+    edges = (x / step).round().clamp(1 - top, top - 1).unsqueeze(-1) + torch.arange(-reach, reach + 1, device=x.device)
+    distances = ((x.unsqueeze(-1) - step * edges) / _SMOOTHING).square().clamp_max(100)  # Far ones would be denormal.
+    return (torch.exp(-distances / 2) * (edges.abs() < top)).sum(-1) * (step / _SMOOTHING / math.sqrt(2 * math.pi))
 
 
 @cache

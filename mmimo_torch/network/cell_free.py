@@ -54,6 +54,10 @@ def cell_free_network(
     checks.check_count("num_users", num_users, checks.MAX_USERS_PER_CELL)
     checks.check_count("num_pilots", num_pilots, checks.MAX_PILOTS)
     checks.check_size("The gains", (count, num_stations, num_users))
+    checks.check_size("The shadowing's covariance", (count, num_users, num_users))
+    if spread_deg is not None:
+        antennas = checks.check_count("num_antennas", num_antennas, checks.MAX_ANTENNAS)
+        checks.check_size("The correlation", (count, num_stations, num_users, antennas))
     checks.check_number("shadowing_db", shadowing_db, 0, 40)
     checks.check_number("side", side, 100, 1e6)  # On a smaller torus that shadowing has no covariance matrix.
 

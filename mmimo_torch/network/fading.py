@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import how_many
-from mmimo_torch.base.linalg import diagonal
+from mmimo_torch.base.linalg import diagonal, triangular_inverse
 from mmimo_torch.base.tensors import compact, dense, squared, tail
 
 
@@ -46,6 +46,9 @@ class Fading:
     def draw(self, white: Tensor) -> Tensor:
         """The channel less its mean, [..., M], from values of CN(0, 1) in that shape."""
         root, _ = _loaded_root(self.covariance(), self.rounding)
+        if self.rounding > 1e-9:
+            # At a high SNR float32's loading would be heard as fading in every direction. R·root⁻ᴴ has none of it.
+            root = root - self.rounding * triangular_inverse(root).mH
         return torch.einsum("...mn,...n->...m", root.to(white.dtype), white)
 
     def spectra(self) -> Tensor:

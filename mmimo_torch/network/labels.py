@@ -13,6 +13,7 @@ class Labels:
     users: np.ndarray
     cells: tuple[str, ...]
     first_pilot: int = 0
+    stations: tuple[str, ...] = ()  # of a cell-free network, whose one cell has many
 
     def of_drops(self, users: Sequence[int], drops: np.ndarray) -> "Labels":
         """For some of the drops of users [..., L, K]."""

@@ -170,9 +170,20 @@ def check_power(name: str, power: Power, net: Network) -> PerUser:
     checks.broadcast_batch(**{"network": net.batch_shape, name: power.shape[:-2]})
     given, power = power.detach(), power * net.active
     strongest = net.gains.detach().amax(-3) / net.noise_power
-    if not checks.holds((given >= 0) & (power.detach() * strongest <= 1e20)):  # One wait, and NaN fails both.
+    # Above this SNR, the rounding of a nearly singular R in float32 is itself a channel that can be heard.
+    trusted = 3e7 if net.dtype == torch.float32 and fading_of(net).rounding > 0 else 1e20
+    if not checks.holds(
+        (given >= 0) & ((snr := power.detach() * strongest) <= trusted)
+    ):  # One wait, and NaN fails both.
         checks.check_non_negative(name, given, " Powers are linear, not dB.")
-        raise ValueError(f"{name} gives an SNR above 200 dB. Check the units of the power, the gains and the noise.")
+        if not checks.holds(snr <= 1e20):
+            raise ValueError(
+                f"{name} gives an SNR above 200 dB. Check the units of the power, the gains and the noise."
+            )
+        checks.warn(
+            f"{name} gives a correlated link an SNR above 75 dB, where float32 can be wrong by tenths of a bit/s/Hz. "
+            "Build the network in float64."
+        )
     return power
 
 

@@ -80,7 +80,7 @@ def user_name(net: Network, drop: int, cell: int, slot: int) -> str:
 
 def station_names(net: Network) -> list[str]:
     """Those of their cells, where each has one."""
-    names = net.labels.cells if net.labels else ()
+    names = net.labels.stations or net.labels.cells if net.labels else ()
     return list(names if len(names) == net.num_stations else map(str, range(net.num_stations)))
 
 

@@ -5,7 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.intervals import Interval, bootstrap_interval, gain_interval, mean_interval, pooled_percentiles
+from mmimo_torch.base.intervals import (
+    Interval,
+    bootstrap_interval,
+    gain_interval,
+    mean_interval,
+    pooled_percentiles,
+    ratio_interval,
+)
 from mmimo_torch.base.text import aligned
 from mmimo_torch.network.views import sum_name
 from mmimo_torch.power.allocation import Allocation, ResultFields
@@ -16,7 +23,7 @@ HEADINGS = {
     "geometric_mean": "geometric mean",
     POOLED: "5th percentile",
     "minimum": "mean minimum",
-    "energy": "energy",
+    "relative_energy": "relative energy",
 }
 
 
@@ -41,15 +48,18 @@ class Comparison:
 
     def _means(self, label: str, drops: Tensor) -> dict[str, Interval]:
         means = {key: mean_interval(values[drops]) for key, values in self.figures[label].items()}
-        return means | {POOLED: bootstrap_interval(self._pooled(label, drops), int(drops.sum()))}
+        # The energy itself is often in no physical unit.
+        energies = (self.figures[name]["energy"][drops] for name in (label, self.reference_name))
+        pooled = bootstrap_interval(self._pooled(label, drops), int(drops.sum()))
+        return means | {POOLED: pooled, "relative_energy": ratio_interval(*energies)}
 
     def _gains(self, label: str, drops: Tensor) -> dict[str, Interval]:
         ours, theirs = self.figures[self.name], self.figures[label]
         if not drops.any():
-            return dict.fromkeys([*ours, POOLED], Interval(math.nan, None))
+            return dict.fromkeys([*ours, POOLED, "relative_energy"], Interval(math.nan, None))
         gains = {key: gain_interval(ours[key][drops], values[drops]) for key, values in theirs.items()}
         ratios = self._pooled(self.name, drops) / self._pooled(label, drops)
-        return gains | {POOLED: bootstrap_interval(ratios - 1, int(drops.sum()))}
+        return gains | {POOLED: bootstrap_interval(ratios - 1, int(drops.sum())), "relative_energy": gains["energy"]}
 
     def _pooled(self, label: str, drops: Tensor) -> Tensor:
         se, active = (x.reshape(len(drops), -1).cpu()[drops] for x in (self.allocations[label].se, self.net.active))
@@ -62,9 +72,6 @@ class Comparison:
 
         def cell(label: str, key: str) -> str:
             figure = self.means[label][key]
-            if key == "energy":
-                unit = float(self.figures[self.reference_name]["energy"][self.counted[label]].mean())
-                figure = Interval(figure.mean / unit, figure.half_width and figure.half_width / unit)
             return format(figure, ".3f" if 0.1 <= figure.mean < 1e4 else ".3g")
 
         def count(met: Tensor) -> list[str]:
@@ -102,9 +109,10 @@ class Comparison:
         return "\n".join(lines)
 
     def best_baseline(self) -> str:
-        """The one that leaves the least gain."""
+        """The one of ours that leaves the least gain. A user's own rules are shown beside it."""
         sign = 1 if self.result.unmet is None else -1
         gains = {label: sign * gains["objective"].mean for label, gains in self.gains.items()}
+        gains = {label: gain for label, gain in gains.items() if label not in self.result._about.own_rules}
         return min(gains, key=lambda label: math.inf if math.isnan(gains[label]) else gains[label])
 
     def text(self) -> str:

@@ -80,7 +80,14 @@ def read_result(path: Path) -> PowerResult:
         serving=tensor("serving"),
         user_positions=tensor("user_positions"),
         station_positions=tensor("station_positions"),
-        labels=Labels(labels["users"], tuple(labels["cells"].tolist()), int(labels["first_pilot"])) if labels else None,
+        labels=Labels(
+            labels["users"],
+            tuple(labels["cells"].tolist()),
+            int(labels["first_pilot"]),
+            tuple(map(str, labels.get("stations", ()))),
+        )
+        if labels
+        else None,
         **own_arguments(arrays, arrays.__getitem__),
         warn=False,
     )

@@ -1,15 +1,27 @@
 """Writing to TensorBoard."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
+
+from mmimo_torch.reports.figures import optional_figure
+
+_SCORES: tuple[str, ...] = (
+    "gain_over_best_baseline_percent",
+    "objective",
+    "sum_se_per_cell",
+    "geometric_mean",
+    "pooled_percentile_5",
+)
+_SCORES += ("minimum", "relative_energy", "ber", "rate", "share_of_optimum")
 
 
 class Board:
@@ -21,16 +33,20 @@ class Board:
 
     def __getitem__(self, name: str) -> SummaryWriter:
         if name not in self._writers:
-            self._writers[name] = SummaryWriter(str(self.folder / name), filename_suffix=".report", flush_secs=5)
+            folder = self.folder / re.sub(r'[\\/:*?"<>|]|^\.', "_", name)
+            self._writers[name] = SummaryWriter(str(folder), filename_suffix=".report", flush_secs=5)
         return self._writers[name]
 
     def show(self, name: str, step: int, figures: dict[str, Figure], rows: list[list[str]], caption: str = "") -> None:
         for tag, figure in figures.items():
-            canvas = FigureCanvasAgg(figure)
-            canvas.draw()
-            self[name].add_image(f"figures/{tag}", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
-        lines = [f"| {' | '.join(row)} |" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:])]
-        self[name].add_text("results", "\n".join(lines) + f"\n\n{caption}", step)
+            with optional_figure(tag):
+                canvas = FigureCanvasAgg(figure)
+                canvas.draw()
+                self[name].add_image(
+                    f"figures/{tag}", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC"
+                )
+        lines = [f"| {' | '.join(map(_as_markdown, row))} |" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:])]
+        self[name].add_text("results", "\n".join(lines) + f"\n\n{_as_markdown(caption)}", step)
 
     def levels(self, name: str, values: dict[str, float], step: int) -> None:
         """Final figures, as level lines over the whole run. TensorBoard shows a single point as an empty chart."""
@@ -38,11 +54,13 @@ class Board:
             for at in (0, max(step, 1)) if math.isfinite(value) else ():
                 self[name].add_scalar(tag, value, at)
 
-    def summarise(self, name: str, step: int, settings: dict[str, Any], scores: dict[str, float]) -> None:
-        """The row of a finished run in HParams."""
+    def summarise(self, name: str, step: int, settings: "Settings", scores: dict[str, float]) -> None:
+        """The row of a finished run in HParams. TensorBoard takes the columns from any one run, so each lists all."""
         tagged = {f"result/{key}": value for key, value in scores.items()}
-        settings = {key: str(value) if isinstance(value, list) else value for key, value in settings.items()}
-        for summary in hparams(settings, tagged):
+        columns = hparams(
+            {key: kind() for key, kind in settings.kinds.items()}, {f"result/{key}": 0 for key in _SCORES}
+        )
+        for summary in (columns[0], *hparams(settings.values, tagged)[1:]):
             self[name]._get_file_writer().add_summary(summary)
         self.levels(name, tagged, step)
 
@@ -54,9 +72,35 @@ class Board:
             writer.close()
 
 
-def shown_settings(resolved: dict[str, Any], given: dict[str, Any], swept: Sequence[str] = ()) -> dict[str, Any]:
-    """HParams shows the first five names of the alphabet. So numbered copies of what tells runs apart go before all."""
-    changed = " ".join(f"{name}={resolved[name]}" for name in given if name in resolved) or "the defaults"
-    usual = ("num_antennas", "objective", "combiner", "users_per_cell", "pilot_reuse")
-    first = ({} if swept else {"options": changed}) | {n: resolved[n] for n in (*swept, *usual) if n in resolved}
-    return {f"{n} {name}": value for n, (name, value) in zip(range(1, 6), first.items(), strict=False)} | resolved
+class Settings(NamedTuple):
+    """The columns of HParams with their types, and the values that one run has."""
+
+    kinds: dict[str, type]
+    values: dict[str, Any]
+
+
+def settings_of(
+    command: str, resolved: dict[str, Any], given: dict[str, Any], swept: Sequence[str], kinds: dict[str, type]
+) -> Settings:
+    """HParams opens on the first five names of the alphabet. So numbered columns say what tells runs apart."""
+
+    def listed(names: Iterable[str]) -> str:
+        return " ".join(f"{name}={resolved[name]}" for name in names if name in resolved)
+
+    first = {
+        "1 command": command,
+        "2 swept": listed(swept) or "nothing",
+        "3 other options": listed(name for name in given if name not in swept) or "the defaults",
+        "4 network": str(resolved.get("layout") or Path(resolved["network"]).name),
+        "5 objective": resolved.get("objective", "cross-entropy"),
+    }
+    values = {name: value for name, value in resolved.items() if name in kinds}
+    values = {name: str(value) if kinds[name] is str else value for name, value in values.items()}
+    return Settings(
+        dict.fromkeys(first, str) | kinds, first | {n: x for n, x in values.items() if not isinstance(x, list)}
+    )
+
+
+def _as_markdown(text: str) -> str:
+    """Text that Markdown shows as it is."""
+    return re.sub(r"[<>&|*`\\\[\]]|(?<![^\W_])_|_(?![^\W_])", lambda found: f"&#{ord(found[0])};", text)

@@ -1,6 +1,9 @@
 """The look that all figures share. They are built without pyplot, so no window opens and no global state changes."""
 
-from collections.abc import Sequence
+import re
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +21,31 @@ _MARKERS = "osD^vP*X"
 
 def se_label(name: str = "sum SE per cell") -> str:
     return f"{name[0].upper()}{name[1:]} (bit/s/Hz)"
+
+
+def plain_text(name: str) -> str:
+    """A name as matplotlib shows it unchanged. It reads $ as mathematics, and hides a label that starts with _."""
+    return re.sub("^_", "\u200b_", name.replace("$", r"\$"))
+
+
+@contextmanager
+def optional_figure(name: str) -> Iterator[None]:
+    """A figure that fails is reported, and costs no result."""
+    try:
+        yield
+    except Exception as error:
+        print(f"warning: The figure {name} is left out. {type(error).__name__}: {error}", file=sys.stderr)
+
+
+def drawn(builders: Mapping[str, Callable[[], Figure | None]], folder: Path) -> dict[str, Figure]:
+    """Build and save figures, and return those that worked."""
+    figures = {}
+    for name, build in builders.items():
+        with optional_figure(name):
+            if (figure := build()) is not None:
+                save(figure, folder / name)
+                figures[name] = figure
+    return figures
 
 
 def style(number: int, marker: bool = True) -> dict[str, Any]:
@@ -42,7 +70,7 @@ def distribution(curves: dict[str, np.ndarray]) -> Figure:
         panel.plot(
             np.quantile(se, shares, method="inverted_cdf"),
             shares,
-            label=name,
+            label=plain_text(name),
             zorder=3 - n / 1e4,
             **style(n, marker=False),
         )

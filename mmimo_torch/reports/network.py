@@ -23,7 +23,9 @@ def _levels(net: Network) -> np.ndarray:
 
 def _served(net: Network) -> np.ndarray:
     """[J, L, K]: whom each base station serves."""
-    return (Links(net[0]).serves().unflatten(-1, net.pilots.shape[-2:]) & net.active[0]).numpy(force=True)
+    return (Links(net[0]).serves().unflatten(-1, net.pilots.shape[-2:]) & net.active[0] & (net.gains[0] > 0)).numpy(
+        force=True
+    )
 
 
 def network_text(net: Network, noise_known: bool) -> str:

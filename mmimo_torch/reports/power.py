@@ -1,7 +1,7 @@
 """The files of one power control run."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +19,8 @@ from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.stored import write_result
 from mmimo_torch.reports import power_figures
-from mmimo_torch.reports.figures import save
-from mmimo_torch.reports.tables import write_csv
+from mmimo_torch.reports.figures import drawn
+from mmimo_torch.reports.tables import write_csv, write_json
 
 
 class PowerReport(Comparison):
@@ -30,19 +30,21 @@ class PowerReport(Comparison):
         super().__init__(result)
         self.problem = problem
 
-    @cached_property
-    def pictures(self) -> dict[str, Figure]:
-        figures = {
-            "gains": power_figures.gains(self),
-            "se_distribution": power_figures.se_distribution(self.net, self.allocations),
-            "powers": power_figures.powers_against_gain(self.net, self.result, self.reference, self.reference_name),
-            "power_map": power_figures.power_map(self.net, self.result, self.reference, self.reference_name),
+    def draw(self, folder: Path) -> dict[str, Figure]:
+        against = self.net, self.result, self.reference, self.reference_name
+        builders: dict[str, Callable[[], Figure | None]] = {
+            "gains": partial(power_figures.gains, self),
+            "se_distribution": partial(power_figures.se_distribution, self.net, self.allocations),
+            "powers": partial(power_figures.powers_against_gain, *against),
+            "power_map": partial(power_figures.power_map, *against),
         }
         if self.problem.pilot_allocation != "fixed":
-            figures["pilot_map"] = power_figures.pilot_map(self.net)
+            builders["pilot_map"] = partial(power_figures.pilot_map, self.net)
         if len(self.result.by_pilot_length) > 1:
-            figures["pilot_length"] = power_figures.objective_by_length(self.result, str(self.problem.objective))
-        return {name: figure for name, figure in figures.items() if figure is not None}
+            builders["pilot_length"] = partial(
+                power_figures.objective_by_length, self.result, str(self.problem.objective)
+            )
+        return drawn(builders, folder)
 
     def write(self, folder: Path, mat: bool) -> None:
         net, result = self.net, self.result
@@ -77,8 +79,7 @@ class PowerReport(Comparison):
             *(f"{rule}_{name}" for name in ("power", "se")),
         ]
         write_csv(folder / "users.csv", header, self._users(users, labels.cells, pilots + labels.first_pilot))
-        for name, figure in self.pictures.items():
-            save(figure, folder / name)
+        write_json(folder / "results.json", self.summary())  # Last, since it marks a finished run.
 
     def _users(self, users: np.ndarray, cells: tuple[str, ...], pilots: np.ndarray) -> Iterator[tuple[Any, ...]]:
         found, inversion = self.result, self.reference

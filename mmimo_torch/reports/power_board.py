@@ -5,13 +5,14 @@ from typing import Any
 
 import lightning
 import numpy as np
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from mmimo_torch.power.allocation import Allocation
 from mmimo_torch.power.comparison import HEADINGS
 from mmimo_torch.power.search.outcome import standing, watched
 from mmimo_torch.power.search.steps import PowerSearch
-from mmimo_torch.reports.board import Board
+from mmimo_torch.reports.board import Board, Settings
 from mmimo_torch.reports.power import PowerReport
 from mmimo_torch.reports.power_figures import decibels
 
@@ -33,7 +34,9 @@ class PowerBoard(Board, lightning.Callback):
             task, state = self.search.task, self.search.state
             self._histograms(standing(task, state, drops := watched(state)), task.active[drops])
 
-    def conclude(self, report: PowerReport, settings: dict[str, Any], with_baselines: bool) -> None:
+    def conclude(
+        self, report: PowerReport, figures: dict[str, Figure], settings: Settings, with_baselines: bool
+    ) -> None:
         self._histograms(report.result, report.net.active, self.step + 1)
         # TensorBoard smooths a curve, and cuts off its highest points. So the last value is held for a while.
         for step in range(self.step + 1, self.step + 11 + self.step // 5):
@@ -49,7 +52,7 @@ class PowerBoard(Board, lightning.Callback):
         runs = {self.name: report.name} | {label: label for label in (report.reference_name, best) if with_baselines}
         for run, label in runs.items():
             self.levels(run, {f"comparison/{key}": mean for key, mean in _means(report, label).items()}, step)
-        self.show(self.name, step, report.pictures, report.rows(), report.caption())
+        self.show(self.name, step, figures, report.rows(), report.caption())
         scores = {"gain_over_best_baseline_percent": gains["the best baseline"]} | _means(report, report.name)
         self.summarise(self.name, step, settings, scores)
 
@@ -71,7 +74,4 @@ class PowerBoard(Board, lightning.Callback):
 
 
 def _means(report: PowerReport, label: str) -> dict[str, float]:
-    means = {key: report.means[label][key].mean for key in ("objective", *HEADINGS)}
-    # The energy itself is often in no physical unit.
-    means["relative_energy"] = means.pop("energy") / report.means[report.reference_name]["energy"].mean
-    return means
+    return {key: report.means[label][key].mean for key in ("objective", *HEADINGS)}

@@ -13,7 +13,7 @@ from mmimo_torch.base.intervals import Interval, mean_interval
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.allocation import Allocation, ResultFields
 from mmimo_torch.power.comparison import Comparison
-from mmimo_torch.reports.figures import distribution, panels, style
+from mmimo_torch.reports.figures import distribution, panels, plain_text, style
 
 _RANGE_DB = 60  # Users who are switched off would otherwise take the whole scale.
 
@@ -79,7 +79,12 @@ def gains(comparison: Comparison) -> Figure:
     figure, (panel,) = panels(width=4.8, height=1.1 + 0.4 * len(found))
     means, widths = ([100 * (figure or 0) for figure in part] for part in zip(*found.values(), strict=True))
     bars = panel.barh(
-        [label.replace(", ", ",\n") for label in found], means, 0.6, xerr=widths, color=style(0)["color"], capsize=2
+        [plain_text(label).replace(", ", ",\n") for label in found],
+        means,
+        0.6,
+        xerr=widths,
+        color=style(0)["color"],
+        capsize=2,
     )
     panel.bar_label(bars, [f"{Interval(gain.mean, None):+.1%}" for gain in found.values()], padding=3)
     panel.set(xlabel="Gain in the objective over it (%)")

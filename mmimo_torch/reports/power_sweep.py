@@ -9,8 +9,8 @@ from mmimo_torch.base.intervals import Interval
 from mmimo_torch.base.text import aligned
 from mmimo_torch.network.views import sum_name
 from mmimo_torch.power.comparison import HEADINGS, Comparison
-from mmimo_torch.reports.figures import se_label, style
-from mmimo_torch.reports.sweep import AXES
+from mmimo_torch.reports.figures import plain_text, se_label, style
+from mmimo_torch.reports.sweep import axis_names, is_number, on_axis, shown_value
 
 _UNITS = {
     "proportional-fair": "Geometric mean of the SE (bit/s/Hz)",
@@ -33,7 +33,9 @@ class SweepReport:
                 record = {f"swept_{key}" if key in means else key: value for key, value in settings.items()}
                 record["allocation"] = label
                 gain = one.gains.get(label, {}).get("objective", (None, None))
-                for key, figure in ({key: means[key] for key in ("objective", *HEADINGS)} | {"gain": gain}).items():
+                for key, figure in (
+                    {key: means[key] for key in ("objective", *HEADINGS, "energy")} | {"gain": gain}
+                ).items():
                     record[key], record[f"{key}_half_width"] = figure
                 records.append(record)
         return records
@@ -55,7 +57,7 @@ class SweepReport:
             gains = (f"{one.gains[label]['objective']:+.1%}" for label in (one.reference_name, *own, best))
             rows.append(
                 [
-                    *map(_shown, settings.values()),
+                    *map(shown_value, settings.values()),
                     f"{means['objective']:.4g}",
                     f"{means['sum_se_per_cell']:.3f}",
                     *gains,
@@ -73,10 +75,13 @@ class SweepReport:
     def figure(self) -> Figure:
         """A row for each objective. The setting with the most values is the x axis, and a number is preferred."""
         swept = self.points[0][0]
-        along = max(swept, key=lambda key: (key != "objective", key in AXES, len({p[key] for p, _ in self.points})))
+        along = max(
+            swept, key=lambda key: (key != "objective", is_number(swept[key]), len({p[key] for p, _ in self.points}))
+        )
         objectives = list(dict.fromkeys(one.result._about.objective for _, one in self.points))
         figure = Figure(figsize=(8, 0.6 + 3.2 * len(objectives)), dpi=130, layout="constrained")
         styles: dict[str, int] = {}
+        numeric = is_number(swept[along])
         units = _UNITS | {"sum": se_label(sum_name(self.points[0][1].net))}
         for objective, (left, right) in zip(
             objectives, figure.subplots(len(objectives), 2, squeeze=False), strict=True
@@ -85,26 +90,31 @@ class SweepReport:
             for settings, one in self.points:
                 if one.result._about.objective == objective:
                     group = "".join(
-                        f", {AXES.get(k, (k,))[0]} = {_shown(v)}"
+                        f", {axis_names(k)[0]} = {shown_value(v)}"
                         for k, v in settings.items()
                         if k not in (along, "objective")
                     )
                     for name, label in _compared(one).items():
                         curves.setdefault((left, name + group), []).append(
-                            (settings[along], one.means[label]["objective"])
+                            (on_axis(settings[along]), one.means[label]["objective"])
                         )
                         if label != one.name:
                             gain = one.gains[label]["objective"]
                             percent = Interval(100 * gain.mean, gain.half_width and 100 * gain.half_width)
-                            curves.setdefault((right, name + group), []).append((settings[along], percent))
+                            curves.setdefault((right, name + group), []).append((on_axis(settings[along]), percent))
             for (panel, name), points in curves.items():
-                x, y = zip(*(sorted(points, key=lambda point: point[0]) if along in AXES else points), strict=True)
-                look = style(styles.setdefault(name, len(styles))) | ({} if along in AXES else {"linestyle": "none"})
+                x, y = zip(*(sorted(points, key=lambda point: point[0]) if numeric else points), strict=True)
+                look = style(styles.setdefault(name, len(styles))) | ({} if numeric else {"linestyle": "none"})
                 panel.errorbar(
-                    x, [one.mean for one in y], [one.half_width or 0 for one in y], capsize=2, label=name, **look
+                    x,
+                    [one.mean for one in y],
+                    [one.half_width or 0 for one in y],
+                    capsize=2,
+                    label=plain_text(name),
+                    **look,
                 )
             for panel, title in ((left, units[objective]), (right, "Gain of the result over it (%)")):
-                panel.set(xlabel=AXES.get(along, (0, along.capitalize()))[1], ylabel=title)
+                panel.set(xlabel=axis_names(along)[1], ylabel=title)
                 panel.grid(alpha=0.3, linewidth=0.6)
         figure.legend(
             *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False, fontsize=9
@@ -116,7 +126,3 @@ def _compared(one: Comparison) -> dict[str, str]:
     """The curves' names, and the allocation that each shows at this point."""
     names = (one.name, one.reference_name, *one.result._about.own_rules)
     return {name: name for name in names} | {"the best baseline": one.best_baseline()}
-
-
-def _shown(value: Any) -> str:
-    return value if isinstance(value, str) else f"{value:g}"

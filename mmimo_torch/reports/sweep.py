@@ -1,5 +1,6 @@
 """The table and the plot of a sweep. A record holds one point's settings, then its metrics."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from mmimo_torch.base.intervals import Interval
 from mmimo_torch.base.text import aligned
 from mmimo_torch.link.combiners.combiner import OUR_NAMES, title_of
 from mmimo_torch.power.comparison import HEADINGS
-from mmimo_torch.reports.figures import distribution, panels, se_label, style
+from mmimo_torch.reports.figures import distribution, panels, plain_text, se_label, style
 
 Record = dict[str, Any]
 AXES = {
@@ -20,18 +21,40 @@ AXES = {
     "adc_bits": ("bits", "Bits of the converters"),
     "evm": ("EVM", "Error vector magnitude"),
 }
+_OTHER_AXES = {
+    "coherence_symbols": ("S", "Symbols in a coherence block, S"),
+    "doppler": ("ν", "Doppler shift × symbol time, ν"),
+    "k_factor": ("κ", "Rician factor, κ"),
+}
 
 
-def sweep_table(records: list[Record], sum_name: str) -> str:
-    settings = [key for key in AXES if records[0][key] is not None]
-    figures = {key: name for key, name in HEADINGS.items() if key != "energy"} | {"sum_se_per_cell": sum_name}
-    rows = [["combiner", "method", *(AXES[key][0] for key in settings), "B", *figures.values()]]
+def axis_names(key: str) -> tuple[str, str]:
+    """An option's short name for tables and legends, and its long one for an axis."""
+    return (AXES | _OTHER_AXES).get(key, (key, key))
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def shown_value(value: Any) -> str:
+    return f"{value:g}" if is_number(value) else str(value)
+
+
+def on_axis(value: Any) -> Any:
+    return value if is_number(value) else plain_text(str(value))
+
+
+def sweep_table(records: list[Record], axes: Sequence[str], sum_name: str) -> str:
+    settings = [key for key in axes if records[0][key] is not None and key not in ("method", "num_pilots")]
+    figures = {key: name for key, name in HEADINGS.items() if key != "relative_energy"} | {"sum_se_per_cell": sum_name}
+    rows = [["combiner", "method", *(axis_names(key)[0] for key in settings), "B", *figures.values()]]
     for record in records:
         rows.append(
             [
                 title_of(record["combiner"]),
                 record["method"],
-                *(f"{record[key]:g}" for key in (*settings, "num_pilots")),
+                *(shown_value(record[key]) for key in (*settings, "num_pilots")),
             ]
         )
         rows[-1] += [f"{Interval(record[key], record[f'{key}_half_width']):.3f}" for key in figures]
@@ -40,9 +63,9 @@ def sweep_table(records: list[Record], sum_name: str) -> str:
     return f"{aligned(rows, left=2)}\n\nIn bit/s/Hz.{interval}"
 
 
-def sweep_figure(records: list[Record], sum_name: str) -> Figure:
+def sweep_figure(records: list[Record], axes: Sequence[str], sum_name: str) -> Figure:
     """The setting with the most values is the x axis. With none, each combiner gets a bar."""
-    counts = {key: len({record[key] for record in records}) for key in AXES}
+    counts = {key: len({record[key] for record in records}) for key in axes}
     along = max(counts, key=lambda key: counts[key])
     figure, (panel,) = panels(width=7.2 if counts[along] > 1 else 4.8, height=4.2)
     panel.set_ylabel(se_label(sum_name))
@@ -52,23 +75,32 @@ def sweep_figure(records: list[Record], sum_name: str) -> Figure:
         return figure
     curves: dict[str, list[Record]] = {}
     for record in sorted(
-        records, key=lambda record: ([*OUR_NAMES, record["combiner"]].index(record["combiner"]), record[along])
+        records,
+        key=lambda record: (
+            [*OUR_NAMES, record["combiner"]].index(record["combiner"]),
+            record[along] if is_number(record[along]) else 0,
+        ),
     ):
-        others = [f"{AXES[key][0]} = {record[key]:g}" for key in AXES if key != along and counts[key] > 1]
+        others = [
+            f"{axis_names(key)[0]} = {shown_value(record[key])}" for key in axes if key != along and counts[key] > 1
+        ]
         curves.setdefault(", ".join([title_of(record["combiner"]), *others]), []).append(record)
     for n, (label, points) in enumerate(curves.items()):
-        panel.errorbar([point[along] for point in points], *_sums(points), label=label, capsize=2, **style(n))
-    panel.set_xlabel(AXES[along][1])
+        panel.errorbar(
+            [on_axis(point[along]) for point in points], *_sums(points), label=plain_text(label), capsize=2, **style(n)
+        )
+    panel.set_xlabel(axis_names(along)[1])
     panel.set_ylim(bottom=0)
     figure.legend(loc="outside right upper", fontsize=9 if len(curves) < 20 else 5, frameon=False)
     return figure
 
 
-def sweep_distribution(records: list[Record], users: list[np.ndarray]) -> Figure:
+def sweep_distribution(records: list[Record], axes: Sequence[str], users: list[np.ndarray]) -> Figure:
     """Each point's SE, over the users of all drops."""
-    varied = [key for key in AXES if len({record[key] for record in records}) > 1]
+    varied = [key for key in axes if len({record[key] for record in records}) > 1]
     labels = [
-        ", ".join([title_of(r["combiner"]), *(f"{AXES[key][0]} = {r[key]:g}" for key in varied)]) for r in records
+        ", ".join([title_of(r["combiner"]), *(f"{axis_names(key)[0]} = {shown_value(r[key])}" for key in varied)])
+        for r in records
     ]
     return distribution({label: se[~np.isnan(se)] for label, se in zip(labels, users, strict=True)})
 

@@ -18,6 +18,7 @@ Networks: TypeAlias = Network | Callable[[int, int], Network]
 _LONGEST_GRADIENT = 0.1
 _STEPS_IN_EPOCH = 100
 _VALIDATION_DROPS = 32
+_USED_UP = "This Trainer has already taken {} steps, and its limit leaves too few for this module. Use a new Trainer."
 _HALVES = (torch.float16, torch.bfloat16)
 
 
@@ -36,6 +37,9 @@ class Learner(lightning.LightningModule):
     """Adam on clipped gradients, with a short warm-up and then a cosine decay.
 
     A batch follows from the step number, so a resumed run needs no loader state.
+
+    Attributes:
+        learning_rate: the peak of the schedule. It may be changed at any time, as Lightning's `lr_find` does.
     """
 
     def __init__(
@@ -45,7 +49,8 @@ class Learner(lightning.LightningModule):
         self._networks, self._seed = networks, as_integer(seed)
         self._num_steps = math.inf if num_steps is None else checks.check_count("num_steps", num_steps, 10**9)
         self._batch_size = checks.check_count("batch_size", batch_size, checks.MAX_DROPS)
-        self._learning_rate = checks.check_positive("learning_rate", learning_rate)
+        self.learning_rate = checks.check_positive("learning_rate", learning_rate)
+        self._first_step = 0  # A Trainer that was used before goes on counting from its own.
         self._pairs: dict[Tensor, Tensor] = {}
 
     def _loss(self, net: Network, seed: int) -> Tensor:
@@ -69,13 +74,17 @@ class Learner(lightning.LightningModule):
         in_epoch = (
             math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches) if trainer.min_epochs else 0
         )
-        asked = max(self._num_steps, trainer.min_steps or 0, (trainer.min_epochs or 0) * in_epoch)
+        if trainer.ckpt_path is None:
+            self._first_step = trainer.global_step
+        asked = max(self._first_step + self._num_steps, trainer.min_steps or 0, (trainer.min_epochs or 0) * in_epoch)
         self._last_step = min(asked, limit if limit >= 0 else math.inf)
         if self._last_step == math.inf:
             raise ValueError("The learning rate decays to the last step. Give num_steps, or the Trainer's max_steps.")
+        if trainer.ckpt_path is None and self._first_step and self._last_step < asked < math.inf:
+            raise ValueError(_USED_UP.format(self._first_step))
         # Gradient scalers and clipping by value take no complex tensors, so Adam gets those as real pairs.
         self._pairs = {w: torch.view_as_real(w.detach()).requires_grad_() for w in self.parameters() if w.is_complex()}
-        return torch.optim.Adam([self._pairs.get(weight, weight) for weight in self.parameters()], self._learning_rate)
+        return torch.optim.Adam([self._pairs.get(weight, weight) for weight in self.parameters()], self.learning_rate)
 
     def on_after_backward(self) -> None:
         for weight, pairs in self._pairs.items():
@@ -87,7 +96,12 @@ class Learner(lightning.LightningModule):
         optimizer.zero_grad()
         self.zero_grad()
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._first_step:
+            checkpoint["first_step"] = self._first_step
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._first_step = checkpoint.get("first_step", 0)
         for optimizer in checkpoint.get("optimizer_states", ()):  # Earlier releases kept complex moments.
             for moments in optimizer["state"].values():
                 moments |= {name: torch.view_as_real(x) for name, x in moments.items() if x.is_complex()}
@@ -121,11 +135,27 @@ class Learner(lightning.LightningModule):
         finite = torch.nn.utils.clip_grad_norm_(self.parameters(), longest).isfinite()
         if not finite and not getattr(self.trainer.precision_plugin, "scaler", None):
             raise ValueError(f"Training diverged at step {self.global_step}. Lower learning_rate.")
-        done = min(1, (self.global_step + 0.5) / self._last_step)
-        optimizer.param_groups[0]["lr"] = self._learning_rate * min(20 * done, 1) * math.cos(math.pi / 2 * done) ** 2
+        if not self.trainer.lr_scheduler_configs:  # A scheduler, such as that of `lr_find`, sets the rate itself.
+            done = min(1, (self.global_step - self._first_step + 0.5) / (self._last_step - self._first_step))
+            peak = checks.check_positive("learning_rate", self.learning_rate)
+            optimizer.param_groups[0]["lr"] = peak * min(20 * done, 1) * math.cos(math.pi / 2 * done) ** 2
+
+    def on_train_batch_start(self, *_: Any) -> int | None:
+        """A resumed run may have no step left."""
+        return -1 if self._stop_if_done() else None
 
     def on_train_batch_end(self, *_: Any) -> None:
-        self.trainer.should_stop |= self.global_step >= self._last_step
+        self._stop_if_done()
+
+    def on_fit_end(self) -> None:
+        if self.trainer.ckpt_path is None and 0 < self._first_step == self.global_step:
+            raise ValueError(_USED_UP.format(self._first_step))
+
+    def _stop_if_done(self) -> bool:
+        searching = any(type(callback).__name__ == "_LRCallback" for callback in self.trainer.callbacks)  # type: ignore[attr-defined]
+        done = self.global_step >= self._last_step and not searching
+        self.trainer.should_stop |= done
+        return done
 
     def _network(self, batch: Network | int, num_drops: int, seed: int) -> Network:
         """On the module's device and in its precision."""

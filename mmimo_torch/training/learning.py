@@ -116,6 +116,7 @@ class LinkTraining(Learner):
         return {"ber": report.ber.mean, "rate": report.rate.mean}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
         checkpoint["snr_ranges"] = [receiver.snr_range for receiver in self._receivers()]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -133,6 +134,7 @@ class LinkTraining(Learner):
     def on_fit_end(self) -> None:
         for receiver in self._receivers():
             receiver._in_training = False
+        super().on_fit_end()
 
     def _powers(self, net: Network) -> tuple[Any, Any]:
         if callable(self.powers):

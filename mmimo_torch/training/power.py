@@ -77,6 +77,10 @@ class PowerOptimization(lightning.LightningModule):
             raise ValueError(f"The search works in float64, not {self.trainer.precision}. Leave out precision.")
         self._move_layers()
 
+    def on_fit_end(self) -> None:
+        if self.trainer.global_step and self.trainer.ckpt_path is None and not len(watched(self._search.state)):
+            raise ValueError("This Trainer has used up its limit, so the search took no step. Use a new Trainer.")
+
     @guarded
     def training_step(self, *_: Any) -> None:
         search, state, trainer = self._search, self._search.state, self.trainer

@@ -44,9 +44,7 @@ def test_a_workspace_gives_its_clusters_and_pilots(tmp_path):
     same(bare, net.replace(serving=torch.ones_like(net.serving)))
 
 
-@pytest.mark.parametrize(
-    ("serving", "words"), [(lambda d: d.T, "who serves whom"), (lambda d: 2 * d, "0 and 1"), (lambda d: 0 * d, "user")]
-)
+@pytest.mark.parametrize(("serving", "words"), [(lambda d: d[1:], "who serves whom"), (lambda d: 0 * d, "user")])
 def test_a_wrong_serving_matrix_is_refused(tmp_path, serving, words):
     net, data = book_network("samples")
     with pytest.raises(ValueError, match=words):

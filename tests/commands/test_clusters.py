@@ -25,7 +25,7 @@ def test_sigterm_stops_a_run_says_how_to_resume_and_keeps_the_checkpoint(tmp_pat
 
     def terminated(*arguments):
         if next(calls) == 15:  # In the middle of the second step.
-            os.kill(os.getpid(), signal.SIGTERM)
+            signal.raise_signal(signal.SIGTERM)
         return slope(*arguments)
 
     monkeypatch.setattr(Drops, "slope", terminated)

@@ -75,6 +75,8 @@ def test_a_weight_inside_a_part_gets_its_gradient_through_recomputed_chunks():
 def test_the_chunks_on_cuda_follow_the_free_memory(monkeypatch):
     sizes = []
     for free in (4e9, 32e9):
-        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device, free=free: (free, 80e9))
-        sizes.append(chunks._cuda_capacity.__wrapped__(torch.device("cuda")))
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device, free=free: (free / 2, 80e9))
+        monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device, free=free: free)
+        monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device, free=free: free / 2)
+        sizes.append(chunks._cuda_capacity(torch.device("cuda")))
     assert sizes[1] == 8 * sizes[0] and 1e9 < sizes[0] * chunks._BYTES_PER_ENTRY <= 2e9

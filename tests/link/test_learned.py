@@ -4,7 +4,7 @@ import torch
 import mmimo_torch as mm
 from benchmarks.counting import counted
 from mmimo_torch.link.receivers.data_aided import held_out_filter
-from tests.helpers import close, small
+from tests.helpers import DATA, close, small
 
 
 def test_a_held_out_symbol_against_a_covariance_built_without_it():
@@ -19,7 +19,7 @@ def test_a_held_out_symbol_against_a_covariance_built_without_it():
 
 @pytest.mark.parametrize(("bits", "snr_db"), [(2, -10), (2, 0), (2, 10), (4, 0), (4, 10)])
 @pytest.mark.parametrize("correlated", [False, True])
-def test_untrained_it_beats_m_mmse_or_falls_back_on_it(correlated, bits, snr_db, request):
+def test_untrained_it_beats_m_mmse_or_falls_back_on_it(correlated, bits, snr_db):
     net = mm.square_network(4, 1, 24, 2) if correlated else mm.hex_network(4, 1, 24, 2, num_cells=7)
     p = mm.channel_inversion(net, snr_db)
     ours, linear = (
@@ -30,8 +30,6 @@ def test_untrained_it_beats_m_mmse_or_falls_back_on_it(correlated, bits, snr_db,
         assert ours.rate.mean > 0.95 * linear.rate.mean
     else:
         assert ours.ber.mean < linear.ber.mean
-        if (correlated, bits, snr_db) == (True, 2, 10):
-            request.applymarker(pytest.mark.xfail(reason="Untrained, it can be overconfident here.", strict=True))
         assert ours.rate.mean > linear.rate.mean
 
 
@@ -56,3 +54,23 @@ def test_a_training_step_takes_no_more_operations_for_more_correlated_drops():
 
     operations(1)  # The first call looks at whether the parts agree.
     assert 0 < operations(8) <= operations(2)
+
+
+@pytest.mark.filterwarnings("ignore:The receiver was trained")
+@pytest.mark.parametrize("receiver", ["m-mmse", "new", "bold", "format1", "format3"])
+def test_a_fading_user_is_never_surer_than_a_guess_allows(receiver):
+    if receiver.startswith("format"):
+        layer = mm.LearnedReceiver.load(DATA / receiver / "receiver.pt")
+    else:
+        layer = mm.Equalizer(receiver) if receiver == "m-mmse" else mm.LearnedReceiver(fallback=receiver == "new")
+    net = mm.hex_network(2, 3, 16, num_cells=3, dtype=torch.float32)
+    fade = torch.ones(17, 3, 2)
+    fade[:, 0, 0] = 10 ** -torch.arange(17.0)  # 0 to −160 dB
+    p = mm.channel_inversion(net)
+    for pilot_power in (p, p * fade):
+        with torch.no_grad():
+            output = mm.LinkSimulator(layer, getattr(layer, "bits_per_symbol", 4))(
+                net, pilot_power, p * fade, 4, seed=0, stations=0
+            )
+        bits = output.cross_entropy()[..., 0, 0].mean(0)
+        assert bits.max() < 1.1 and abs(bits[-1] - 1) < 1e-5

@@ -14,9 +14,9 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.checks import listed
 from mmimo_torch.base.storage import load_versioned
 from mmimo_torch.commands.configs import refuse_functions
+from mmimo_torch.commands.folders import CHECKPOINT, CONFIG, RESULTS
 from mmimo_torch.commands.options import options_of
 from mmimo_torch.commands.power_job import at_first_point, power_job
-from mmimo_torch.commands.runs import CHECKPOINT, CONFIG, RESULTS
 from mmimo_torch.network.views import with_pilots
 from mmimo_torch.power.legacy.checkpoints import check_scores, migrate
 from mmimo_torch.power.min_energy import MinEnergy

@@ -108,8 +108,12 @@ def data_aided(
     levels: Tensor,
     rounds: Iterable[Sequence[nn.Module]],
     falls_back: Tensor,
+    wary: Tensor,
 ) -> tuple[Symbols, Tensor]:
-    """Better symbols and noise variances than the linear ones given. Two MLPs set the weights of each round."""
+    """Better symbols and noise variances than the linear ones given. Two MLPs set the weights of each round.
+
+    A `wary` receiver claims no less noise than the linear one from an SINR of 1.5 dB down.
+    """
     linear, linear_noise, size, length = symbols, noise, *signal.shape[-2:]
     prior = prior_of(
         signal, estimate, tau, length * (1 - soft_decisions(symbols, noise, levels)[1]).clamp_min(0.01), heard
@@ -117,7 +121,8 @@ def data_aided(
     misfit = level(measured_noise(linear, linear_noise, levels) / linear_noise)
     context = [level(linear_noise), 3 * misfit, level(prior.learnt + 1e-3), level(column_powers(prior.channel))]
     context += [prior.mean(level(linear_noise)).expand_as(noise), torch.full_like(noise, math.log(length / size) / 3)]
-    channel = prior.channel
+    channel, least_noise = prior.channel, linear_noise.square() / (1 + linear_noise)
+    least_noise = least_noise.maximum(wary * linear_noise * (linear_noise / 0.7).clamp_max(1) ** 4)
     for before, after in rounds:
         features = torch.stack([*context, level(noise), 3 * level(symbol_power(symbols) / (1 + noise))], -1)
         temper, trust, blend, loading, unbias = bounded(before(features))
@@ -147,7 +152,7 @@ def data_aided(
             after(torch.cat([features, torch.stack(seen, -1)], -1))
         )
         # Near an SINR of 1 the decisions can lock onto an interferer, and then look clean. So add to their noise there.
-        shown = torch.maximum(shown, falls_back * linear_noise.square() / (1 + linear_noise))
+        shown = torch.maximum(shown, falls_back * least_noise)
         worse = torch.maximum((shown / linear_noise).log() - 3 * misfit, linear_noise.log())
         back = falls_back * (4 * worse + 2 * fallback - 1).sigmoid()
         terms = [

@@ -20,8 +20,8 @@ from mmimo_torch.link.legacy.receiver_1 import first_form
 from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
 from mmimo_torch.link.receivers.data_aided import FEATURES, OUTPUTS, data_aided
 from mmimo_torch.link.receivers.equalizer import Equalizer
-from mmimo_torch.link.receivers.silence import marked
-from mmimo_torch.link.receivers.soft import NOISIEST
+from mmimo_torch.link.receivers.silence import ordinary
+from mmimo_torch.link.receivers.soft import NOISIEST, SILENT, linear_where_faint
 from mmimo_torch.network.links import snr_range_db
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import require_cells
@@ -32,7 +32,8 @@ class LearnedReceiver(nn.Module):
 
     It starts from M-MMSE. Each round turns the symbols into soft decisions, estimates the served channels again with
     those as pilots, and blends the covariance of the residual with the model's. It equalises each symbol by what the
-    others teach, measures the noise there, and falls back on M-MMSE where that was better.
+    others teach, measures the noise there, and falls back on M-MMSE where that was better. A user who is too faint to
+    decide on gets M-MMSE's symbols and noise.
 
     Untrained, it does this with fixed weights. Two small MLPs in each round learn what was fixed. `mmimo
     learned-receiver` trains one, and `LearnedReceiver.load` opens it. Weights of format 1 bring their own rounds with
@@ -52,6 +53,7 @@ class LearnedReceiver(nn.Module):
     """
 
     _falls_back: Tensor
+    _wary: Tensor
 
     def __init__(
         self, bits_per_symbol: int = 4, *, num_rounds: int = 4, width: int = 32, seed: int = 0, fallback: bool = True
@@ -64,6 +66,7 @@ class LearnedReceiver(nn.Module):
         self.before = nn.ModuleList(mlp((FEATURES[0], width, width, OUTPUTS[0]), seed, "before", n) for n in rounds)
         self.after = nn.ModuleList(mlp((FEATURES[1], width, width, OUTPUTS[1]), seed, "after", n) for n in rounds)
         self.register_buffer("_falls_back", torch.tensor(bool(fallback)))
+        self.register_buffer("_wary", torch.tensor(True))
         self.snr_range: tuple[float, float] | None = None
         self._warned = self._in_training = False
 
@@ -79,13 +82,18 @@ class LearnedReceiver(nn.Module):
             raise TypeError(f"The receiver is {weight.dtype} on {weight.device}; move it to the network's with .to().")
 
         self._warn_of_unseen_snr(net, payload_power)
-        estimate, heard = posterior_of(estimate), noise.isfinite()
+        estimate, heard = posterior_of(estimate), noise < SILENT
         levels, rounds = axis_labels(self.bits_per_symbol, symbols)[0], zip(self.before, self.after, strict=True)
-        form: Any = partial(data_aided, falls_back=self._falls_back) if weight.shape[-1] == FEATURES[0] else first_form
-        symbols, noise = form(
-            payload_signal, estimate, payload_power, symbols, noise.clamp_max(NOISIEST), heard, levels, rounds
+        snr = estimate._links.of_served(payload_power * net.serving_gains) / net.noise_power
+        wary = self._wary * snr.clamp_max(1) ** 3  # Only a user whom interference hides can lock onto it.
+        form: Any = (
+            partial(data_aided, falls_back=self._falls_back, wary=wary)
+            if weight.shape[-1] == FEATURES[0]
+            else first_form
         )
-        return scaled(symbols, heard.unsqueeze(-1)), marked(noise.masked_fill(heard.logical_not(), math.inf))
+        start = scaled(symbols, heard.unsqueeze(-1)), ordinary(noise).clamp_max(NOISIEST)
+        aided = form(payload_signal, estimate, payload_power, *start, heard, levels, rounds)
+        return linear_where_faint(aided, (symbols, noise), snr)
 
     def _warn_of_unseen_snr(self, net: Network, payload_power: Power) -> None:
         if self._in_training:
@@ -103,6 +111,7 @@ class LearnedReceiver(nn.Module):
     def _load_from_state_dict(self, stored: dict[str, Any], prefix: str, *others: Any) -> None:
         """The two forms differ in the features that they read, and in their last outputs."""
         stored.setdefault(f"{prefix}_falls_back", torch.tensor(True, device="cpu"))
+        stored.setdefault(f"{prefix}_wary", torch.tensor(False, device="cpu"))  # Weights of format 2 were trained so.
         theirs = stored.get(f"{prefix}before.0.0.weight")
         if theirs is not None and len(theirs) == self.width and theirs.shape != next(self.parameters()).shape:
             for name, weight in self.named_parameters():

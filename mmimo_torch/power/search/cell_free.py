@@ -6,7 +6,7 @@ from typing import ClassVar
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE
-from mmimo_torch.efficiency.sampling_layer import SampledSE
+from mmimo_torch.efficiency.sampling_layer import SampledSE, without_warnings_of_bias
 from mmimo_torch.link.combiners.combiner import is_distributed, our_name
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import in_float32
@@ -39,7 +39,7 @@ class CellFreePlan(UplinkPlan):
     def _equivalent(self, net: Network) -> SE:
         name, seed = self.problem.combiner, derive_seed(self.problem.seed, "guide")
         if is_distributed(name):
-            return SE(EmpiricalSE(name, num_blocks=16, seed=seed), self._working(net))
+            return SE(without_warnings_of_bias(EmpiricalSE(name, num_blocks=16, seed=seed)), self._working(net))
         return SE(FirstOrderMonteCarloSE(name, 8, seed), self._working(net))
 
     def _working(self, net: Network) -> Network:

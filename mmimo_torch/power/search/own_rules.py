@@ -30,6 +30,8 @@ def own_powers(rules: Mapping[str, Any] | None, net: Network, limits: Limits) ->
 
 
 def _as_pair(given: Any) -> Sequence[Any]:
+    if given is None or isinstance(given, tuple | list) and given and given[-1] is None:
+        raise ValueError("It returned no powers. A rule must return (p, tau), or ρ in the downlink.")
     if isinstance(given, tuple | list) and len(given) != 2:
         raise ValueError(f"It must give (p, tau), got {len(given)} values.")
     return given if isinstance(given, tuple | list) else (None, given)

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
+from mmimo_torch.link.sample_order import independent_groups
 from mmimo_torch.link.signals import PilotBook
+from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.views import detached, is_cell_free, with_pilots
 from mmimo_torch.power.budget import budget_of_drops, budget_warnings, for_drops
@@ -37,6 +39,8 @@ class Task:
             # The search takes drops in any grouping and order, and a layer could not tell whose samples to use.
             if isinstance(samples := getattr(se.layer, "channel", None), Tensor) and samples.shape[1:-4].numel() > 1:
                 raise ValueError("The channel samples are of several drops. Optimise one drop at a time, with its own.")
+        if isinstance(unseen := getattr(layer := self.plan.scoring.layer, "channel", None), Tensor):
+            independent_groups(unseen[: getattr(layer, "num_blocks", None)], Links(self.net[0]), 2)  # It warns of few.
         self.candidates, self.num_baselines = candidates_of(problem, net, self.plan.baselines), len(self.plan.baselines)
         self.optimised = [n for n, candidate in enumerate(self.candidates) if candidate.optimised]
         self.active, self.budget = self.net.active.cpu(), budget_of_drops(problem.budget, net)

@@ -18,7 +18,7 @@ from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.methods import default_blocks, unchecked
 from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE, MonteCarloSE, ScoringMonteCarloSE
-from mmimo_torch.efficiency.sampling_layer import Rate
+from mmimo_torch.efficiency.sampling_layer import Rate, without_warnings_of_bias
 from mmimo_torch.fast.choice import has_control_variate
 from mmimo_torch.link.combiners.combiner import is_distributed, our_name
 from mmimo_torch.link.hardware import hardware_of
@@ -59,7 +59,10 @@ class UplinkPlan(Plan):
             training = EmpiricalSE(
                 problem.combiner, num_blocks=blocks, seed=derive_seed(problem.seed, "training"), **parts
             )
-            self.training, self.scoring = SE(training, net), SE(scoring_layer(problem, net), net, not problem.score_on)
+            self.training, self.scoring = (
+                SE(without_warnings_of_bias(training), net),
+                SE(scoring_layer(problem, net), net, not problem.score_on),
+            )
             self.cost, self.skips_equivalent, self.equivalent_fits = "sampled", True, False
             return
         self._in_the_model(net)
