@@ -37,10 +37,11 @@ from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilots import greedy_pilots, random_pilots
 from mmimo_torch.network.tr38901 import tr38901_network
 from mmimo_torch.power.budget import Budget
+from mmimo_torch.power.compare import compare
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy
-from mmimo_torch.runs import load_result
+from mmimo_torch.runs import load_result, load_sweep
 
 __all__ = [
     "Budget",
@@ -77,6 +78,7 @@ __all__ = [
     "SquaredResolventEquivalent",
     "cell_free_network",
     "channel_inversion",
+    "compare",
     "downlink_se",
     "duality_powers",
     "empirical_se",
@@ -85,6 +87,7 @@ __all__ = [
     "hex_network",
     "load_network",
     "load_result",
+    "load_sweep",
     "local_scattering",
     "no_shortcuts",
     "optimize_power",

@@ -11,6 +11,7 @@ from mmimo_torch.commands import terminal
 
 _COMMANDS = {
     "power-opt": "optimise pilot and payload powers, against channel inversion and other baselines",
+    "compare": "score your own rules of power control against those baselines",
     "train-policy": "train a network that gives those powers in one pass",
     "evaluate": "sweep the SE over antennas, users, reuse, SNR and combiners",
     "reproduce": "draw the paper's figures, and check its claims",

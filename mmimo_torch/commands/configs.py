@@ -53,7 +53,7 @@ def names_function(text: str) -> bool:
 
 def code_flags(values: Values) -> dict[str, list[str]]:
     """The options that name code, with their words."""
-    words = {name: values.get(name) or [] for name in ("baseline", "combiner")}
+    words = {name: values.get(name) or [] for name in ("rules", "baseline", "combiner")}
     words = {name: [given] if isinstance(given, str) else list(given) for name, given in words.items()}
     return {name: given for name, given in words.items() if any(map(names_function, given))}
 

@@ -13,7 +13,8 @@ from tqdm import tqdm
 from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.intervals import bootstrap_interval, mean_interval, pooled_percentiles
-from mmimo_torch.base.storage import FORMAT_VERSION, replacing
+from mmimo_torch.base.storage import FORMAT_VERSION, replacing, write_text
+from mmimo_torch.base.text import as_latex
 from mmimo_torch.commands.cluster import say, warn
 from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
@@ -37,7 +38,7 @@ from mmimo_torch.power.comparison import POOLED
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
 from mmimo_torch.reports.figures import drawn
-from mmimo_torch.reports.sweep import AXES, sweep_distribution, sweep_figure, sweep_table
+from mmimo_torch.reports.sweep import AXES, sweep_distribution, sweep_figure, sweep_rows, sweep_table
 from mmimo_torch.reports.tables import write_json, write_records
 
 
@@ -115,6 +116,7 @@ def main(options: Options, given: Values) -> None:
         np.savez(file, **arrays, format_version=FORMAT_VERSION)
     say(f"\n{sweep_table(records, axes, sum_name(net))}")
     write_records(run.folder / "sweep.csv", records)
+    write_text(run.folder / "table.tex", as_latex(sweep_rows(records, axes, sum_name(net)), "In bit/s/Hz."))
     write_json(run.folder / RESULTS, {"points": records})
     figures = {
         "se_distribution": partial(sweep_distribution, records, axes, users),

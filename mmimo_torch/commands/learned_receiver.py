@@ -11,6 +11,8 @@ from tqdm import tqdm
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import cpu_generator, derive_seed
+from mmimo_torch.base.storage import write_text
+from mmimo_torch.base.text import as_latex
 from mmimo_torch.commands.cluster import is_first_process, say
 from mmimo_torch.commands.fitting import fit, shown_settings
 from mmimo_torch.commands.folders import RESULTS
@@ -110,6 +112,7 @@ def main(options: Options, given: Values) -> None:
     )
 
     say(f"\n{curves.text()}")
+    write_text(run.folder / "table.tex", "\n".join(as_latex(curves.rows(key), "") for key in ("ber", "rate")))
     write_records(run.folder / "link.csv", curves.records())
     write_json(run.folder / RESULTS, {"points": curves.records(), "ber_change": curves.changes()})
     figures = drawn({"ber_and_rate": curves.figure}, run.folder)

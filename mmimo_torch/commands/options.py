@@ -57,6 +57,20 @@ class SearchFiles:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Rules:
+    """Your own rules.
+
+    Args:
+        rules: each is module:function, from a network to (p, tau) or (p, tau, pilots), or a .npz, .mat or .npy file of
+            pilot_power, payload_power and any pilots, [L, K] or [drops, L, K]. The first is the subject of the table.
+        search: also run the search of power-opt, as the row "optimised".
+    """
+
+    rules: Sequence[str] | None = None
+    search: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
 class PowerSweep:
     """Sweeps, with a run for each of several values. Any other number or choice of the problem takes several too.
 
@@ -279,6 +293,10 @@ _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
         "Optimise pilot and payload powers, and compare them with channel inversion and other baselines.",
         (PowerSweep, Goal, NetworkOptions, Layout, Search, SearchFiles, Output, Processes, FileOptions),
     ),
+    "compare": (
+        "Score your own rules of power control beside the baselines, with the paired gains of the first.",
+        (Rules, PowerSweep, Goal, NetworkOptions, Layout, Search, SearchFiles, Output, Processes, FileOptions),
+    ),
     "evaluate": (
         "Sweep the ergodic SE over antennas, users, reuse, SNR and combiners, into a table and a plot.",
         (Sweep, NetworkOptions, Layout, Output, FileOptions),
@@ -315,6 +333,7 @@ _NARROWER: dict[str, dict[str, str | None]] = {
     }
     | _OF_CELL_FREE
     | {"num_pilots": None},
+    "compare": {"policy": None},
     "learned-receiver": _OF_CELL_FREE | {"cell_free": None},
 }
 
@@ -336,6 +355,6 @@ def parsed(command: str, arguments: Sequence[str]) -> tuple[Options, Values]:
 
 def logged_options() -> dict[str, type]:
     """The type of each option of the commands that write to TensorBoard."""
-    commands = ("learned-receiver", "train-policy", "power-opt")
+    commands = ("learned-receiver", "train-policy", "compare")
     kinds = {name: kind for command in commands for name, (kind, _) in options_of(command).kinds.items()}
     return {name: kind for name, kind in kinds.items() if name not in (*names_of(Output), *names_of(Processes))}

@@ -10,19 +10,20 @@ from typing import Any
 from mmimo_torch.base import checks
 from mmimo_torch.commands.configs import names_function
 from mmimo_torch.files.arrays import read_mat, read_npy, read_npz
+from mmimo_torch.files.contents import whole_numbers
 from mmimo_torch.link.combiners.combiner import OUR_NAMES
 
 _NAMES = (("pilot_power", "payload_power"), ("p", "tau"))
 
 
-def own_rules(given: Sequence[str], downlink: bool) -> dict[str, Any]:
+def own_rules(option: str, given: Sequence[str], downlink: bool) -> dict[str, Any]:
+    """By name. Of a file, the option `baseline` takes the powers alone."""
     rules = {}
     for text in given:
-        name, rule = (
-            (text.rpartition(":")[2], _imported("baseline", text))
-            if names_function(text)
-            else (Path(text).stem, _powers(Path(text), downlink))
-        )
+        if names_function(text):
+            name, rule = text.rpartition(":")[2], _imported(option, text)
+        else:
+            name, rule = Path(text).stem, _allocation(option, Path(text), downlink)
         rules[text if name in rules else name] = rule
     return rules
 
@@ -47,10 +48,10 @@ def _imported(option: str, text: str) -> Any:
     return rule
 
 
-def _powers(path: Path, downlink: bool) -> Any:
+def _allocation(option: str, path: Path, downlink: bool) -> Any:
     if path.suffix.lower() not in (".npy", ".npz", ".mat"):
-        raise ValueError(f"baseline must be module:function, or a .npy, .npz or .mat file of powers, got {path}.")
-    wanted = {name for names in _NAMES for name in names}
+        raise ValueError(f"{option} must be module:function, or a .npy, .npz or .mat file of powers, got {path}.")
+    wanted = {name for names in _NAMES for name in names} | {"pilots", "pilotIndex"}
     try:
         arrays = (
             read_npy(path)
@@ -59,7 +60,11 @@ def _powers(path: Path, downlink: bool) -> Any:
         )
         for p, tau in ([arrays.find(name) for name in names] for names in _NAMES):
             if tau and (p or downlink):
-                return None if downlink or not p else arrays.get(p), arrays.get(tau)
+                pilots = arrays.find("pilots") or arrays.find("pilotIndex") if option == "rules" else None
+                numbers = (
+                    None if not pilots else whole_numbers(pilots, arrays.get(pilots)) - (pilots.lower() != "pilots")
+                )
+                return None if downlink or not p else arrays.get(p), arrays.get(tau), numbers
         if len(arrays.shapes) != 1:
             raise ValueError(f"It must hold pilot_power and payload_power, or one array, and has {arrays.describe()}.")
         return arrays.get(*arrays.shapes)

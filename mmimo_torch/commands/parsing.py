@@ -25,7 +25,7 @@ from mmimo_torch.commands.configs import (
 from mmimo_torch.commands.groups import Values, helps_of
 from mmimo_torch.link.combiners.combiner import OUR_NAMES
 
-_PATHS = ("network", "policy", "weights", "target_se", "user_limits", "baseline")
+_PATHS = ("network", "policy", "weights", "target_se", "user_limits", "baseline", "rules")
 _KEYWORDS = (
     "objective",
     "combiner",
@@ -204,7 +204,7 @@ class Options:
             texts = [text if names_function(text) else unicodedata.normalize("NFKC", text).lower() for text in texts]
         if len(texts) < 2 and "".join(texts).lower() in ("null", "~", ""):
             return None
-        if many and name not in ("ignore_columns", "baseline") and not any(map(names_function, texts)):
+        if many and name not in ("ignore_columns", "baseline", "rules") and not any(map(names_function, texts)):
             separators = r"[\s\[\]]+|,(?!\d)" if kind is float else r"[\s\[\],]+"  # 2,5 could be one number.
             texts = [word for text in texts for word in re.split(separators, text) if word]
         values = []

@@ -48,7 +48,7 @@ def power_job(values: Values, config_version: int) -> PowerJob:
     arguments |= {"weights": _weights(how.weights, loaded), "target_se": _number_or_array(how.target_se)}
     arguments |= {"seed": source.seed, "budget": _with_user_limits(build(Budget, chosen), files.user_limits)}
     arguments["combiner"] = combiner_of(goal.combiner)
-    arguments["baselines"] = own_rules(files.baseline or (), how.direction == "downlink")
+    arguments["baselines"] = own_rules("baseline", files.baseline or (), how.direction == "downlink")
     if loaded.unseen is not None:
         blocks, seed = arguments.pop("scoring_blocks"), derive_seed(source.seed, "scoring")
         layer: Any = (

@@ -3,18 +3,20 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.storage import load_versioned
+from mmimo_torch.base.storage import load_versioned, write_text
+from mmimo_torch.base.text import as_latex
 from mmimo_torch.commands.cluster import is_first_process, say, warn
 from mmimo_torch.commands.fitting import Bar, fit, shown_settings
 from mmimo_torch.commands.folders import CHECKPOINT, RESULTS
-from mmimo_torch.commands.groups import Values, names_of
+from mmimo_torch.commands.groups import Values, build, names_of
 from mmimo_torch.commands.networks import describe
-from mmimo_torch.commands.options import PowerSweep
-from mmimo_torch.commands.own_code import combiner_of
+from mmimo_torch.commands.options import PowerSweep, Rules
+from mmimo_torch.commands.own_code import combiner_of, own_rules
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.power_job import PowerJob, at_first_point, power_job, refuse_absurd
 from mmimo_torch.commands.runs import Run, gathered, tell
@@ -30,7 +32,7 @@ from mmimo_torch.reports.power import PowerReport
 from mmimo_torch.reports.power_board import PowerBoard
 from mmimo_torch.reports.power_sweep import SweepReport
 from mmimo_torch.reports.tables import write_json, write_records
-from mmimo_torch.training.power import PowerOptimization, search_of
+from mmimo_torch.training.power import PowerOptimization, RuleComparison, search_of
 
 _MAX_POINTS = 1_000
 
@@ -48,7 +50,7 @@ def main(options: Options, given: Values) -> None:
         say(f"\n{report.text()}")
         for text in failures(problem, report.result):
             warn(text)
-        could_choose = problem.direction == "uplink" and report.name != "policy" and not is_cell_free(report.net)
+        could_choose = problem.direction == "uplink" and report.name == "optimised" and not is_cell_free(report.net)
         if problem.pilot_allocation == "fixed" and could_choose:
             say("\nThe pilots were left as they are. To choose them too, add --pilot_allocation optimize.")
         run.farewell()
@@ -57,7 +59,15 @@ def main(options: Options, given: Values) -> None:
 def _prepared(run: Run, values: Values) -> tuple[PowerJob, PowerOptimization]:
     job = power_job(values, run.version)
     with gathered(job.loaded.remarks):
-        module = PowerOptimization(job.loaded.net, policy=job.policy, **job.arguments)
+        if run.options.command == "compare":
+            own = build(Rules, values)
+            if not own.rules or job.policy is not None:
+                raise ValueError("compare needs --rules, such as my_file.py:my_rule. For a policy file, use power-opt.")
+            rules = own_rules("rules", own.rules, job.arguments["direction"] == "downlink")
+            job = replace(job, groups=(own, *job.groups))
+            module: PowerOptimization = RuleComparison(job.loaded.net, rules, own.search, **job.arguments)
+        else:
+            module = PowerOptimization(job.loaded.net, policy=job.policy, **job.arguments)
     refuse_absurd(search_of(module).task.budget, job.loaded.net)
     return job, module
 
@@ -66,7 +76,7 @@ def _optimise(run: Run, bar: Bar | None = None, swept: Sequence[str] = ()) -> Po
     """Only the first process gets the report."""
     job, module = _prepared(run, run.values)
     search, name = search_of(module), "optimised" if job.policy is None else "policy"
-    problem = search.problem
+    problem, name = search.problem, search.task.subject.name if search.task.subject else name
     run.start(*job.groups)
     if not swept:
         tell(job.loaded.remarks)
@@ -117,6 +127,7 @@ def _sweep(run: Run, lists: dict[str, list[Any]], swept: list[str]) -> None:
     report = SweepReport([({key: points[name][key] for key in swept}, Comparison(results[name])) for name in points])
     say(f"\n{report.text()}")
     write_records(run.folder / "sweep.csv", report.records())
+    write_text(run.folder / "table.tex", as_latex(report.rows(), "Gains are in the objective."))
     write_json(run.folder / RESULTS, {"points": report.records()})
     with Board(run.folder / "tensorboard") as board:
         board.show("sweep", 0, drawn({"sweep": report.figure}, run.folder), report.rows())

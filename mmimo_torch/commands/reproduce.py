@@ -6,7 +6,8 @@ from tqdm import tqdm
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
-from mmimo_torch.base.text import aligned
+from mmimo_torch.base.storage import write_text
+from mmimo_torch.base.text import aligned, as_latex
 from mmimo_torch.commands.cluster import say
 from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
@@ -55,6 +56,7 @@ def main(options: Options, given: Values) -> None:
     for key, (ours, theirs, gain) in gains.items():
         figures = [f"{ours:.1f}", f"{theirs:.1f}", f"{gain:.1%}", *[f"{seamless[key][2]:.1%}"] * study.seam]
         rows.append(["β = {}, K = {}".format(*key), *figures, f"{paper.PUBLISHED[key]:.0%}"])
+    write_text(run.folder / "table.tex", as_latex(rows, "Sum SE per cell in bit/s/Hz."))
     if study.seam:
         say("note: 19 cells have a seam, where neighbours share pilots. For the claims without, use --seam false.")
     say(f"\nSum SE per cell in bit/s/Hz, with {study.shadowing_db:.3g} dB shadowing\n{aligned(rows)}\n")

@@ -82,7 +82,11 @@ def gathered(remarks: Remarks) -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         yield
-    remarks.warnings += [str(warning.message) for warning in caught if warning.category is UserWarning]
+    remarks.warnings += [
+        str(warning.message)
+        for warning in caught
+        if warning.category is UserWarning or "The baseline" in str(warning.message)
+    ]
 
 
 def tell(remarks: Remarks) -> None:

@@ -10,7 +10,8 @@ import torch
 from mmimo_torch.base import checks
 from mmimo_torch.base.intervals import mean_interval
 from mmimo_torch.base.random import derive_seed
-from mmimo_torch.base.text import aligned
+from mmimo_torch.base.storage import write_text
+from mmimo_torch.base.text import aligned, as_latex
 from mmimo_torch.commands.cluster import is_first_process, say
 from mmimo_torch.commands.fitting import fit, shown_settings
 from mmimo_torch.commands.folders import RESULTS
@@ -64,11 +65,12 @@ def main(options: Options, given: Values) -> None:
     policy.cpu().save(run.folder / "policy.pt")
     say(f"Saved {run.folder / 'policy.pt'}. Testing it on {how.test_drops} unseen drops.")
     with gathered(Remarks()):  # Its warnings have been told.
-        shares, speedup = compare(policy, test.to(torch.float64))
+        shares, speedup = shares_of_optimum(policy, test.to(torch.float64))
     means = {name: mean_interval(share) for name, share in shares.items()}
     rows = [["share of the per-drop optimum", "mean", "worst drop"]]
     rows += [[name, f"{means[name]:.2%}", f"{share.min():.2%}"] for name, share in shares.items()]
     say(f"\n{aligned(rows)}\n\nThe policy was {speedup:.0f} times as fast as the search with its baselines.")
+    write_text(run.folder / "table.tex", as_latex(rows, ""))
     write_json(run.folder / RESULTS, {"objective": goal.objective, "share_of_optimum": means, "speedup": speedup})
     with Board(run.folder / "tensorboard") as board:
         board.show("policy", how.num_steps, {}, rows)
@@ -81,7 +83,7 @@ def main(options: Options, given: Values) -> None:
     run.farewell()
 
 
-def compare(policy: PowerPolicy, net: Network) -> tuple[dict[str, torch.Tensor], float]:
+def shares_of_optimum(policy: PowerPolicy, net: Network) -> tuple[dict[str, torch.Tensor], float]:
     """Each drop's share of the optimum for the policy and the baselines, and how much faster the policy is."""
     start = time.perf_counter()
     best = optimize_power(net, policy.objective, combiner=policy.combiner, budget=policy.budget, control=policy.control)

@@ -138,6 +138,10 @@ class DownlinkSE(SimulatedSE):
         """The ρ that gives each user the use-and-then-forget SINR which this layer's vectors give it in the uplink."""
         return self._average(net, check_powers(net, pilot_power, payload_power), _dual)[0]
 
+    def _equal_shares(self, net: Network, tau: Tensor) -> Tensor:
+        """The ρ at which each cell's users share the sum of their τ equally."""
+        return safe_divide(tau.sum(-1, keepdim=True), net.active.sum(-1, keepdim=True).to(tau.dtype)) * net.active
+
     def _use(self, errors: bool) -> Use | None:
         """The estimation bound follows from no coupling."""
         return partial(_se, errors) if self.bound == "hardening" else None

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import PerUser
-from mmimo_torch.network.links import power_warnings
+from mmimo_torch.network.links import check_powers, power_warnings
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import user_name, without_correlation
 from mmimo_torch.power.inversion import channel_inversion
@@ -61,6 +61,19 @@ class Budget:
         limits = [] if self.energy is None else [f"energy ≤ {shown(self.energy, 'g')}"]
         limits += [] if self.peak is None else [f"peak ≤ {shown(self.peak, '.4g')} W"]
         return " and ".join(limits) or f"the energy of channel inversion at {self.snr_db:g} dB"
+
+    def clip(self, net: Network, pilot_power: PerUser, payload_power: PerUser) -> tuple[PerUser, PerUser]:
+        """Make powers [..., L, K] feasible, differentiably. Those that keep the budget stay as they are.
+
+        Each power is clipped to the range from 0 to the peak. A user who still spends too much energy then has both
+        scaled down. A clipped power has no slope, so a policy learns best if it starts below the limits.
+        """
+        given = (x.clamp_min(0) if isinstance(x, Tensor) else x for x in (pilot_power, payload_power))
+        limits = Limits(net, self, "joint")
+        p, tau = (power.minimum(limits.peak) for power in check_powers(net, *given))
+        spent = block_energy(net, p, tau)
+        share = torch.where(over := spent > limits.energy, limits.energy, 1) / torch.where(over, spent, 1)
+        return p * share, tau * share
 
     @property
     def peak(self) -> Any:

@@ -1,6 +1,7 @@
 """A result against its baselines: means, paired gains, and their table."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from mmimo_torch.base.intervals import (
     pooled_percentiles,
     ratio_interval,
 )
-from mmimo_torch.base.text import aligned
+from mmimo_torch.base.text import aligned, as_latex
 from mmimo_torch.network.views import sum_name
 from mmimo_torch.power.allocation import Allocation, ResultFields
 
@@ -65,6 +66,24 @@ class Comparison:
         se, active = (x.reshape(len(drops), -1).cpu()[drops] for x in (self.allocations[label].se, self.net.active))
         return pooled_percentiles(se, active)
 
+    def records(self) -> list[dict[str, Any]]:
+        """One for each row. The gain is the subject's over that row."""
+        records = []
+        for label, means in self.means.items():
+            record: dict[str, Any] = {"allocation": label}
+            gain = self.gains.get(label, {}).get("objective", (None, None))
+            for key, figure in (
+                {key: means[key] for key in ("objective", *HEADINGS, "energy")} | {"gain": gain}
+            ).items():
+                record[key], record[f"{key}_half_width"] = figure
+            records.append(record)
+        return records
+
+    def latex(self) -> str:
+        """The rows of means, with the gain in the objective as a last column."""
+        gains = [f"gain of {self.name}", "", *(f"{gains['objective']:+.1%}" for gains in self.gains.values())]
+        return as_latex([[*row, gain] for row, gain in zip(self.rows(), gains, strict=False)], self.caption())
+
     def rows(self) -> list[list[str]]:
         about, with_targets = self.result._about, self.result.unmet is not None
         first = "weighted objective" if about.weighted else "objective" if about.objective == "own" else None
@@ -105,7 +124,7 @@ class Comparison:
         if result.unmet is None and (
             below := int((self.figures[self.name]["objective"] < best - 1e-6 * best.abs()).sum())
         ):
-            lines.append(f"On {below} of {count} drops the {self.name} result is below a baseline.")
+            lines.append(f"On {below} of {count} drops {self.name!r} is below another row.")
         return "\n".join(lines)
 
     def best_baseline(self) -> str:
@@ -122,7 +141,7 @@ class Comparison:
         """Like against like: what the pilots and the powers each give does not add up."""
         if self.result.unmet is not None:
             return ""
-        if gains := self.gains.get("fixed pilots, optimised powers"):
+        if self.name == "optimised" and (gains := self.gains.get("fixed pilots, optimised powers")):
             return f" The pilots gave {gains['objective']:+.1%} over the fixed ones, with optimised powers on both."
         gain = gain_interval(*(self.figures[label]["objective"] for label in ("greedy pilots", self.reference_name)))
         return f" The pilots gave {gain:+.1%} over the fixed ones, with channel inversion on both."

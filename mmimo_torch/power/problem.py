@@ -62,9 +62,9 @@ class Problem:
         chunk_size: drops that are optimised at once.
         memory_gb: a bound on the memory of a chunk of blocks. By default a chunk fits a CPU's cache, or half of the
             free memory of a GPU.
-        baselines: rules of your own by name, to score beside ours on the same blocks. Each is a pair (p, τ) of
-            [..., L, K], or a function from the network to one. In the downlink it is ρ alone. It must keep the budget,
-            and never becomes the result.
+        baselines: rules of your own by name, to score beside ours on the same blocks. Each is (p, τ) or (p, τ, pilots)
+            of [..., L, K], or a function from the network to those. In the downlink it is ρ alone. It must keep the
+            budget, and never becomes the result.
         strict: end with an error, not a warning, if a search does not converge or a target is not met.
         seed: of the Monte Carlo blocks.
     """

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.io import savemat
 
 from mmimo_torch.base.intervals import mean_interval
-from mmimo_torch.base.storage import FORMAT_VERSION, replacing
+from mmimo_torch.base.storage import FORMAT_VERSION, replacing, write_text
 from mmimo_torch.link.combiners.combiner import our_name, title_of
 from mmimo_torch.network.labels import Labels
 from mmimo_torch.power.comparison import Comparison
@@ -60,6 +60,7 @@ class PowerReport(Comparison):
         with replacing(folder / "powers.npz") as file:
             np.savez(file, **arrays, pilots=pilots)
         write_result(result, folder / "result.npz")
+        write_text(folder / "table.tex", self.latex())
         slots = np.arange(net.users_per_cell).astype(str)
         labels = net.labels or Labels(slots, tuple(map(str, range(net.num_cells))))
         users = np.broadcast_to(labels.users, pilots.shape)

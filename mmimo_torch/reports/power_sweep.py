@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from mmimo_torch.base.intervals import Interval
 from mmimo_torch.base.text import aligned
 from mmimo_torch.network.views import sum_name
-from mmimo_torch.power.comparison import HEADINGS, Comparison
+from mmimo_torch.power.comparison import Comparison
 from mmimo_torch.reports.figures import plain_text, se_label, style
 from mmimo_torch.reports.sweep import axis_names, is_number, on_axis, shown_value
 
@@ -27,18 +27,11 @@ class SweepReport:
 
     def records(self) -> list[dict[str, Any]]:
         """One for each allocation of each point. The gain is the result's over that allocation."""
-        records = []
-        for settings, one in self.points:
-            for label, means in one.means.items():
-                record = {f"swept_{key}" if key in means else key: value for key, value in settings.items()}
-                record["allocation"] = label
-                gain = one.gains.get(label, {}).get("objective", (None, None))
-                for key, figure in (
-                    {key: means[key] for key in ("objective", *HEADINGS, "energy")} | {"gain": gain}
-                ).items():
-                    record[key], record[f"{key}_half_width"] = figure
-                records.append(record)
-        return records
+        return [
+            {f"swept_{key}" if key in record else key: value for key, value in settings.items()} | record
+            for settings, one in self.points
+            for record in one.records()
+        ]
 
     def rows(self) -> list[list[str]]:
         swept, first = self.points[0]

@@ -45,7 +45,7 @@ def on_axis(value: Any) -> Any:
     return value if is_number(value) else plain_text(str(value))
 
 
-def sweep_table(records: list[Record], axes: Sequence[str], sum_name: str) -> str:
+def sweep_rows(records: list[Record], axes: Sequence[str], sum_name: str) -> list[list[str]]:
     settings = [key for key in axes if records[0][key] is not None and key not in ("method", "num_pilots")]
     figures = {key: name for key, name in HEADINGS.items() if key != "relative_energy"} | {"sum_se_per_cell": sum_name}
     rows = [["combiner", "method", *(axis_names(key)[0] for key in settings), "B", *figures.values()]]
@@ -58,6 +58,11 @@ def sweep_table(records: list[Record], axes: Sequence[str], sum_name: str) -> st
             ]
         )
         rows[-1] += [f"{Interval(record[key], record[f'{key}_half_width']):.3f}" for key in figures]
+    return rows
+
+
+def sweep_table(records: list[Record], axes: Sequence[str], sum_name: str) -> str:
+    rows = sweep_rows(records, axes, sum_name)
     interval = " The 5th percentile pools all drops' users. ± is a 95% confidence interval over drops."
     interval = interval if records[0]["minimum_half_width"] is not None else ""
     return f"{aligned(rows, left=2)}\n\nIn bit/s/Hz.{interval}"

@@ -1,6 +1,6 @@
 """Per-drop power control as a Lightning module."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, cast
 
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.network.network import Network
+from mmimo_torch.power.compare import comparison_of
 from mmimo_torch.power.legacy.checkpoints import migrate
 from mmimo_torch.power.objectives import CustomObjective
 from mmimo_torch.power.optimize import checked_result
@@ -52,13 +53,16 @@ class PowerOptimization(lightning.LightningModule):
         super().__init__()
         self.automatic_optimization = False  # L-BFGS evaluates many points in a step.
         with torch.inference_mode(False):
-            self._search = PowerSearch(Problem(objective, **options), net, policy)
+            self._search = self._new_search(Problem(objective, **options), net, policy)
         if policy is not None:
             check_serves(policy, self._search.problem, net)
         self.controls, self.policy = self._search.state.variables, policy
         layers = (self._search.plan.training.layer, self._search.plan.scoring.layer)
         self._layers = [layer for layer in layers if isinstance(layer, nn.Module)]  # They move, but are not trained.
         self._identity = identity(self._search.task, policy)
+
+    def _new_search(self, problem: Problem, net: Network, policy: PowerPolicy | None) -> PowerSearch:
+        return PowerSearch(problem, net, policy)
 
     @guarded
     def result(self) -> PowerResult:
@@ -142,6 +146,17 @@ class PowerOptimization(lightning.LightningModule):
         if len(items) > 1:
             torch.distributed.all_gather_object(items, item)
         return items
+
+
+class RuleComparison(PowerOptimization):
+    """`compare` in steps, for the command."""
+
+    def __init__(self, net: Network, rules: Mapping[str, Any], search: bool, **options: Any) -> None:
+        self.__dict__["_compared"] = rules, search
+        super().__init__(net, **options)
+
+    def _new_search(self, problem: Problem, net: Network, policy: PowerPolicy | None) -> PowerSearch:
+        return comparison_of(problem, net, *self.__dict__["_compared"])
 
 
 def search_of(module: PowerOptimization) -> PowerSearch:

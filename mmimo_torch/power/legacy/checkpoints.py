@@ -14,7 +14,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.budget import LIMITS
 from mmimo_torch.power.search.drops import Drops
-from mmimo_torch.power.search.state import DONE, RUNNING, SearchState
+from mmimo_torch.power.search.state import DONE, RUNNING, SearchState, completed
 from mmimo_torch.power.search.steps import PowerSearch
 from mmimo_torch.power.search.task import Task
 
@@ -38,6 +38,8 @@ def migrate(checkpoint: dict[str, Any], search: PowerSearch, policy: nn.Module |
             stored["controls"][rows], tables["stage"][rows] = memory["point"], memory["stage"]
     tables = {_RENAMED.get(name, name): table for name, table in tables.items()}
     known = blank.tensors()
+    if search.task.candidates[-1].classical:
+        tables = {name: completed(name, table, known.get(name, table)) for name, table in tables.items()}
     if any(name not in known or table.shape != known[name].shape for name, table in tables.items()) or (
         ("saving" in tables) != ("saving" in blank.tables) or stored["controls"].shape != blank.variables.shape
     ):

@@ -20,10 +20,11 @@ RULES |= {"optimize": "optimised pilots", "fixed": "fixed pilots"}
 
 class Candidate(NamedTuple):
     name: str
-    pilots: str  # One of RULES
+    pilots: str  # One of RULES, or "own" for those of a user's rule
     num_pilots: int
     optimised: bool = False  # Otherwise the powers follow a rule.
     own: bool = False  # That rule is the user's.
+    classical: bool = False  # It is the objective's classical algorithm.
 
 
 def candidates_of(problem: Problem, net: Network, baselines: Sequence[str]) -> list[Candidate]:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -79,7 +79,7 @@ class FixedPrecoders(SE):
     """A `DownlinkSE` at fixed uplink powers. Its blocks are drawn once for each drop, and leave a formula in ρ."""
 
     most_kept: int = 0
-    _kept: dict[tuple[int, torch.device], Coupling] = field(default_factory=dict, init=False)  # a cache, not state
+    _kept: dict[Any, Coupling] = field(default_factory=dict, init=False)  # a cache, not state
 
     def __call__(self, drops: Drops, powers: Tensor) -> Tensor:
         if (layer := cast(DownlinkSE, self.layer)).bound != "hardening":  # That bound has no such formula.
@@ -95,7 +95,10 @@ class FixedPrecoders(SE):
 
     def coupling(self, drops: Drops) -> Coupling:
         if self not in drops.cache:
-            keys = [(row, drops.net.device) for row in drops.rows.tolist()]
+            keys = [
+                (row, drops.net.device, pilots.tobytes())
+                for row, pilots in zip(drops.rows.tolist(), drops.net.pilots.numpy(force=True), strict=True)
+            ]
             if missing := [n for n, key in enumerate(keys) if key not in self._kept]:
                 some = torch.tensor(missing, device="cpu")
                 p = drops.limits.reference[some].to(self.net.dtype)

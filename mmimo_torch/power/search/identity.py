@@ -35,7 +35,9 @@ def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
             [as_real(w + 0j).flatten() for w in map(torch.atleast_1d, combiner.parameters())]
         )
     found |= {f"the network's extras[{name!r}]": x.flatten().to(torch.complex128) for name, x in net.extras.items()}
-    found |= {"baselines": list(task.own)} | {f"the baseline {name!r}": powers for name, powers in task.own.items()}
+    found |= {"baselines": list(task.own), "search": task.subject and task.subject.search}
+    for name, own in task.own.items():
+        found |= {f"the baseline {name!r}": own.powers, f"the pilots of {name!r}": own.pilots}
     found["the network's pilots"] = net.pilots.expand(task.active.shape).short()
     found["the network's serving matrix"] = None if net.serving is None else net.serving.to(torch.int8)
     # A gain that moves by 1% moves two of these sums by 0.01, and its last bit moves them by 1e-7.

@@ -33,6 +33,8 @@ def allocation(task: Task, state: SearchState, candidate: int | Tensor, rows: Te
 
 def standing(task: Task, state: SearchState, rows: Tensor) -> Allocation:
     """The candidate that each of these drops has come to."""
+    if not task.optimised:
+        return allocation(task, state, task.subject_number, rows)
     candidate, optimised = state.candidate[rows], torch.tensor([0, *task.optimised], device="cpu")
     before = optimised[torch.searchsorted(optimised, candidate) - 1]
     return allocation(task, state, torch.where(state.phase[rows] < 0, before, candidate), rows)
@@ -76,35 +78,38 @@ def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
     def share(candidate: int | Tensor) -> Tensor:
         return cast(MinEnergy, task.objective(state, rows, task.net)).share(_sure_se(task, state, rows, candidate))
 
-    signed_values = torch.stack([_signed_value(task, state, rows, n) for n in range(len(candidates))], dim=1)
-    lengths = task.problem.pilot_lengths or [task.net.num_pilots]
-    asked = {length: max(n for n in task.optimised if candidates[n].num_pilots == length) for length in lengths}
-    winners = {length: _winners(task, state, signed_values, n, not by_policy) for length, n in asked.items()}
-    best = max(lengths, key=lambda length: float(signed_values[rows, winners[length]].mean()))
-    others = [n for n in range(task.num_baselines, len(candidates)) if n != asked[best]]
-    shown = distinct_baselines(task, state, rows)
-    shown += [n for n in others if candidates[n].pilots == "fixed" or candidates[n].num_pilots == best]
-    found, unmet, problem = of_candidate(winners[best]), None, task.problem
+    shown, kept = distinct_baselines(task, state, rows), torch.zeros_like(rows, dtype=torch.bool)
+    others, winners, length = list(range(task.num_baselines, len(candidates))), {}, task.net.num_pilots
+    named: dict[str, int | Tensor] = {}
+    if task.optimised:
+        signed_values = torch.stack([_signed_value(task, state, rows, n) for n in range(len(candidates))], dim=1)
+        lengths = task.problem.pilot_lengths or [length]
+        asked = {length: max(n for n in task.optimised if candidates[n].num_pilots == length) for length in lengths}
+        winners = {length: _winners(task, state, signed_values, n, not by_policy) for length, n in asked.items()}
+        length = max(lengths, key=lambda length: float(signed_values[rows, winners[length]].mean()))
+        named["policy" if by_policy else "optimised"], kept = winners[length], winners[length] != asked[length]
+    others = [n for n in others if not task.optimised or n != asked[length]]
+    shown += sorted(
+        (n for n in others if candidates[n].pilots in ("fixed", "own") or candidates[n].num_pilots == length),
+        key=lambda n: not candidates[n].classical,
+    )
+    subject = task.subject.name if task.subject else next(iter(named))
+    beside = tuple(name for name in (*task.own, *named) if name != subject)
+    named = {candidates[n].name: n for n in shown} | named
+    chosen, unmet, problem = named.pop(subject), None, task.problem
     if task.targets is not None:
-        short = _sure_se(task, state, rows, winners[best]).clamp_min(0).cpu() < task.targets
-        unmet = shaped(short & task.active)
-    objective = problem.objective if isinstance(problem.objective, str) else "own"
+        unmet = shaped((_sure_se(task, state, rows, chosen).clamp_min(0).cpu() < task.targets) & task.active)
+    objective, found = problem.objective if isinstance(problem.objective, str) else "own", of_candidate(chosen)
     return PowerResult(
         **vars(found),
-        baselines={candidates[n].name: of_candidate(n) for n in shown},
+        baselines={name: of_candidate(candidate) for name, candidate in named.items()},
         converged=shaped(state.converged == len(task.optimised)),
         iterations=shaped(state.iterations.clone()),
-        kept_baseline=shaped(winners[best] != asked[best]),
+        kept_baseline=shaped(kept & (task.subject is None)),
         by_pilot_length={n: shaped(allocation(task, state, winner, rows).objective) for n, winner in winners.items()},
         target_share=found.metrics.get("target_share"),
         unmet=unmet,
-        _about=About(
-            "policy" if by_policy else "optimised",
-            objective,
-            problem.weights is not None,
-            _scoring(task),
-            tuple(task.own),
-        ),
+        _about=About(subject, objective, problem.weights is not None, _scoring(task), beside),
     )
 
 

@@ -1,40 +1,62 @@
-"""The powers of a user's own rules, checked against the budget."""
+"""The powers and the pilots of a user's own rules, checked against the network and the budget."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from mmimo_torch.base import checks
 from mmimo_torch.base.modes import evaluating
-from mmimo_torch.network.inputs import own_copy
+from mmimo_torch.network.inputs import checked_pilots, own_copy
 from mmimo_torch.network.links import check_power
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import Limits
 
 
-def own_powers(rules: Mapping[str, Any] | None, net: Network, limits: Limits) -> dict[str, Tensor]:
-    """[n, 2, L, K] by name, in float64 on the CPU. `limits` are those of the flattened network."""
-    if rules is not None and not (isinstance(rules, Mapping) and all(isinstance(name, str) for name in rules)):
-        raise TypeError(f'baselines must map names to rules, such as {{"mine": my_rule}}, got {rules!r}.')
+class OwnAllocation(NamedTuple):
+    """On the CPU, with the drops on one axis."""
+
+    powers: Tensor  # [n, 2, L, K] in float64
+    pilots: Tensor | None  # [n, L, K], if the rule brings its own
+
+
+def check_rules(name: str, rules: Any) -> None:
+    if not (isinstance(rules, Mapping) and all(isinstance(key, str) for key in rules)):
+        raise TypeError(f'{name} must map names to rules, such as {{"mine": my_rule}}, got {rules!r}.')
+
+
+def own_allocations(rules: Mapping[str, Any] | None, net: Network, limits: Limits) -> dict[str, OwnAllocation]:
+    """By name. `limits` are those of the flattened network."""
+    check_rules("baselines", {} if rules is None else rules)
     found = {}
     for name, rule in (rules or {}).items():
         with torch.no_grad(), evaluating(rule):
             given = rule(net) if callable(rule) else rule
         try:
-            found[name] = limits.checked(*(_as_power(part, net) for part in _as_pair(given))).cpu()
+            p, tau, pilots = _as_triple(given)
+            powers = limits.checked(_as_power(p, net), _as_power(tau, net))
+            found[name] = OwnAllocation(powers.cpu(), None if pilots is None else _as_pilots(pilots, net))
         except (ValueError, TypeError) as error:
-            raise ValueError(f"The baseline {name!r}: {error}") from None
+            raise ValueError(f"The rule {name!r}: {error}") from None
     return found
 
 
-def _as_pair(given: Any) -> Sequence[Any]:
-    if given is None or isinstance(given, tuple | list) and given and given[-1] is None:
+def _as_triple(given: Any) -> Sequence[Any]:
+    parts = given if isinstance(given, tuple | list) else (None, given)
+    if len(parts) not in (2, 3):
+        raise ValueError(f"It must give (p, tau) or (p, tau, pilots), got {len(parts)} values.")
+    if parts[1] is None:
         raise ValueError("It returned no powers. A rule must return (p, tau), or ρ in the downlink.")
-    if isinstance(given, tuple | list) and len(given) != 2:
-        raise ValueError(f"It must give (p, tau), got {len(given)} values.")
-    return given if isinstance(given, tuple | list) else (None, given)
+    return (*parts, None)[:3]
+
+
+def _as_pilots(given: Any, net: Network) -> Tensor:
+    pilots = checked_pilots(own_copy(given, net.device), net.gains, net.num_pilots)
+    if checks.broadcast_batch(pilots=pilots.shape, network=net.active.shape) != net.active.shape:
+        raise ValueError(f"Its pilots must have shape {list(net.active.shape)}, got {list(pilots.shape)}.")
+    return pilots.expand(net.active.shape).reshape(-1, *pilots.shape[-2:]).cpu().short()
 
 
 def _as_power(power: Any, net: Network) -> Any:

@@ -1,6 +1,7 @@
 """All that a search remembers. It is the `state_dict` of `PowerOptimization`."""
 
 import copy
+import math
 from collections.abc import Mapping
 from functools import partial, reduce
 
@@ -62,7 +63,10 @@ class SearchState:
         return tables | {f"lbfgs.{name}": tensor for name, tensor in self.memory.items()}
 
     def load(self, tensors: Mapping[str, Tensor]) -> None:
-        self.tables = {name: tensors[STORED_AS.get(name, name)].to("cpu", copy=True) for name in self.tables}
+        self.tables = {
+            name: completed(name, tensors[STORED_AS.get(name, name)].to("cpu", copy=True), own)
+            for name, own in self.tables.items()
+        }
         self.memory = {name: tensors[f"lbfgs.{name}"].to("cpu", copy=True) for name in self.memory}
 
     def copy(self) -> "SearchState":
@@ -87,3 +91,10 @@ class SearchState:
     def forget(self, rows: Tensor) -> None:
         kept = torch.isin(self.memory["rows"], rows, invert=True).nonzero()[:, 0]
         self.memory = {name: tensor[kept] for name, tensor in self.memory.items()}
+
+
+def completed(name: str, stored: Tensor, blank: Tensor) -> Tensor:
+    """Checkpoints before format 4 lack the last candidate, the classical algorithm. An SE of NaN marks it as to do."""
+    if name not in ("powers", "pilots", "se", "margins") or stored.shape[1] != blank.shape[1] - 1:
+        return stored
+    return torch.cat([stored, stored[:, :1] * math.nan if name == "se" else stored[:, :1]], 1)

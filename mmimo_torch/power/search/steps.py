@@ -21,12 +21,13 @@ from mmimo_torch.power.pilots.joint_search import searched_pilots
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.search.candidates import RULES, Candidate, ruled_pilots, shares_in_a_cell
+from mmimo_torch.power.search.classical import classical_powers
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.lbfgs import blank_memory, maximize, restarted, steepness
 from mmimo_torch.power.search.outcome import result_of
 from mmimo_torch.power.search.state import DONE, RUNNING, WAITING
 from mmimo_torch.power.search.targets import next_energy_phase, on_target, plain_margins
-from mmimo_torch.power.search.task import Task
+from mmimo_torch.power.search.task import Subject, Task
 
 _SAMPLING = 2  # Raise it when a release draws other blocks from the same seed.
 
@@ -37,8 +38,14 @@ class PowerSearch:
     A `policy` gives powers in place of an optimisation.
     """
 
-    def __init__(self, problem: Problem, net: Network, policy: Callable[[Network], Any] | None = None) -> None:
-        self.problem, self.policy, self.task = problem, policy, Task(problem, net)
+    def __init__(
+        self,
+        problem: Problem,
+        net: Network,
+        policy: Callable[[Network], Any] | None = None,
+        subject: Subject | None = None,
+    ) -> None:
+        self.problem, self.policy, self.task = problem, policy, Task(problem, net, subject)
         self.plan, self.state = self.task.plan, self.task.blank_state()
 
     def finished(self) -> bool:
@@ -78,11 +85,9 @@ class PowerSearch:
             other._redraw(state.where(RUNNING))
             for rows in filter(len, state.where(WAITING).split(size)):
                 other._score_baselines(rows)
-            for n in (
-                n
-                for n, candidate in enumerate(task.candidates)
-                if candidate.optimised or candidate.pilots == "optimize"
-            ):
+            for rows in filter(len, state.se[:, -1, 0, 0].isnan().nonzero()[:, 0].split(size)):
+                other._score_classical(rows)
+            for n in (n for n, one in enumerate(task.candidates) if one.optimised or one.pilots == "optimize"):
                 unscored = (state.status != DONE) & (state.candidate <= min(m for m in task.optimised if m >= n))
                 for rows in filter(len, unscored.nonzero()[:, 0].split(size)):
                     other._score(rows, n, state.powers[rows, n])
@@ -97,7 +102,11 @@ class PowerSearch:
             yield
 
     def _admit(self, rows: Tensor) -> None:
-        state, best, first = self.state, self._score_baselines(rows), self.task.optimised[0]
+        state, best = self.state, self._score_baselines(rows)
+        if not self.task.optimised:
+            state.status[rows] = DONE
+            return
+        first = self.task.optimised[0]
         if self.policy is None:
             self._begin(rows, first, best if self.task.candidates[first].pilots == "fixed" else None)
             state.status[rows] = RUNNING
@@ -213,17 +222,27 @@ class PowerSearch:
         task, state, (tuned, margins) = self.task, self.state, self.plan.tuned_baselines(self.drops(rows, 0))
         ruled = cache(lambda rule, length: ruled_pilots(rule, task.net[rows], length, self.problem, rows).short())
         for n, candidate in enumerate(task.candidates):
-            if candidate.pilots != "fixed":
+            if candidate.own and (pilots := task.own[candidate.name].pilots) is not None:
+                state.pilots[rows, n] = pilots[rows]
+            elif candidate.pilots != "fixed":
                 state.pilots[rows, n] = ruled(candidate.pilots.replace("optimize", "greedy"), candidate.num_pilots)
             powers = tuned[min(n, len(tuned) - 1)] if candidate.pilots == "fixed" else tuned[0]
             if candidate.own:
-                self._score(rows, n, task.own[candidate.name][rows])
+                self._score(rows, n, task.own[candidate.name].powers[rows])
+            elif candidate.classical:
+                self._score_classical(rows)
             elif candidate.optimised or candidate.pilots == "optimize":
                 state.powers[rows, n], state.se[rows, n] = powers.cpu(), state.se[rows, len(tuned) - 1]
             else:
                 self._score(rows, n, powers, margins.get(n))
         state.draws[rows] = self._draws()
         return tuned[-1]  # Fractional control contains the other rules.
+
+    def _score_classical(self, rows: Tensor) -> None:
+        """From the most general tuned rule, which contains the others."""
+        drops, last = self.drops(rows, 0), len(self.task.candidates) - 1
+        start = self.state.powers[rows, self.task.num_baselines - 1].to(drops.net.device)
+        self._score(rows, last, *classical_powers(self.plan, drops, start))
 
     def _score(self, rows: Tensor, candidate: int, powers: Tensor, margins: Tensor | None = None) -> None:
         state, se, device = self.state, self.plan.scoring, self.state.variables.device
@@ -246,8 +265,11 @@ class PowerSearch:
             return
         if self.plan.scoring.sampled:
             tuned, margins = self.plan.tuned_baselines(self.drops(rows, 0))
-            for n in range(len(self.task.candidates)):
-                self._score(rows, n, tuned[n] if n < len(tuned) else state.powers[rows, n], margins.get(n))
+            for n, candidate in enumerate(self.task.candidates):
+                if candidate.classical:
+                    self._score_classical(rows)
+                else:
+                    self._score(rows, n, tuned[n] if n < len(tuned) else state.powers[rows, n], margins.get(n))
         last = len(self.plan.phases) - 1
         if len(beyond := rows[state.phase[rows] > last]):  # An earlier release had more phases.
             state.phase[beyond] = last

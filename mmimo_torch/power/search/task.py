@@ -1,5 +1,8 @@
 """All that a search is given and never changes: the problem on its drops, its plan and its candidates."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
@@ -15,9 +18,10 @@ from mmimo_torch.power.objectives import Objective, OwnObjective, checked_weight
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.candidates import Candidate, candidates_of
 from mmimo_torch.power.search.cell_free import CellFreePlan
+from mmimo_torch.power.search.classical import CLASSICAL
 from mmimo_torch.power.search.downlink import DownlinkPlan
 from mmimo_torch.power.search.drops import Drops
-from mmimo_torch.power.search.own_rules import own_powers
+from mmimo_torch.power.search.own_rules import own_allocations
 from mmimo_torch.power.search.phases import Plan
 from mmimo_torch.power.search.state import SearchState
 from mmimo_torch.power.search.uplink import UplinkPlan
@@ -25,12 +29,19 @@ from mmimo_torch.power.search.uplink import UplinkPlan
 _PLANS: dict[str, type[Plan]] = {"uplink": UplinkPlan, "downlink": DownlinkPlan}
 
 
+class Subject(NamedTuple):
+    """For `compare`: the user's rule that the result is about, and whether the search runs beside it."""
+
+    name: str
+    search: bool
+
+
 class Task:
     """`whole` is the network as given, and `net` has its drops on one axis. The tensors are on the CPU."""
 
-    def __init__(self, problem: Problem, net: Network) -> None:
+    def __init__(self, problem: Problem, net: Network, subject: Subject | None = None) -> None:
         check_network(net)
-        self.problem, self.whole = problem, detached(net)
+        self.problem, self.whole, self.subject = problem, detached(net), subject
         self.net = self.whole.flatten()
         if not len(self.net):
             raise ValueError("The network has no drops to optimise.")
@@ -42,24 +53,41 @@ class Task:
         if isinstance(unseen := getattr(layer := self.plan.scoring.layer, "channel", None), Tensor):
             independent_groups(unseen[: getattr(layer, "num_blocks", None)], Links(self.net[0]), 2)  # It warns of few.
         self.candidates, self.num_baselines = candidates_of(problem, net, self.plan.baselines), len(self.plan.baselines)
+        if subject is not None and not subject.search:
+            if problem.pilot_allocation == "optimize" or problem.pilot_lengths is not None:
+                raise ValueError("Choosing among pilots or their lengths is part of the search. Set search to true.")
+            self.candidates = [candidate for candidate in self.candidates if not candidate.optimised]
         self.optimised = [n for n, candidate in enumerate(self.candidates) if candidate.optimised]
         self.active, self.budget = self.net.active.cpu(), budget_of_drops(problem.budget, net)
         self.weights = checked_weights(problem.objective, problem.weights, self.whole).reshape(self.active.shape).cpu()
         self.targets = None if problem.target_se is None else for_drops("target_se", problem.target_se, net)
         if self.targets is not None and not (self.targets * self.active).flatten(1).any(-1).all():
             raise ValueError("target_se must be positive for at least one user in each drop.")
-        self.own = own_powers(problem.baselines, self.whole, self.plan.limits(self.plan.gains, self.budget))
-        for name in self.own.keys() & {"optimised", "policy", *(candidate.name for candidate in self.candidates)}:
-            raise ValueError(f"The name {name!r} is that of one of our own rows. Give your baseline another.")
-        self.candidates += [Candidate(name, "fixed", net.num_pilots, own=True) for name in self.own]
+        self.own = own_allocations(problem.baselines, self.whole, self.plan.limits(self.plan.gains, self.budget))
+        ours = {"optimised", *["policy"] * (subject is None), *(candidate.name for candidate in self.candidates)}
+        for name in self.own.keys() & ours:
+            raise ValueError(f"The name {name!r} is that of one of our own rows. Give your rule another.")
+        self.candidates += [
+            Candidate(name, "fixed" if own.pilots is None else "own", net.num_pilots, own=True)
+            for name, own in self.own.items()
+        ]
+        if problem.direction == "uplink" and problem.control != "pilot" and problem.objective in tuple(CLASSICAL):
+            name = CLASSICAL[str(problem.objective)]
+            self.candidates.append(
+                Candidate(name + ", ours" * (name in self.own), "fixed", net.num_pilots, classical=True)
+            )
         books = [
             part
             for se in (self.plan.training, self.plan.scoring)
             if isinstance(se.layer, nn.Module)
             for part in se.layer.modules()
         ]
-        if problem.pilot_allocation != "fixed" and any(isinstance(b, PilotBook) and b.for_each_user for b in books):
-            checks.warn("pilot_allocation has no effect on an SE whose pilot_book has a sequence for each user.")
+        moves_pilots = any(candidate.pilots != "fixed" for candidate in self.candidates)
+        if moves_pilots and any(isinstance(b, PilotBook) and b.for_each_user for b in books):
+            checks.warn(
+                "pilot_allocation, or a rule's own pilots, has no effect on an SE whose pilot_book has a sequence for "
+                "each user."
+            )
         for warning in budget_warnings(self.budget, self.net):
             checks.warn(warning)
 
@@ -67,7 +95,15 @@ class Task:
         limits = self.plan.limits(self.plan.gains, self.budget)
         variables = torch.zeros_like(limits.variables(limits.inversion))
         pilots = self.net.pilots.cpu().expand(self.active.shape)
-        return SearchState(variables, pilots, len(self.candidates), self.optimised[0], self.targets is not None)
+        first = self.optimised[0] if self.optimised else self.subject_number
+        state = SearchState(variables, pilots, len(self.candidates), first, self.targets is not None)
+        if self.candidates[-1].classical:
+            state.se[:, -1] = math.nan  # Not yet scored
+        return state
+
+    @property
+    def subject_number(self) -> int:
+        return next(n for n, candidate in enumerate(self.candidates) if candidate.own)
 
     def objective(self, state: SearchState, rows: Tensor, net: Network) -> Objective:
         weights, name = self.weights[rows].to(net.device), self.problem.objective
