@@ -24,6 +24,7 @@ from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator
 from mmimo_torch.link.hardware import Distortion, Quantizer
 from mmimo_torch.link.least_squares import LeastSquaresEstimator
 from mmimo_torch.link.modulation import Demapper, Mapper
+from mmimo_torch.link.receivers.classical import DataAidedReceiver
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.signals import PayloadSignal, PilotSignal
@@ -35,6 +36,7 @@ from mmimo_torch.network.correlation import exponential_correlation, local_scatt
 from mmimo_torch.network.layouts import hex_network, square_network
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilots import greedy_pilots, random_pilots
+from mmimo_torch.network.rician import line_of_sight
 from mmimo_torch.network.tr38901 import tr38901_network
 from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.compare import compare
@@ -48,6 +50,7 @@ __all__ = [
     "ChannelEstimate",
     "Combiner",
     "ConvergenceError",
+    "DataAidedReceiver",
     "Demapper",
     "DeterministicSE",
     "Distortion",
@@ -85,6 +88,7 @@ __all__ = [
     "exponential_correlation",
     "greedy_pilots",
     "hex_network",
+    "line_of_sight",
     "load_network",
     "load_result",
     "load_sweep",

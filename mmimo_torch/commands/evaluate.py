@@ -18,7 +18,7 @@ from mmimo_torch.base.text import as_latex
 from mmimo_torch.commands.cluster import say, warn
 from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
-from mmimo_torch.commands.networks import open_network, resolve
+from mmimo_torch.commands.networks import open_network, resolve, with_doppler
 from mmimo_torch.commands.options import MAX_POINTS, SIZES, Sweep
 from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
@@ -33,7 +33,7 @@ from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.links import power_warnings
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilot_rules import greedy_drop
-from mmimo_torch.network.views import require_cells, require_iid, sum_name
+from mmimo_torch.network.views import require_cells, require_iid, require_rayleigh, require_still, sum_name
 from mmimo_torch.power.comparison import POOLED
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
@@ -58,7 +58,7 @@ class _Networks:
                 loaded.require_noise()
             tell(loaded.remarks)
             self.sampled_file = loaded.from_samples
-            self.from_file = loaded.net.to(self.source.dtype).flatten()
+            self.from_file = with_doppler(loaded.net.to(self.source.dtype).flatten(), self.layout)
 
     def seams(self, sweep: Sweep) -> list[str]:
         reuses: Sequence[Any] = [] if self.from_file is not None else sweep.pilot_reuse or [self.layout.pilot_reuse]
@@ -78,6 +78,10 @@ class _Networks:
         changes: dict[str, Any] = {"gains": net.gains[..., :users], "pilots": net.pilots[..., :users]}
         if net.correlation is not None:
             changes["correlation"] = net.correlation[..., :users, :, :]
+        if net.line_of_sight is not None:
+            changes["line_of_sight"] = net.line_of_sight[..., :users, :]
+        if net.doppler is not None:
+            changes["doppler"] = net.doppler[..., :users]
         if "pilot_reuse" in given:
             count = changes["num_pilots"] = checks.check_count(
                 "num_pilots", given["pilot_reuse"] * users, checks.MAX_PILOTS
@@ -145,7 +149,11 @@ def _check_methods(sweep: Sweep, net: Network) -> None:
             raise ValueError("num_blocks has no effect, since nothing is sampled. Set method to monte-carlo.")
     if sweep.method in ("exact", "deterministic"):
         require_cells(net, f"The method {sweep.method}", "monte-carlo")
+    if sweep.direction == "downlink":
+        require_still(net, "The downlink", "the uplink, or leave the Doppler out")
     for name, method in methods.items():
+        if method == "deterministic":
+            require_rayleigh(net, "The method deterministic", "monte-carlo")
         if method == "exact" or method == "deterministic" and not works_under_correlation(name):
             require_iid(net, f"The method {method}", "monte-carlo")
         if method == "exact":

@@ -27,10 +27,12 @@ from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.link.measurement import LinkReport
+from mmimo_torch.link.receivers.classical import DataAidedReceiver
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.simulator import LinkSimulator
-from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import is_iid
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.figures import drawn
@@ -78,7 +80,7 @@ def main(options: Options, given: Values) -> None:
     schedule = {name: getattr(how, name) for name in ("num_steps", "batch_size", "learning_rate", "seed")}
     count = checks.check_count("test_drops", testing.test_drops, checks.MAX_DROPS, least=2)
     data = _data(replace(source, precision="float32"), layout, file, count)
-    receiver = untrained(fallback=bool(parts) or not fading_of(data.test).white)
+    receiver = untrained(fallback=bool(parts) or not is_iid(data.test))
     link = LinkSimulator(receiver, how.bits_per_symbol, channel=data.training_samples, **parts)
     job, test = LinkTraining(link, data.draw, powers=snr_range, **schedule), data.test
     if testing.code_rate is not None:  # Fail before the training, not after it.
@@ -94,6 +96,7 @@ def main(options: Options, given: Values) -> None:
     receiver.cpu().save(run.folder / "receiver.pt")
     say(f"Saved {run.folder / 'receiver.pt'}. Measuring.")
     receivers: dict[str, nn.Module] = {"learned": receiver, "untrained": untrained()}
+    receivers["classical data-aided"] = DataAidedReceiver(how.bits_per_symbol)
     for name in ("m-mmse", "s-mmse", "m-zf", "mf"):
         if name != "m-zf" or test.num_antennas > test.num_pilots:
             receivers[COMBINERS[name].title] = Equalizer(name)
@@ -102,6 +105,8 @@ def main(options: Options, given: Values) -> None:
     simulator: Any = partial(LinkSimulator, bits_per_symbol=how.bits_per_symbol, channel=data.test_samples, **parts)
     links = {name: simulator(layer) for name, layer in receivers.items()}
     links["M-MMSE, perfect CSI"] = simulator(perfect_csi=True)
+    untrained_one: Any = receivers["untrained"]
+    untrained_one._seen = receiver._seen  # Its row says that it saw nothing.
     curves = _measure(
         {name: link.to(run.device) for name, link in links.items()},
         test.to(run.device),

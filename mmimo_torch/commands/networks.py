@@ -24,6 +24,7 @@ _LAYOUTS |= dict.fromkeys(("uma", "umi"), tr38901_network)
 _SHARED = (
     "num_antennas",
     "num_pilots",
+    "doppler",
     "coherence_symbols",
     "noise_power",
     "noise_dbm",
@@ -50,11 +51,16 @@ class Layout:
         num_pilots: B, for cell-free; 10 by default. For a file, its highest pilot by default.
         side: for cell-free, that of the square in metres; 1000 by default.
         shadowing_db: the standard deviation of shadowing; 2.24 by default, or 10 for square.
-        pathloss_exponent: for hex; 3.7 by default.
-        gain_at_1m_db: for hex; 0 by default. Set it and the noise to get powers in watts.
+        pathloss_exponent: 3.7 by default for hex, and 3.67 for cell-free.
+        gain_at_1m_db: 0 by default for hex, and -30.5 for cell-free. For hex, set it and the noise to get powers in
+            watts.
         correlated: for square and cell-free, whether the fading is; true by default.
         spread_deg: the angular spread; 10 by default for square, and 15 for cell-free. Without it, hex has i.i.d.
             fading.
+        k_factor: the Rician factor κ of a known line of sight, linear; or 3gpp to draw it from the distance. By default
+            there is none.
+        doppler: every user's Doppler shift times the symbol time, such as 5e-4; also for a file. By default nobody
+            moves.
         num_samples: for uma and umi, those that the statistics come from, and those that score; 128 each by default.
         carrier_hz: for uma and umi; 3.5e9 by default.
         noise_power: σ², in watts or in any unit that the powers then share.
@@ -76,6 +82,8 @@ class Layout:
     gain_at_1m_db: float | None = None
     correlated: bool | None = None
     spread_deg: float | None = None
+    k_factor: str | None = None
+    doppler: float | None = None
     num_samples: int | None = None
     carrier_hz: float | None = None
     noise_power: float | None = None
@@ -89,8 +97,11 @@ class Layout:
             defaults["correlated"] = True
         if self.correlated is False:
             defaults.pop("spread_deg", None)
+        if "k_factor" in defaults:
+            defaults["k_factor"] = None  # So that a config without a line of sight stays as it was.
         values = {
             "layout": name,
+            "doppler": self.doppler,
             "noise_power": FileOptions(noise_power=self.noise_power, noise_dbm=self.noise_dbm).noise(),
         }
         for key, value in vars(self).items():
@@ -126,15 +137,15 @@ class Layout:
         values = {key: value for key, value in vars(self.resolved()).items() if value is not None}
         if values.pop("correlated", True) is False:
             values["spread_deg"] = None
-        name = values.pop("layout")
+        name, doppler = values.pop("layout"), values.pop("doppler", None)
         if values.get("spread_deg") is not None:  # Every command needs whole matrices.
             checks.check_size("A correlation matrix", (values["num_antennas"],) * 2)
         if not self.sampled:
-            return self._function(num_drops=num_drops, seed=seed, dtype=dtype, **values), None
+            return self._function(num_drops=num_drops, seed=seed, dtype=dtype, **values).replace(doppler=doppler), None
         if num_drops != 1:
             raise ValueError(f"The {name} layout gives one drop, got {num_drops}. For others, change the seed.")
         net, samples = tr38901_network(name, seed=seed, dtype=dtype, **values)
-        return net.flatten(), samples
+        return net.flatten().replace(doppler=doppler), samples
 
     @property
     def _function(self) -> Any:
@@ -171,7 +182,7 @@ def resolve(values: Values) -> tuple[NetworkOptions, Layout, FileOptions]:
         for name, value in (vars(layout) | {"num_drops": source.num_drops}).items():
             if value is not None and name not in _SHARED:
                 raise ValueError(f"{name} applies to random drops, and a network file is given. Leave one out.")
-        return source, Layout(), file
+        return source, Layout(doppler=layout.doppler), file
     file.refuse("random drops", *(field.name for field in fields(file) if field.name not in _SHARED))
     layout = replace(layout, noise_power=file.noise(), noise_dbm=None).resolved()
     drops = (1 if layout.correlated or layout.sampled else 32) if source.num_drops is None else source.num_drops
@@ -189,7 +200,11 @@ def open_network(source: NetworkOptions, layout: Layout, file: FileOptions, hold
         return Loaded(net, remarks, True, None, samples)
     loaded = read_network(source.network, file, hold_out=hold_out)
     unseen = None if loaded.unseen is None else loaded.unseen.to(source.dtype.to_complex())
-    return replace(loaded, net=loaded.net.to(source.dtype).flatten(), unseen=unseen)
+    return replace(loaded, net=with_doppler(loaded.net.to(source.dtype).flatten(), layout), unseen=unseen)
+
+
+def with_doppler(net: Network, layout: Layout) -> Network:
+    return net if layout.doppler is None else net.replace(doppler=layout.doppler)
 
 
 def describe(net: Network) -> str:
@@ -198,5 +213,6 @@ def describe(net: Network) -> str:
     return (
         f"{drops:,} drop{'s' * (drops != 1)} of {stations} and {int(net.active.sum()) / drops:.6g} users, "
         f"M = {net.num_antennas}, B = {net.num_pilots}, S = {net.coherence_symbols}, "
-        f"{fading_of(net).name} fading"
+        f"{fading_of(net).name} fading{' with a line of sight' * (net.line_of_sight is not None)}"
+        + ("" if net.doppler is None else f", a Doppler of up to {net.doppler.max():.3g}")
     )

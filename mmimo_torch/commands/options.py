@@ -330,6 +330,8 @@ _NARROWER: dict[str, dict[str, str | None]] = {
         "layout": "hex, the paper's 19 cells (the default), or square, the 16 cells of Massive MIMO Networks.",
         "num_samples": None,
         "carrier_hz": None,
+        "k_factor": None,
+        "doppler": None,
     }
     | _OF_CELL_FREE
     | {"num_pilots": None},

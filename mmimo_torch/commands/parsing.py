@@ -215,9 +215,18 @@ class Options:
                 )
             except (ValueError, KeyError):
                 raise ValueError(f"{name} must be {wanted}, got {text[:60]!r}.") from None
+        if name == "k_factor":  # A number, or the name of a rule
+            values = [text.lower() if text.lower() == "3gpp" else _number(name, text) for text in values]
         if not values:
             raise ValueError(f"{name} needs at least one value.")
         return values if many else values[0]
+
+
+def _number(name: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{name} must be a number or 3gpp, got {text[:60]!r}.") from None
 
 
 def _values(group: Any) -> Values:

@@ -25,6 +25,8 @@ from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.files.remarks import Remarks
 
+_PATH_LOSS = ("pathloss_exponent", "gain_at_1m_db")  # Older configs of the cell-free layout do not list its defaults.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Output:
@@ -143,6 +145,11 @@ class Run:
             defaults = {item.name: item.default for item in items if item.name not in self._saved}
             known = {
                 name: value for name, value in self.settings.items() if name not in defaults or value != defaults[name]
+            }
+            known = {
+                name: value
+                for name, value in known.items()
+                if name in self._saved or name in self.values or name not in _PATH_LOSS
             }
             self._check_unchanged(known, self._saved)
         if is_first_process():

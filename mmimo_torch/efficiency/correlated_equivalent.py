@@ -25,7 +25,7 @@ from mmimo_torch.efficiency.fixed_point import Implicit, fixed_point
 from mmimo_torch.link.block_loop import Tile, over_tiles
 from mmimo_torch.network.fading import Beams
 from mmimo_torch.network.links import Links, Stations, matrix_entries
-from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.network import Network, fading_of, tensors_of
 from mmimo_torch.network.pilots import members_by_pilot
 
 _ADVICE = "Check the units of the powers, gains and noise."
@@ -42,6 +42,8 @@ class Equivalent:
         self.members = members_by_pilot(dense(pilots), net.active.flatten(-2).unsqueeze(-2), net.num_pilots)
         pilot, payload = self._grouped(pilot), self._grouped(payload)
         amplitude = safe_sqrt(pilot) * safe_sqrt(payload)
+        if net._ageing is not None:
+            amplitude = amplitude * self._grouped(net._ageing.double().flatten(-2).unsqueeze(-2))
         if self.beams:
             spectra = links.fading.values.flatten(-3, -2)
             shapes = self._grouped(spectra.mT, 1).movedim(-3, -1)
@@ -163,7 +165,7 @@ def correlated_sinr(
         users * net.num_antennas if isinstance(fading, Beams) else matrix_entries(net) * (1 + users // net.num_pilots)
     )
     call, forget = (
-        Recomputation(p, tau, net.gains, fading.values),
+        Recomputation(p, tau, *tensors_of(net)),
         not graph_fits(size * net.num_stations * p.numel() / users, p),
     )
 

@@ -9,8 +9,9 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import group_sum, sum_of_others, take
+from mmimo_torch.efficiency.ageing import over_time
 from mmimo_torch.efficiency.correlated_equivalent import correlated_sinr
-from mmimo_torch.efficiency.received_powers import ReceivedPowers, pilot_variances, received_powers
+from mmimo_torch.efficiency.received_powers import ReceivedPowers, payload_variances, received_powers
 from mmimo_torch.efficiency.theorems import effective_antennas
 from mmimo_torch.link.combiners.combiner import (
     as_combiner,
@@ -21,7 +22,7 @@ from mmimo_torch.link.combiners.combiner import (
 )
 from mmimo_torch.network.links import Links, check_powers
 from mmimo_torch.network.network import Network, fading_of, to_bits
-from mmimo_torch.network.views import in_beamspace, require_cells, require_iid
+from mmimo_torch.network.views import in_beamspace, require_cells, require_iid, require_rayleigh
 
 
 def works_under_correlation(combiner: Any) -> bool:
@@ -79,12 +80,16 @@ class DeterministicSE(nn.Module):
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         p, tau = check_powers(net, pilot_power, payload_power)
         require_cells(net, "DeterministicSE", "MonteCarloSE")
+        require_rayleigh(net, "DeterministicSE", "MonteCarloSE")
         if not works_under_correlation(self.combiner):
             require_iid(net, f"The equivalent of {title_of(self.combiner)}", "MonteCarloSE")
         check_combiners([self.combiner], net)
         return self._se(net, p, tau)
 
     def _se(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
+        return over_time(net, lambda instant: [self._at_instant(instant, p, tau)])[0]
+
+    def _at_instant(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
         if not fading_of(net).white:
             if not p.numel():
                 return p + tau
@@ -92,7 +97,7 @@ class DeterministicSE(nn.Module):
             sinr = correlated_sinr(*model, self._name() == "mf", self._tolerance, self.max_iterations)
             return to_bits(sinr.log1p(), net)
         links = Links(net)
-        variances = pilot_variances(links, p)
+        variances = payload_variances(links, p)
         per_pilot = received_powers(links, variances, tau)
         rest: Tensor | float
         if self._name() == "m-mmse" and not (self.short_form or self.beamspace):

@@ -36,9 +36,10 @@ from mmimo_torch.link.combiners.combiner import check_combiners, is_distributed
 from mmimo_torch.link.estimation import Estimator
 from mmimo_torch.network.links import Links, check_power, check_powers
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import is_cell_free
+from mmimo_torch.network.views import is_cell_free, require_still
 
 DOWNLINK_BOUNDS = ("hardening", "estimation")
+_STILL = "net.replace(doppler=None), or the uplink"
 NORMALIZATIONS = ("block", "mean")
 Use: TypeAlias = Callable[[Coupling, Tile], Sequence[Tensor]]  # What is wanted of a coupling, at the last of the powers
 
@@ -147,6 +148,7 @@ class DownlinkSE(SimulatedSE):
         return partial(_se, errors) if self.bound == "hardening" else None
 
     def _average(self, net: Network, powers: Sequence[Tensor], use: Use | None, errors: bool = False) -> list[Tensor]:
+        require_still(net, "The downlink", _STILL)
         self._check_samples(net, self.num_blocks)
         blocks, layers = self._blocks(jackknife_groups(self.num_blocks, errors, self.channel, Links(net))), self._layers
         check_combiners(layers, net)
@@ -186,6 +188,7 @@ def _dual(coupling: Coupling, tile: Tile) -> list[Tensor]:
 def _of_samples(
     vectors: Vectors, channel: Channel, net: Network, power: Tensor, normalization: str, use: Use | None, errors: bool
 ) -> list[Tensor]:
+    require_still(net, "The downlink", _STILL)
     unit_norm = checks.check_choice("normalization", normalization, NORMALIZATIONS) == "block"
     source, power = samples(vectors, channel, Links(net), power)
     blocks = Blocks(len(channel), groups=jackknife_groups(len(channel), errors, channel, Links(net)))

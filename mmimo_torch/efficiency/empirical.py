@@ -13,6 +13,7 @@ from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
 from mmimo_torch.base.sums import Sums
 from mmimo_torch.base.tensors import safe_divide, squared
+from mmimo_torch.efficiency.ageing import over_time
 from mmimo_torch.efficiency.lsfd import LSFD, lsfd_bound, measured_weights, sums_of_drop, warn_of_fitted_weights
 from mmimo_torch.efficiency.sampling_layer import (
     Combiners,
@@ -33,7 +34,7 @@ from mmimo_torch.link.combiners.mmse import MultiCellMMSE
 from mmimo_torch.link.estimation import Estimator
 from mmimo_torch.network.links import Links, Stations, check_power, check_powers
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import is_cell_free
+from mmimo_torch.network.views import is_cell_free, require_still
 
 BOUNDS = ("uatf", "genie")
 
@@ -68,6 +69,7 @@ def empirical_se(
         standard_errors: return (se, standard_error, cell_standard_error) instead.
     """
     tau, links = check_power("payload_power", payload_power, net), Links(net, stations)
+    require_still(net, "empirical_se, whose samples have no time axis,", "EmpiricalSE")
     checks.check_choice("bound", bound, BOUNDS)
     _check_lsfd(lsfd, bound, net)
     source, tau = samples(vectors, channel, links, tau)
@@ -168,19 +170,23 @@ class EmpiricalSE(SimulatedSE):
         if self.bound == "uatf":
             self._warn_of_few_blocks()
         with memory_bound(self.memory_gb), naming_precision(self, net):
-            if self._ideal:
-                if {"optimal", "partial"} & set(decoding) and self._first("weights"):
-                    warn_of_fitted_weights(self.num_blocks, net)
-                source = antennas(net, self, self._layers, apart=all(decoding) and self.bound == "uatf")
-                statistics = [_bound(self.bound, lsfd, n, errors, net) for n, lsfd in enumerate(decoding)]
-                return self._stacked(over_blocks(source, statistics, blocks, net, powers))
-            source, statistics, given = antennas(net, self, self._layers), [], list(powers)
-            for n, lsfd in enumerate(decoding):
-                if lsfd == "optimal":  # From other blocks, since weights fitted to these would flatter them.
-                    others = Blocks(blocks.total, derive_seed(blocks.seed, "weights"), common=blocks.common)
-                    given += over_blocks(source, [measured_weights(n)], others, net, powers)[0]
-                statistics.append(_behind_hardware(n, len(given) - 1 if lsfd == "optimal" else None, errors))
-            return self._stacked(over_blocks(source, statistics, blocks, net, given))
+            return over_time(net, lambda instant: self._at_instant(instant, powers, blocks, errors))
+
+    def _at_instant(self, net: Network, powers: Sequence[Tensor], blocks: Blocks, errors: bool) -> list[Tensor]:
+        decoding = self._decoding()
+        if self._ideal:
+            if {"optimal", "partial"} & set(decoding) and self._first("weights"):
+                warn_of_fitted_weights(self.num_blocks, net)
+            source = antennas(net, self, self._layers, apart=all(decoding) and self.bound == "uatf")
+            statistics = [_bound(self.bound, lsfd, n, errors, net) for n, lsfd in enumerate(decoding)]
+            return self._stacked(over_blocks(source, statistics, blocks, net, powers))
+        source, statistics, given = antennas(net, self, self._layers), [], list(powers)
+        for n, lsfd in enumerate(decoding):
+            if lsfd == "optimal":  # From other blocks, since weights fitted to these would flatter them.
+                others = Blocks(blocks.total, derive_seed(blocks.seed, "weights"), common=blocks.common)
+                given += over_blocks(source, [measured_weights(n)], others, net, powers)[0]
+            statistics.append(_behind_hardware(n, len(given) - 1 if lsfd == "optimal" else None, errors))
+        return self._stacked(over_blocks(source, statistics, blocks, net, given))
 
 
 def _check_lsfd(lsfd: str | None, bound: str, net: Network | None = None) -> None:

@@ -12,13 +12,14 @@ from mmimo_torch.base.chunks import graph_fits, how_many
 from mmimo_torch.base.gradients import Recomputation
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.efficiency.ageing import over_time
 from mmimo_torch.efficiency.mmse_law import mmse_rate, num_nodes, window
 from mmimo_torch.efficiency.outage import CountLaw
 from mmimo_torch.efficiency.received_powers import received_powers_of
 from mmimo_torch.link.combiners.combiner import as_combiner, check_combiners, our_name, title_of
 from mmimo_torch.network.links import check_powers
-from mmimo_torch.network.network import Network, to_bits
-from mmimo_torch.network.views import has_iid_cells, require_cells, require_iid
+from mmimo_torch.network.network import Network, check_network, to_bits
+from mmimo_torch.network.views import has_iid_cells, require_cells, require_iid, require_still
 
 _WITH_LAW = ("m-mmse", "m-zf", "mf", "zf")
 
@@ -30,8 +31,8 @@ def has_exact_se(combiner: Any, net: Network) -> bool:
 class ExactSE(nn.Module):
     """The ergodic SE (1 − B/S)·E[log₂(1 + SINR)] under i.i.d. fading, by integrating over the law of the SINR.
 
-    The error is below 1e-7 bit/s/Hz. The integral is taken in float64, and the result has the network's precision.
-    docs/model.md gives the laws.
+    The error is below 1e-7 bit/s/Hz, or 1e-3 with a Doppler. The integral is taken in float64, and the result has the
+    network's precision. docs/model.md gives the laws.
 
     Args:
         combiner: "m-mmse", "m-zf", "mf" or "zf", or the layer of that name.
@@ -58,6 +59,9 @@ class ExactSE(nn.Module):
         return self._se(net, *self._checked(net, pilot_power, payload_power))
 
     def _se(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
+        return over_time(net, lambda instant: [self._at_instant(instant, p, tau)])[0]
+
+    def _at_instant(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
         per_pilot, size = received_powers_of(net, p, tau), net.num_antennas
         shares = (per_pilot.signal, per_pilot.contamination)
         if (name := self._name()) == "m-mmse":
@@ -89,6 +93,8 @@ class ExactSE(nn.Module):
         """
         if self._name() not in ("m-mmse", "m-zf"):
             raise ValueError(f'The exact outage exists for "m-mmse" and "m-zf", got {self.combiner!r}. Sample `sinr`.')
+        check_network(net)
+        require_still(net, "The exact outage", "`sinr` on estimate.predicted(n)")
         per_pilot = received_powers_of(net, *self._checked(net, pilot_power, payload_power))
         if not isinstance(threshold, Tensor):
             threshold = per_pilot.signal.new_full((), checks.check_number("threshold", threshold))

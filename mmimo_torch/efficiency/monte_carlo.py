@@ -11,11 +11,12 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power, Seed
 from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.base.sums import Sums
+from mmimo_torch.efficiency.ageing import over_time
 from mmimo_torch.efficiency.sampling_layer import Combiners, SampledEstimate, SampledSE, check_two_blocks
 from mmimo_torch.link.block_loop import Blocks, Source, Statistic, Tile, over_blocks, size_at_antennas, with_clusters
 from mmimo_torch.link.channel import RicianChannel
 from mmimo_torch.link.combiners.combiner import AnyCombiner, check_combiners, is_distributed, our_name
-from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator
+from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator, aged
 from mmimo_torch.link.signals import PilotBook, PilotSignal
 from mmimo_torch.link.sinr import sinr
 from mmimo_torch.network.links import check_powers
@@ -32,7 +33,7 @@ def mean_rates(
     def draw(tile: Tile, some: range, seed: int) -> tuple[ChannelEstimate, Tensor]:
         net, (p, tau) = tile.net, tile.powers
         h = channel(net, len(some), seed=seed, stations=tile.stations)
-        return estimator(pilots(h, net, p, seed=seed), net, p, stations=tile.stations), tau
+        return aged(estimator(pilots(h, net, p, seed=seed), net, p, stations=tile.stations), net), tau
 
     def rates(combiner: AnyCombiner, block: tuple[ChannelEstimate, Tensor]) -> dict[str, Tensor]:
         estimate, tau = block
@@ -75,7 +76,7 @@ class MonteCarloSE(SampledSE):
         super().__init__()
         for name in parts:
             raise TypeError(
-                f"MonteCarloSE has no argument {name}: it is for Rayleigh fading and the MMSE estimate. "
+                f"MonteCarloSE has no argument {name}: it is for the network's own law and the MMSE estimate. "
                 "EmpiricalSE takes a channel, an estimator and other parts."
             )
         self._set_up(combiner, num_blocks, seed, memory_gb)
@@ -105,7 +106,9 @@ class MonteCarloSE(SampledSE):
                 "EmpiricalSE, with its large-scale fading decoding."
             )
         with memory_bound(self.memory_gb):
-            return self._stacked(mean_rates(self, net, powers, blocks, errors))
+            if net.doppler is None:
+                return self._stacked(mean_rates(self, net, powers, blocks, errors))
+            return over_time(net, lambda instant: self._stacked(mean_rates(self, instant, powers, blocks, errors)))
 
 
 class FirstOrderMonteCarloSE(MonteCarloSE):

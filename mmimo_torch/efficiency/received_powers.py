@@ -45,6 +45,15 @@ def pilot_variances(links: Links, pilot_power: Tensor) -> Variances:
     return Variances(links.gains, snr / total, rest / total, links.pilots, links.net.num_pilots, complete=True)
 
 
+def payload_variances(links: Links, pilot_power: Tensor) -> Variances:
+    """The same at the instant that the network stands for. Ageing turns φ into ρ²·φ."""
+    variances, rho = pilot_variances(links, pilot_power), links.net._ageing
+    if rho is None:
+        return variances
+    kept = rho.square().flatten(-2).unsqueeze(-2)
+    return replace(variances, known=kept * variances.known, unknown=variances.unknown + (1 - kept) * variances.known)
+
+
 @dataclass(frozen=True)
 class ReceivedPowers:
     """The payload power along each estimated direction, relative to the noise plus estimation error, n = σ² + Σ τ·c."""
@@ -107,4 +116,4 @@ def received_powers(links: Links, variances: Variances, payload_power: Tensor, w
 def received_powers_of(net: Network, pilot_power: Tensor, payload_power: Tensor) -> ReceivedPowers:
     """The received powers at every base station under i.i.d. fading, for checked powers."""
     links = Links(net)
-    return received_powers(links, pilot_variances(links, pilot_power), payload_power)
+    return received_powers(links, payload_variances(links, pilot_power), payload_power)

@@ -16,7 +16,7 @@ from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.base.tensors import squared, take
 from mmimo_torch.link.acquisition import Acquisition
 from mmimo_torch.link.block_loop import Source, Tile, size_at_antennas, with_clusters
-from mmimo_torch.link.channel import check_channel, draw_channel
+from mmimo_torch.link.channel import aged_channel, check_channel, draw_channel
 from mmimo_torch.link.combiners.combiner import AnyCombiner, our_name
 from mmimo_torch.link.sinr import check_vectors
 from mmimo_torch.network.links import Links
@@ -49,6 +49,7 @@ def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner],
         if channel.shape[1:-4] != net.batch_shape:
             raise ValueError(f"The channel must have the drops {list(net.batch_shape)}, got {list(channel.shape)}.")
         estimate = parts._estimate(channel, net, p, tau, seed, tile.stations)
+        channel = aged_channel(channel, links, seed)
         vectors = [combiner(estimate, tau) for combiner in combiners]
         for one in vectors:
             check_vectors(one, (*channel.shape[:-3], net.num_antennas, net.users_per_cell), net)

@@ -9,6 +9,7 @@ from typing import Any
 
 from mmimo_torch.base.gradients import is_transformed
 from mmimo_torch.base.shortcuts import SHORTCUTS, Shortcut, pick
+from mmimo_torch.efficiency.ageing import instants
 from mmimo_torch.efficiency.correlated_equivalent import links_in_any_basis
 from mmimo_torch.efficiency.downlink import DownlinkSE, couplings
 from mmimo_torch.efficiency.mmse_law import products
@@ -22,6 +23,7 @@ from mmimo_torch.fast.estimators import fast_estimate
 from mmimo_torch.fast.exact_products import fast_products
 from mmimo_torch.fast.gram_factors import rates_of_gram_factors
 from mmimo_torch.fast.hardware import some_symbols
+from mmimo_torch.fast.instants import gauss_instants, num_instants
 from mmimo_torch.fast.monte_carlo import rates_of_estimates
 from mmimo_torch.fast.real_basis import RealLinks
 from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, our_name
@@ -32,7 +34,7 @@ from mmimo_torch.link.signals import PilotBook
 from mmimo_torch.link.sinr import model_sinr
 from mmimo_torch.network.fading import Correlated, Toeplitz, Uncorrelated
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.views import has_iid_cells, is_cell_free
+from mmimo_torch.network.views import has_iid_cells, is_cell_free, is_iid
 
 
 def _known_law(net: Network) -> bool:
@@ -40,7 +42,7 @@ def _known_law(net: Network) -> bool:
 
 
 def _estimable(book: PilotBook, net: Network) -> bool:
-    return _known_law(net) and (fading_of(net).white or book.is_orthogonal(net))
+    return _known_law(net) and (is_iid(net) and net._ageing is None or book.is_orthogonal(net))
 
 
 def _papers_model(book: PilotBook, net: Network) -> bool:
@@ -48,7 +50,8 @@ def _papers_model(book: PilotBook, net: Network) -> bool:
 
 
 def _correlated_cells(book: PilotBook, net: Network) -> bool:
-    return _estimable(book, net) and not fading_of(net).white and not is_cell_free(net)
+    rayleigh = net.line_of_sight is None and net.doppler is None and net._ageing is None
+    return _estimable(book, net) and rayleigh and not fading_of(net).white and not is_cell_free(net)
 
 
 def _known_estimate(estimate: ChannelEstimate) -> bool:
@@ -131,6 +134,12 @@ SHORTCUTS.extend(
         ),
         Shortcut(
             "the products of the exact SE", products, fast_products, lambda powers, *_: not is_transformed(powers)
+        ),
+        Shortcut(
+            "a Gauss rule in time",
+            instants,
+            gauss_instants,
+            lambda net: 1.2 * num_instants(net) < net.coherence_symbols - net.num_pilots,
         ),
         Shortcut("some symbols behind hardware", simulated_symbols, some_symbols, lambda parts, net: parts._is_ours()),
     ]

@@ -12,6 +12,7 @@ from mmimo_torch.base.products import mix
 from mmimo_torch.base.tensors import as_matrix, safe_divide, times_identity
 from mmimo_torch.efficiency.received_powers import Variances
 from mmimo_torch.network.links import Links
+from mmimo_torch.network.views import is_iid
 
 
 class Errors:
@@ -42,7 +43,7 @@ class Errors:
 
     def cell_noise_root(self, payload_power: Tensor) -> Tensor | None:
         """The same for the I + Z/σ² that S-MMSE assumes."""
-        if self.white and self.links.fading.white:
+        if self.white and is_iid(self.links.net):
             return None
         links = self.links
         own = self._weighted(payload_power, links.foreign(torch.ones_like(links.gains)) == 0)

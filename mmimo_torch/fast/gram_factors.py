@@ -26,7 +26,7 @@ from mmimo_torch.base.random import RandomStream, bartlett
 from mmimo_torch.base.sums import Sums
 from mmimo_torch.base.tensors import dense, squared, tail, take
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE, mean_rate
-from mmimo_torch.efficiency.received_powers import ReceivedPowers, pilot_variances, received_powers
+from mmimo_torch.efficiency.received_powers import ReceivedPowers, payload_variances, received_powers
 from mmimo_torch.fast.combiners import FastForm, FastMultiCellMMSE, form_of
 from mmimo_torch.fast.received import Received, white_interference
 from mmimo_torch.link.block_loop import Blocks, Draw, Source, Tile, over_blocks
@@ -151,7 +151,7 @@ def with_slopes(rate: Tensor, slopes: Tensor, tile: Tile) -> Tensor:
 
 def _split_powers(tile: Tile) -> tuple[Tensor, ReceivedPowers]:
     links, (p, tau) = Links(tile.net, tile.stations), tile.powers
-    per_pilot = received_powers(links, pilot_variances(links, p), tau).own_last()
+    per_pilot = received_powers(links, payload_variances(links, p), tau).own_last()
     count = max(0, per_pilot.weights.shape[-1] - per_pilot.index.shape[-1])
     return per_pilot.weights.narrow(-1, 0, count), replace(
         per_pilot, weights=tail(per_pilot.weights, count), index=per_pilot.index - count

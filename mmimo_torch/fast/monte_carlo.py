@@ -19,7 +19,8 @@ from mmimo_torch.link.combiners.combiner import AnyCombiner, our_name
 from mmimo_torch.link.signals import PilotBook
 from mmimo_torch.link.sinr import checked_vectors
 from mmimo_torch.network.links import Links, matrix_entries
-from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import is_iid
 
 
 def rates_of_estimates(
@@ -52,12 +53,12 @@ def drawn_estimates(
     Under i.i.d. fading our combiners see only the pilots' Gram matrix. Its triangular factor then stands for the
     antennas, and the cost does not grow with M.
     """
-    ours, simple, sizes = all(map(our_name, combiners)), fading_of(net).white, (net.num_antennas, net.num_pilots)
+    ours, simple, sizes = all(map(our_name, combiners)), is_iid(net), (net.num_antennas, net.num_pilots)
     triangular = ours and simple
 
     def prepare(tile: Tile) -> Draw:
         links, (p, tau, *_) = (links_in_any_basis if ours else Links)(tile.net, tile.stations), tile.powers
-        estimator = mmse_statistics(links, p, book)
+        estimator = mmse_statistics(links, p, book, tile.net._ageing)
         interference = interference_of(estimator, tau, noises)
 
         def draw(blocks: range, seed: int) -> Received:
@@ -70,6 +71,8 @@ def drawn_estimates(
 
     rows = min(sizes) if triangular else net.num_antennas
     # Unless the estimates on a pilot are parallel, each user has a direction, and a block has their covariance.
-    width = net.num_pilots + (0 if simple and book.is_orthogonal(net) else net.gains.shape[-2:].numel() + rows)
+    width = net.num_pilots + (
+        0 if simple and book.is_orthogonal(net) and net._ageing is None else net.gains.shape[-2:].numel() + rows
+    )
     size = Size(matrix_entries(net), rows * width, 1 if simple else 20)
     return Source(prepare, with_clusters(size, net, rows), own_parts=not ours)

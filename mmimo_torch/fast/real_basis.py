@@ -10,6 +10,10 @@ from mmimo_torch.network.links import Links
 class RealLinks(Links):
     """Links whose correlation is Qᴴ·R·Q, for the unitary Q = (I + i·J)/√2 with J the reversal of the antennas."""
 
+    def mean(self) -> Tensor | None:
+        mean = super().mean()
+        return None if mean is None else (mean - 1j * mean.flip(-1)) / 2**0.5
+
     def _matrices(self, fading: Fading) -> Tensor:
         if type(fading) is not Toeplitz:
             matrices = fading.covariance()

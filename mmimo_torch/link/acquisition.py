@@ -17,12 +17,13 @@ from mmimo_torch.link.agreement import (
     warn_of_wrong_gains,
 )
 from mmimo_torch.link.channel import ChannelModel, RayleighChannel, RicianChannel, check_samples, draw_from_law
-from mmimo_torch.link.estimation import ChannelEstimate, Estimator, MMSEEstimator, PilotEstimator, on_network
+from mmimo_torch.link.estimation import ChannelEstimate, Estimator, MMSEEstimator, PilotEstimator, aged, on_network
 from mmimo_torch.link.hardware import Bussgang, Distortion, Quantizer, through
 from mmimo_torch.link.least_squares import LeastSquaresEstimator
-from mmimo_torch.link.signals import PilotSignal, propagate
+from mmimo_torch.link.signals import PilotSignal, propagate, propagate_payload
 from mmimo_torch.network.links import Links, Stations
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import at_the_pilots
 
 Hardware: TypeAlias = Callable[[Tensor], Tensor] | None
 
@@ -87,7 +88,10 @@ class Acquisition(nn.Module):
         sent = scaled(sent, safe_sqrt(power).unsqueeze(-1))
         sent = sent.expand(*common_shape(channel.shape[:-4], sent.shape[:-3]), *sent.shape[-3:])
         sent = through("transmitter", self.transmitter, sent, type(seed)(derive_seed(seed, name, "sent")), drops)
-        signal = propagate(channel, sent, net, RandomStream(seed, power, f"{name} noise"))
+        if pilots:
+            signal = propagate(channel, sent, net, RandomStream(seed, power, "pilot noise"))
+        else:
+            signal = propagate_payload(channel, sent, net, seed, stations)
         signal = through("front_end", self.front_end, signal, type(seed)(derive_seed(seed, name, "heard")), drops)
         if (known := self._bussgang) is None:
             return signal, net
@@ -97,6 +101,8 @@ class Acquisition(nn.Module):
     def _estimate(
         self, channel: Channel, net: Network, p: Tensor, tau: Tensor, seed: int, stations: Stations
     ) -> ChannelEstimate:
+        """At the pilots, or aged to the instant that the network stands for."""
+        instant, net = net, at_the_pilots(net)
         if self._ideal:
             signal, assumed = self.pilots(channel, net, p, seed=seed), net
         else:
@@ -115,7 +121,9 @@ class Acquisition(nn.Module):
         if not self._has_our_estimator() and not _is_learning(self.estimator) and self._first("estimate"):
             warn_of_wrong_error(estimate, channel, Links(net, stations))
         known = self._bussgang
-        return estimate if known is None else on_network(estimate, known.equivalent(net, tau, pilots=False)[0])
+        if known is not None:
+            estimate = on_network(estimate, known.equivalent(net, tau, pilots=False)[0])
+        return aged(estimate, instant)
 
     def _is_ours(self) -> bool:
         channel = isinstance(self.channel, Tensor) or type(self.channel) in (RayleighChannel, RicianChannel, _OwnLaw)

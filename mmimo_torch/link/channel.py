@@ -31,9 +31,9 @@ class RayleighChannel(nn.Module):
         `stations` lists the J base stations that listen; all L by default.
         """
         check_network(net)
-        if fading_of(net).mean() is not None:
+        if net.line_of_sight is not None or fading_of(net).mean() is not None:
             raise ValueError(
-                "The channels of this network have a mean, and RayleighChannel draws none. Use RicianChannel()."
+                "This network has a line of sight or another mean, and RayleighChannel draws none. Use RicianChannel()."
             )
         return draw_from_law(net, num_blocks, seed=seed, stations=stations)
 
@@ -49,12 +49,31 @@ def draw_from_law(net: Network, num_blocks: int | None, *, seed: Seed, stations:
     return (scattered if mean is None else scattered + mean.unflatten(-2, shape[-3:-1])).expand(shape)
 
 
+def fresh_fading(links: Links, batch: torch.Size, seed: int, number: int) -> Channel:
+    """The part of moving users' channels that the pilots never saw, for a batch of blocks and drops."""
+    net, stream = links.net, RandomStream(seed, links.gains, "ageing", number)
+    blocks = max(0, len(batch) - len(net.batch_shape))
+    return links.draw(
+        stream.normal(
+            *batch[:blocks], *stream.over(batch[blocks:]), links.num_stations, *net.gains.shape[-2:], net.num_antennas
+        )
+    )
+
+
+def aged_channel(channel: Channel, links: Links, seed: int) -> Channel:
+    """h̄ + ρ·(h − h̄) + √(1 − ρ²)·fresh fading, at the instant that the links' network stands for."""
+    if links.net._ageing is None:
+        return channel
+    rho, mean = links.net._ageing.unsqueeze(-3).unsqueeze(-1), links.mean()
+    aged = rho * channel + safe_sqrt(1 - rho.square()) * fresh_fading(links, channel.shape[:-4], seed, 0)
+    return aged if mean is None else aged + (1 - rho) * mean.unflatten(-2, channel.shape[-3:-1])
+
+
 class RicianChannel(nn.Module):
     """Draws channels with a line of sight. Without arguments it draws the network's own law, with any mean it has.
 
     With arguments it draws h = √d·(√(κ/(1 + κ))·exp(iφ)·a + √(1/(1 + κ))·CN(0, R)), with φ uniform and new in each
-    block. The estimator knows only the network. To tell it of that line of sight, use
-    `Network.from_channels` on samples.
+    block. The base station does not know that phase. For a line of sight that it knows, see `Network`.
 
     Args:
         line_of_sight: [L, L, K] real angles in radians from broadside, for a half-wavelength linear array. Or the

@@ -1,5 +1,6 @@
 """MMSE channel estimation: from the received pilots to an estimate ĥ of every channel, with its error covariance C."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
@@ -18,6 +19,7 @@ from mmimo_torch.link.channel import check_channel
 from mmimo_torch.link.signals import PilotBook, as_pilot_book
 from mmimo_torch.network.links import Links, Stations, check_power
 from mmimo_torch.network.network import Network, check_network, mapped
+from mmimo_torch.network.views import at_instant
 
 Estimator: TypeAlias = Callable[..., "ChannelEstimate"]
 
@@ -44,7 +46,7 @@ def mmse_estimate(estimator: "PilotEstimator", signal: Samples, links: Links, p:
 
 def _iid_estimate(book: PilotBook, signal: Samples, links: Links, p: Tensor) -> "ChannelEstimate":
     """The paper's (4) to (6), for R = d·I and any pilot sequences v."""
-    (Y, v, p, mean), d = _in_float64(book, signal, links, p), links.gains.double().unsqueeze(-1)
+    (Y, v, p, mean), d = _in_float64(book, signal, links, p), links.scattered.double().unsqueeze(-1)
     w = solve_with_noise((p * d * v).mT @ v.conj(), links.net.noise_power, v.mT).mT  # Ψ⁻¹·v, with Ψ of (5)
     h = mean + safe_sqrt(p) * d * (w.conj() @ Y.mT)  # (4)
     c = d * (1 - p * d * (v.conj() * w).sum(-1, keepdim=True).real).clamp_min(0)  # (6)
@@ -225,6 +227,19 @@ class ChannelEstimate:
             return times_identity((flat * self.error_variance.flatten(-2)).sum(-1), self.network.num_antennas)
         return mix(flat.unsqueeze(-2), self._error_matrices()).squeeze(-3)
 
+    @guarded
+    def predicted(self, symbol: float) -> "ChannelEstimate":
+        """The MMSE prediction of the channels at a payload symbol n, for users who move. The pilots are at time 0.
+
+        With ρ = J₀(2π·ν·n) it is h̄ + ρ·(ĥ − h̄), and its error covariance is R − ρ²·(R − C). Its network has no
+        Doppler, so combiners and `sinr` take it as it is. `math.inf` gives what is known without pilots: h̄ and R.
+        """
+        net = self.network
+        if symbol == math.inf:
+            return aged(self, net._with(doppler=None, _ageing=torch.zeros_like(net.serving_gains)))
+        checks.check_number("symbol", symbol, 0)
+        return self if net.doppler is None else aged(self, at_instant(net, symbol))
+
     @property
     def _users(self) -> tuple[int, int]:
         return self.network.num_cells, self.network.users_per_cell
@@ -267,6 +282,27 @@ class ChannelEstimate:
         return self._with(net, self._channels * safe_sqrt(ratio).unsqueeze(-1), errors)
 
 
+def aged(estimate: ChannelEstimate, instant: Network) -> ChannelEstimate:
+    """The estimate at the instant that a view of its network stands for."""
+    if instant._ageing is None:
+        return estimate
+    links, errors, rho = estimate._links, estimate._errors_of_links(), instant._ageing.flatten(-2).unsqueeze(-2)
+    mean, channels, lost = links.mean(), estimate.channels.flatten(-3, -2), (1 - rho.square()) * links.scattered
+    channels = channels * rho.unsqueeze(-1) + (0 if mean is None else mean * (1 - rho).unsqueeze(-1))
+    if links.fading.white and not errors.is_complex():
+        errors = rho.square() * errors + lost
+    else:
+        errors = errors if errors.is_complex() else times_identity(errors, links.net.num_antennas)
+        shape = (
+            times_identity(torch.ones_like(lost), links.net.num_antennas) if links.fading.white else links.correlation()
+        )
+        errors = as_matrix(rho.square()) * errors + as_matrix(lost) * shape
+    other = estimate._with(estimate.network._with(doppler=None), channels, errors)
+    if estimate._posterior is not None:
+        other._posterior = lambda: aged(posterior_of(estimate), instant)
+    return other
+
+
 def received_pilots(estimate: ChannelEstimate) -> tuple[Tensor, Tensor]:
     """The signal [..., J, M, B] on each pilot, at any scale, and the served users' pilots [..., J, K].
 
@@ -283,12 +319,17 @@ def received_pilots(estimate: ChannelEstimate) -> tuple[Tensor, Tensor]:
     return channels, links.served
 
 
-def check_estimate(estimate: ChannelEstimate, payload_power: Power) -> Tensor:
-    """Returns the checked power."""
+def check_estimate(estimate: ChannelEstimate, payload_power: Power, predicts: bool = False) -> Tensor:
+    """Returns the checked power. A caller that `predicts` allows for the estimate's age itself."""
     if not isinstance(estimate, ChannelEstimate):
         raise TypeError(
             "estimate must be a ChannelEstimate, from an estimator or from ChannelEstimate.from_channels, "
             f"got {type(estimate).__name__}."
+        )
+    if estimate.network.doppler is not None and not predicts:
+        checks.warn(
+            "The users have a Doppler, and this result holds only at the time of the pilots. For payload symbol n, "
+            "pass estimate.predicted(n)."
         )
     tau = check_power("payload_power", payload_power, estimate.network)
     checks.broadcast_batch(estimate=estimate._batch_shape, payload_power=tau.shape[:-2])

@@ -33,9 +33,9 @@ class LeastSquaresEstimator(PilotEstimator):
         shares = torch.where(p.mT > 0, safe_divide(squared(sequences @ sequences.mH / size) * p, p.mT) * ~own, own)
         noise = safe_divide(torch.full_like(p, net.noise_power / size), p)
         users = net.pilots.shape[-2:]
-        error: dict[str, Tensor] = {"error_variance": (links.gains @ shares.mT + noise).unflatten(-1, users)}
+        error: dict[str, Tensor] = {"error_variance": (links.scattered @ shares.mT + noise).unflatten(-1, users)}
         if not links.fading.white:
-            covariance = mix(shares.unsqueeze(-3) * links.gains.unsqueeze(-2), links.correlation())
+            covariance = mix(shares.unsqueeze(-3) * links.scattered.unsqueeze(-2), links.correlation())
             error = {"error_covariance": add_to_diagonal(covariance, noise.unsqueeze(-1)).unflatten(-3, users)}
         if (mean := links.mean()) is not None:
             # Means add up coherently, so the error has a mean of its own. The combiners get its second moment.

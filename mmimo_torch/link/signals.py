@@ -11,11 +11,11 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.products import add_product
-from mmimo_torch.base.random import RandomStream
+from mmimo_torch.base.random import RandomStream, as_integer
 from mmimo_torch.base.shapes import Channel, Power, Samples, Seed
 from mmimo_torch.base.tensors import safe_sqrt, scaled, squared
-from mmimo_torch.link.channel import check_channel
-from mmimo_torch.network.links import check_power
+from mmimo_torch.link.channel import check_channel, fresh_fading
+from mmimo_torch.network.links import Links, Stations, check_power
 from mmimo_torch.network.network import Network
 
 
@@ -36,24 +36,61 @@ class PilotSignal(nn.Module):
         """Takes any channel [..., J, L, K, M]. Returns [..., J, M, B]."""
         power = check_power("pilot_power", pilot_power, net)
         sequences = self.pilot_book.sequences(net)
-        return _receive(channel, sequences, power, net, RandomStream(seed, net.gains, "pilot noise"))
+        sent = scaled(sequences, safe_sqrt(power).unsqueeze(-1))
+        return propagate(channel, sent, net, RandomStream(seed, net.gains, "pilot noise"))
 
 
 class PayloadSignal(nn.Module):
-    """What the base stations receive while the users send their payload: y_j = Σ √τ·h·x + n, the paper's (12)."""
+    """What the base stations receive while the users send their payload: y_j = Σ √τ·h·x + n, the paper's (12).
+
+    If the network has a Doppler, the channel that is given is that at the pilots. It then changes from symbol to
+    symbol, by the network's own law.
+    """
 
     @guarded
-    def forward(self, channel: Channel, symbols: Tensor, net: Network, payload_power: Power, *, seed: Seed) -> Samples:
-        """Takes any channel [..., J, L, K, M] and unit-energy symbols [..., L, K, T]. Returns [..., J, M, T]."""
+    def forward(
+        self,
+        channel: Channel,
+        symbols: Tensor,
+        net: Network,
+        payload_power: Power,
+        *,
+        seed: Seed,
+        stations: Stations = None,
+    ) -> Samples:
+        """Takes any channel [..., J, L, K, M] and unit-energy symbols [..., L, K, T]. Returns [..., J, M, T].
+
+        With a Doppler, `stations` must list the J base stations that the channel is of, unless those are all.
+        """
         power = check_power("payload_power", payload_power, net)
         checks.check_tensor("symbols", symbols, (*power.shape[-2:], "T"), net.dtype.to_complex(), net.device)
         checks.check_finite("symbols", symbols)
         checks.broadcast_batch(symbols=symbols.shape[:-3], power=power.shape[:-2])
-        return _receive(channel, symbols, power, net, RandomStream(seed, net.gains, "payload noise"))
+        seed, sent = as_integer(seed), scaled(symbols, safe_sqrt(power).unsqueeze(-1))
+        return propagate_payload(channel, sent, net, seed, stations)
 
 
-def _receive(channel: Channel, sent: Tensor, power: Tensor, net: Network, stream: RandomStream) -> Samples:
-    return propagate(channel, scaled(sent, safe_sqrt(power).unsqueeze(-1)), net, stream)
+def propagate_payload(channel: Channel, sent: Tensor, net: Network, seed: int, stations: Stations) -> Samples:
+    """`propagate` on h[n] = h̄ + Σ_q f_q[n]·h_q. Each term is a payload on a constant channel."""
+    noise = RandomStream(seed, net.gains, "payload noise")
+    if net.doppler is None:
+        return propagate(channel, sent, net, noise)
+    links = Links(net, stations)
+    check_channel(channel, net, links.num_stations, "With a Doppler and these stations, channel")
+    (first, *others), mean = net.time_basis(sent.shape[-1]).unbind(-2), links.mean()
+    signal = propagate(channel, (sent * first), net, noise)
+
+    def plus(channels: Tensor, function: Tensor) -> Samples:
+        rows = channels.mT.flatten(-3, -2)
+        return add_product(signal.flatten(-3, -2), rows, (sent * function).flatten(-3, -2)).unflatten(
+            -2, signal.shape[-3:-1]
+        )
+
+    if mean is not None:
+        signal = plus(mean, 1 - first)
+    for q, function in enumerate(others):
+        signal = plus(fresh_fading(links, signal.shape[:-3], seed, q).flatten(-3, -2), function)
+    return signal
 
 
 def propagate(channel: Channel, sent: Tensor, net: Network, stream: RandomStream) -> Samples:

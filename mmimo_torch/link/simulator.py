@@ -67,7 +67,8 @@ class LinkSimulator(Acquisition):
         channel: from (net, num_blocks, *, seed, stations) to [num_blocks, ..., J, L, K, M], or a tensor of samples
             [N, ..., L, L, K, M] to choose from. By default it follows the network's own law.
         pilot_book: what the users send, as for `PilotSignal`. Only the default estimator is told.
-        perfect_csi: hand the receiver the true channel of every user instead of an estimate.
+        perfect_csi: hand the receiver the true channel of every user instead of an estimate. With a Doppler it is that
+            at the pilots.
         transmitter: any module or function on what the users send, [..., L, K, n], such as `Distortion`.
         front_end: the same on what the base stations receive, [..., J, M, n], such as `Quantizer`. Both act on the
             pilots and on the payload. Our estimators and receivers allow for our two.
@@ -128,7 +129,10 @@ class LinkSimulator(Acquisition):
         channel = channel.reshape(num_blocks, *[1] * (p.ndim + 3 - channel.ndim), *channel.shape[1:])
         with naming_precision(self, net):
             if self._ideal:
-                received, assumed = self.payload(channel, self.mapper(bits), net, tau, seed=seed), net
+                received, assumed = (
+                    self.payload(channel, self.mapper(bits), net, tau, seed=seed, stations=stations),
+                    net,
+                )
             else:
                 received, assumed = self._through_hardware(channel, self.mapper(bits), net, tau, seed, stations, False)
             if self.perfect_csi:

@@ -8,6 +8,7 @@ from mmimo_torch.base.random import derive_seed
 from mmimo_torch.network.correlation import elevated_scattering
 from mmimo_torch.network.layouts import as_points, nearest_offsets
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.rician import of_layout
 
 _HEIGHT = 10.0  # Of the base stations over the users, in metres
 
@@ -23,14 +24,17 @@ def cell_free_network(
     side: float = 1000.0,
     coherence_symbols: int = 200,
     shadowing_db: float = 4.0,
+    pathloss_exponent: float = 3.67,
+    gain_at_1m_db: float = -30.5,
     spread_deg: float | None = 15.0,
     noise_power: float = 10**-12.4,
+    k_factor: float | str = 0.0,
     dtype: torch.dtype = torch.float64,
 ) -> Network:
     """The running example of Foundations of User-Centric Cell-Free Massive MIMO, in watts.
 
-    Base stations and users are uniform on a wrapped square. The gain is −30.5 − 36.7·log₁₀(distance in m) dB. At one
-    base station, the shadowing of users δ apart has the correlation 2^(−δ/9 m). The book's users send 0.1 W.
+    Base stations and users are uniform on a wrapped square. By default the gain is −30.5 − 36.7·log₁₀(distance in m)
+    dB. At one base station, the shadowing of users δ apart has the correlation 2^(−δ/9 m). The book's users send 0.1 W.
 
     The first B users take a pilot each. Each later one takes the pilot that is weakest at its strongest base station.
     That base station serves it, and every base station also serves its strongest user on each pilot.
@@ -45,8 +49,12 @@ def cell_free_network(
         side: of the square, in metres. The book's density is one base station for each 100 m × 100 m.
         coherence_symbols: S.
         shadowing_db: the standard deviation in dB.
+        pathloss_exponent: the gain falls by ten times this in dB for each tenfold distance.
+        gain_at_1m_db: the gain at a distance of 1 m.
         spread_deg: of local scattering in azimuth and in elevation, or None for i.i.d. fading.
         noise_power: σ² in watts; the default is −94 dBm.
+        k_factor: the Rician factor κ of every link, linear; or "3gpp", by which a link at r metres has a line of
+            sight with the probability 1 − r/300, and then κ = 13 − 0.03·r dB. The gains stay as they are.
         dtype: float32 or float64.
     """
     count = 1 if num_drops is None else checks.check_count("num_drops", num_drops, checks.MAX_DROPS, least=0)
@@ -59,6 +67,8 @@ def cell_free_network(
         antennas = checks.check_count("num_antennas", num_antennas, checks.MAX_ANTENNAS)
         checks.check_size("The correlation", (count, num_stations, num_users, antennas))
     checks.check_number("shadowing_db", shadowing_db, 0, 40)
+    checks.check_number("pathloss_exponent", pathloss_exponent, 0, 10)
+    checks.check_decibels("gain_at_1m_db", gain_at_1m_db)
     checks.check_number("side", side, 100, 1e6)  # On a smaller torus that shadowing has no covariance matrix.
 
     # Positions are complex numbers.
@@ -72,7 +82,7 @@ def cell_free_network(
     offsets, apart = nearest_offsets(users, stations, images), np.abs(nearest_offsets(users, users[:, 0], images))
     distance = np.hypot(np.abs(offsets), _HEIGHT)
     shadowing = shadowing_db * white @ np.linalg.cholesky(2 ** (-apart[:, :, 0] / 9)).mT
-    gains = 10 ** ((-30.5 - 36.7 * np.log10(distance[:, :, 0]) + shadowing) / 10)
+    gains = 10 ** ((gain_at_1m_db - 10 * pathloss_exponent * np.log10(distance[:, :, 0]) + shadowing) / 10)
     pilots = weakest_pilots(gains, num_pilots)
 
     net = Network.cell_free(
@@ -87,6 +97,9 @@ def cell_free_network(
         user_positions=as_points(users[:, 0]),
         station_positions=as_points(stations),
     )
+    # A linear array sees the sine of the azimuth times the cosine of the elevation.
+    seen = np.arcsin((offsets.imag / distance).clip(-1, 1))
+    net = net.replace(line_of_sight=of_layout(seen, distance, num_antennas, k_factor, seed))
     if spread_deg is not None:
         angles = (torch.as_tensor(angle) for angle in (np.angle(offsets), np.arcsin(_HEIGHT / distance)))
         net = net.replace(correlation=elevated_scattering(next(angles), next(angles), num_antennas, spread_deg))

@@ -33,13 +33,16 @@ def _collate(nets: Sequence[Network], **_: Any) -> Network:
 
     def of_all(name: str, rank: int) -> Tensor | None:
         tensors = [getattr(net, name) for net in nets]
-        return None if any(tensor is None for tensor in tensors) else stack(tensors, rank)
+        given = [tensor for tensor in tensors if tensor is not None]
+        if not given or name == "angles" and len(given) < len(tensors):
+            return None
+        return stack([torch.zeros_like(given[0]) if x is None else x for x in tensors], rank)  # No Doppler is one of 0.
 
     fadings = [fading_of(net) for net in nets]
     loosest = copy.copy(max(fadings, key=lambda fading: fading.rounding))
     loosest.mirrored = all(fading.mirrored for fading in fadings)
     return first.replace(
-        **{name: of_all(name, rank) for name, rank in PER_DROP.items()},
+        **{name: of_all(name, rank) for name, rank in PER_DROP.items() if name[0] != "_"},
         correlation=loosest.map(lambda _, rank: stack([fading.values for fading in fadings], rank)),
         extras={name: torch.stack([net.extras[name] for net in nets]) for name in first.extras},
         **dict.fromkeys(("labels", "user_positions", "station_positions")),

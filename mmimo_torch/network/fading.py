@@ -137,6 +137,11 @@ class Beams(Fading):
 OUR_LAWS = (Uncorrelated, Correlated, Toeplitz, Beams)
 
 
+def scattered_share(line_of_sight: Tensor) -> Tensor:
+    """1 − ‖m‖²/M: the share of a link's gain that fades."""
+    return (1 - squared(line_of_sight).mean(-1)).clamp_min(0)
+
+
 def beam_powers(vectors: Tensor | None) -> Tensor | float:
     """|f_kᴴ·h|² [..., M] in the beams of `Fading.spectra`."""
     return 0.0 if vectors is None else squared(vectors @ _beams(vectors).conj())

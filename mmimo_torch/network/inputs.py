@@ -9,7 +9,8 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.extras import Extras
-from mmimo_torch.base.tensors import compactly, moved_like
+from mmimo_torch.base.gradients import needs_gradient
+from mmimo_torch.base.tensors import compactly, moved_like, squared
 from mmimo_torch.network.fading import Fading
 
 
@@ -98,6 +99,48 @@ def checked_angles(angles: Any, gains: Tensor, batch: torch.Size) -> Tensor | No
     checks.check_tensor("angles", angles, gains.shape[-3:], gains.dtype, gains.device)
     check_drops("angles", angles.shape[:-3], batch)
     return angles
+
+
+def checked_line_of_sight(given: Any, gains: Tensor, num_antennas: int, fading: Fading) -> Tensor | None:
+    if given is None:
+        return None
+    mean, shape = own_copy(given, gains.device), (*gains.shape[-3:], num_antennas)
+    checks.check_tensor("line_of_sight", mean, shape, gains.dtype.to_complex(), gains.device)
+    if not checks.holds(squared(mean.detach()).mean(-1) <= 1 + 1e-4):
+        raise ValueError(
+            "line_of_sight must be finite with ‖m‖² ≤ M, since it leaves out the gain. Build it with "
+            "line_of_sight(angles, num_antennas, k_factor), or divide a mean channel by the root of its gain."
+        )
+    if fading.mean() is not None:
+        raise ValueError("The law of this network's fading has a mean of its own. Leave out line_of_sight.")
+    return _unless_zero(mean)
+
+
+def checked_doppler(given: Any, gains: Tensor) -> Tensor | None:
+    if given is None:
+        return None
+    doppler = own_copy(given, gains.device)
+    if not isinstance(given, Tensor) or not doppler.ndim:  # A number has no precision of its own.
+        doppler = doppler.to(gains.device, gains.dtype)
+    doppler = doppler if doppler.ndim else doppler.expand(gains.shape[-2:])
+    checks.check_tensor("doppler", doppler, gains.shape[-2:], gains.dtype, gains.device)
+    if not checks.holds(doppler.detach().abs() <= 1):
+        raise ValueError(
+            "doppler is the Doppler shift times the symbol time, so it must be a number up to 1. For example, 50 Hz "
+            "and 10 µs give 5e-4."
+        )
+    checks.check_non_negative(
+        "doppler", doppler + 1e-5 * doppler.requires_grad, " It is the largest shift, without a sign."
+    )
+    return _unless_zero(doppler)
+
+
+def _unless_zero(tensor: Tensor) -> Tensor | None:
+    return (
+        None
+        if not needs_gradient(tensor) and not tensor.requires_grad and checks.has_values(tensor) and not tensor.any()
+        else tensor
+    )
 
 
 def checked_extras(extras: Any, gains: Tensor, batch: torch.Size) -> Extras:

@@ -10,6 +10,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.network.correlation import local_scattering
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.rician import of_layout
 
 # Positions are complex numbers. Axial coordinates (q, r) stand for q + r·_SIXTH.
 _SIXTH = complex(0.5, math.sqrt(3) / 2)
@@ -35,6 +36,7 @@ def hex_network(
     gain_at_1m_db: float = 0.0,
     noise_power: float = 1.0,
     spread_deg: float | None = None,
+    k_factor: float | str = 0.0,
     dtype: torch.dtype = torch.float64,
 ) -> Network:
     """The paper's network: wrapped hexagonal cells, users uniform beyond 0.14 radii, and gain C/distance^κ.
@@ -54,6 +56,8 @@ def hex_network(
         gain_at_1m_db: the paper leaves this at 0. Set it and `noise_power` to get powers in watts.
         noise_power: σ².
         spread_deg: the angular spread of `local_scattering` on a linear array, or None for i.i.d. fading.
+        k_factor: the Rician factor κ of every link, linear; or "3gpp", by which a link at r metres has a line of
+            sight with the probability 1 − r/300, and then κ = 13 − 0.03·r dB. The gains stay as they are.
         dtype: float32 or float64.
     """
     _check_sizes(num_drops, num_cells, users_per_cell)
@@ -89,6 +93,7 @@ def hex_network(
         num_antennas,
         coherence_symbols,
         noise_power,
+        line_of_sight=of_layout(np.angle(offsets), np.abs(offsets), num_antennas, k_factor, seed),
         angles=np.angle(offsets),
         user_positions=as_points(users),
         station_positions=as_points(stations),
@@ -108,6 +113,7 @@ def square_network(
     shadowing_db: float = 10.0,
     spread_deg: float | None = 10.0,
     noise_power: float = 10**-12.4,
+    k_factor: float | str = 0.0,
     dtype: torch.dtype = torch.float64,
 ) -> Network:
     """The running example of Massive MIMO Networks: 16 square cells wrapped on 1 km × 1 km, in watts.
@@ -125,6 +131,8 @@ def square_network(
         shadowing_db: the standard deviation in dB.
         spread_deg: the angular spread of small-angle local scattering, or None for i.i.d. fading.
         noise_power: σ² in watts; the default is −94 dBm.
+        k_factor: the Rician factor κ of every link, linear; or "3gpp", by which a link at r metres has a line of
+            sight with the probability 1 − r/300, and then κ = 13 − 0.03·r dB. The gains stay as they are.
         dtype: float32 or float64.
     """
     _check_sizes(num_drops, 16, users_per_cell)
@@ -158,6 +166,7 @@ def square_network(
         num_antennas,
         coherence_symbols,
         noise_power,
+        line_of_sight=of_layout(np.angle(offsets), np.abs(offsets), num_antennas, k_factor, seed),
         angles=np.angle(offsets),
         user_positions=as_points(users),
         station_positions=as_points(stations),

@@ -3,10 +3,11 @@
 Users lie on one axis of length U = L·K.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias, cast
+from typing import Any, Self, TypeAlias, cast
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from mmimo_torch.base.products import mix, outer_sum, responses_of, unit_columns
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import as_matrix, nan_median, safe_sqrt, scaled, take, times_identity
 from mmimo_torch.network.clusters import Clusters
-from mmimo_torch.network.fading import Fading
+from mmimo_torch.network.fading import Fading, scattered_share
 from mmimo_torch.network.network import Network, check_network, fading_of
 
 Stations: TypeAlias = int | Sequence[int] | None
@@ -38,6 +39,10 @@ class Links:
         self.numbers = self.stations or tuple(range(net.num_stations))
         self.num_stations = len(self.numbers)
         self.gains = self.select(net.gains, -3).flatten(-2)  # [..., J, U]
+        self._line_of_sight = None if net.line_of_sight is None else self.select(net.line_of_sight, -4)
+        self.scattered = self.gains  # The part of each gain that fades
+        if self._line_of_sight is not None:
+            self.scattered = self.gains * scattered_share(self._line_of_sight).flatten(-2)
         self.pilots = net.pilots.flatten(-2).unsqueeze(-2)  # [..., 1, U]
         self.service = Cells(self.select) if net.serving is None else Clusters(self.select, net.serving)
         self.served = self.of_served(user_numbers(net.gains))  # [J, K], or [1, U] without cells
@@ -79,17 +84,23 @@ class Links:
 
     def mean(self) -> Tensor | None:
         """h̄ [..., J, U, M], or None if it is 0."""
-        mean = self.fading.mean()
+        mean = self.fading.mean() if self._line_of_sight is None else self._line_of_sight
         return None if mean is None else mean.flatten(-3, -2) * safe_sqrt(self.gains).unsqueeze(-1)
+
+    def without_mean(self) -> Self:
+        """The links of the scattering alone, under Rayleigh fading."""
+        other = copy.copy(self)
+        other.gains, other._line_of_sight = self.scattered, None
+        return other
 
     def covariance(self, power: Tensor) -> Tensor:
         """R [..., J, U, M, M] with the gain, in float64, and fit for signals that are sent at about this power."""
         matrices = without_rounding(self.correlation(), self.high_snr(self.snr(100 * power)))
-        return matrices.to(torch.complex128) * as_matrix(self.gains)
+        return matrices.to(torch.complex128) * as_matrix(self.scattered)
 
     def draw(self, white: Tensor) -> Tensor:
         """The channel less its mean, [..., J, L, K, M], from values of CN(0, 1) in that shape."""
-        return scaled(self.fading.draw(white), safe_sqrt(self.gains).unflatten(-1, (*white.shape[-3:-1], 1)))
+        return scaled(self.fading.draw(white), safe_sqrt(self.scattered).unflatten(-1, (*white.shape[-3:-1], 1)))
 
     def correlation(self, users: Tensor | None = None) -> Tensor:
         """R [..., J, U, M, M] for a gain of 1; or that of some users, built in float64."""
@@ -106,7 +117,7 @@ class Links:
 
     def outer_mean(self, weights: Tensor) -> Tensor:
         """Σ w·E[hhᴴ] [..., J, M, M], in the precision of the weights [..., J, U]."""
-        size, wide, scattered = self.net.num_antennas, weights.dtype.to_complex(), weights * self.gains
+        size, wide, scattered = self.net.num_antennas, weights.dtype.to_complex(), weights * self.scattered
         if self.fading.white:
             total = times_identity(scattered.sum(-1), size)
         else:

@@ -16,31 +16,32 @@ from mmimo_torch.base.extras import Extras
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, own_links
 from mmimo_torch.base.tensors import compactly, moved_like
+from mmimo_torch.network.constructors import Constructors
 from mmimo_torch.network.fading import OUR_LAWS, Fading, as_fading
 from mmimo_torch.network.inputs import (
     checked_angles,
+    checked_doppler,
     checked_extras,
     checked_gains,
+    checked_line_of_sight,
     checked_pilots,
     checked_positions,
     checked_serving,
-    in_one_cell,
-    law_in_one_cell,
     own_copy,
 )
 from mmimo_torch.network.labels import Labels
-from mmimo_torch.network.pilot_rules import greedy_drop, on_each_drop
+from mmimo_torch.network.mobility import jakes_basis
 from mmimo_torch.network.plausibility import gain_warnings
-from mmimo_torch.network.samples import sample_statistics
 
 # The tensors that follow the drops, with the number of axes that one drop has.
-PER_DROP = {"gains": 3, "pilots": 2, "serving": 2, "angles": 3}
+PER_DROP = {"gains": 3, "pilots": 2, "serving": 2, "angles": 3, "line_of_sight": 4, "doppler": 2, "_ageing": 2}
 
 
-class Network:
+class Network(Constructors):
     """L cells of up to K single-antenna users, with any leading batch axes ("drops").
 
-    The channel from user k of cell l to base station j is CN(0, gains[j, l, k]·R), where R is I or `correlation`.
+    The channel from user k of cell l to base station j is CN(0, d·R), where d is gains[j, l, k] and R is I or
+    `correlation`. With a line of sight m it is √d·m + CN(0, d·(1 − ‖m‖²/M)·R), so d stays the whole mean gain.
     A cell-free network is one cell that has A base stations: see `cell_free`.
     A user whose serving gain is 0 is an empty slot: it sends nothing, gets SE 0 and counts in no statistic.
     A network is checked once and cannot be changed; `replace`, `to` and indexing give new ones. It copies the
@@ -54,6 +55,11 @@ class Network:
         coherence_symbols: S, pilots included.
         noise_power: σ², in the unit of the transmit powers.
         correlation: [..., L, L, K, M, M] or a shape that broadcasts to it; Hermitian, semidefinite, of trace M.
+        line_of_sight: m [..., L, L, K, M], with ‖m‖² ≤ M, as the function `line_of_sight` gives it. The base stations
+            know it, and it does not age.
+        doppler: ν, each user's Doppler shift times the symbol time: one number, or [..., L, K]. The pilots are at time
+            0 and the payload at the times 1 to S − B. Over Δ symbols the fading has the correlation J₀(2π·ν·Δ).
+            Like a line of sight, it is stored as None if it is all 0 and has no gradient.
         serving: [..., A, U] for a cell-free network, whose gains are [..., A, 1, U]. None for cells.
         angles: [..., L, L, K], the direction of each user from each base station in radians, for your own parts. The
             layouts give them.
@@ -71,6 +77,8 @@ class Network:
     num_antennas: int
     coherence_symbols: int
     noise_power: float
+    line_of_sight: Tensor | None = None
+    doppler: Tensor | None = None
     serving: Tensor | None = None
     angles: Tensor | None = None
     user_positions: Tensor | None
@@ -79,6 +87,7 @@ class Network:
     batch_shape: torch.Size
     _fading: Fading
     _extras = Extras({})
+    _ageing: Tensor | None = None  # In a view at one instant of the payload: each user's correlation with time 0
     _checked_versions: tuple[int, ...]
 
     @guarded
@@ -92,6 +101,8 @@ class Network:
         noise_power: float = 1.0,
         *,
         correlation: Tensor | np.ndarray | Fading | None = None,
+        line_of_sight: Tensor | np.ndarray | None = None,
+        doppler: Tensor | np.ndarray | float | None = None,
         serving: Tensor | np.ndarray | None = None,
         angles: Tensor | np.ndarray | None = None,
         extras: Mapping[str, Tensor | np.ndarray] | Extras | None = None,
@@ -115,11 +126,14 @@ class Network:
         if correlation is not None and not isinstance(correlation, Fading):
             correlation = own_copy(correlation, gains.device)
         fading = as_fading(correlation, gains, num_antennas)
+        optional = {
+            "serving": serving,
+            "line_of_sight": checked_line_of_sight(line_of_sight, gains, num_antennas, fading),
+            "doppler": checked_doppler(doppler, gains),
+        }
+        leading = {name: x.shape[: -PER_DROP[name]] for name, x in optional.items() if x is not None}
         batch_shape = checks.broadcast_batch(
-            gains=gains.shape[:-3],
-            pilots=pilots.shape[:-2],
-            correlation=fading.batch_shape,
-            **{"serving": serving.shape[:-2]} if serving is not None else {},
+            gains=gains.shape[:-3], pilots=pilots.shape[:-2], correlation=fading.batch_shape, **leading
         )
         users = (*batch_shape, *pilots.shape[-2:])
         stations = (*(batch_shape if np.ndim(station_positions) > 2 else ()), gains.shape[-3])  # type: ignore[arg-type]
@@ -132,7 +146,7 @@ class Network:
             num_antennas=num_antennas,
             coherence_symbols=coherence_symbols,
             noise_power=noise_power,
-            serving=serving,
+            **optional,
             angles=checked_angles(angles, gains, batch_shape),
             _extras=checked_extras(extras, gains, batch_shape),
             user_positions=checked_positions("user_positions", user_positions, users),
@@ -144,93 +158,6 @@ class Network:
         )
         for warning in gain_warnings(gains, self.serving_gains) if warn else ():
             checks.warn(warning)
-
-    @classmethod
-    def cell_free(
-        cls,
-        gains: Tensor | np.ndarray,
-        pilots: Tensor | np.ndarray,
-        num_pilots: int,
-        num_antennas: int,
-        coherence_symbols: int = 300,
-        noise_power: float = 1.0,
-        *,
-        correlation: Tensor | np.ndarray | Fading | None = None,
-        serving: Tensor | np.ndarray | None = None,
-        angles: Tensor | np.ndarray | None = None,
-        extras: Mapping[str, Tensor | np.ndarray] | Extras | None = None,
-        user_positions: Tensor | np.ndarray | None = None,
-        station_positions: Tensor | np.ndarray | None = None,
-    ) -> "Network":
-        """A base stations that serve U users together. It is one cell, so L = 1 and K = U in every shape.
-
-        The other arguments are those of `Network`.
-
-        Args:
-            gains: [..., A, U], linear.
-            pilots: [..., U].
-            correlation: [..., A, U, M, M], or a shape that broadcasts to it.
-            serving: [..., A, U], true where a base station serves a user. By default all serve all.
-            angles: [..., A, U].
-            user_positions: [..., U, 2].
-            station_positions: [..., A, 2].
-        """
-        gains = in_one_cell("gains", gains, "[..., A, U]", 2, -2)
-        if isinstance(correlation, Fading):
-            correlation = law_in_one_cell(correlation, gains)
-        elif correlation is not None and np.ndim(correlation) > 2:
-            correlation = in_one_cell("correlation", correlation, "[..., A, U, M, M]", 3, -4)
-        if user_positions is not None:
-            user_positions = in_one_cell("user_positions", user_positions, "[..., U, 2]", 2, -3)
-        return cls(
-            gains,
-            in_one_cell("pilots", pilots, "[..., U]", 1, -2),
-            num_pilots,
-            num_antennas,
-            coherence_symbols,
-            noise_power,
-            correlation=correlation,
-            serving=np.ones((gains.shape[-3], gains.shape[-1]), bool) if serving is None else serving,
-            angles=None if angles is None else in_one_cell("angles", angles, "[..., A, U]", 2, -2),
-            extras=extras,
-            user_positions=user_positions,
-            station_positions=station_positions,
-        )
-
-    @classmethod
-    def from_channels(
-        cls,
-        channel: Tensor | np.ndarray,
-        pilots: Tensor | np.ndarray | None = None,
-        num_pilots: int | None = None,
-        coherence_symbols: int = 300,
-        noise_power: float = 1.0,
-    ) -> "Network":
-        """The Rayleigh network with the gains and the correlation of channel samples [N, ..., L, L, K, M].
-
-        It is a Gaussian stand-in, so score what you find on it by `EmpiricalSE`, on samples that it has not seen. The
-        eigenvalues are cross-validated, so few samples do not overfit. Fewer than M give a UserWarning.
-
-        Args:
-            channel: complex, with the N blocks first. A user whose serving channel is 0 is an empty slot.
-            pilots: [..., L, K]; by default those of `greedy_pilots`.
-            num_pilots: B; by default the highest of `pilots`, or K.
-            coherence_symbols: S.
-            noise_power: σ², in the unit of |h|² times the transmit power.
-        """
-        gains, fading, messages = sample_statistics(channel := torch.as_tensor(channel))
-        if gains.shape[-3] != gains.shape[-2]:
-            raise ValueError(
-                f"channel must have shape [N, ..., L, L, K, M], got {list(channel.shape)}. For cell-free samples, use "
-                "load_network with cell_free=True."
-            )
-        for warning in messages:
-            checks.warn(warning)
-        if num_pilots is None:
-            num_pilots = gains.shape[-1] if pilots is None else int(own_copy(pilots).max()) + 1
-        if pilots is None:
-            pilots = on_each_drop(greedy_drop, gains, checks.check_count("num_pilots", num_pilots, checks.MAX_PILOTS))
-        return cls(gains, pilots, num_pilots, channel.shape[-1], coherence_symbols, noise_power, correlation=fading)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Network cannot be changed in place. Use net.replace({name}=...).")
@@ -244,7 +171,10 @@ class Network:
         return (
             f"Network(batch={list(self.batch_shape)}, {sizes}={self.users_per_cell}, "
             f"pilots={self.num_pilots}, antennas={self.num_antennas}, symbols={self.coherence_symbols}, "
-            f"noise_power={self.noise_power:g}, correlated={not self._fading.white}, dtype={self.dtype})"
+            f"noise_power={self.noise_power:g}, correlated={not self._fading.white}, "
+            + "line of sight, " * (self.line_of_sight is not None)
+            + "moving, " * (self.doppler is not None)
+            + f"dtype={self.dtype})"
         )
 
     @property
@@ -293,6 +223,18 @@ class Network:
     def active(self) -> Tensor:
         """[..., L, K], False for an empty slot."""
         return self.serving_gains > 0
+
+    def time_basis(self, num_symbols: int | None = None) -> Tensor:
+        """The real functions f_q[n], [..., L, K, Q, T], by which the payload's fading is h[n] = Σ_q f_q[n]·h_q.
+
+        h_0 is the fading at the pilots, so f_0[n] = J₀(2π·ν·n). The other h_q are independent copies of it. The times n
+        go from 1 to T, by default S − B. Without a Doppler, f_0 = 1 is the only function.
+        """
+        length = self.coherence_symbols - self.num_pilots if num_symbols is None else num_symbols
+        checks.check_count("num_symbols", length, checks.MAX_SYMBOLS)
+        if self.doppler is None:
+            return self.gains.new_ones(self.num_cells, self.users_per_cell, 1, length)
+        return jakes_basis(self.doppler, length)
 
     def replace(self, **changes: Any) -> "Network":
         """A checked copy with some constructor arguments changed. Angles that no longer fit the gains are left out."""

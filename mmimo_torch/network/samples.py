@@ -51,6 +51,24 @@ def sample_statistics(channel: Tensor) -> tuple[Tensor, Fading, list[str]]:
     return torch.cat(gains).reshape(channel.shape[1:-1]), fading, messages
 
 
+def fitted_mean(channel: Tensor, gains: Tensor) -> tuple[Tensor, Tensor, list[str]]:
+    """The line of sight m of checked samples, the samples without it, and any warning.
+
+    The mean of N samples has 1/N of their power by chance. A link whose mean is not well above that gets none.
+    """
+    count, mean = len(channel), channel.mean(0)
+    unit = safe_divide(mean, safe_sqrt(gains).unsqueeze(-1))
+    share = squared(unit).mean(-1)
+    found = share * count > 8
+    # Chance adds (1 − share)/N to the power of the mean.
+    shrink = (safe_sqrt(safe_divide((share * count - 1) / max(1, count - 1), share)) * found).unsqueeze(-1)
+    text = (
+        f"The {count} samples have no mean beyond chance, so the network has no line of sight. If there is one, its "
+        "phase turns from sample to sample, and it is part of the correlation."
+    )
+    return unit * shrink, channel - mean * found.unsqueeze(-1), [] if found.sum() > 0.002 * found.numel() else [text]
+
+
 def _cross_validated(samples: Tensor) -> Tensor:
     """The sample covariance of [..., M, N], with each eigenvalue taken from held-out samples.
 

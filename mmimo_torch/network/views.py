@@ -9,19 +9,35 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import common_shape
 from mmimo_torch.base.tensors import compactly
-from mmimo_torch.network.fading import Beams, Uncorrelated
+from mmimo_torch.network.fading import Beams, Uncorrelated, beam_powers, scattered_share
+from mmimo_torch.network.mobility import time_correlation
 from mmimo_torch.network.network import Network, mapped
 
 
 def without_correlation(net: Network) -> Network:
-    """The gains alone, under i.i.d. Rayleigh fading."""
-    return net._with(_fading=Uncorrelated(), angles=None)
+    """The gains and any Doppler, under i.i.d. Rayleigh fading."""
+    return net._with(_fading=Uncorrelated(), angles=None, line_of_sight=None)
 
 
 def in_beamspace(net: Network) -> Network:
     """In float64. Under i.i.d. fading that is the network itself."""
     plain, fading = without_correlation(net).to(torch.float64), net._fading
-    return plain if fading.white else plain._with(_fading=Beams(fading.spectra().double()))
+    if is_iid(net):
+        return plain
+    spectra = net.gains.new_ones(1, 1, 1, net.num_antennas) if fading.white else fading.spectra()
+    if net.line_of_sight is not None:  # It counts as fading in its beams, which makes this only a guide.
+        spectra = spectra * scattered_share(net.line_of_sight).unsqueeze(-1) + beam_powers(net.line_of_sight)
+    return plain._with(_fading=Beams(spectra.double()))
+
+
+def at_instant(net: Network, symbol: float) -> Network:
+    """A moving network as it is at one symbol of the payload. The estimates have aged, and nothing moves any more."""
+    assert net.doppler is not None
+    return net._with(doppler=None, _ageing=time_correlation(net.doppler, symbol))
+
+
+def at_the_pilots(net: Network) -> Network:
+    return net if net._ageing is None else net._with(_ageing=None)
 
 
 def in_float32(net: Network) -> Network:
@@ -47,7 +63,25 @@ def detached(net: Network) -> Network:
     return mapped(net, free, **positions)
 
 
+def is_iid(net: Network) -> bool:
+    """Rayleigh fading without correlation."""
+    return net._fading.white and net.line_of_sight is None
+
+
+def require_rayleigh(net: Network, what: str, alternative: str) -> None:
+    if net.line_of_sight is not None:
+        raise ValueError(
+            f"{what} holds only for Rayleigh fading, and this network has a line of sight. Use {alternative}."
+        )
+
+
+def require_still(net: Network, what: str, alternative: str) -> None:
+    if net.doppler is not None:
+        raise ValueError(f"{what} is for users who do not move, and this network has a Doppler. Use {alternative}.")
+
+
 def require_iid(net: Network, what: str, alternative: str) -> None:
+    require_rayleigh(net, what, alternative)
     if not net._fading.white:
         raise ValueError(f"{what} holds only for i.i.d. fading, and this network has correlation. Use {alternative}.")
 
@@ -63,7 +97,7 @@ def require_cells(net: Network, what: str, alternative: str) -> None:
 
 def has_iid_cells(net: Network) -> bool:
     """The paper's model, in which a base station's SINR follows from the power received on each pilot."""
-    return net._fading.white and not is_cell_free(net)
+    return is_iid(net) and not is_cell_free(net)
 
 
 def sum_name(net: Network) -> str:

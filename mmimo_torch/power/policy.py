@@ -19,7 +19,14 @@ from mmimo_torch.efficiency.theorems import effective_antennas
 from mmimo_torch.link.combiners.combiner import title_of
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network, check_network, fading_of
-from mmimo_torch.network.views import detached, in_beamspace, require_cells, require_iid
+from mmimo_torch.network.views import (
+    detached,
+    in_beamspace,
+    require_cells,
+    require_iid,
+    require_rayleigh,
+    require_still,
+)
 from mmimo_torch.power.budget import LIMITS, LOWEST, Budget, Limits, rounded_down
 from mmimo_torch.power.problem import Problem
 
@@ -201,7 +208,8 @@ def _capped(variables: Tensor) -> Tensor:
 
 
 def check_fading(combiner: str, net: Network) -> None:
-    require_cells(net, "PowerPolicy", "optimize_power")
+    for require in (require_cells, require_rayleigh, require_still):
+        require(net, "PowerPolicy", "optimize_power, or PolicyTraining with a module of your own")
     if not works_under_correlation(combiner):
         require_iid(net, f"A policy for {title_of(combiner)}, which has no beamspace,", "optimize_power")
 

@@ -94,7 +94,8 @@ class PolicyTraining(Learner):
     def _rates(self, net: Network, seed: int) -> tuple[Tensor, Sequence[Tensor]]:
         (layer,), powers = self._given, self(net)
         if layer is None:
-            layer = FirstOrderMonteCarloSE(self._combiner, 8) if is_cell_free(net) else equivalent_of(self._combiner)
+            sampled = is_cell_free(net) or net.line_of_sight is not None
+            layer = FirstOrderMonteCarloSE(self._combiner, 8) if sampled else equivalent_of(self._combiner)
         elif isinstance(layer, nn.Module):
             layer.to(net.device)
         return reseeded(layer, seed)(net, *powers), powers
@@ -188,12 +189,15 @@ class LinkTraining(Learner):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
+        checkpoint["seen"] = [receiver._seen for receiver in self._receivers()]
         checkpoint["snr_ranges"] = [receiver.snr_range for receiver in self._receivers()]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         for receiver, known in zip(self._receivers(), checkpoint.get("snr_ranges", ()), strict=False):
             receiver.snr_range = known
+        for receiver, seen in zip(self._receivers(), checkpoint.get("seen", ()), strict=False):
+            receiver._seen = seen
 
     def _receivers(self) -> list[LearnedReceiver]:
         return [part for part in self.modules() if isinstance(part, LearnedReceiver)]

@@ -34,7 +34,7 @@ def _adopt(cls: Any) -> None:
     cls._without_cells |= cls.cooperate is not FastForm.cooperate
 
 
-for _combiner, _form in {Combiner: FastForm, **FORMS}.items():
+for _combiner, _form in [(Combiner, FastForm), *FORMS.items()]:
     for _name in _MEMBERS:
         setattr(_combiner, _name, inspect.getattr_static(_form, _name))
 Combiner._adopt_released_members = classmethod(_adopt)  # type: ignore[assignment,method-assign]

@@ -8,11 +8,12 @@ from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.shapes import PerServedUser, Power, Samples, Symbols, Vectors
+from mmimo_torch.base.shapes import Power, Samples, Symbols, Vectors
 from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt
 from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiner, check_combiners
 from mmimo_torch.link.estimation import ChannelEstimate, check_estimate, posterior_of
+from mmimo_torch.link.receivers.moving import combine_in_time
 from mmimo_torch.link.receivers.silence import marked
 from mmimo_torch.link.sinr import checked_vectors, model_sinr
 
@@ -34,6 +35,9 @@ class Equalizer(nn.Module):
     A user that cannot be heard (an empty slot, or no power) gets x̂ = 0 and an infinite variance. You can scale
     that variance by learned weights all the same: the infinite entries add nothing to their gradients.
 
+    If the users move, g follows the predicted channels in up to nine steps. The bias and the variance are then those
+    of each symbol, so the variance has the shape of the symbols.
+
     Like `sinr`, this takes the estimate and its error on trust. Outside the model the symbols can be biased and the
     variance too low: measure the link with `LinkSimulator.evaluate` or `EmpiricalSE`.
 
@@ -54,17 +58,23 @@ class Equalizer(nn.Module):
     @guarded
     def forward(
         self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
-    ) -> tuple[Symbols, PerServedUser]:
+    ) -> tuple[Symbols, Tensor]:
         """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K]."""
-        tau, net = check_estimate(estimate, payload_power), estimate.network
+        tau, net = check_estimate(estimate, payload_power, predicts=True), estimate.network
         check_combiners([self.combiner], net)
         tail = (len(estimate.stations), net.num_antennas, "T")
         checks.check_tensor("payload_signal", payload_signal, tail, net.dtype.to_complex(), net.device)
         checks.broadcast_batch(payload_signal=payload_signal.shape[:-3], estimate=estimate._batch_shape)
 
-        vectors, ratio, amplitude = combine(self.combiner, estimate, tau)
+        if net.doppler is None:
+            vectors, ratio, amplitude = combine(self.combiner, estimate, tau)
+        else:
+            outputs, ratio, amplitude = combine_in_time(self.combiner, payload_signal, estimate, tau)
         heard = ratio > torch.finfo(ratio.dtype).tiny ** 0.5  # Below this, the gradient of 1/SINR overflows.
         unbiased = safe_divide(heard.to(ratio.dtype) / math.sqrt(net.noise_power), amplitude * heard)
-        symbols = estimate._links.service.combined(vectors * unbiased.unsqueeze(-2), payload_signal)
+        if net.doppler is None:
+            symbols = estimate._links.service.combined(vectors * unbiased.unsqueeze(-2), payload_signal)
+        else:
+            symbols = outputs * unbiased
         checks.check_finite("payload_signal", symbols)  # The output is far smaller, and any NaN reaches it.
         return symbols, marked(torch.where(heard, torch.where(heard, ratio, 1).reciprocal(), math.inf))

@@ -15,7 +15,7 @@ from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.storage import load_versioned, save_versioned
 from mmimo_torch.base.tensors import scaled
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
-from mmimo_torch.link.estimation import ChannelEstimate, posterior_of
+from mmimo_torch.link.estimation import ChannelEstimate, check_estimate, posterior_of
 from mmimo_torch.link.legacy.receiver_1 import first_form
 from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
 from mmimo_torch.link.receivers.data_aided import FEATURES, OUTPUTS, data_aided
@@ -37,7 +37,8 @@ class LearnedReceiver(nn.Module):
 
     Untrained, it does this with fixed weights. Two small MLPs in each round learn what was fixed. `mmimo
     learned-receiver` trains one, and `LearnedReceiver.load` opens it. Weights of format 1 bring their own rounds with
-    them, which are for i.i.d. fading.
+    them, which are for i.i.d. fading. It does not track moving users: it takes the channels as they are
+    predicted for the middle of the block.
 
     Args:
         bits_per_symbol: 2, 4, 6 or 8.
@@ -68,6 +69,7 @@ class LearnedReceiver(nn.Module):
         self.register_buffer("_falls_back", torch.tensor(bool(fallback)))
         self.register_buffer("_wary", torch.tensor(True))
         self.snr_range: tuple[float, float] | None = None
+        self._seen: list[str] = []  # What the networks of its training had besides Rayleigh fading
         self._warned = self._in_training = False
 
     @guarded
@@ -75,6 +77,9 @@ class LearnedReceiver(nn.Module):
         self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
     ) -> tuple[Symbols, Tensor]:
         """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K]."""
+        check_estimate(estimate, payload_power, predicts=True)
+        self._warn_of_unseen_channels(estimate.network)
+        estimate = estimate.predicted((payload_signal.shape[-1] + 1) / 2)
         symbols, noise = self.first(payload_signal, estimate, payload_power)
         net = estimate.network
         require_cells(net, "LearnedReceiver", "an Equalizer, or a receiver of your own")
@@ -94,6 +99,17 @@ class LearnedReceiver(nn.Module):
         start = scaled(symbols, heard.unsqueeze(-1)), ordinary(noise).clamp_max(NOISIEST)
         aided = form(payload_signal, estimate, payload_power, *start, heard, levels, rounds)
         return linear_where_faint(aided, (symbols, noise), snr)
+
+    def _warn_of_unseen_channels(self, net: Network) -> None:
+        present = {"line of sight": net.line_of_sight, "Doppler": net.doppler}
+        for name in (name for name, value in present.items() if value is not None and name not in self._seen):
+            if self._in_training:
+                self._seen.append(name)
+            else:
+                checks.warn(
+                    f"This network has a {name}, and the receiver was never trained with one. Train it on such "
+                    "networks, or use DataAidedReceiver, which also tracks moving users."
+                )
 
     def _warn_of_unseen_snr(self, net: Network, payload_power: Power) -> None:
         if self._in_training:
@@ -123,7 +139,9 @@ class LearnedReceiver(nn.Module):
         """Write the settings and the weights to a file that loads with `weights_only=True`."""
         settings = {"bits_per_symbol": self.bits_per_symbol, "num_rounds": len(self.before), "width": self.width}
         save_versioned(
-            path, "learned receiver", {"settings": settings, "weights": self.state_dict(), "snr_range": self.snr_range}
+            path,
+            "learned receiver",
+            {"settings": settings, "weights": self.state_dict(), "snr_range": self.snr_range, "seen": self._seen},
         )
 
     @classmethod
@@ -133,4 +151,5 @@ class LearnedReceiver(nn.Module):
         receiver = cls(**content["settings"])
         receiver.load_state_dict(content["weights"], assign=True)
         receiver.snr_range = content.get("snr_range")
+        receiver._seen = content.get("seen", [])
         return receiver

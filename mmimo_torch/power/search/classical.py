@@ -39,7 +39,7 @@ def target_tracking(sinr: Sinr, level: Tensor, targets: Tensor) -> Steps:
         level = following
 
 
-def weighted_mmse_step(sinr: Sinr, level: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def weighted_mmse_step(sinr: Sinr, level: Tensor, weights: Tensor, stretched: bool = False) -> tuple[Tensor, Tensor]:
     """The sum Σ α·ln(1 + SINR) at these levels, and the levels after one round of Shi, Razaviyayn, Luo and He (2011).
 
     Their update of the receivers, the weights and √τ comes to √τ ← √τ·α·SINR / (α·SINR − ∂sum/∂ln τ), up to the limit.
@@ -49,21 +49,27 @@ def weighted_mmse_step(sinr: Sinr, level: Tensor, weights: Tensor) -> tuple[Tens
         total = (weights * ratios.log1p()).sum((-2, -1))
         (slope,) = torch.autograd.grad(total.sum(), level)
     useful = (weights * ratios.detach()).clamp_min(1e-300)
-    return total.detach(), (level.detach() - 2 * (1 - slope / useful).clamp_min(0.1).log()).clamp(LOWEST, 0)
+    step = -2 * (1 - slope / useful).clamp_min(0.1).log()
+    if stretched:  # The step shrinks as 1/SINR, so a strong user would need thousands of rounds.
+        step = (step * (ratios.detach() / 4).clamp_min(1)).clamp(-2, 2)
+    return total.detach(), (level.detach() + step).clamp(LOWEST, 0)
 
 
 def weighted_mmse(sinr: Sinr, level: Tensor, weights: Tensor, window: int = 10) -> Steps:
-    """Those rounds are slow at a high SINR, so they have momentum. One that would lower the sum is taken back."""
-    best, following = weighted_mmse_step(sinr, level, weights)
+    """Those rounds, stretched and with momentum, which keeps their fixed points.
+
+    One that would lower the sum is taken back.
+    """
+    best, following = weighted_mmse_step(sinr, level, weights, True)
     trial, run, earlier = following, torch.zeros_like(best), [best - math.inf] * window
     while True:
         yield level, 1 - earlier.pop(0) / best
         earlier.append(best)
-        total, stepped = weighted_mmse_step(sinr, trial, weights)
+        total, stepped = weighted_mmse_step(sinr, trial, weights, True)
         rose = as_matrix(total >= best)
         best, run = total.maximum(best), (run + 1) * (total >= best)
         level = torch.where(rose, trial, level)
-        # A plain round that fails is halved. That takes an SE whose SINR is far from a ratio of powers.
+        # A round that fails loses its momentum first, and then half its length.
         stepped = torch.where(rose, stepped, torch.where(trial == following, (level + following) / 2, following))
         trial, following = (stepped + as_matrix(run / (run + 3)) * (stepped - following)).clamp(LOWEST, 0), stepped
 

@@ -16,8 +16,8 @@ from mmimo_torch.efficiency.downlink import DownlinkSE, coupling_of
 from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate
 from mmimo_torch.link.combiners.combiner import our_name
 from mmimo_torch.link.estimation import MMSEEstimator
-from mmimo_torch.network.network import Network, fading_of, to_bits
-from mmimo_torch.network.views import in_float32
+from mmimo_torch.network.network import Network, to_bits
+from mmimo_torch.network.views import in_float32, is_iid, require_still
 from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, pair, refuse_excess
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import SE, Drops
@@ -118,6 +118,7 @@ class DownlinkPlan(Plan):
 
     def __init__(self, problem: Problem, net: Network) -> None:
         super().__init__(problem, net)
+        require_still(net, "The downlink", "the uplink, or leave the Doppler out")
         for name in ("train_on", "score_on"):
             layer = getattr(problem, name)
             if not isinstance(layer, DownlinkSE) and layer not in ("auto", "monte-carlo", None):
@@ -172,7 +173,7 @@ def _usual_layers(problem: Problem, net: Network) -> tuple[Rate, Rate]:
     if problem.score_on is not None:
         problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
     training = 200 if problem.training_blocks is None else problem.training_blocks
-    scoring = (400 if fading_of(net).white else 200) if problem.scoring_blocks is None else problem.scoring_blocks
+    scoring = (400 if is_iid(net) else 200) if problem.scoring_blocks is None else problem.scoring_blocks
     return (
         DownlinkSE(problem.combiner, training, derive_seed(problem.seed, "training")),
         problem.score_on
@@ -184,4 +185,4 @@ def _working(net: Network, layer: DownlinkSE) -> Network:
     """In float32 for a sampled precoder of ours."""
     ours = our_name(layer.combiner) not in (None, "m-zf", "zf", "mf")
     usual = type(layer.estimator) is MMSEEstimator and layer._draws_the_law()
-    return in_float32(net) if ours and usual and fading_of(net).white else net
+    return in_float32(net) if ours and usual and is_iid(net) else net

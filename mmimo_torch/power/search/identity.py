@@ -43,6 +43,14 @@ def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
     # A gain that moves by 1% moves two of these sums by 0.01, and its last bit moves them by 1e-7.
     logs = torch.where(net.gains > 0, net.gains.double().log(), -1e3)
     found["the network's gains"] = torch.cat([logs.sum(-3).flatten(-2), logs.sum((-2, -1))], dim=-1)
+    found["the network's Doppler"] = (
+        None if net.doppler is None else 1e6 * net.doppler.double().expand(task.active.shape)
+    )
+    found["the network's line of sight"] = (
+        None
+        if net.line_of_sight is None
+        else net.line_of_sight[..., :2].sum((-4, -1)) + net.line_of_sight[..., -1].sum(-3)
+    )
     if not fading.white:
         lags = torch.arange(1, net.num_antennas + 1, device=net.device)
         found["the network's correlation"] = (fading.of_links(net.gains.shape[-3:]).first_rows() / lags).sum(-1).sum(-3)
@@ -50,6 +58,9 @@ def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
 
 
 def check_identity(stored: dict[str, Any], ours: dict[str, Any]) -> None:
+    stored = (
+        dict.fromkeys(("the network's Doppler", "the network's line of sight") if stored else ()) | stored
+    )  # Format 3 had neither.
     for name in (name for name in ours if name in stored and not _agree(name, stored[name], ours[name])):
         if isinstance(stored[name], Tensor) or isinstance(ours[name], Tensor):
             raise ValueError(f"Since the checkpoint, {name} changed. Start a new run.")

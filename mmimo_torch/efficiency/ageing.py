@@ -1,0 +1,31 @@
+"""The SE of moving users: the mean over the payload's symbols of the SE that the aged estimates give at each."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from mmimo_torch.base.shortcuts import plain_form
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import at_instant
+
+
+def over_time(net: Network, work: Callable[[Network], Sequence[Tensor]]) -> list[Tensor]:
+    """The mean of each result of `work`, which gets the network at one instant.
+
+    Sampling layers use the same draws at every instant, so their standard errors add up like the SE.
+    """
+    if net.doppler is None:
+        return list(work(net))
+    totals: list[Any] = []
+    for symbol, weight in instants(net):
+        parts = [weight * part for part in work(at_instant(net, symbol))]
+        totals = [a + b for a, b in zip(totals, parts, strict=True)] if totals else parts
+    return totals
+
+
+@plain_form
+def instants(net: Network) -> Sequence[tuple[float, float]]:
+    """The times to evaluate, with their weights: every symbol of the payload."""
+    length = net.coherence_symbols - net.num_pilots
+    return [(symbol, 1 / length) for symbol in range(1, length + 1)]

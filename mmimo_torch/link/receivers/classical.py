@@ -1,0 +1,160 @@
+"""The classical data-aided receiver. Its algorithm uses only public layers, so it is a model for one of your own."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.linalg import cholesky
+from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.shapes import Power, Samples, Symbols
+from mmimo_torch.base.tensors import safe_sqrt
+from mmimo_torch.link.estimation import ChannelEstimate, posterior_of
+from mmimo_torch.link.modulation import axis_labels, axis_scores, check_bits_per_symbol
+from mmimo_torch.link.receivers.equalizer import Equalizer
+from mmimo_torch.link.receivers.silence import ordinary
+from mmimo_torch.link.receivers.soft import SIGNAL_ADVICE
+from mmimo_torch.network.views import require_cells
+
+_MOST_FUNCTIONS = 5  # of time, for each user. The fading in any further ones counts as noise.
+
+
+class DataAidedReceiver(nn.Module):
+    """A receiver that uses its own soft decisions as pilots, by expectation maximisation. Use it like an `Equalizer`.
+
+    At a base station Y = H·Z + CN(0, Q). H holds the channels of the cell's own users, and Z their symbols. The pilots'
+    estimate is the prior of H. It starts from M-MMSE, and in each round it
+
+    1. takes soft symbols and their variances,
+    2. updates H by LMMSE,
+    3. blends the covariance of the residual with the model's, to get Q, and
+    4. cancels the soft symbols, filters what is left by MMSE, and removes the bias.
+
+    It tracks moving users: each has a column of H for each function of `Network.time_basis`, and a noise for each
+    symbol. A user who is too faint to decide on keeps the symbols of M-MMSE.
+
+    Args:
+        bits_per_symbol: 2, 4, 6 or 8.
+        num_rounds: after the first M-MMSE pass.
+        learn: make the four constants of each round weights, for `LinkTraining`.
+
+    Attributes:
+        constants: [rounds, 4], the logarithms of factors on the noise of the decisions, the noise of step 2, the
+            weight of the model's covariance, and the noise that the round reports. They start at 0.
+    """
+
+    constants: Tensor
+
+    def __init__(self, bits_per_symbol: int = 4, num_rounds: int = 12, learn: bool = False) -> None:
+        super().__init__()
+        self.bits_per_symbol, self.first = check_bits_per_symbol(bits_per_symbol), Equalizer("m-mmse")
+        zeros = torch.zeros(checks.check_count("num_rounds", num_rounds, 1000), 4)
+        if learn:
+            self.constants = nn.Parameter(zeros)
+        else:
+            self.register_buffer("constants", zeros, persistent=False)
+
+    @guarded
+    def forward(
+        self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
+    ) -> tuple[Symbols, Tensor]:
+        """Takes samples [..., J, M, T].
+
+        Returns symbols [..., J, K, T] and their noise variance, as `Equalizer` does.
+        """
+        linear, linear_noise = self.first(payload_signal, estimate, payload_power)
+        net, length = estimate.network, payload_signal.shape[-1]
+        require_cells(net, "DataAidedReceiver", "an Equalizer")
+        tau = payload_power * net.active.to(net.dtype) / net.noise_power  # From here on the noise has power 1.
+        F, H0, spread, Q0 = _prior(posterior_of(estimate), tau, length)
+        Y, moving = payload_signal / math.sqrt(net.noise_power), net.doppler is not None
+        first_noise = ordinary(linear_noise) if moving else ordinary(linear_noise).unsqueeze(-1)
+        symbols, noise, users = linear, first_noise.clamp_max(1e6), F.shape[-3:-1]
+        levels, level = (
+            axis_labels(self.bits_per_symbol, Y)[0],
+            Q0.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True),
+        )
+
+        for temper, trust, weight, report in self.constants.to(net.device, net.dtype).exp():
+            x, v = _soft_symbols(symbols, temper * noise, levels)
+            Z = (F * x.unsqueeze(-2)).flatten(-3, -2)
+            V = _block_diagonal((F * v.unsqueeze(-2)) @ F.mT).to(Z.dtype)  # The covariance of Z, summed over time
+
+            moment = Z @ Z.mH + V
+            gain = (
+                spread.unsqueeze(-1)
+                * _inverse(moment * spread.unsqueeze(-1) * spread.unsqueeze(-2), trust * level)
+                * spread.unsqueeze(-2)
+            )
+            H = H0 + (Y @ Z.mH - H0 @ moment) @ gain
+            E = Y - H @ Z
+            Q = (E @ E.mH + H @ V @ H.mH + 150 * weight * Q0) / (length + 150 * weight)
+
+            # In the whitened signal, the users' channels at symbol n have the Gram matrix G[n].
+            white = _inverse(Q, 1e-7 * level) @ H
+            matched = (F * (white.mH @ E).unflatten(-2, users)).sum(-2)
+            times = F if moving else F.narrow(-1, 0, 1)
+            G = torch.einsum(
+                "...kqt,...kqlr,...lrt->...tkl",
+                times.to(H.dtype),
+                (H.mH @ white).unflatten(-1, users).unflatten(-3, users),
+                times.to(H.dtype),
+            )
+            v = v if moving else v.mean(-1, keepdim=True)
+            deviation = (v + 1e-9).sqrt().mT
+            scaled = deviation.unsqueeze(-1) * G
+            passed = torch.eye(users[0], device=net.device) - scaled.mH @ (
+                _inverse(scaled * deviation.unsqueeze(-2), torch.ones_like(level).unsqueeze(-1))
+                * deviation.unsqueeze(-2)
+            )
+            strength = (passed * G.mT).sum(-1).real.mT.clamp_min(1e-6)  # hᴴ·(Q + H·diag(v)·Hᴴ)⁻¹·h
+            update = (passed @ matched.mT.unsqueeze(-1)).squeeze(-1).mT if moving else passed.squeeze(-3) @ matched
+            symbols, noise = x + update / strength, report * (strength.reciprocal() - v).clamp(1e-9, 1e6)
+        return symbols, noise if moving else noise.squeeze(-1)
+
+
+def _prior(estimate: ChannelEstimate, tau: Tensor, length: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The model of a block, with the powers inside the channels.
+
+    Returns the own users' functions of time F [..., J, K, n, T], the mean [..., J, M, K·n] and the standard deviation
+    [..., J, K·n] of their channels, and the covariance Q₀ of the other cells and the noise.
+    """
+    net, cells = estimate.network, list(estimate.stations)
+    power = tau[..., cells, :]
+
+    def own_error(one: ChannelEstimate) -> Tensor:
+        return (one.error_variance * one.serves).sum(-2)
+
+    F = net.time_basis(length)[..., cells, :, :_MOST_FUNCTIONS, :]
+    means, variances = [estimate.served_channels], [own_error(estimate)]
+    if net.doppler is not None:
+        unseen, others = estimate.predicted(math.inf), F.shape[-2] - 1
+        # The mean does not age. It is one more term, without any variance.
+        F = torch.cat([F, 1 - F[..., :1, :]], -2)
+        means += [torch.zeros_like(means[0])] * others + [unseen.served_channels]
+        variances += [own_error(unseen)] * others + [torch.zeros_like(variances[0])]
+    mean = torch.stack(torch.broadcast_tensors(*means), -1) * safe_sqrt(power).unsqueeze(-2).unsqueeze(-1)
+    spread = safe_sqrt(torch.stack(torch.broadcast_tensors(*variances), -1) * power.unsqueeze(-1))
+    middle, foreign = estimate.predicted((length + 1) / 2), tau.unsqueeze(-3) * estimate.serves.logical_not()
+    identity = torch.eye(net.num_antennas, device=net.device)
+    return F, mean.flatten(-2), spread.flatten(-2), middle.outer_sum(foreign) + middle.error_sum(foreign) + identity
+
+
+def _soft_symbols(symbols: Symbols, noise: Tensor, levels: Tensor) -> tuple[Symbols, Tensor]:
+    """E[x | symbol] and var[x | symbol]. The real and the imaginary part are each one of the levels."""
+    chances = axis_scores(symbols, noise, levels).softmax(0)
+    mean, square = torch.tensordot(torch.stack([levels, levels.square()]), chances, dims=1)
+    return torch.view_as_complex(mean), (square - mean.square()).sum(-1).clamp_min(0)
+
+
+def _block_diagonal(blocks: Tensor) -> Tensor:
+    return torch.diag_embed(blocks.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-4, -3).flatten(-2)
+
+
+def _inverse(matrix: Tensor, loading: Tensor) -> Tensor:
+    """(A + loading·I)⁻¹ for a Hermitian A, in float64."""
+    loaded = matrix.to(torch.complex128) + torch.diag_embed(
+        loading.double().expand(*loading.shape[:-1], matrix.shape[-1])
+    )
+    return torch.cholesky_inverse(cholesky(loaded, "The covariance of the payload", SIGNAL_ADVICE)).to(matrix.dtype)
