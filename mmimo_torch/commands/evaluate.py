@@ -19,10 +19,10 @@ from mmimo_torch.commands.cluster import say, warn
 from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import open_network, resolve, with_doppler
-from mmimo_torch.commands.options import MAX_POINTS, SIZES, Sweep
 from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import Run, tell
+from mmimo_torch.commands.sweep_options import MAX_POINTS, SIZES, Sweep
 from mmimo_torch.efficiency.deterministic import DeterministicSE, works_under_correlation
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.methods import default_blocks, se_of_drops
@@ -38,7 +38,7 @@ from mmimo_torch.power.comparison import POOLED
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
 from mmimo_torch.reports.figures import drawn
-from mmimo_torch.reports.sweep import AXES, sweep_distribution, sweep_figure, sweep_rows, sweep_table
+from mmimo_torch.reports.sweep import AXES, sweep_caption, sweep_distribution, sweep_figure, sweep_rows, sweep_table
 from mmimo_torch.reports.tables import write_json, write_records
 
 
@@ -120,7 +120,7 @@ def main(options: Options, given: Values) -> None:
         np.savez(file, **arrays, format_version=FORMAT_VERSION)
     say(f"\n{sweep_table(records, axes, sum_name(net))}")
     write_records(run.folder / "sweep.csv", records)
-    write_text(run.folder / "table.tex", as_latex(sweep_rows(records, axes, sum_name(net)), "In bit/s/Hz."))
+    write_text(run.folder / "table.tex", as_latex(sweep_rows(records, axes, sum_name(net)), sweep_caption(records)))
     write_json(run.folder / RESULTS, {"points": records})
     figures = {
         "se_distribution": partial(sweep_distribution, records, axes, users),
@@ -181,7 +181,10 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
                 power_warnings(net, power, f"At {sweep.power_watts} W") if level is None and not records else ()
             ):
                 warn(warning)
-            options = {"bound": sweep.bound} if method == "downlink" else hardware_of(bits, evm)
+            options = {
+                "downlink": {"bound": sweep.bound, "distributed": sweep.distributed},
+                "empirical": hardware_of(bits, evm) | {"lsfd": sweep.lsfd},
+            }.get(method, {})
             with memory_bound(sweep.memory_gb):
                 se = se_of_drops(net, power, combiner, method, sweep.num_blocks or blocks, seed, **options)
             record = {"num_antennas": net.num_antennas, "users_per_cell": net.users_per_cell, "pilot_reuse": reuse}
@@ -196,6 +199,6 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
             point[POOLED], point[f"{POOLED}_half_width"] = bootstrap_interval(
                 pooled_percentiles(se, net.active), len(se)
             )
-            point |= {"adc_bits": bits, "evm": evm}
+            point |= {"adc_bits": bits, "evm": evm, "bound_name": sweep.bound_of(combiner, method)}
             records.append(point | {"users": se.masked_fill(~net.active, math.nan).numpy(force=True)})
     return records

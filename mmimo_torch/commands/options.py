@@ -1,31 +1,20 @@
 """Each command's own options. They are read before the command's module, and so Lightning, is loaded."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import product
-from typing import Any
+from dataclasses import dataclass
 
-from mmimo_torch.base import checks
-from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.commands.groups import Values, flags_of, names_of
 from mmimo_torch.commands.networks import Layout, NetworkOptions
-from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import Output, Processes
-from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS
-from mmimo_torch.efficiency.exact import has_exact_se
-from mmimo_torch.efficiency.methods import METHODS
+from mmimo_torch.commands.sweep_options import Sweep
 from mmimo_torch.files.options import FileOptions
-from mmimo_torch.link.combiners.combiner import combiners_for, is_distributed
-from mmimo_torch.link.hardware import hardware_of
-from mmimo_torch.network.network import Network
-from mmimo_torch.power.budget import Budget
-from mmimo_torch.power.problem import DIRECTIONS, Problem
+from mmimo_torch.power.budget import STATION_LIMITS, Budget
+from mmimo_torch.power.problem import Problem
 
 _GOAL = ("objective", "combiner", "control")
 Goal = flags_of(
-    "Objective and budget", {Problem: _GOAL, Budget: [name for name in names_of(Budget) if name != "station_watts"]}
+    "Objective and budget", {Problem: _GOAL, Budget: [name for name in names_of(Budget) if name not in STATION_LIMITS]}
 )
 Search = flags_of(
     "The search",
@@ -33,7 +22,7 @@ Search = flags_of(
         Problem: [
             name for name in names_of(Problem) if name not in (*_GOAL, "budget", "score_on", "baselines", "seed")
         ],
-        Budget: ["station_watts"],
+        Budget: STATION_LIMITS,
     },
 )
 
@@ -90,87 +79,6 @@ class PowerSweep:
     snr_db: Sequence[float] | None = None
     combiner: Sequence[str] | None = None
     objective: Sequence[str] | None = None
-
-
-SIZES = ("num_antennas", "users_per_cell", "pilot_reuse")
-MAX_POINTS = 10_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class Sweep:
-    """What to sweep. Any number or choice takes several values.
-
-    Args:
-        num_antennas: M; by default the network's.
-        users_per_cell: K. Of a file, this keeps the first K users of each cell.
-        pilot_reuse: β. For a file, this allocates β·K pilots greedily.
-        snr_db: the target of channel inversion; 0 by default.
-        combiner: of {combiners}. By default the first four, or all that a cell-free network has.
-        adc_bits: of the base stations' converters. With this or evm, the SE is the use-and-then-forget bound.
-        evm: the users' error vector magnitude, such as 0.08.
-        power_watts: every user's pilot and payload power, in place of channel inversion.
-        direction: uplink, or downlink, where each base station shares its users' uplink power equally among them.
-        bound: in the downlink, hardening or estimation.
-        method: exact, deterministic, monte-carlo, or auto for exact where it exists and else monte-carlo.
-        num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation.
-            The bounds of the downlink and of hardware take 200 in each drop.
-        memory_gb: a bound on the memory of a chunk of blocks.
-    """
-
-    num_antennas: Sequence[int] | None = None
-    users_per_cell: Sequence[int] | None = None
-    pilot_reuse: Sequence[int] | None = None
-    snr_db: Sequence[float] | None = None
-    combiner: Sequence[str] | None = None
-    adc_bits: Sequence[int] | None = None
-    evm: Sequence[float] | None = None
-    power_watts: float | None = None
-    direction: str = "uplink"
-    bound: str = "hardening"
-    method: str = "auto"
-    num_blocks: int | None = None
-    memory_gb: float | None = None
-
-    def resolved(self, net: Network) -> "Sweep":
-        """With the usual combiners of this network."""
-        usual = [name for name in combiners_for(net) if name not in ("zf", "rzf")]
-        return replace(
-            self,
-            combiner=self.combiner
-            or [name for name in usual if self.direction == "uplink" or not is_distributed(name)],
-        )
-
-    def hardware(self) -> list[tuple[int | None, float | None]]:
-        return list(product(self.adc_bits or (None,), self.evm or (None,)))
-
-    def method_for(self, combiner: Any, net: Network) -> str:
-        if self.direction == "downlink" or self.adc_bits or self.evm or is_distributed(combiner):
-            return "downlink" if self.direction == "downlink" else "empirical"
-        return self.method if self.method != "auto" else "exact" if has_exact_se(combiner, net) else "monte-carlo"
-
-    def __post_init__(self) -> None:
-        checks.check_choice("method", self.method, METHODS)
-        if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink" and self.method != "auto":
-            raise ValueError("method does not apply to the downlink. Leave it out.")
-        if checks.check_choice("bound", self.bound, DOWNLINK_BOUNDS) != "hardening" and self.direction != "downlink":
-            raise ValueError("bound applies only to the downlink. Leave it out.")
-        if all(hardware_of(*parts) for parts in self.hardware()) and (self.direction, self.method) != (
-            "uplink",
-            "auto",
-        ):
-            raise ValueError("adc_bits and evm need a simulation of the uplink. Leave out direction and method.")
-        check_memory(self.memory_gb)
-        for name in self.combiner or ():
-            combiner_of(name)
-        for name, most in zip(SIZES, (checks.MAX_ANTENNAS, checks.MAX_USERS_PER_CELL, checks.MAX_PILOTS), strict=True):
-            for value in getattr(self, name) or ():
-                checks.check_count(name, value, most)
-        for level in self.snr_db or ():
-            checks.check_number("snr_db", level, -150, 150)
-        if self.power_watts is not None and checks.check_positive("power_watts", self.power_watts) and self.snr_db:
-            raise ValueError("Give the powers once: as snr_db or as power_watts.")
-        lists = [getattr(self, name) or [0] for name in (*SIZES, "snr_db", "combiner", "adc_bits", "evm")]
-        checks.check_count("The number of points", math.prod(map(len, lists)), MAX_POINTS)
 
 
 @dataclass(frozen=True, kw_only=True)

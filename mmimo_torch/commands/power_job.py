@@ -22,10 +22,11 @@ from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.legacy.config_1 import networks_of_config
 from mmimo_torch.network.links import median_snr_db
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import without_correlation
+from mmimo_torch.network.views import is_cell_free, without_correlation
 from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_warnings
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
+from mmimo_torch.power.search.kinds import CELL_FREE, CELLS
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,11 @@ def power_job(values: Values, config_version: int) -> PowerJob:
     arguments["baselines"] = own_rules("baseline", files.baseline or (), how.direction == "downlink")
     if loaded.unseen is not None:
         blocks, seed = arguments.pop("scoring_blocks"), derive_seed(source.seed, "scoring")
+        kind = CELL_FREE if is_cell_free(loaded.net) else CELLS
         layer: Any = (
-            partial(DownlinkSE, bound=how.bound)
+            partial(DownlinkSE, bound=how.bound, distributed=how.distributed, normalization=kind.normalization)
             if how.direction == "downlink"
-            else partial(EmpiricalSE, **hardware_of(how.adc_bits, how.evm))
+            else partial(EmpiricalSE, lsfd=how.lsfd, **hardware_of(how.adc_bits, how.evm))
         )
         arguments["score_on"] = layer(arguments["combiner"], channel=loaded.unseen, num_blocks=blocks, seed=seed)
         check_samples(loaded.unseen, loaded.net, arguments["score_on"].num_blocks)

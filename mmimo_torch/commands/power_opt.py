@@ -83,8 +83,10 @@ def _optimise(run: Run, bar: Bar | None = None, swept: Sequence[str] = ()) -> Po
         say(f"{describe(job.loaded.net)}, on {run.device}")
         limit = (
             f"{watts:g} W"
-            if isinstance(watts := problem.budget.station_watts, float)
-            else "the uplink power of a mean cell"
+            if isinstance(watts := problem.budget._station, float)
+            else "its own limit"
+            if watts is not None
+            else "an equal share of the uplink's power"
         )
         within = f"{limit} for each base station in the downlink" if problem.direction == "downlink" else problem.budget
         say(f"{title_of(problem.combiner)}, objective {problem.objective}, within {within}")

@@ -28,9 +28,7 @@ from mmimo_torch.link.acquisition import Hardware
 from mmimo_torch.link.agreement import naming_precision
 from mmimo_torch.link.block_loop import Blocks, Statistic, Tile, over_blocks
 from mmimo_torch.link.channel import ChannelModel
-from mmimo_torch.link.combiners.cell_free import PartialMMSE, PartialRZF
-from mmimo_torch.link.combiners.combiner import check_combiners, is_distributed
-from mmimo_torch.link.combiners.mmse import MultiCellMMSE
+from mmimo_torch.link.combiners.combiner import check_combiners, is_distributed, refuse_centralised
 from mmimo_torch.link.estimation import Estimator
 from mmimo_torch.network.links import Links, Stations, check_power, check_powers
 from mmimo_torch.network.network import Network
@@ -138,12 +136,10 @@ class EmpiricalSE(SimulatedSE):
     def _decoding(self) -> list[str | None]:
         """The large-scale fading decoding of each combiner."""
         found = [self.lsfd or ("optimal" if is_distributed(layer) else None) for layer in self._layers]
-        for layer, decoding in zip(self._layers, found, strict=True):
+        for decoding in found:
             _check_lsfd(decoding, self.bound)
-            if self.lsfd and isinstance(layer, MultiCellMMSE | PartialMMSE | PartialRZF) and not layer.distributed:
-                raise ValueError(
-                    f'lsfd is for distributed combiners, and {layer.title} is none. Use "l-mmse" or "lp-mmse".'
-                )
+        if self.lsfd:
+            refuse_centralised("lsfd", self._layers)
         return found
 
     def extra_repr(self) -> str:

@@ -24,7 +24,12 @@ from mmimo_torch.network.clusters import Clusters
 from mmimo_torch.network.links import Links, clusters_of
 from mmimo_torch.network.network import Network
 
-LSFD = ("optimal", "partial", "none")
+DECODING = {
+    "optimal": "optimal large-scale fading decoding",
+    "partial": "partial large-scale fading decoding",
+    "none": "equal weights for the base stations",
+}
+LSFD = tuple(DECODING)
 _ADVICE = "Check the units of the powers, or use more blocks."
 
 

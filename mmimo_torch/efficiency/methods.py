@@ -7,7 +7,6 @@ import torch
 from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.shapes import PerUser, Power
-from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
@@ -41,10 +40,8 @@ def se_of_drops(
     """
     powers = check_power("power", power, net)
     if method == "downlink":
-        equal = safe_divide(powers.sum(-1, keepdim=True), net.active.sum(-1, keepdim=True)) * net.active
-        return with_own_draws(DownlinkSE(combiner, num_blocks, derive_seed(seed, "sweep"), **options))(
-            net, powers, powers, equal
-        )
+        downlink = DownlinkSE(combiner, num_blocks, derive_seed(seed, "sweep"), **options)
+        return with_own_draws(downlink)(net, powers, powers, downlink._equal_shares(net, powers))
     if method == "empirical":
         simulated = EmpiricalSE(combiner, num_blocks=num_blocks, seed=derive_seed(seed, "sweep"), **options)
         return with_own_draws(simulated)(net, powers, powers)

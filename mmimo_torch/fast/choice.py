@@ -11,13 +11,13 @@ from mmimo_torch.base.gradients import is_transformed
 from mmimo_torch.base.shortcuts import SHORTCUTS, Shortcut, pick
 from mmimo_torch.efficiency.ageing import instants
 from mmimo_torch.efficiency.correlated_equivalent import links_in_any_basis
-from mmimo_torch.efficiency.downlink import DownlinkSE, couplings
+from mmimo_torch.efficiency.downlink import DownlinkSE, couplings, rates_of_links
 from mmimo_torch.efficiency.mmse_law import products
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE, ScoringMonteCarloSE, mean_rates
 from mmimo_torch.efficiency.sources import simulated_symbols
 from mmimo_torch.fast.combiners import FORMS, fast_combine, fast_sinr, fast_vectors
 from mmimo_torch.fast.control_variate import rates_with_control_variate
-from mmimo_torch.fast.downlink import couplings_without_antennas
+from mmimo_torch.fast.downlink import couplings_without_antennas, rates_of_independent_stations
 from mmimo_torch.fast.estimate import DirectionalEstimate
 from mmimo_torch.fast.estimators import fast_estimate
 from mmimo_torch.fast.exact_products import fast_products
@@ -127,6 +127,12 @@ SHORTCUTS.extend(
             ),
         ),
         Shortcut(
+            "independent base stations in the downlink",
+            rates_of_links,
+            rates_of_independent_stations,
+            lambda layer, *_: _ours(layer._layers) and _default_parts(layer),
+        ),
+        Shortcut(
             "the real basis",
             links_in_any_basis,
             RealLinks,
@@ -149,3 +155,7 @@ SHORTCUTS.extend(
 def has_control_variate(layer: Any, net: Network) -> bool:
     shortcut = pick(mean_rates, layer, net) if isinstance(layer, MonteCarloSE) else None
     return shortcut is not None and shortcut.fast is rates_with_control_variate
+
+
+def has_independent_stations(layer: DownlinkSE) -> bool:
+    return pick(rates_of_links, layer) is not None

@@ -1,4 +1,7 @@
-"""The hardening bound under i.i.d. fading, at a cost that does not grow with M. MF and M-ZF are closed forms."""
+"""Fast forms of the hardening bound.
+
+Under i.i.d. fading in cells its cost does not grow with M, and MF and M-ZF are closed forms.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,13 +9,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.chunks import Size
+from mmimo_torch.base.chunks import Size, how_many
 from mmimo_torch.base.products import column_powers, unit_columns, without_scale
 from mmimo_torch.base.sums import Sums
 from mmimo_torch.base.tensors import squared, take
 from mmimo_torch.efficiency.coupling import Coupling, Moments
 from mmimo_torch.efficiency.downlink import DownlinkSE, Use, normalized_moments
+from mmimo_torch.efficiency.link_coupling import LinkCoupling, link_statistic
 from mmimo_torch.efficiency.received_powers import Variances, pilot_variances
+from mmimo_torch.efficiency.sampling_layer import jackknife
+from mmimo_torch.efficiency.sources import antennas
 from mmimo_torch.fast.combiners import form_of
 from mmimo_torch.fast.monte_carlo import drawn_estimates
 from mmimo_torch.fast.received import Received
@@ -83,4 +89,20 @@ def on_channels(moments: Moments, links: Links, variances: Variances) -> Moments
         moments.variance * links.own(known) + moments.norm * links.own(unknown),
         leaks.masked_fill(unit_columns(links.served, gains.shape[-1]).mT, 0),
         moments.norm,
+    )
+
+
+def rates_of_independent_stations(
+    layer: DownlinkSE, blocks: Blocks, net: Network, powers: Sequence[Tensor], errors: bool
+) -> list[list[Tensor]]:
+    """Distributed precoders in one pass over the blocks, a few base stations at a time."""
+
+    def rates(coupling: LinkCoupling, tile: Tile) -> list[Tensor]:
+        return jackknife(coupling.nats(tile.powers[-1].unsqueeze(-2)), tile.net, errors)
+
+    layer._warn_of_few_blocks()
+    wanted = [link_statistic(n, layer.normalization == "block", net, rates) for n in range(len(layer._layers))]
+    groups = min(blocks.groups, max(8, how_many(wanted[0].width, net.gains)))  # Each keeps moments of its own.
+    return over_blocks(
+        antennas(net, layer, layer._layers, apart=True), wanted, blocks._replace(groups=groups), net, powers
     )

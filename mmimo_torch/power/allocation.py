@@ -25,7 +25,8 @@ class Allocation:
 
     The metrics are "sum_se_per_cell", "geometric_mean", "percentile_5", "minimum" and "energy", and for min-energy
     "target_share". Each is a figure of one drop: for the percentile of all users, pool `se`. `network` holds the
-    pilots that the allocation uses.
+    pilots that the allocation uses. In the downlink `payload_power` is ρ, and for distributed precoders that has the
+    shape of the gains.
     """
 
     pilot_power: PerUser
@@ -34,6 +35,11 @@ class Allocation:
     objective: Tensor
     metrics: dict[str, Tensor]
     network: Network
+
+    @property
+    def _user_power(self) -> PerUser:
+        """The payload power, as each user's sum where there is one for each link."""
+        return self.payload_power.sum(-3) if self.payload_power.ndim > self.se.ndim else self.payload_power
 
     def __repr__(self) -> str:
         return f"Allocation(shape={list(self.se.shape)}, mean objective={float(self.objective.mean()):.4g})"

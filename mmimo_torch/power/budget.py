@@ -11,14 +11,16 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.shapes import PerUser
-from mmimo_torch.network.links import check_powers, power_warnings
+from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.network.links import check_power, check_powers, power_warnings
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import user_name, without_correlation
 from mmimo_torch.power.inversion import channel_inversion
 
 CONTROLS = ("joint", "pilot", "payload", "equal")
-LIMITS = ("energy", "peak_watts", "peak_dbm", "station_watts")
+HELD_POWERS = ("inversion", "full")
+STATION_LIMITS = ("station_watts", "station_dbm")
+LIMITS = ("energy", "peak_watts", "peak_dbm", *STATION_LIMITS)
 LOWEST = -40.0  # A variable this low is 174 dB below the limit.
 
 
@@ -34,8 +36,9 @@ class Budget:
         energy: a limit on B·p + (S − B)·τ, in the unit of the noise power times symbols.
         peak_watts: a limit on p and on τ, in the unit of the noise power. It can be joined with energy.
         peak_dbm: the same in dBm, for a noise power in watts.
-        station_watts: in the downlink, a limit on each base station's sum of ρ. By default it is what the users of a
-            mean cell send in the uplink, where the other limits then apply. From Python also [..., L].
+        station_watts: in the downlink, a limit on the power of each base station. By default they share equally what
+            the users send in the uplink, where the other limits then apply. From Python also one for each, [..., L].
+        station_dbm: the same in dBm, for a noise power in watts.
     """
 
     snr_db: float = 0.0
@@ -43,6 +46,7 @@ class Budget:
     peak_watts: Any = None
     peak_dbm: Any = None
     station_watts: Any = None
+    station_dbm: Any = None
 
     def __post_init__(self) -> None:
         checks.check_decibels("snr_db", self.snr_db)
@@ -53,6 +57,8 @@ class Budget:
                 object.__setattr__(self, name, one_or_each(name, value, check))
         if self.peak_watts is not None and self.peak_dbm is not None:
             raise ValueError("Give the peak once: as peak_watts or as peak_dbm.")
+        if self.station_watts is not None and self.station_dbm is not None:
+            raise ValueError("Give the base stations' limit once: as station_watts or as station_dbm.")
 
     def __str__(self) -> str:
         def shown(limit: Any, spec: str) -> str:
@@ -79,6 +85,10 @@ class Budget:
     def peak(self) -> Any:
         return self.peak_watts if self.peak_dbm is None else 10 ** (self.peak_dbm / 10 - 3)
 
+    @property
+    def _station(self) -> Any:
+        return self.station_watts if self.station_dbm is None else 10 ** (self.station_dbm / 10 - 3)
+
 
 def one_or_each(name: str, value: Any, check: Callable[[str, Any], float]) -> Tensor | float:
     """One number, or float64 numbers on the CPU of which the extremes pass the check."""
@@ -92,8 +102,8 @@ def one_or_each(name: str, value: Any, check: Callable[[str, Any], float]) -> Te
 
 
 def for_drops(name: str, value: Tensor | float, net: Network, axes: int = 2) -> Tensor:
-    """One row for each drop, of a value for each user, or with one axis for each cell."""
-    shape = net.active.shape[: len(net.batch_shape) + axes]
+    """One row for each drop, of a value for each user, or with one axis for each base station."""
+    shape = net.active.shape if axes == 2 else net.gains.shape[:-2]
     each = torch.as_tensor(value, dtype=torch.float64, device="cpu")
     if each.ndim and (each.ndim < axes or checks.broadcast_batch(**{name: each.shape, "network": shape}) != shape):
         raise ValueError(f"{name} must be one number or have shape {list(shape)}, got {list(each.shape)}.")
@@ -103,7 +113,7 @@ def for_drops(name: str, value: Tensor | float, net: Network, axes: int = 2) -> 
 def budget_of_drops(budget: Budget, net: Network, rows: Tensor | slice = slice(None)) -> Budget:
     """For some of the flattened drops."""
     each: dict[str, Any] = {
-        name: for_drops(name, value, net, 1 if name == "station_watts" else 2)[rows]
+        name: for_drops(name, value, net, 1 if name in STATION_LIMITS else 2)[rows]
         for name in LIMITS
         if isinstance(value := getattr(budget, name), Tensor)
     }
@@ -119,10 +129,10 @@ class Limits:
 
     A variable is the logarithm of a power over the most that the budget leaves for it, so every variable ≤ 0 is
     feasible. Variables have shape [..., L·K·2], and powers [..., 2, L, K]. A power that is not controlled stays at
-    `reference`.
+    `held`: channel inversion within the budget, or full power.
     """
 
-    def __init__(self, net: Network, budget: Budget, control: str) -> None:
+    def __init__(self, net: Network, budget: Budget, control: str, held_power: str = "inversion") -> None:
         self.net, self.control = net, checks.check_choice("control", control, CONTROLS)
         self.pilots, self.payload = net.num_pilots, net.coherence_symbols - net.num_pilots
         inversion = channel_inversion(net, budget.snr_db)
@@ -136,14 +146,20 @@ class Limits:
                 implied if budget.energy is None else implied.minimum(on_device(net, budget.energy))
             ) * net.active
         self.full = (self.energy / net.coherence_symbols).clamp_max(self.peak)
-        self.reference = torch.minimum(inversion, self.full)
+        self.inverted = torch.minimum(inversion, self.full)
+        self.held = self.full if held_power == "full" else self.inverted
+
+    def blank(self) -> tuple[Tensor, Tensor]:
+        """Zeros in the shapes of the variables and of the powers."""
+        powers = torch.zeros_like(self.inversion)
+        return torch.zeros_like(powers.flatten(-3)), powers
 
     def powers(self, variables: Tensor) -> Tensor:
         first, second = variables.exp().unflatten(-1, (*self.full.shape[-2:], 2)).unbind(-1)
         if self.control == "equal":
             return pair(self.full * second, self.full * second)
-        p = self.reference if self.control == "payload" else self._pilot_limit * first
-        return pair(p, self.reference if self.control == "pilot" else self._payload_limit(p) * second)
+        p = self.held if self.control == "payload" else self._pilot_limit * first
+        return pair(p, self.held if self.control == "pilot" else self._payload_limit(p) * second)
 
     def variables(self, powers: Tensor) -> Tensor:
         p, tau = powers.unbind(-3)
@@ -159,18 +175,22 @@ class Limits:
     def at_level(self, level: PerUser) -> Tensor:
         """The controlled powers at one level, clipped at the limit."""
         if self.control == "pilot":
-            return pair(torch.minimum(level, self._pilot_limit), self.reference)
+            return pair(torch.minimum(level, self._pilot_limit), self.held)
         if self.control == "payload":
-            return pair(self.reference, torch.minimum(level, self._payload_limit(self.reference)))
+            return pair(self.held, torch.minimum(level, self._payload_limit(self.held)))
         return pair(*[torch.minimum(level, self.full)] * 2)
 
     @property
     def inversion(self) -> Tensor:
-        return pair(self.reference, self.reference)
+        return pair(*(self.held if self.control == other else self.inverted for other in ("payload", "pilot")))
 
     @property
     def at_limit(self) -> Tensor:
         return self.at_level(torch.full_like(self.full, math.inf))
+
+    def check_shape(self, name: str, power: Power, net: Network) -> Tensor:
+        """A user's payload powers for the network as it was given."""
+        return check_power(name, power, net)
 
     def checked(self, p: Tensor | None, tau: Tensor) -> Tensor:
         """A user's powers [n, L, K] as a pair, if they keep the budget. Without p, it is τ."""
@@ -186,7 +206,7 @@ class Limits:
     @cached_property
     def _pilot_limit(self) -> PerUser:
         # A pilot that took all the energy would leave SE 0, whose logarithm is not finite.
-        spare = self.energy - self.payload * self.reference if self.control == "pilot" else self.energy * (1 - 1e-6)
+        spare = self.energy - self.payload * self.held if self.control == "pilot" else self.energy * (1 - 1e-6)
         return (spare / self.pilots).clamp_max(self.peak)
 
     def _payload_limit(self, p: PerUser) -> PerUser:
@@ -211,6 +231,11 @@ def on_device(net: Network, limit: Tensor | float) -> Tensor:
 
 def pair(p: PerUser, tau: PerUser) -> Tensor:
     return torch.stack(torch.broadcast_tensors(p, tau), dim=-3)
+
+
+def by_user(powers: Tensor) -> tuple[PerUser, PerUser]:
+    """p and τ of a pair. Where a downlink has a power for each link, those follow p, and τ is each user's sum."""
+    return powers.select(-3, 0), powers.narrow(-3, 1, powers.shape[-3] - 1).sum(-3)
 
 
 def rounded_down(power: Tensor, dtype: torch.dtype) -> Tensor:

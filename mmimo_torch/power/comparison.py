@@ -19,6 +19,7 @@ from mmimo_torch.network.views import sum_name
 from mmimo_torch.power.allocation import Allocation, ResultFields
 
 POOLED = "pooled_percentile_5"
+SIDE_INFORMATION = "The SE is the side-information bound, for a decoder that knows the channel estimates."
 HEADINGS = {
     "sum_se_per_cell": "sum SE per cell",
     "geometric_mean": "geometric mean",
@@ -105,7 +106,10 @@ class Comparison:
 
     def caption(self) -> str:
         result, count = self.result, self.result.objective.numel()
-        lines = [f"In bit/s/Hz, scored on {result._about.scoring}. Energy is relative to {self.reference_name}."]
+        scoring = result._about.scoring
+        lines = [f"In bit/s/Hz, scored on {scoring}. Energy is relative to {self.reference_name}."]
+        if " bound" not in scoring and not scoring.endswith("given"):
+            lines.append(SIDE_INFORMATION)
         if count > 1:
             lines.append("The 5th percentile pools the users of all drops. The other figures are means of each drop's.")
             lines.append("± is a 95% confidence interval over drops, paired for the gains.")

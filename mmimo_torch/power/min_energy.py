@@ -8,7 +8,7 @@ from torch import Tensor
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.tensors import as_matrix, safe_divide
 from mmimo_torch.network.network import Network
-from mmimo_torch.power.budget import block_energy
+from mmimo_torch.power.budget import block_energy, by_user
 from mmimo_torch.power.objectives import Objective, objective_value, smooth_value
 
 MARGIN = 1e-4  # Targets are aimed above by this share, which is more than the last step leaves open.
@@ -36,7 +36,7 @@ class MinEnergy(Objective):
         return objective_value("max-min", se.clamp_min(0) / self._aims, self.weights)
 
     def value(self, se: PerUser, powers: Tensor) -> Tensor:
-        return block_energy(self.net, *powers.unbind(-3)).sum((-2, -1)) / self.users
+        return block_energy(self.net, *by_user(powers)).sum((-2, -1)) / self.users
 
     def signed_value(self, se: PerUser, powers: Tensor) -> Tensor:
         share = self.share(se)
@@ -50,7 +50,7 @@ class MinEnergy(Objective):
 
     def repriced(self, se: PerUser, powers: Tensor, stiffness: float, saving: Tensor) -> Prices:
         """The next multipliers. A user's is near its share of the energy, and its penalty is scaled alike."""
-        energy = block_energy(self.net, *powers.unbind(-3))
+        energy = block_energy(self.net, *by_user(powers))
         shares = energy / energy.sum((-2, -1), keepdim=True) * (self.weights > 0)
         multipliers = torch.where(as_matrix(self.prices.saving) > 0, self._pushed(se), 2 * shares)
         return Prices(

@@ -11,7 +11,7 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.network.network import Network
-from mmimo_torch.power.budget import block_energy
+from mmimo_torch.power.budget import block_energy, by_user
 
 OBJECTIVES = ("proportional-fair", "sum", "max-min", "min-energy")
 CustomObjective: TypeAlias = Callable[..., Tensor]
@@ -46,7 +46,7 @@ class OwnObjective(Objective):
     """A user's function of (se, active), or of (se, active, pilot_power, payload_power)."""
 
     def value(self, se: PerUser, powers: Tensor) -> Tensor:
-        given = dict(zip(("pilot_power", "payload_power"), powers.unbind(-3), strict=True))
+        given = dict(zip(("pilot_power", "payload_power"), by_user(powers), strict=True))
         try:
             parameters = inspect.signature(getattr(self.name, "forward", self.name)).parameters
         except ValueError:  # Built-in functions have none.

@@ -85,7 +85,7 @@ def _shortfalls(problem: Problem, result: ResultFields) -> list[str]:
     limits = Limits(
         without_correlation(net).to(torch.float64), budget_of_drops(problem.budget, result.network), "joint"
     )
-    energy = block_energy(net, result.pilot_power, result.payload_power).reshape(unmet.shape)
+    energy = block_energy(net, result.pilot_power, result._user_power).reshape(unmet.shape)
     spent, short = safe_divide(energy, limits.full).cpu(), unmet.flatten(1).any(-1).nonzero()[:, 0].tolist()
 
     text = f"The targets cannot be met on {len(short)} of {len(shares)} drops."

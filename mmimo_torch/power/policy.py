@@ -27,13 +27,15 @@ from mmimo_torch.network.views import (
     require_rayleigh,
     require_still,
 )
-from mmimo_torch.power.budget import LIMITS, LOWEST, Budget, Limits, rounded_down
+from mmimo_torch.power.budget import LIMITS, LOWEST, STATION_LIMITS, Budget, Limits, rounded_down
 from mmimo_torch.power.problem import Problem
 
 _NUM_FEATURES = 14
 _MEMORY = 8
 _SEARCH_ONLY = [
     "weights",
+    "held_power",
+    "lsfd",
     "train_on",
     "training_blocks",
     "max_iterations",
@@ -188,7 +190,7 @@ class PowerPolicy(nn.Module):
         sizes = {"num_rounds": len(self.rounds), "width": self.width}
         content = {
             "settings": settings | sizes,
-            "budget": {name: value for name, value in asdict(self.budget).items() if name != "station_watts"},
+            "budget": {name: value for name, value in asdict(self.budget).items() if name not in STATION_LIMITS},
             "weights": self.state_dict(),
         }
         save_versioned(path, "power policy", content)

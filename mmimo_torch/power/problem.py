@@ -11,10 +11,11 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS
+from mmimo_torch.efficiency.lsfd import LSFD
 from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiner, closed_form_name, our_name
 from mmimo_torch.link.hardware import hardware_of
-from mmimo_torch.power.budget import CONTROLS, Budget, one_or_each
+from mmimo_torch.power.budget import CONTROLS, HELD_POWERS, STATION_LIMITS, Budget, one_or_each
 from mmimo_torch.power.objectives import OBJECTIVES, CustomObjective
 
 TRAINING_METHODS = ("auto", "deterministic", "exact", "monte-carlo")
@@ -33,8 +34,12 @@ class Problem:
         combiner: m-mmse, s-mmse, m-zf, mf, zf or rzf. Without cells: m-mmse, p-mmse, p-rzf, mf, l-mmse or lp-mmse.
             As a flag also module:name, for a `Combiner` or a function of your own. From Python that itself.
         budget: by default, each user's energy under channel inversion at 0 dB.
-        control: joint frees p and τ, and equal keeps p = τ. pilot and payload free one of them, and hold the other at
-            channel inversion, for the baselines too.
+        control: joint frees p and τ, and equal keeps p = τ. pilot and payload free one of them, and hold the other, for
+            the baselines too.
+        held_power: inversion or full: the power that control holds, and in the downlink the one that the precoders
+            come from. By default it is channel inversion, and full power in the downlink of a cell-free network.
+        lsfd: without cells, the large-scale fading decoding of l-mmse, lp-mmse, mf or your own: optimal, partial, or
+            none for equal weights. The SE is then the use-and-then-forget bound. The first two take optimal by default.
         weights: of the users, [..., L, K], for sum and proportional-fair. As a flag, a .npy file, or "column" for a
             table's column named weight.
         target_se: for min-energy, in bit/s/Hz, one number or [..., L, K], which as a flag is a .npy file. Targets
@@ -43,8 +48,10 @@ class Problem:
             with the powers and ends below neither. From Python they are in `result.network`.
         pilot_lengths: values of B to try. The one with the best mean over the drops is the result.
         distinct_pilots: never share a pilot inside a cell.
-        direction: uplink, or downlink to allocate ρ under station_watts, for precoders from channel inversion. ρ is
-            then the result's payload_power, and both p and τ of the precoders are its pilot_power.
+        direction: uplink, or downlink to allocate ρ under a limit for each base station. ρ is then the result's
+            payload_power, and both p and τ of the precoders are its pilot_power.
+        distributed: in a cell-free downlink, give each link its own power, for mf or a precoder of your own. l-mmse
+            and lp-mmse always do.
         bound: in the downlink, hardening or estimation. The search optimises the first, and this one scores.
         adc_bits: of the base stations' converters, as in `Quantizer`. With this or evm, `EmpiricalSE` trains on 100
             blocks and scores on 400.
@@ -54,10 +61,11 @@ class Problem:
             also any SE layer or function of (net, p, tau), or in the downlink a `DownlinkSE`. That then scores too, and
             our sampling layers do so on other blocks, or on the second half of their samples.
         score_on: an SE layer or function that scores instead. Give it if your own function draws blocks.
-        training_blocks: for training on Monte Carlo; 200 by default, 16 in the uplink under correlation, or 64
-            without cells.
+        training_blocks: for training on Monte Carlo; 200 by default, 16 in the uplink under correlation. Without
+            cells it is 64 in the uplink, and in the downlink 1000, or 2000 for distributed precoders.
         scoring_blocks: for scoring where no exact SE exists; 2000 by default, 400 in the downlink, or 200 under
-            correlation or without cells. Correlated M-MMSE from 32 antennas on takes 72, with a control variate.
+            correlation or without cells. Correlated M-MMSE from 32 antennas on takes 72, with a control variate. A
+            cell-free downlink takes 1000, or 2000 for distributed precoders.
         max_iterations: evaluations of the SE and its gradient, for each drop and choice of pilots.
         chunk_size: drops that are optimised at once.
         memory_gb: a bound on the memory of a chunk of blocks. By default a chunk fits a CPU's cache, or half of the
@@ -74,12 +82,15 @@ class Problem:
     combiner: str | AnyCombiner = "m-mmse"
     budget: Budget = None  # type: ignore[assignment]
     control: str = "joint"
+    held_power: str | None = None
+    lsfd: str | None = None
     weights: Tensor | None = None
     target_se: Tensor | float | None = None
     pilot_allocation: str = "fixed"
     pilot_lengths: Sequence[int] | None = None
     distinct_pilots: bool = False
     direction: str = "uplink"
+    distributed: bool = False
     bound: str = "hardening"
     adc_bits: int | None = None
     evm: float | None = None
@@ -113,17 +124,7 @@ class Problem:
         checks.check_count("chunk_size", self.chunk_size, checks.MAX_DROPS)
         derive_seed(self.seed)
         check_memory(self.memory_gb)
-        if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink":
-            self.refuse("does not apply to the downlink", "control", "pilot_allocation", "adc_bits", "evm")
-        elif self.budget.station_watts is not None:
-            raise ValueError("station_watts does not apply to the uplink. Set direction to downlink, or leave it out.")
-        else:
-            self.refuse("applies only to the downlink", "bound")
-        checks.check_choice("bound", self.bound, DOWNLINK_BOUNDS)
-        if callable(self.train_on):
-            self.refuse("has no effect when train_on is a layer, which takes its own", "bound", "adc_bits", "evm")
-        elif hardware_of(self.adc_bits, self.evm) and self.train_on not in ("auto", "monte-carlo"):
-            raise ValueError(f"adc_bits and evm need a simulation, and train_on is {self.train_on}. Leave it out.")
+        self._check_link()
         if checks.check_choice("pilot_allocation", self.pilot_allocation, PILOT_ALLOCATIONS) == "fixed":
             self.refuse("has no effect while pilot_allocation is fixed", "pilot_lengths", "distinct_pilots")
         if self.pilot_lengths is not None:
@@ -139,6 +140,28 @@ class Problem:
         else:
             object.__setattr__(
                 self, "target_se", one_or_each("target_se", self.target_se, partial(checks.check_number, least=0))
+            )
+
+    def _check_link(self) -> None:
+        """The options that say what the link is, and which of them go together."""
+        for name, choices in {"held_power": HELD_POWERS, "lsfd": LSFD}.items():
+            if getattr(self, name) is not None:
+                checks.check_choice(name, getattr(self, name), choices)
+        if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink":
+            self.refuse("does not apply to the downlink", "control", "pilot_allocation", "adc_bits", "evm", "lsfd")
+        else:
+            for name in (name for name in STATION_LIMITS if getattr(self.budget, name) is not None):
+                raise ValueError(f"{name} does not apply to the uplink. Set direction to downlink, or leave it out.")
+            self.refuse("applies only to the downlink", "bound", "distributed")
+            if self.control in ("joint", "equal"):
+                self.refuse(f"has no effect, since control={self.control} holds no power", "held_power")
+        checks.check_choice("bound", self.bound, DOWNLINK_BOUNDS)
+        if callable(self.train_on):
+            options = ("bound", "adc_bits", "evm", "lsfd", "distributed")
+            self.refuse("has no effect when train_on is a layer, which takes its own", *options)
+        elif (hardware_of(self.adc_bits, self.evm) or self.lsfd) and self.train_on not in ("auto", "monte-carlo"):
+            raise ValueError(
+                f"adc_bits, evm and lsfd need a simulation, and train_on is {self.train_on}. Leave it out."
             )
 
     def refuse(self, reason: str, *names: str) -> None:

@@ -11,26 +11,27 @@ from mmimo_torch.base.storage import check_version, replacing
 from mmimo_torch.network.fading import Correlated, Fading, Toeplitz
 from mmimo_torch.network.labels import Labels
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.stored import NEWEST_VERSION, own_arguments, own_arrays, version_of
+from mmimo_torch.network.stored import own_arguments, own_arrays, version_of
 from mmimo_torch.network.views import with_pilots
 from mmimo_torch.power.allocation import About, Allocation, ResultFields
 from mmimo_torch.power.result import PowerResult
 
+_NEWEST = 4
 _FADINGS: dict[str, type[Fading]] = {"Correlated": Correlated, "Toeplitz": Toeplitz}
 _CONSTANTS = ("num_antennas", "coherence_symbols", "noise_power")
 _OF_EACH = ("pilot_power", "payload_power", "se", "objective")
 _OF_RESULT = ("converged", "iterations", "kept_baseline", "target_share", "unmet")
 
 
-def _version(net: Network) -> int:
-    """Version 1 holds networks of formats 1 and 2, and each later one the next format."""
-    return max(1, version_of(net) - 1)
+def _version(result: ResultFields) -> int:
+    """The oldest that holds it: 1 for networks of formats 1 and 2, 2 and 3 for the next, and 4 for powers of links."""
+    return _NEWEST if result.payload_power.ndim > result.se.ndim else max(1, version_of(result.network) - 1)
 
 
 def write_result(result: ResultFields, path: Path) -> None:
     """Allocations lie on a first axis, in the order of `names`."""
     net, fading, rows = result.network, fading_of(result.network), [result, *result.baselines.values()]
-    arrays: dict[str, Any] = {"format_version": _version(net), "names": [result._about.name, *result.baselines]}
+    arrays: dict[str, Any] = {"format_version": _version(result), "names": [result._about.name, *result.baselines]}
     arrays |= {name: torch.stack([getattr(row, name) for row in rows]) for name in _OF_EACH}
     arrays |= {f"metrics/{name}": torch.stack([row.metrics[name] for row in rows]) for name in result.metrics}
     arrays |= {
@@ -57,7 +58,7 @@ def read_result(path: Path) -> PowerResult:
             arrays = dict(file)
     except Exception as error:  # zipfile and NumPy raise many kinds.
         raise ValueError(f"{path} is damaged ({error}).") from error
-    check_version(path, arrays["format_version"].item(), NEWEST_VERSION - 1)
+    check_version(path, arrays["format_version"].item(), _NEWEST)
 
     def group(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}

@@ -31,7 +31,7 @@ class PowerReport(Comparison):
         self.problem = problem
 
     def draw(self, folder: Path) -> dict[str, Figure]:
-        against = self.net, self.result, self.reference, self.reference_name
+        against = self.net, self.result, self.reference, self.reference_name, self.problem.direction == "downlink"
         builders: dict[str, Callable[[], Figure | None]] = {
             "gains": partial(power_figures.gains, self),
             "se_distribution": partial(power_figures.se_distribution, self.net, self.allocations),
@@ -84,9 +84,7 @@ class PowerReport(Comparison):
 
     def _users(self, users: np.ndarray, cells: tuple[str, ...], pilots: np.ndarray) -> Iterator[tuple[Any, ...]]:
         found, inversion = self.result, self.reference
-        values = torch.stack(
-            [found.pilot_power, found.payload_power, found.se, inversion.payload_power, inversion.se], -1
-        )
+        values = torch.stack([found.pilot_power, found._user_power, found.se, inversion._user_power, inversion.se], -1)
         numbers = values.numpy(force=True)
         for drop, cell, slot in np.argwhere(self.net.active.numpy(force=True)).tolist():
             where = drop, cell, slot

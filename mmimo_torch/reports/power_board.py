@@ -65,7 +65,7 @@ class PowerBoard(Board, lightning.Callback):
     def _histograms(self, allocation: Allocation, active: Tensor, step: int | None = None) -> None:
         values = {
             "pilot_power_db": decibels(allocation.pilot_power[active]),
-            "payload_power_db": decibels(allocation.payload_power[active]),
+            "payload_power_db": decibels(allocation._user_power[active]),
             "se": allocation.se[active].numpy(force=True),
         }
         for key, samples in values.items():

@@ -29,14 +29,16 @@ def se_distribution(net: Network, allocations: dict[str, Allocation]) -> Figure:
 
 
 def powers_against_gain(
-    net: Network, found: Allocation, reference: Allocation, name: str = "channel inversion"
+    net: Network, found: Allocation, reference: Allocation, name: str = "channel inversion", downlink: bool = False
 ) -> Figure:
     figure, (panel,) = panels(width=4.4, height=3.4)
     some = slice(None, None, max(1, int(net.active.sum()) // 3000))
     gain = decibels(net.serving_gains[net.active] / net.noise_power)[some]
     # With a noise power of 1 the powers have no unit, so show what they give.
     unit = net.serving_gains.double() if net.noise_power == 1 else 1e3
-    for n, (label, power) in enumerate((("pilot", found.pilot_power), ("payload", found.payload_power))):
+    for n, (label, power) in enumerate(
+        (("pilot", found.pilot_power), ("downlink" if downlink else "payload", found._user_power))
+    ):
         colour = style(n)["color"]
         panel.scatter(
             gain,
@@ -49,7 +51,7 @@ def powers_against_gain(
             rasterized=True,
         )
     # Points, because a rule's power need not be a function of the gain alone.
-    rule = decibels((reference.payload_power * unit)[net.active])[some]
+    rule = decibels((reference._user_power * unit)[net.active])[some]
     panel.scatter(gain, rule, s=2.5, lw=0, color="k", label=name, rasterized=True)
     title = "SNR per antenna that the power gives (dB)" if net.noise_power == 1 else "Power (dBm)"
     panel.set(xlabel="Serving gain over noise power (dB)", ylabel=title)
@@ -57,18 +59,22 @@ def powers_against_gain(
     return figure
 
 
-def power_map(net: Network, found: Allocation, reference: Allocation, name: str = "channel inversion") -> Figure | None:
+def power_map(
+    net: Network, found: Allocation, reference: Allocation, name: str = "channel inversion", downlink: bool = False
+) -> Figure | None:
     """The first drop's powers over a plain rule's, which takes the path loss out."""
     if net.user_positions is None:
         return None
-    figure, axes = panels(2, width=2.4, height=3.3, sharex=True, sharey=True)
-    active = net.active[0]
-    pairs = ((found.pilot_power, reference.pilot_power), (found.payload_power, reference.payload_power))
-    levels = [decibels((ours[0] / theirs[0])[active]) for ours, theirs in pairs]
+    ratios = {} if downlink else {"Pilot power": found.pilot_power / reference.pilot_power}
+    ratios["Downlink power" if downlink else "Payload power"] = found._user_power / reference._user_power
+    figure, axes = panels(
+        len(ratios), width=4.8 / len(ratios), height=4.8 if downlink else 3.3, sharex=True, sharey=True
+    )
+    levels = [decibels(ratio[0][net.active[0]]) for ratio in ratios.values()]
     reach = np.clip(np.quantile(np.abs(levels), 0.98), 1, 30)
-    for panel, level, title in zip(axes, levels, ("Pilot power", "Payload power"), strict=True):
-        dots = _users_on_map(panel, net, title, 11, c=level, cmap="RdBu_r", vmin=-reach, vmax=reach)
-    axes[1].set_ylabel("")
+    for panel, level, title in zip(axes, levels, ratios, strict=True):
+        dots = _users_on_map(panel, net, title, 22 / len(ratios), c=level, cmap="RdBu_r", vmin=-reach, vmax=reach)
+        panel.label_outer()
     figure.colorbar(dots, ax=axes, label=f"First drop: dB over {name}", location="bottom", aspect=30, extend="both")
     return figure
 

@@ -62,10 +62,16 @@ def sweep_rows(records: list[Record], axes: Sequence[str], sum_name: str) -> lis
 
 
 def sweep_table(records: list[Record], axes: Sequence[str], sum_name: str) -> str:
-    rows = sweep_rows(records, axes, sum_name)
+    return f"{aligned(sweep_rows(records, axes, sum_name), left=2)}\n\n{sweep_caption(records)}"
+
+
+def sweep_caption(records: list[Record]) -> str:
+    users: dict[str, dict[str, None]] = {}
+    for record in records:
+        users.setdefault(record["bound_name"], {})[title_of(record["combiner"])] = None
+    bounds = [f"{bound} for {', '.join(names)}" if len(users) > 1 else bound for bound, names in users.items()]
     interval = " The 5th percentile pools all drops' users. ± is a 95% confidence interval over drops."
-    interval = interval if records[0]["minimum_half_width"] is not None else ""
-    return f"{aligned(rows, left=2)}\n\nIn bit/s/Hz.{interval}"
+    return f"In bit/s/Hz.{interval * (records[0]['minimum_half_width'] is not None)}\nThe bound: {'; '.join(bounds)}."
 
 
 def sweep_figure(records: list[Record], axes: Sequence[str], sum_name: str) -> Figure:

@@ -119,8 +119,8 @@ class LinkTraining(Learner):
         objective: for an SE layer, as for `PolicyTraining`.
         networks: as for `PolicyTraining`, like the arguments after `powers`.
         powers: the target of channel inversion in dB; a range of it, which is spread over the drops of a batch; or a
-            function or module from a network to (p, τ). For a `DownlinkSE` that may give (p, τ, ρ), and by default each
-            base station shares its users' τ equally among them.
+            function or module from a network to (p, τ). For a `DownlinkSE` that may give (p, τ, ρ), and by default the
+            sum of τ is shared equally.
         transmitter: hardware to train behind, as for `LinkSimulator`, where the link has none of its own.
         front_end: likewise.
     """

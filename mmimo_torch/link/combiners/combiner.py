@@ -128,6 +128,16 @@ def is_distributed(combiner: Any) -> bool:
     return bool(getattr(COMBINERS[combiner] if isinstance(combiner, str) else combiner, "distributed", False))
 
 
+def refuse_centralised(option: str, combiners: Iterable[Any]) -> None:
+    """For an option that needs each base station to find its part of g alone."""
+    pooled = tuple(COMBINERS[name] for name in ("m-mmse", "p-mmse", "p-rzf"))
+    for one in map(as_combiner, combiners):
+        if isinstance(one, pooled) and not one.distributed:
+            raise ValueError(
+                f'{option} is for distributed combiners, and {one.title} is none. Use "l-mmse", "lp-mmse" or "mf".'
+            )
+
+
 def check_combiners(combiners: Iterable[Any], net: Network) -> None:
     """Refuse a network on which one of them does not exist."""
     for combiner in map(as_combiner, combiners):

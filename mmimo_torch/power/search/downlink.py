@@ -1,77 +1,32 @@
-"""Power allocation in the downlink. Powers are [..., 2, L, K], with the uplink's pilot power first and ρ second."""
+"""The plan of a search in the downlink."""
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, cast
+from functools import cached_property, partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
-from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.tensors import as_matrix, safe_divide
 from mmimo_torch.efficiency.coupling import Coupling
-from mmimo_torch.efficiency.downlink import DownlinkSE, coupling_of
+from mmimo_torch.efficiency.downlink import DownlinkSE
+from mmimo_torch.efficiency.fixed_precoders import AnyCoupling, moments_of
+from mmimo_torch.efficiency.link_coupling import most_served
 from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate
-from mmimo_torch.link.combiners.combiner import our_name
+from mmimo_torch.fast.choice import has_independent_stations
+from mmimo_torch.link.combiners.combiner import is_distributed, our_name
 from mmimo_torch.link.estimation import MMSEEstimator
 from mmimo_torch.network.network import Network, to_bits
-from mmimo_torch.network.views import in_float32, is_iid, require_still
-from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, pair, refuse_excess
+from mmimo_torch.network.views import in_float32, is_cell_free, is_iid, require_still, with_pilots
+from mmimo_torch.power.budget import Budget, Limits
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.phases import Baselines, Plan, own_layers
 from mmimo_torch.power.search.rules import best_rule, confirmed, on_targets, scorer, unstacked
-
-_CENTRE = -10.0  # Of a cell's shares, which only matter relative to one another.
-
-
-class StationLimits(Limits):
-    """A limit on each base station's sum of ρ. The precoders come from the uplink at `reference`.
-
-    A cell has K + 1 variables: the logarithm of the share of its limit that it spends, then each user's part of that.
-    """
-
-    def __init__(self, net: Network, budget: Budget) -> None:
-        super().__init__(net, budget, "payload")
-        sent = self.reference.sum(-1, keepdim=True)
-        usual = (sent.sum(-2, keepdim=True) / (sent > 0).sum(-2, keepdim=True)).expand_as(sent)
-        self.total = (
-            usual
-            if budget.station_watts is None
-            else on_device(net, budget.station_watts).unsqueeze(-1).expand_as(sent)
-        )
-
-    def powers(self, variables: Tensor) -> Tensor:
-        spent, parts = variables.exp().unflatten(-1, (self.net.num_cells, -1)).split([1, self.net.users_per_cell], -1)
-        return self.spending(parts, spent)
-
-    def variables(self, powers: Tensor) -> Tensor:
-        rho = powers.select(-3, 1)
-        spent, parts = rho.sum(-1, keepdim=True) / self.total, safe_divide(rho, rho.amax(-1, keepdim=True))
-        return torch.cat([spent.log(), parts.log() + _CENTRE], -1).clamp(LOWEST, 0).flatten(-2)
-
-    def scaled(self, variables: Tensor, step: PerUser) -> Tensor:
-        return self.variables(self.powers(variables) * step.exp().unsqueeze(-3))
-
-    def checked(self, p: Tensor | None, tau: Tensor) -> Tensor:
-        if p is not None and not torch.allclose(p, self.reference, rtol=1e-5, atol=0):
-            raise ValueError("In the downlink the precoders come from channel inversion, so give ρ alone, without p.")
-        refuse_excess(self.net, "the power of a base station", tau.sum(-1, keepdim=True), self.total)
-        return pair(self.reference, tau)
-
-    def plain_rules(self) -> dict[int, Tensor]:
-        return {0: self.spending(torch.ones_like(self.reference))}
-
-    def spending(self, parts: PerUser, share: Tensor | float = 1.0) -> Tensor:
-        """Each base station spends this share of its limit, in proportion to the parts."""
-        parts = parts * self.net.active
-        return pair(self.reference, self.total * share * safe_divide(parts, parts.sum(-1, keepdim=True)))
-
-    def fitted(self, rho: PerUser) -> Tensor:
-        """Scaled by one factor, so that the most loaded base station is at its limit."""
-        return pair(self.reference, rho / (rho.sum(-1, keepdim=True) / self.total).amax(-2, keepdim=True))
+from mmimo_torch.power.search.station_limits import CellLimits, LinkLimits, PooledLimits, StationLimits
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,42 +34,62 @@ class FixedPrecoders(SE):
     """A `DownlinkSE` at fixed uplink powers. Its blocks are drawn once for each drop, and leave a formula in ρ."""
 
     most_kept: int = 0
-    _kept: dict[Any, Coupling] = field(default_factory=dict, init=False)  # a cache, not state
+    is_formula: bool = True  # Otherwise the layer is called each time.
+    _kept: dict[Any, Any] = field(default_factory=dict, init=False)  # a cache, not state
 
     def __call__(self, drops: Drops, powers: Tensor) -> Tensor:
-        if (layer := cast(DownlinkSE, self.layer)).bound != "hardening":  # That bound has no such formula.
-            net = drops.seen_by(self)
-            p, rho = powers.to(net.dtype).unbind(-3)
-            return layer(net, p, p, rho).double()
-        return to_bits(self.coupling(drops).nats(powers.select(-3, 1)), drops.net)
+        if not self.is_formula:
+            return cast(DownlinkSE, self.layer)(*self._arguments(drops, powers)).double()
+        return to_bits(self.coupling(drops).nats(rho_of(self.layer, powers)), drops.net)
 
     def estimate(self, drops: Drops, powers: Tensor) -> SampledEstimate:
-        net, layer = drops.seen_by(self), cast(DownlinkSE, self.layer)
-        p, rho = powers.to(net.dtype).unbind(-3)
-        return layer.estimate(net, p, p, rho)
+        return cast(DownlinkSE, self.layer).estimate(*self._arguments(drops, powers))
 
-    def coupling(self, drops: Drops) -> Coupling:
+    def coupling(self, drops: Drops) -> AnyCoupling:
         if self not in drops.cache:
-            keys = [
-                (row, drops.net.device, pilots.tobytes())
-                for row, pilots in zip(drops.rows.tolist(), drops.net.pilots.numpy(force=True), strict=True)
-            ]
-            if missing := [n for n, key in enumerate(keys) if key not in self._kept]:
-                some = torch.tensor(missing, device="cpu")
-                p = drops.limits.reference[some].to(self.net.dtype)
-                with torch.no_grad():
-                    found = coupling_of(cast(DownlinkSE, self.layer), drops.seen_by(self)[some], p, p)
-                self._kept.update({keys[n]: Coupling(*own) for n, *own in zip(missing, *found, strict=True)})
-            self._kept.update({key: self._kept.pop(key) for key in keys})  # Those in use go last.
-            drops.cache[self] = Coupling(*map(torch.stack, zip(*(self._kept[key] for key in keys), strict=True)))
-            for key in list(self._kept)[: -max(self.most_kept, len(keys))]:
-                del self._kept[key]
+            drops.cache[self] = self.moments(drops.rows, drops.net, drops.limits.held)[0]
         return drops.cache[self]
+
+    def moments(self, rows: Tensor, net: Network, p: Tensor) -> tuple[Any, Any]:
+        """The coupling and any shares of the drops of these numbers, with the pilots of `net`."""
+        pilots = net.pilots.expand(net.active.shape)
+        keys = [
+            (row, net.device, own.tobytes()) for row, own in zip(rows.tolist(), pilots.numpy(force=True), strict=True)
+        ]
+        if missing := [n for n, key in enumerate(keys) if key not in self._kept]:
+            some = torch.tensor(missing, device="cpu")
+            seen = with_pilots(self.net[rows[some]].to(net.device), pilots[some], net.num_pilots)
+            with torch.no_grad():
+                found = moments_of(cast(DownlinkSE, self.layer), seen, p[some].to(seen.dtype), self._width)
+            for position, n in enumerate(missing):
+                self._kept[keys[n]] = [one and type(one)(*(part[position] for part in one)) for one in found]
+        self._kept.update({key: self._kept.pop(key) for key in keys})  # Those in use go last.
+        coupling, shares = (
+            ones[0] and type(ones[0])(*map(torch.stack, zip(*ones, strict=True)))
+            for ones in zip(*(self._kept[key] for key in keys), strict=True)
+        )
+        for key in list(self._kept)[: -max(self.most_kept, len(keys))]:
+            del self._kept[key]
+        return coupling, shares
+
+    @cached_property
+    def _width(self) -> int:
+        return most_served(self.net) if is_cell_free(self.net) else self.net.users_per_cell
+
+    def _arguments(self, drops: Drops, powers: Tensor) -> tuple[Network, Tensor, Tensor, Tensor]:
+        net = drops.seen_by(self)
+        p = powers.select(-3, 0).to(net.dtype)
+        return net, p, p, rho_of(self.layer, powers).to(net.dtype)
+
+
+def rho_of(layer: Rate, powers: Tensor) -> Tensor:
+    """In the shape that this `DownlinkSE` takes."""
+    return powers.narrow(-3, 1, powers.shape[-3] - 1) if cast(DownlinkSE, layer)._by_link() else powers.select(-3, 1)
 
 
 class DownlinkPlan(Plan):
-    baselines: ClassVar[tuple[str, ...]] = ("equal power", "duality, scaled to fit", "fractional, best exponent")
     training: FixedPrecoders
+    scoring: FixedPrecoders
 
     def __init__(self, problem: Problem, net: Network) -> None:
         super().__init__(problem, net)
@@ -123,66 +98,96 @@ class DownlinkPlan(Plan):
             layer = getattr(problem, name)
             if not isinstance(layer, DownlinkSE) and layer not in ("auto", "monte-carlo", None):
                 raise ValueError(f"{name} must be a DownlinkSE in the downlink, got {layer!r}. Leave it out.")
-        layers = own_layers(problem, problem.train_on) if callable(problem.train_on) else _usual_layers(problem, net)
+        training, scoring = cast(
+            tuple[DownlinkSE, DownlinkSE],
+            own_layers(problem, problem.train_on) if callable(problem.train_on) else self._usual_layers(net),
+        )
+        self.by_link = training._by_link()
+        if scoring._by_link() != self.by_link:
+            raise ValueError("Of the layers that train and score, one is distributed. Make both so, or neither.")
+        for layer in (training, scoring):
+            layer._checked(net[:1], *[0.0] * 3)
+        # The search always takes distributed precoders as independent. The score does so only where that holds.
+        exact = not self.by_link or has_independent_stations(scoring)
         self.training, self.scoring = (
-            FixedPrecoders(layer, _working(net, cast(DownlinkSE, layer)), most_kept=2 * problem.chunk_size)
-            for layer in layers
+            FixedPrecoders(
+                layer, _working(net, layer), True, 2 * problem.chunk_size, fits and layer.bound == "hardening"
+            )
+            for layer, fits in ((training, True), (scoring, exact))
         )
         self.equivalent = self.training
-        if cast(DownlinkSE, layers[0]).bound != "hardening":
+        if not self.training.is_formula:
             self.cost, self.skips_equivalent = "sampled", True
+        self.baselines = self.limits(self.gains[:1], Budget(), torch.zeros(1, device="cpu").long()).rules
 
-    def limits(self, net: Network, budget: Budget) -> StationLimits:
-        return StationLimits(net, budget)
+    def limits(self, net: Network, budget: Budget, rows: Tensor) -> StationLimits:
+        held = self.problem.held_power or self.kind.usual_power
+        if self.by_link:
+            return LinkLimits(net, budget, held, self.training._width)
+        if not is_cell_free(net):
+            return CellLimits(net, budget, held)
+        p = Limits(net, budget, "payload", held).held
+        return PooledLimits(net, budget, held, lambda: self.scoring.moments(rows, net, p)[1])
+
+    def apart(self, powers: Tensor) -> tuple[Tensor, Tensor]:
+        return powers.select(-3, 0), rho_of(self.training.layer, powers)
 
     def tuned_baselines(self, drops: Drops) -> Baselines:
-        """The fractional rule is ρ ∝ d^(−α) in each cell, with the best α and the best common back-off."""
-        limits, net = cast(StationLimits, drops.limits), drops.net
-        loss = -torch.where(net.active, net.serving_gains / net.noise_power, 1).log()
+        """The fractional rule has the best exponents and the best common back-off."""
+        limits = cast(StationLimits, drops.limits)
+        family, device = limits.fractional_rules(), drops.net.device
 
-        def powers(level: Tensor, exponent: Tensor) -> Tensor:
-            return limits.spending((as_matrix(exponent) * loss).exp(), as_matrix(level).clamp_max(0).exp())
+        def powers(level: Tensor, member: Tensor) -> Tensor:
+            rho = family[member.long(), torch.arange(len(drops.rows), device=device)]
+            return limits.joined(rho * as_matrix(level.clamp_max(0).exp().unsqueeze(-1)))
 
-        exponents = torch.arange(-10, 11, device=loss.device).roll(-10).to(loss.dtype).unsqueeze(-1) / 10
-        score, top = scorer(drops, self.training, powers), torch.zeros_like(loss[:, 0, 0])
-        rules = best_rule(*(score(top - backoff * math.log(10) / 10, exponents) for backoff in range(0, 42, 2)))
+        members = torch.arange(len(family), device=device).to(family.dtype).unsqueeze(-1)
+        score, top = scorer(drops, self.training, powers), family.new_zeros(len(drops.rows))
+        rules = best_rule(*(score(top - backoff * math.log(10) / 10, members) for backoff in range(0, 42, 2)))
         fractional = best_rule(*unstacked(rules))
         margins: dict[int, Tensor] = {}
         if self.problem.target_se is not None:
             fractional, margins[2] = confirmed(
                 drops, self.scoring, powers, best_rule(*unstacked(on_targets(drops, self.scoring, powers, rules)))
             )
-        dual = limits.fitted(self.training.coupling(drops).dual(limits.reference))
-        return Baselines(torch.stack([limits.plain_rules()[0], dual, powers(*fractional[:2])]), margins)
+        plain = [limits.joined(rho) for rho in (family[0], limits.known_rule(self.training.coupling(drops)))]
+        return Baselines(torch.stack([*plain, powers(*fractional[:2])]), margins)
 
     def levelled(self, drops: Drops, variables: Tensor) -> Tensor:
-        """Max-min is an eigenvalue problem, and this is its power iteration."""
-        if self.cost != "formula":
+        """With one ρ for each user, max-min is an eigenvalue problem, and this is its power iteration."""
+        if self.cost != "formula" or self.by_link:
             return variables
-        limits, coupling = cast(StationLimits, drops.limits), self.training.coupling(drops)
-        rho = limits.powers(variables).select(-3, 1)
+        limits, coupling = cast(StationLimits, drops.limits), cast(Coupling, self.training.coupling(drops))
+        rho = limits.powers(variables).narrow(-3, 1, 1)
         for step in range(3000):
-            wanted = safe_divide(coupling.interference(rho), coupling.gains).reshape(rho.shape) * drops.net.active
-            rho, before = limits.fitted(wanted).select(-3, 1), rho
+            wanted = safe_divide(coupling.interference(rho.squeeze(-3)), coupling.gains).reshape(rho.shape)
+            rho, before = limits.fitted(wanted * drops.net.active.unsqueeze(-3)), rho
             if step % 20 == 0 and checks.holds((rho - before).abs() <= 1e-9 * rho):
                 break
-        return limits.variables(limits.fitted(rho))
+        return limits.variables(limits.joined(rho))
 
-
-def _usual_layers(problem: Problem, net: Network) -> tuple[Rate, Rate]:
-    if problem.score_on is not None:
-        problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
-    training = 200 if problem.training_blocks is None else problem.training_blocks
-    scoring = (400 if is_iid(net) else 200) if problem.scoring_blocks is None else problem.scoring_blocks
-    return (
-        DownlinkSE(problem.combiner, training, derive_seed(problem.seed, "training")),
-        problem.score_on
-        or DownlinkSE(problem.combiner, scoring, derive_seed(problem.seed, "scoring"), bound=problem.bound),
-    )
+    def _usual_layers(self, net: Network) -> tuple[Rate, Rate]:
+        problem = self.problem
+        if problem.score_on is not None:
+            problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
+        # Many powers would overfit few blocks, and without cells a block has few antennas to average over.
+        by_link = problem.distributed or is_distributed(problem.combiner)
+        usual = (2000, 2000) if by_link else (1000, 1000) if is_cell_free(net) else (200, 400 if is_iid(net) else 200)
+        layer = partial(
+            DownlinkSE, problem.combiner, normalization=self.kind.normalization, distributed=problem.distributed
+        )
+        training, scoring = (
+            default if given is None else given
+            for default, given in zip(usual, (problem.training_blocks, problem.scoring_blocks), strict=True)
+        )
+        return (
+            layer(training, derive_seed(problem.seed, "training")),
+            problem.score_on or layer(scoring, derive_seed(problem.seed, "scoring"), bound=problem.bound),
+        )
 
 
 def _working(net: Network, layer: DownlinkSE) -> Network:
     """In float32 for a sampled precoder of ours."""
     ours = our_name(layer.combiner) not in (None, "m-zf", "zf", "mf")
     usual = type(layer.estimator) is MMSEEstimator and layer._draws_the_law()
-    return in_float32(net) if ours and usual and is_iid(net) else net
+    return in_float32(net) if ours and usual and (is_iid(net) or is_cell_free(net)) else net

@@ -13,6 +13,9 @@ from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.search.task import Task
 
 _FREE = ("budget", "max_iterations", "chunk_size", "memory_gb", "strict", "baselines")
+_SINCE_FORMAT_4: dict[str, Any] = {"distributed": False} | dict.fromkeys(
+    ("the network's Doppler", "the network's line of sight", "held_power", "lsfd", "station_dbm")
+)
 _SIZES = (
     "batch_shape",
     "num_cells",
@@ -58,9 +61,7 @@ def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
 
 
 def check_identity(stored: dict[str, Any], ours: dict[str, Any]) -> None:
-    stored = (
-        dict.fromkeys(("the network's Doppler", "the network's line of sight") if stored else ()) | stored
-    )  # Format 3 had neither.
+    stored = stored and _SINCE_FORMAT_4 | stored
     for name in (name for name in ours if name in stored and not _agree(name, stored[name], ours[name])):
         if isinstance(stored[name], Tensor) or isinstance(ours[name], Tensor):
             raise ValueError(f"Since the checkpoint, {name} changed. Start a new run.")

@@ -9,11 +9,13 @@ from torch import Tensor
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE
+from mmimo_torch.efficiency.lsfd import DECODING
 from mmimo_torch.efficiency.sampling_layer import SampledSE
 from mmimo_torch.fast.choice import has_control_variate
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import with_pilots
+from mmimo_torch.network.views import is_cell_free, with_pilots
 from mmimo_torch.power.allocation import About, Allocation
+from mmimo_torch.power.budget import by_user
 from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.objectives import metrics
 from mmimo_torch.power.result import PowerResult
@@ -27,8 +29,8 @@ def allocation(task: Task, state: SearchState, candidate: int | Tensor, rows: Te
     powers, se = state.powers[rows, candidate], state.se[rows, candidate]
     net = _of_length(task, candidate if isinstance(candidate, int) else int(candidate[0]))
     value = task.objective(state, rows, net).value(se.to(net.device), powers.to(net.device)).cpu()
-    p, tau = powers.unbind(1)
-    return Allocation(p, tau, se, value, metrics(net, task.active[rows], p, tau, se), net)
+    figures = metrics(net, task.active[rows], *by_user(powers), se)
+    return Allocation(*task.plan.apart(powers), se, value, figures, net)
 
 
 def standing(task: Task, state: SearchState, rows: Tensor) -> Allocation:
@@ -139,7 +141,16 @@ def _scoring(task: Task) -> str:
     blocks = f"{layer.num_blocks} {'unseen channel samples' if true else 'fresh Monte Carlo blocks'}"
     blocks += " behind the hardware" * (isinstance(layer, EmpiricalSE) and not layer._ideal)
     blocks += " with a control variate" * has_control_variate(layer, task.net)
-    return f"{blocks}, by the {bound} bound" if bound else blocks
+    return f"{blocks}, by the {bound} bound{_conditions(layer, task.net)}" if bound else blocks
+
+
+def _conditions(layer: SampledSE, net: Network) -> str:
+    """What else sets the bounds of a cell-free network apart."""
+    if isinstance(layer, DownlinkSE) and is_cell_free(net):
+        kind = "distributed" if layer._by_link() else "centralised"
+        return f' for {kind} precoders with normalization="{layer.normalization}"'
+    decoding = layer._decoding()[0] if isinstance(layer, EmpiricalSE) else None
+    return f" with {DECODING[decoding]}" if decoding else ""
 
 
 def _winners(task: Task, state: SearchState, signed_values: Tensor, asked: int, keep_better: bool) -> Tensor:

@@ -1,6 +1,6 @@
 """The powers and the pilots of a user's own rules, checked against the network and the budget."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -27,8 +27,10 @@ def check_rules(name: str, rules: Any) -> None:
         raise TypeError(f'{name} must map names to rules, such as {{"mine": my_rule}}, got {rules!r}.')
 
 
-def own_allocations(rules: Mapping[str, Any] | None, net: Network, limits: Limits) -> dict[str, OwnAllocation]:
-    """By name. `limits` are those of the flattened network."""
+def own_allocations(
+    rules: Mapping[str, Any] | None, net: Network, limits_for: Callable[[Tensor | None], Limits]
+) -> dict[str, OwnAllocation]:
+    """By name. The limits are those of the flattened network, with a rule's own pilots."""
     check_rules("baselines", {} if rules is None else rules)
     found = {}
     for name, rule in (rules or {}).items():
@@ -36,8 +38,9 @@ def own_allocations(rules: Mapping[str, Any] | None, net: Network, limits: Limit
             given = rule(net) if callable(rule) else rule
         try:
             p, tau, pilots = _as_triple(given)
-            powers = limits.checked(_as_power(p, net), _as_power(tau, net))
-            found[name] = OwnAllocation(powers.cpu(), None if pilots is None else _as_pilots(pilots, net))
+            limits = limits_for(pilots := None if pilots is None else _as_pilots(pilots, net))
+            powers = limits.checked(_as_power(p, net, check_power), _as_power(tau, net, limits.check_shape))
+            found[name] = OwnAllocation(powers.cpu(), pilots)
         except (ValueError, TypeError) as error:
             raise ValueError(f"The rule {name!r}: {error}") from None
     return found
@@ -59,12 +62,14 @@ def _as_pilots(given: Any, net: Network) -> Tensor:
     return pilots.expand(net.active.shape).reshape(-1, *pilots.shape[-2:]).cpu().short()
 
 
-def _as_power(power: Any, net: Network) -> Any:
+def _as_power(power: Any, net: Network, check: Callable[[str, Any, Network], Tensor]) -> Any:
     if power is None:
         return None
-    checked = check_power(
-        "Its power", own_copy(power).detach().to(net.device, torch.float64), without_correlation(net).to(torch.float64)
+    plain, axes = without_correlation(net).to(torch.float64), len(net.batch_shape)
+    checked, one = (
+        check("Its power", own_copy(power).detach().to(net.device, torch.float64), plain),
+        check("", 0, plain),
     )
-    if checked.shape != net.active.shape:
-        raise ValueError(f"Its powers must have shape {list(net.active.shape)}, got {list(checked.shape)}.")
-    return checked.reshape(-1, *checked.shape[-2:])
+    if checked.shape != one.shape:
+        raise ValueError(f"Its powers must have shape {list(one.shape)}, got {list(checked.shape)}.")
+    return checked.reshape(-1, *checked.shape[axes:])

@@ -3,19 +3,20 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import ClassVar, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.efficiency.sampling_layer import Rate, independent_pair, reseeded
+from mmimo_torch.efficiency.sampling_layer import Rate, SampledSE, independent_pair, reseeded
 from mmimo_torch.link.combiners.combiner import check_combiners
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.views import without_correlation
-from mmimo_torch.power.budget import Budget, Limits
+from mmimo_torch.power.budget import Budget, Limits, by_user
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import SE, Drops
+from mmimo_torch.power.search.kinds import kind_of
 
 
 class Phase(NamedTuple):
@@ -36,7 +37,7 @@ class Baselines(NamedTuple):
 
 
 class Plan(ABC):
-    """How one problem is solved on the drops of one network. Each direction is a subclass.
+    """How one problem is solved on the drops of one network. Each direction is a subclass, and has a `kind` of network.
 
     Attributes:
         baselines: their names. The last is the most general rule, and an optimisation starts from it.
@@ -48,7 +49,7 @@ class Plan(ABC):
         equivalent_fits: whether `equivalent` models this combiner and this fading.
     """
 
-    baselines: ClassVar[tuple[str, ...]]
+    baselines: tuple[str, ...]
     equivalent: SE
     training: SE
     scoring: SE
@@ -57,13 +58,19 @@ class Plan(ABC):
 
     def __init__(self, problem: Problem, net: Network) -> None:
         """Refuses, before any work, what cannot be done on this network or would have no effect."""
+        self.kind = kind_of(problem, net)
         check_combiners([problem.combiner], net)
         if not fading_of(net).white and problem.score_on is None:
             checks.check_size("A correlation matrix", (net.num_antennas,) * 2)
         self.problem, self.gains = problem, without_correlation(net).to(torch.float64)
 
     @abstractmethod
-    def limits(self, net: Network, budget: Budget) -> Limits: ...
+    def limits(self, net: Network, budget: Budget, rows: Tensor) -> Limits:
+        """For the drops of these numbers."""
+
+    def apart(self, powers: Tensor) -> tuple[Tensor, Tensor]:
+        """The pilot and the payload powers, as a result holds them."""
+        return by_user(powers)
 
     @abstractmethod
     def tuned_baselines(self, drops: Drops) -> Baselines: ...
@@ -89,6 +96,8 @@ class Plan(ABC):
 
     def _optimise(self, sharpens: bool) -> list[Phase]:
         """Optimise the equivalent, then polish. A soft minimum is sharpened on the way."""
+        if self.equivalent.sampled and self.equivalent is not self.training:  # Some blocks stand for an equivalent.
+            return [_on_few_blocks(se) for se in [self.equivalent] * (not self.skips_equivalent) + [self.training]]
         # Sampling error is far above the last two tolerances, and each step is costly.
         if self.cost == "matrices" and self.training is self.equivalent:
             return [Phase(self.equivalent, 0, 1e-4)]
@@ -104,6 +113,11 @@ class Plan(ABC):
         if not sharpens and self.training is not self.equivalent:
             early.append(Phase(self.equivalent, 0, 1e-4 if self.cost == "matrices" else 1e-5))
         return [*early, last]
+
+
+def _on_few_blocks(se: SE) -> Phase:
+    """Max-min optimises a smooth minimum. An exact one would overfit the few blocks that the search sees."""
+    return Phase(se, 10 * math.sqrt(se.layer.num_blocks) if isinstance(se.layer, SampledSE) else 300, 1e-3, 4, 1)
 
 
 def own_layers(problem: Problem, layer: Rate) -> tuple[Rate, Rate]:

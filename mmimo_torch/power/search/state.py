@@ -28,20 +28,22 @@ class SearchState:
     converged: Tensor  # the number of optimisations that did
     draws: Tensor  # stands for the blocks that it was scored on, which depend on the device and the memory bound
     risen: Tensor  # how far the logarithm of the objective has risen in all, on the SE of each phase
-    powers: Tensor  # [candidates, 2, L, K]
+    powers: Tensor  # [candidates, 2, L, K], or [candidates, 1 + A, 1, U] with a power for each link
     pilots: Tensor  # [candidates, L, K]
     se: Tensor  # [candidates, L, K]
     feasible_variables: Tensor  # for min-energy, beside its `Prices`
     margins: Tensor  # for min-energy: what each SE must have to spare for its sampling error
 
-    def __init__(self, variables: Tensor, pilots: Tensor, num_candidates: int, first: int, with_targets: bool) -> None:
+    def __init__(
+        self, variables: Tensor, powers: torch.Size, pilots: Tensor, num_candidates: int, first: int, with_targets: bool
+    ) -> None:
         count, *users = pilots.shape
         zeros = partial(torch.zeros, count, device="cpu", dtype=torch.float64)
         self.variables = nn.Parameter(variables)
         self.tables = {name: zeros(dtype=torch.long) for name in _COUNTERS}
         self.tables |= {
             "risen": zeros(),
-            "powers": zeros(num_candidates, 2, *users),
+            "powers": zeros(num_candidates, *powers),
             "se": zeros(num_candidates, *users),
         }
         self.tables["pilots"] = pilots.unsqueeze(1).repeat(1, num_candidates, 1, 1).short()

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.link.sample_order import independent_groups
 from mmimo_torch.link.signals import PilotBook
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network, check_network
-from mmimo_torch.network.views import detached, is_cell_free, with_pilots
-from mmimo_torch.power.budget import budget_of_drops, budget_warnings, for_drops
+from mmimo_torch.network.views import detached, with_pilots
+from mmimo_torch.power.budget import Limits, budget_of_drops, budget_warnings, for_drops
 from mmimo_torch.power.min_energy import MinEnergy, Prices
 from mmimo_torch.power.objectives import Objective, OwnObjective, checked_weights
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.candidates import Candidate, candidates_of
-from mmimo_torch.power.search.cell_free import CellFreePlan
 from mmimo_torch.power.search.classical import CLASSICAL
 from mmimo_torch.power.search.downlink import DownlinkPlan
 from mmimo_torch.power.search.drops import Drops
@@ -45,7 +45,7 @@ class Task:
         self.net = self.whole.flatten()
         if not len(self.net):
             raise ValueError("The network has no drops to optimise.")
-        self.plan = (CellFreePlan if is_cell_free(net) else _PLANS[problem.direction])(problem, self.net)
+        self.plan = _PLANS[problem.direction](problem, self.net)
         for se in (self.plan.training, self.plan.scoring):
             # The search takes drops in any grouping and order, and a layer could not tell whose samples to use.
             if isinstance(samples := getattr(se.layer, "channel", None), Tensor) and samples.shape[1:-4].numel() > 1:
@@ -63,7 +63,8 @@ class Task:
         self.targets = None if problem.target_se is None else for_drops("target_se", problem.target_se, net)
         if self.targets is not None and not (self.targets * self.active).flatten(1).any(-1).all():
             raise ValueError("target_se must be positive for at least one user in each drop.")
-        self.own = own_allocations(problem.baselines, self.whole, self.plan.limits(self.plan.gains, self.budget))
+        with memory_bound(problem.memory_gb):
+            self.own = own_allocations(problem.baselines, self.whole, self._limits)
         ours = {"optimised", *["policy"] * (subject is None), *(candidate.name for candidate in self.candidates)}
         for name in self.own.keys() & ours:
             raise ValueError(f"The name {name!r} is that of one of our own rows. Give your rule another.")
@@ -91,12 +92,20 @@ class Task:
         for warning in budget_warnings(self.budget, self.net):
             checks.warn(warning)
 
+    def _limits(self, pilots: Tensor | None = None) -> Limits:
+        """Those of all drops."""
+        net = (
+            self.plan.gains
+            if pilots is None
+            else with_pilots(self.plan.gains, pilots.long().to(self.net.device), self.net.num_pilots)
+        )
+        return self.plan.limits(net, self.budget, torch.arange(len(net), device="cpu"))
+
     def blank_state(self) -> SearchState:
-        limits = self.plan.limits(self.plan.gains, self.budget)
-        variables = torch.zeros_like(limits.variables(limits.inversion))
+        variables, powers = self._limits().blank()
         pilots = self.net.pilots.cpu().expand(self.active.shape)
         first = self.optimised[0] if self.optimised else self.subject_number
-        state = SearchState(variables, pilots, len(self.candidates), first, self.targets is not None)
+        state = SearchState(variables, powers.shape[1:], pilots, len(self.candidates), first, self.targets is not None)
         if self.candidates[-1].classical:
             state.se[:, -1] = math.nan  # Not yet scored
         return state
@@ -118,5 +127,5 @@ class Task:
         net = with_pilots(
             self.plan.gains[rows].to(state.variables.device), pilots, self.candidates[candidate].num_pilots
         )
-        limits = self.plan.limits(net, budget_of_drops(self.budget, self.net, rows))
+        limits = self.plan.limits(net, budget_of_drops(self.budget, self.net, rows), rows)
         return Drops(rows, net, limits, self.objective(state, rows, net))

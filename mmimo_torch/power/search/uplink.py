@@ -1,6 +1,6 @@
 """The plan of a search in the uplink."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ from mmimo_torch.link.combiners.combiner import is_distributed, our_name
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.fading import is_linear_array
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.views import in_beamspace, is_iid, require_iid, without_correlation
+from mmimo_torch.network.views import in_beamspace, in_float32, is_iid, require_iid, without_correlation
 from mmimo_torch.power.budget import Budget, Limits
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.baselines import BASELINES, uplink_baselines
@@ -37,11 +37,10 @@ _LONG_ARRAY = 32
 
 
 class UplinkPlan(Plan):
-    baselines: ClassVar[tuple[str, ...]] = BASELINES
-
     def __init__(self, problem: Problem, net: Network) -> None:
         super().__init__(problem, net)
-        method = problem.train_on
+        # Channel inversion is also the fractional rule's last exponent, so it need not have rows of its own.
+        self.baselines, method = BASELINES[0 if self.kind.usual_power == "inversion" else 2 :], problem.train_on
         for name in ("train_on", "score_on"):
             if isinstance(getattr(problem, name), DownlinkSE):
                 raise ValueError(f'{name} is a DownlinkSE, and this is the uplink. Set direction to "downlink".')
@@ -54,7 +53,7 @@ class UplinkPlan(Plan):
                 False,
             )
             return
-        if (parts := hardware_of(problem.adc_bits, problem.evm)) or is_distributed(problem.combiner):
+        if parts := simulated_parts(problem):
             blocks = 100 if problem.training_blocks is None else problem.training_blocks
             training = EmpiricalSE(
                 problem.combiner, num_blocks=blocks, seed=derive_seed(problem.seed, "training"), **parts
@@ -65,10 +64,32 @@ class UplinkPlan(Plan):
             )
             self.cost, self.skips_equivalent, self.equivalent_fits = "sampled", True, False
             return
-        self._in_the_model(net)
+        if self.kind.has_formulas:
+            self._in_the_model(net)
+        else:
+            self._on_blocks_alone(net)
 
     def _equivalent(self, net: Network) -> SE:
-        return SE(equivalent_of(self.problem.combiner), self.gains if is_iid(net) else in_beamspace(net))
+        """Where there is none, a few blocks stand for it."""
+        name, seed = self.problem.combiner, derive_seed(self.problem.seed, "guide")
+        if self.kind.has_formulas:
+            return SE(equivalent_of(name), self.gains if is_iid(net) else in_beamspace(net))
+        if self.problem.lsfd or is_distributed(name):
+            layer = EmpiricalSE(name, num_blocks=16, seed=seed, lsfd=self.problem.lsfd)
+            return SE(without_warnings_of_bias(layer), self._working(net))
+        return SE(FirstOrderMonteCarloSE(name, 8, seed), self._working(net))
+
+    def _working(self, net: Network) -> Network:
+        """A user's combiner may hold weights in the network's own precision."""
+        return in_float32(net) if our_name(self.problem.combiner) else net
+
+    def _on_blocks_alone(self, net: Network) -> None:
+        problem = self.problem
+        blocks = 64 if problem.training_blocks is None else problem.training_blocks
+        training = FirstOrderMonteCarloSE(problem.combiner, blocks, derive_seed(problem.seed, "training"))
+        self.training = SE(training, self._working(net))
+        self.scoring = SE(scoring_layer(problem, net), net, not problem.score_on)
+        self.cost, self.skips_equivalent, self.equivalent_fits = "matrices", problem.train_on == "monte-carlo", False
 
     def _in_the_model(self, net: Network) -> None:
         """Choose the SEs where the model's SINR holds."""
@@ -100,11 +121,12 @@ class UplinkPlan(Plan):
         exact = method == "exact" or method == "auto" and has_exact_se(problem.combiner, net)
         self.training = SE(unchecked(ExactSE(problem.combiner)), working) if exact else self.equivalent
 
-    def limits(self, net: Network, budget: Budget) -> Limits:
-        return Limits(net, budget, self.problem.control)
+    def limits(self, net: Network, budget: Budget, rows: Tensor) -> Limits:
+        return Limits(net, budget, self.problem.control, self.problem.held_power or "inversion")
 
     def tuned_baselines(self, drops: Drops) -> Baselines:
-        return uplink_baselines(self, drops)
+        (powers, margins), first = uplink_baselines(self, drops), len(BASELINES) - len(self.baselines)
+        return Baselines(powers[first:], {n - first: margin for n, margin in margins.items() if n >= first})
 
     def first_variables(self, drops: Drops, variables: Tensor) -> Tensor:
         several_peaks = self.problem.objective == "sum" and self.cost != "matrices"
@@ -122,11 +144,17 @@ class UplinkPlan(Plan):
         )
 
 
+def simulated_parts(problem: Problem) -> dict[str, Any]:
+    """The arguments of `EmpiricalSE`, for a problem that needs it."""
+    decoding = {"lsfd": problem.lsfd} if problem.lsfd or is_distributed(problem.combiner) else {}
+    return hardware_of(problem.adc_bits, problem.evm) | decoding
+
+
 def scoring_layer(problem: Problem, net: Network) -> Rate:
     if problem.score_on is not None:
         problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
         return problem.score_on
-    if (parts := hardware_of(problem.adc_bits, problem.evm)) or is_distributed(problem.combiner):
+    if parts := simulated_parts(problem):
         seed = derive_seed(problem.seed, "scoring")
         return EmpiricalSE(problem.combiner, num_blocks=problem.scoring_blocks, seed=seed, **parts)
     if has_exact_se(problem.combiner, net):

@@ -1,0 +1,123 @@
+"""The options of `evaluate`: what it sweeps, and which SE method each point takes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import check_memory
+from mmimo_torch.commands.own_code import combiner_of
+from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS
+from mmimo_torch.efficiency.exact import has_exact_se
+from mmimo_torch.efficiency.lsfd import LSFD
+from mmimo_torch.efficiency.methods import METHODS
+from mmimo_torch.link.combiners.combiner import combiners_for, is_distributed, refuse_centralised
+from mmimo_torch.link.hardware import hardware_of
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import is_cell_free
+from mmimo_torch.power.problem import DIRECTIONS
+
+SIZES = ("num_antennas", "users_per_cell", "pilot_reuse")
+MAX_POINTS = 10_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep:
+    """What to sweep. Any number or choice takes several values.
+
+    Args:
+        num_antennas: M; by default the network's.
+        users_per_cell: K. Of a file, this keeps the first K users of each cell.
+        pilot_reuse: β. For a file, this allocates β·K pilots greedily.
+        snr_db: the target of channel inversion; 0 by default.
+        combiner: of {combiners}. By default the first four, or all that a cell-free network has.
+        adc_bits: of the base stations' converters. With this or evm, the SE is the use-and-then-forget bound.
+        evm: the users' error vector magnitude, such as 0.08.
+        power_watts: every user's pilot and payload power, in place of channel inversion.
+        lsfd: without cells, the large-scale fading decoding of l-mmse, lp-mmse, mf or your own: optimal, partial, or
+            none for equal weights. The SE is then the use-and-then-forget bound. The first two take optimal by default.
+        direction: uplink, or downlink, where the power of the uplink is shared equally.
+        distributed: in a cell-free downlink, each base station precodes alone, also with mf or your own precoder.
+        bound: in the downlink, hardening or estimation.
+        method: exact, deterministic, monte-carlo, or auto for exact where it exists and else monte-carlo.
+        num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation.
+            The bounds of the downlink and of hardware take 200 in each drop.
+        memory_gb: a bound on the memory of a chunk of blocks.
+    """
+
+    num_antennas: Sequence[int] | None = None
+    users_per_cell: Sequence[int] | None = None
+    pilot_reuse: Sequence[int] | None = None
+    snr_db: Sequence[float] | None = None
+    combiner: Sequence[str] | None = None
+    adc_bits: Sequence[int] | None = None
+    evm: Sequence[float] | None = None
+    power_watts: float | None = None
+    lsfd: str | None = None
+    direction: str = "uplink"
+    distributed: bool = False
+    bound: str = "hardening"
+    method: str = "auto"
+    num_blocks: int | None = None
+    memory_gb: float | None = None
+
+    def resolved(self, net: Network) -> "Sweep":
+        """With the usual combiners of this network."""
+        usual = [name for name in combiners_for(net) if name not in ("zf", "rzf")]
+        if self.lsfd or self.distributed:
+            if not is_cell_free(net):
+                raise ValueError("lsfd and distributed are for cell-free networks. Leave them out.")
+            usual = [name for name in usual if name == "mf" or is_distributed(name)]
+        elif self.direction == "downlink":
+            usual = [name for name in usual if not is_distributed(name)]
+        return replace(self, combiner=self.combiner or usual)
+
+    def bound_of(self, combiner: Any, method: str) -> str:
+        """The name of the bound that a point reports."""
+        if method == "downlink":
+            return self.bound + ", distributed" * (self.distributed or is_distributed(combiner))
+        lsfd = self.lsfd or ("optimal" if is_distributed(combiner) else None)
+        return f"use-and-then-forget{f', lsfd {lsfd}' * bool(lsfd)}" if method == "empirical" else "side-information"
+
+    def hardware(self) -> list[tuple[int | None, float | None]]:
+        return list(product(self.adc_bits or (None,), self.evm or (None,)))
+
+    def method_for(self, combiner: Any, net: Network) -> str:
+        if self.direction == "downlink" or self.adc_bits or self.evm or self.lsfd or is_distributed(combiner):
+            return "downlink" if self.direction == "downlink" else "empirical"
+        return self.method if self.method != "auto" else "exact" if has_exact_se(combiner, net) else "monte-carlo"
+
+    def __post_init__(self) -> None:
+        checks.check_choice("method", self.method, METHODS)
+        if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink" and self.method != "auto":
+            raise ValueError("method does not apply to the downlink. Leave it out.")
+        if checks.check_choice("bound", self.bound, DOWNLINK_BOUNDS) != "hardening" and self.direction != "downlink":
+            raise ValueError("bound applies only to the downlink. Leave it out.")
+        if all(hardware_of(*parts) for parts in self.hardware()) and (self.direction, self.method) != (
+            "uplink",
+            "auto",
+        ):
+            raise ValueError("adc_bits and evm need a simulation of the uplink. Leave out direction and method.")
+        if (
+            self.lsfd
+            and checks.check_choice("lsfd", self.lsfd, LSFD)
+            and (self.direction, self.method) != ("uplink", "auto")
+        ):
+            raise ValueError("lsfd needs a simulation of the uplink. Leave out direction and method.")
+        if self.distributed and self.direction != "downlink":
+            raise ValueError("distributed applies only to the downlink. In the uplink, set lsfd.")
+        check_memory(self.memory_gb)
+        combiners = [combiner_of(name) for name in self.combiner or ()]
+        if self.lsfd or self.distributed:
+            refuse_centralised("lsfd" if self.lsfd else "distributed", combiners)
+        for name, most in zip(SIZES, (checks.MAX_ANTENNAS, checks.MAX_USERS_PER_CELL, checks.MAX_PILOTS), strict=True):
+            for value in getattr(self, name) or ():
+                checks.check_count(name, value, most)
+        for level in self.snr_db or ():
+            checks.check_number("snr_db", level, -150, 150)
+        if self.power_watts is not None and checks.check_positive("power_watts", self.power_watts) and self.snr_db:
+            raise ValueError("Give the powers once: as snr_db or as power_watts.")
+        lists = [getattr(self, name) or [0] for name in (*SIZES, "snr_db", "combiner", "adc_bits", "evm")]
+        checks.check_count("The number of points", math.prod(map(len, lists)), MAX_POINTS)

@@ -1,0 +1,36 @@
+"""What the kind of network means for a search, in either direction."""
+
+from typing import NamedTuple
+
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import is_cell_free
+from mmimo_torch.power.problem import Problem
+
+
+class Kind(NamedTuple):
+    """Cells, or none.
+
+    Attributes:
+        has_formulas: whether there are a deterministic equivalent and an exact SE. The search for pilots needs them.
+        usual_power: what users send in the field's studies of it: the first baseline, and that of the precoders.
+        normalization: of the precoders, as in its textbook.
+    """
+
+    has_formulas: bool
+    usual_power: str
+    normalization: str
+
+
+CELLS = Kind(True, "inversion", "block")
+CELL_FREE = Kind(False, "full", "mean")
+
+
+def kind_of(problem: Problem, net: Network) -> Kind:
+    """Refuses the options that this kind of network does not have."""
+    if not is_cell_free(net):
+        problem.refuse("is for cell-free networks, where several base stations serve a user", "lsfd", "distributed")
+        return CELLS
+    problem.refuse("is for networks of cells. A cell-free one keeps its pilots", "pilot_allocation")
+    if problem.train_on in ("exact", "deterministic"):
+        raise ValueError(f'A cell-free network has no {problem.train_on} SE. Set train_on to "monte-carlo".')
+    return CELL_FREE

@@ -1,0 +1,253 @@
+"""A limit on the power of each base station, for the two ways in which precoders spend it.
+
+Powers are [..., 2, L, K], with the uplink's pilot power first and ρ second. Where each link has its own ρ, they are
+[..., 1 + A, 1, U].
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache, cached_property
+from itertools import product
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.base.tensors import as_matrix, group_sum, safe_divide, take
+from mmimo_torch.efficiency.coupling import Coupling
+from mmimo_torch.efficiency.distributed import check_link_power
+from mmimo_torch.efficiency.fixed_precoders import AnyCoupling
+from mmimo_torch.efficiency.station_power import Shares
+from mmimo_torch.network.clusters import Listing
+from mmimo_torch.network.links import Links
+from mmimo_torch.network.network import Network
+from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, refuse_excess
+
+_CENTRE = -10.0  # Of the parts, which only matter relative to one another.
+_ERRORS = 3.0  # Standard errors between a sampled power and its limit.
+_NORM = 400  # Of the norm that stands for the largest load. For 10 equal loads it is 0.6% above it.
+
+
+class StationLimits(Limits, ABC):
+    """The precoders come from the uplink at the power `held`. `total` [..., A] is the limit.
+
+    Attributes:
+        rules: the names of the baselines. The last is the best of `fractional_rules`.
+    """
+
+    rules: tuple[str, str, str]
+
+    def __init__(self, net: Network, budget: Budget, held_power: str) -> None:
+        super().__init__(net, budget, "payload", held_power)
+        self.links = Links(net).serves().unflatten(-1, net.active.shape[-2:]) & net.active.unsqueeze(-3)
+        serving = self.links.flatten(-2).any(-1)
+        usual = self.held.sum(-1).sum(-1, keepdim=True) / serving.sum(-1, keepdim=True)
+        self.total = (usual if budget._station is None else on_device(net, budget._station)).expand(serving.shape)
+
+    @abstractmethod
+    def spent(self, rho: Tensor) -> Tensor:
+        """[..., A]: what each base station surely spends of ρ [..., rows, L, K]."""
+
+    @abstractmethod
+    def fractional_rules(self) -> Tensor:
+        """The ρ [rules, n, rows, L, K] of a family of rules, each at the limit. The first has equal powers."""
+
+    @abstractmethod
+    def known_rule(self, coupling: AnyCoupling) -> Tensor:
+        """The ρ of the second baseline, which has nothing to tune."""
+
+    def plain_rules(self) -> dict[int, Tensor]:
+        return {0: self.joined(self.fractional_rules()[0])}
+
+    def joined(self, rho: Tensor) -> Tensor:
+        return torch.cat([self.held.unsqueeze(-3).expand(*rho.shape[:-3], 1, -1, -1), rho], -3)
+
+    def fitted(self, rho: Tensor) -> Tensor:
+        """Scaled by one factor, so that the most loaded base station is at its limit."""
+        return rho / as_matrix(self.loads(rho).amax(-1, keepdim=True))
+
+    def loads(self, rho: Tensor) -> Tensor:
+        return self.spent(rho) / self.total
+
+    def scaled(self, variables: Tensor, step: PerUser) -> Tensor:
+        return self.variables(self.powers(variables) * step.exp().unsqueeze(-3))
+
+    def checked(self, p: Tensor | None, tau: Tensor) -> Tensor:
+        if p is not None and not torch.allclose(p, self.held, rtol=1e-5, atol=0):
+            raise ValueError("In the downlink the precoders come from held_power, so give ρ alone, without p.")
+        rho = tau if tau.ndim > self.held.ndim else tau.unsqueeze(-3)
+        refuse_excess(
+            self.net, "the power of a base station", self.least_spent(rho).unsqueeze(-1), self.total.unsqueeze(-1)
+        )
+        return self.joined(rho)
+
+    def least_spent(self, rho: Tensor) -> Tensor:
+        return self.spent(rho)
+
+    def _exponents(self) -> Tensor:
+        """From −1 to 1, with 0 first, as [21, 1, 1, 1, 1]."""
+        return torch.arange(-10, 11, device=self.net.device).roll(-10).to(self.net.dtype).reshape(-1, 1, 1, 1, 1) / 10
+
+
+class LocalLimits(StationLimits):
+    """Each base station divides its power among the S users that it serves: in cells, or with distributed precoders.
+
+    It has S + 1 variables: the logarithm of the share of its limit that it spends, then each user's part of that.
+    """
+
+    @abstractmethod
+    def by_station(self, rho: Tensor) -> Tensor:
+        """[..., A, S] from ρ [..., rows, L, K]."""
+
+    @abstractmethod
+    def from_stations(self, parts: Tensor) -> Tensor:
+        """The way back, with 0 where there is no such user."""
+
+    def spent(self, rho: Tensor) -> Tensor:
+        return self.by_station(rho).sum(-1)
+
+    def blank(self) -> tuple[Tensor, Tensor]:
+        powers = self.joined(self.from_stations(self._served))
+        return torch.zeros_like(self.variables(powers)), torch.zeros_like(powers)
+
+    def powers(self, variables: Tensor) -> Tensor:
+        spent, parts = variables.unflatten(-1, (self.net.num_stations, -1)).tensor_split([1], -1)
+        return self.joined(self.spending(self._parts_of(parts), spent.exp()))
+
+    def variables(self, powers: Tensor) -> Tensor:
+        rho = self.by_station(powers.narrow(-3, 1, powers.shape[-3] - 1))
+        spent, parts = (
+            rho.sum(-1, keepdim=True) / self.total.unsqueeze(-1),
+            safe_divide(rho, rho.amax(-1, keepdim=True)),
+        )
+        return torch.cat([spent.log(), self._variables_of(parts)], -1).clamp(LOWEST, 0).flatten(-2)
+
+    def spending(self, parts: Tensor, share: Tensor | float = 1.0) -> Tensor:
+        """The ρ at which each base station spends this share of its limit, in proportion to the parts [..., A, S]."""
+        parts = parts * self._served
+        return self.from_stations(self.total.unsqueeze(-1) * share * safe_divide(parts, parts.sum(-1, keepdim=True)))
+
+    def fractional_rules(self) -> Tensor:
+        """ρ ∝ d^(−α) at each base station."""
+        return self.spending(self._gains ** -self._exponents().squeeze(-1))
+
+    def _parts_of(self, variables: Tensor) -> Tensor:
+        return variables.exp()
+
+    def _variables_of(self, parts: Tensor) -> Tensor:
+        return parts.log() + _CENTRE
+
+    @cached_property
+    def _served(self) -> Tensor:
+        return (self._gains_of_links > 0).to(self.net.dtype)
+
+    @cached_property
+    def _gains(self) -> Tensor:
+        return torch.where(self._gains_of_links > 0, self._gains_of_links / self.net.noise_power, 1)
+
+    @property
+    @abstractmethod
+    def _gains_of_links(self) -> Tensor: ...
+
+
+class CellLimits(LocalLimits):
+    rules = ("equal power", "duality, scaled to fit", "fractional, best exponent")
+
+    def by_station(self, rho: Tensor) -> Tensor:
+        return rho.squeeze(-3)
+
+    def from_stations(self, parts: Tensor) -> Tensor:
+        return parts.unsqueeze(-3)
+
+    def known_rule(self, coupling: AnyCoupling) -> Tensor:
+        return self.fitted(cast(Coupling, coupling).dual(self.held).unsqueeze(-3))
+
+    @property
+    def _gains_of_links(self) -> Tensor:
+        return self.net.serving_gains
+
+
+class LinkLimits(LocalLimits):
+    """For distributed precoders. `width` is the most users that any base station of the search serves."""
+
+    rules = ("equal shares", "the book's rule", "fractional, best exponent")
+
+    def __init__(self, net: Network, budget: Budget, held_power: str, width: int) -> None:
+        super().__init__(net, budget, held_power)
+        links = self.links.squeeze(-2)
+        self.users = Listing.of(links, links.new_ones(width))
+
+    def by_station(self, rho: Tensor) -> Tensor:
+        return take(rho.squeeze(-2), self.users.numbers) * self.users.valid
+
+    def from_stations(self, parts: Tensor) -> Tensor:
+        return group_sum(parts, self.users.numbers, self.net.users_per_cell).unsqueeze(-2)
+
+    def known_rule(self, coupling: AnyCoupling) -> Tensor:
+        """ρ ∝ √d at each base station."""
+        return self.spending(self._gains.sqrt())
+
+    def check_shape(self, name: str, power: Power, net: Network) -> Tensor:
+        return check_link_power(name, power, net)
+
+    @cached_property
+    def _gains_of_links(self) -> Tensor:
+        return self.by_station(self.net.gains)
+
+
+class PooledLimits(StationLimits):
+    """For centralised precoders, of which each base station sends a share. Those are sampled only when needed.
+
+    The variables are those of one base station of `LocalLimits`, whose load is the largest of all.
+    """
+
+    rules = ("equal power", "the book's rule", "fractional, best exponent")
+
+    def __init__(self, net: Network, budget: Budget, held_power: str, shares: Callable[[], Shares]) -> None:
+        super().__init__(net, budget, held_power)
+        self.shares = cache(shares)
+
+    def spent(self, rho: Tensor) -> Tensor:
+        return self.shares().spent(rho.squeeze(-3), _ERRORS)
+
+    def least_spent(self, rho: Tensor) -> Tensor:
+        """A user's rule was fitted on other blocks, so it is refused only where it surely passes a limit."""
+        return self.shares().spent(rho.squeeze(-3), -2 * _ERRORS)
+
+    def blank(self) -> tuple[Tensor, Tensor]:
+        return self.held.new_zeros(len(self.held), 1 + self.net.users_per_cell), torch.zeros_like(self.inversion)
+
+    def powers(self, variables: Tensor) -> Tensor:
+        spent, parts = variables.exp().unflatten(-1, (1, 1, -1)).tensor_split([1], -1)
+        parts = parts * self.net.active.unsqueeze(-3)
+        return self.joined(parts * spent / self._largest_load(parts))
+
+    def variables(self, powers: Tensor) -> Tensor:
+        rho = powers.narrow(-3, 1, 1)
+        parts = safe_divide(rho, rho.amax(-1, keepdim=True)).log() + _CENTRE
+        return torch.cat([self._largest_load(rho).log(), parts], -1).clamp(LOWEST, 0).flatten(-3)
+
+    def known_rule(self, coupling: AnyCoupling) -> Tensor:
+        return self._book(-0.5, 0.5, by_station=True)
+
+    def fractional_rules(self) -> Tensor:
+        """The book's family, and the same under one common factor."""
+        forms = product((False, True), (0.0, 0.5, 1.0))
+        return self.fitted(torch.cat([self._book(self._exponents(), kappa, by_station) for by_station, kappa in forms]))
+
+    def _book(self, nu: Tensor | float, kappa: float, by_station: bool) -> Tensor:
+        """ρ_u ∝ (Σ_a d_au)^ν / ω_u^κ with ω_u = max_a E‖w_au‖², over the largest load Σ ρ·ω of its base stations."""
+        active, omega = self.net.active.unsqueeze(-3), self.shares().mean.amax(-2, keepdim=True).unsqueeze(-3)
+        gains = torch.where(active, self.net.serving_gains.unsqueeze(-3) / self.net.noise_power, 1)
+        rho = safe_divide(gains**nu * active, omega**kappa)
+        if not by_station:
+            return rho
+        loads = (rho * omega * self.links).sum(-1, keepdim=True) / as_matrix(self.total)
+        return safe_divide(rho, (loads * self.links).amax(-3, keepdim=True))
+
+    def _largest_load(self, rho: Tensor) -> Tensor:
+        """A smooth bound on it, [..., 1, 1, 1], since at the optimum several base stations are at their limits."""
+        loads = self.loads(rho)
+        largest = loads.detach().amax(-1, keepdim=True)
+        return as_matrix(largest * (loads / largest).pow(_NORM).sum(-1, keepdim=True) ** (1 / _NORM))
