@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint notebooks reference
+.PHONY: run test test-slow lint notebooks reference
 
 # Pass options as: make run ARGS="--objective sum"
 run: .venv/ready
 	$(BIN)/python trainers/power_opt.py $(ARGS)
 
 test: .venv/ready
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not slow" $(ARGS)
+
+# The long statistical tests, and those that start other processes.
+test-slow: .venv/ready
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m slow $(ARGS)
 
 lint: .venv/ready
 	$(BIN)/ruff check .

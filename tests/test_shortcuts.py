@@ -60,6 +60,9 @@ def on_other_draws(net, seed):
         longer = partial(mm.Network.replace, coherence_symbols=120)
         behind = mm.EmpiricalSE("mf", num_blocks=100, seed=seed, transmitter=coarse)
         layers["hardware"] = lambda net, p, tau: behind(longer(net), p, tau)
+    if net.serving is not None:
+        links = mm.DownlinkSE(["lp-mmse", "mf"], 300, seed, distributed=True)
+        layers["distributed"] = lambda net, p, tau: links(net, p, p, tau * net.gains.sqrt())
     return layers
 
 
@@ -103,6 +106,14 @@ def test_every_shortcut_gives_the_values_and_gradients_of_its_plain_form(monkeyp
             error = ((values.var(0) + plain[name].var(0)) / 20).sqrt()
             # Student's law with 19 degrees of freedom or more passes 5.5 once in 40,000 comparisons.
             assert ((values.mean(0) - plain[name].mean(0)).abs() <= 5.5 * error + 1e-12).all(), (kind, name)
+
+    def moving(net, p, tau):
+        return [mm.ExactSE()(net.replace(coherence_symbols=60, doppler=2e-3), p, tau)]
+
+    fast = with_gradients(moving, *small(1))
+    with mm.no_shortcuts():
+        for ours, expected in zip(fast, with_gradients(moving, *small(1)), strict=True):
+            close(ours, expected, 1e-4, 1e-5)  # A quadrature
     assert taken == {one.name for one in shortcuts.SHORTCUTS}
 
 

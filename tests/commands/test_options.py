@@ -37,7 +37,9 @@ def settings(monkeypatch, tmp_path):
 def test_help_describes_the_options(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         mmimo(command, "--help")
-    assert "a new or empty folder" in " ".join(capsys.readouterr().out.split())
+    assert ("cpu or cuda" if command == "check" else "a new or empty folder") in " ".join(
+        capsys.readouterr().out.split()
+    )
 
 
 @pytest.mark.parametrize(
@@ -49,7 +51,7 @@ def test_help_describes_the_options(command, capsys):
         ("power-opt --num_drops 2.5", "whole number"),
         ("power-opt --num_drops 1e12", "must be from 1 to"),
         ("power-opt --num_drops 1000000", "over the limit"),
-        ("power-opt --num_drops", "expected one argument"),
+        ("power-opt --num_drops", "expected at least one argument"),
         ("power-opt --pilot_reuse 5", "hexagonal number"),
         ("power-opt --combiner m-zf --num_antennas 32", "more antennas than pilots"),
         ("power-opt --users_per_cell 80", "below coherence_symbols"),

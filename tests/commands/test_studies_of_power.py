@@ -52,7 +52,7 @@ def test_a_rule_is_scored_on_the_same_blocks_and_never_becomes_the_result():
     assert "gain over half" in str(result) and "<table>" in result._repr_html_() and len(repr(result)) < 2500
     with pytest.warns(RuntimeWarning):
         short = mm.optimize_power(NET, combiner="s-mmse", scoring_blocks=50, baselines=rules, max_iterations=1)
-    assert (short.objective < short.baselines["better"].objective).all() and "is below a baseline" in str(short)
+    assert (short.objective < short.baselines["better"].objective).all() and "is below another row" in str(short)
 
 
 def test_a_rule_that_breaks_the_budget_is_refused_with_the_user_and_the_excess():

@@ -20,7 +20,7 @@ def test_pilot_books():
         mm.EmpiricalSE(estimator=mm.LeastSquaresEstimator(), pilot_book="identity")
     mm.LinkSimulator(estimator=mm.LeastSquaresEstimator(2**0.5 * torch.eye(2)), pilot_book="identity")
     layer = mm.MonteCarloSE(num_blocks=4, pilot_book=torch.ones(3, 2, 2))
-    with pytest.warns(UserWarning, match="pilot_allocation has no effect"):
+    with pytest.warns(UserWarning, match="pilot_allocation.* has no effect"):
         mm.optimize_power(NET, train_on=layer, pilot_allocation="greedy")
 
 

@@ -57,10 +57,12 @@ def test_a_training_step_takes_no_more_operations_for_more_correlated_drops():
 
 
 @pytest.mark.filterwarnings("ignore:The receiver was trained")
-@pytest.mark.parametrize("receiver", ["m-mmse", "new", "bold", "format1", "format3"])
+@pytest.mark.parametrize("receiver", ["m-mmse", "new", "bold", "classical", "format1", "format3"])
 def test_a_fading_user_is_never_surer_than_a_guess_allows(receiver):
     if receiver.startswith("format"):
         layer = mm.LearnedReceiver.load(DATA / receiver / "receiver.pt")
+    elif receiver == "classical":
+        layer = mm.DataAidedReceiver()
     else:
         layer = mm.Equalizer(receiver) if receiver == "m-mmse" else mm.LearnedReceiver(fallback=receiver == "new")
     net = mm.hex_network(2, 3, 16, num_cells=3, dtype=torch.float32)

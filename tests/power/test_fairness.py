@@ -14,7 +14,10 @@ from tests.helpers import close, small
 def test_the_best_baseline_spends_what_a_bisection_needs(spread, seed):
     net, score = correlated(mm.hex_network(2, 1, 16, seed=seed, num_cells=7), spread), mm.MonteCarloSE(num_blocks=200)
     result = mm.optimize_power(net, "min-energy", target_se=1.0, score_on=score)
-    met = [one.objective for one in result.baselines.values() if one.metrics["target_share"] == 1]
+    rules = dict(result.baselines)
+    tracking = rules.pop("target tracking")
+    met = [one.objective for one in rules.values() if one.metrics["target_share"] == 1]
+    assert tracking.metrics["target_share"] == 1 and result.objective < tracking.objective < min(met)
     needed = least_energies(net, score)
     assert result.objective < min(met) and 0.99 * needed.min() < min(met) < 1.15 * needed[-1]
 

@@ -37,15 +37,17 @@ def rebuilt(folder: Path) -> PowerResult:
         length = int(file["num_pilots"]) if "num_pilots" in file else job.loaded.net.num_pilots
     if stored["se"].shape != job.loaded.net.active.shape:
         raise ValueError("The network of its config has another size than its powers.")
+    summary = json.loads((folder / RESULTS).read_text("utf-8"))
     if (folder / CHECKPOINT).is_file() and "search" in (
         checkpoint := load_versioned(folder / CHECKPOINT, "checkpoint")
     ):
         migrate(checkpoint, search, job.policy)
         search.state.load(checkpoint["state_dict"])
         if search.finished() and torch.allclose((result := search.result()).se, stored["se"], rtol=1e-5, atol=1e-9):
-            return result
+            then = summary["per_drop"]  # The classical row is newer than these runs.
+            return replace(result, baselines={name: one for name, one in result.baselines.items() if name in then})
     search.state = search.task.blank_state()
-    return _without_checkpoint(search, stored, length, json.loads((folder / RESULTS).read_text("utf-8")))
+    return _without_checkpoint(search, stored, length, summary)
 
 
 def _without_checkpoint(

@@ -9,14 +9,16 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import cholesky
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Power, Samples, Symbols
-from mmimo_torch.base.tensors import safe_sqrt
+from mmimo_torch.base.tensors import safe_sqrt, squared
 from mmimo_torch.link.estimation import ChannelEstimate, posterior_of
 from mmimo_torch.link.modulation import axis_labels, axis_scores, check_bits_per_symbol
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.silence import ordinary
-from mmimo_torch.link.receivers.soft import SIGNAL_ADVICE
+from mmimo_torch.link.receivers.soft import NOISIEST, SIGNAL_ADVICE, linear_where_faint
 from mmimo_torch.network.views import require_cells
 
+_TEMPER = 0.95  # Decisions a little bolder than their noise converge in fewer rounds.
+_MODEL_SYMBOLS = 150  # The model's covariance counts as much as this many symbols of the residual.
 _MOST_FUNCTIONS = 5  # of time, for each user. The fading in any further ones counts as noise.
 
 
@@ -29,7 +31,10 @@ class DataAidedReceiver(nn.Module):
     1. takes soft symbols and their variances,
     2. updates H by LMMSE,
     3. blends the covariance of the residual with the model's, to get Q, and
-    4. cancels the soft symbols, filters what is left by MMSE, and removes the bias.
+    4. cancels the soft symbols, filters what is left by MMSE, and removes the bias, and
+    5. measures the noise of the new symbols.
+
+    Each symbol is left out of the H and the Q that filter it, since its own decision would confirm itself.
 
     It tracks moving users: each has a column of H for each function of `Network.time_basis`, and a noise for each
     symbol. A user who is too faint to decide on keeps the symbols of M-MMSE.
@@ -69,49 +74,65 @@ class DataAidedReceiver(nn.Module):
         tau = payload_power * net.active.to(net.dtype) / net.noise_power  # From here on the noise has power 1.
         F, H0, spread, Q0 = _prior(posterior_of(estimate), tau, length)
         Y, moving = payload_signal / math.sqrt(net.noise_power), net.doppler is not None
-        first_noise = ordinary(linear_noise) if moving else ordinary(linear_noise).unsqueeze(-1)
-        symbols, noise, users = linear, first_noise.clamp_max(1e6), F.shape[-3:-1]
-        levels, level = (
-            axis_labels(self.bits_per_symbol, Y)[0],
-            Q0.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True),
-        )
+        first_noise = (ordinary(linear_noise) if moving else ordinary(linear_noise).unsqueeze(-1)).clamp_max(NOISIEST)
+        symbols, noise, levels = linear, first_noise, axis_labels(self.bits_per_symbol, Y)[0]
+        level = Q0.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True)  # Of the interference and the noise
+        prior = spread.unsqueeze(-1) * spread.unsqueeze(-2)
 
         for temper, trust, weight, report in self.constants.to(net.device, net.dtype).exp():
-            x, v = _soft_symbols(symbols, temper * noise, levels)
+            x, v = _soft_symbols(symbols, _TEMPER * temper * noise, levels)
             Z = (F * x.unsqueeze(-2)).flatten(-3, -2)
             V = _block_diagonal((F * v.unsqueeze(-2)) @ F.mT).to(Z.dtype)  # The covariance of Z, summed over time
 
             moment = Z @ Z.mH + V
-            gain = (
-                spread.unsqueeze(-1)
-                * _inverse(moment * spread.unsqueeze(-1) * spread.unsqueeze(-2), trust * level)
-                * spread.unsqueeze(-2)
-            )
+            gain = prior * _inverse(prior * moment, trust * level)
             H = H0 + (Y @ Z.mH - H0 @ moment) @ gain
-            E = Y - H @ Z
-            Q = (E @ E.mH + H @ V @ H.mH + 150 * weight * Q0) / (length + 150 * weight)
 
-            # In the whitened signal, the users' channels at symbol n have the Gram matrix G[n].
-            white = _inverse(Q, 1e-7 * level) @ H
-            matched = (F * (white.mH @ E).unflatten(-2, users)).sum(-2)
-            times = F if moving else F.narrow(-1, 0, 1)
-            G = torch.einsum(
-                "...kqt,...kqlr,...lrt->...tkl",
-                times.to(H.dtype),
-                (H.mH @ white).unflatten(-1, users).unflatten(-3, users),
-                times.to(H.dtype),
-            )
+            E, count = Y - H @ Z, length + _MODEL_SYMBOLS * weight
+            inverse = _inverse((E @ E.mH + H @ V @ H.mH + _MODEL_SYMBOLS * weight * Q0) / count, 1e-7 * level)
+            E = E / (_left_out(E, inverse / count) * _left_out(Z, gain))
+
+            update, strength = _filtered(E, H, inverse, F, v, moving)
             v = v if moving else v.mean(-1, keepdim=True)
-            deviation = (v + 1e-9).sqrt().mT
-            scaled = deviation.unsqueeze(-1) * G
-            passed = torch.eye(users[0], device=net.device) - scaled.mH @ (
-                _inverse(scaled * deviation.unsqueeze(-2), torch.ones_like(level).unsqueeze(-1))
-                * deviation.unsqueeze(-2)
-            )
-            strength = (passed * G.mT).sum(-1).real.mT.clamp_min(1e-6)  # hᴴ·(Q + H·diag(v)·Hᴴ)⁻¹·h
-            update = (passed @ matched.mT.unsqueeze(-1)).squeeze(-1).mT if moving else passed.squeeze(-3) @ matched
-            symbols, noise = x + update / strength, report * (strength.reciprocal() - v).clamp(1e-9, 1e6)
-        return symbols, noise if moving else noise.squeeze(-1)
+            symbols, noise = x + update / strength, (strength.reciprocal() - v).clamp(1e-9, NOISIEST)
+            noise = report * _measured(symbols, noise, levels)
+
+        # Decisions on a weak user look surer than they are, so it cannot gain much on the linear receiver.
+        least = first_noise.amin(-1, keepdim=True)
+        noise = noise.maximum(least * (least / 0.7).clamp_max(1).square())
+        snr = (tau * net.serving_gains)[..., list(estimate.stations), :]
+        return linear_where_faint((symbols, noise if moving else noise.squeeze(-1)), (linear, linear_noise), snr)
+
+
+def _left_out(columns: Tensor, inverse: Tensor) -> Tensor:
+    """1 − cᴴ·A⁻¹·c [..., 1, T]. A fit through A shrinks the residual of each column c by this factor."""
+    return (1 - (columns.conj() * (inverse @ columns)).real.sum(-2, keepdim=True)).clamp_min(0.05)
+
+
+def _filtered(E: Tensor, H: Tensor, inverse: Tensor, F: Tensor, v: Tensor, moving: bool) -> tuple[Tensor, Tensor]:
+    """hᴴ·W·e and hᴴ·W·h for each user's channel h at each symbol, with W = (Q + H·diag(v)·Hᴴ)⁻¹.
+
+    By the inversion lemma that takes only the Gram matrix G = Hᴴ·Q⁻¹·H, which is constant for users at rest.
+    """
+    users, white = F.shape[-3:-1], inverse @ H
+    matched = (F * (white.mH @ E).unflatten(-2, users)).sum(-2)
+    times, v = (F.to(H.dtype), v) if moving else (F.narrow(-1, 0, 1).to(H.dtype), v.mean(-1, keepdim=True))
+    G = torch.einsum(
+        "...kqt,...kqlr,...lrt->...tkl", times, (H.mH @ white).unflatten(-1, users).unflatten(-3, users), times
+    )
+    root = (v + 1e-9).sqrt().mT
+    spread = root.unsqueeze(-1) * root.unsqueeze(-2)
+    passed = torch.eye(users[0], device=v.device) - G @ (spread * _inverse(spread * G, torch.ones_like(root)))
+    update = (passed @ matched.mT.unsqueeze(-1)).squeeze(-1).mT if moving else passed.squeeze(-3) @ matched
+    return update, (passed * G.mT).sum(-1).real.mT.clamp_min(1 / NOISIEST)
+
+
+def _measured(symbols: Symbols, noise: Tensor, levels: Tensor) -> Tensor:
+    """The noise, times the factor for each user that best explains its symbols."""
+    for _ in range(3):
+        x, v = _soft_symbols(symbols, noise, levels)
+        noise = (noise * ((squared(symbols - x) + v) / noise).mean(-1, keepdim=True)).clamp(1e-9, NOISIEST)
+    return noise
 
 
 def _prior(estimate: ChannelEstimate, tau: Tensor, length: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -21,7 +21,7 @@ from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
 from mmimo_torch.link.receivers.data_aided import FEATURES, OUTPUTS, data_aided
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.silence import ordinary
-from mmimo_torch.link.receivers.soft import NOISIEST, SILENT, linear_where_faint
+from mmimo_torch.link.receivers.soft import NOISIEST, SILENT, clearness, linear_where_faint
 from mmimo_torch.network.links import snr_range_db
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import require_cells
@@ -90,7 +90,7 @@ class LearnedReceiver(nn.Module):
         estimate, heard = posterior_of(estimate), noise < SILENT
         levels, rounds = axis_labels(self.bits_per_symbol, symbols)[0], zip(self.before, self.after, strict=True)
         snr = estimate._links.of_served(payload_power * net.serving_gains) / net.noise_power
-        wary = self._wary * snr.clamp_max(1) ** 3  # Only a user whom interference hides can lock onto it.
+        wary = self._wary * clearness(snr) ** 3  # Only a user whom interference hides can lock onto it.
         form: Any = (
             partial(data_aided, falls_back=self._falls_back, wary=wary)
             if weight.shape[-1] == FEATURES[0]

@@ -36,6 +36,11 @@ def level(power: Tensor) -> Tensor:
     return power.clamp(1e-6, 1e6).log() / 3
 
 
+def clearness(snr: Tensor) -> Tensor:
+    """1 from just below 0 dB on, so that its kink is not at the usual power."""
+    return (snr / 0.95).clamp_max(1)
+
+
 def linear_where_faint(
     aided: tuple[Symbols, Tensor], linear: tuple[Symbols, Tensor], snr: Tensor
 ) -> tuple[Symbols, Tensor]:
@@ -48,10 +53,12 @@ def linear_where_faint(
     """
     (symbols, noise), (linear_symbols, linear_noise) = aided, (linear[0], ordinary(linear[1]))
     standing = snr / snr.amax(-1, keepdim=True).clamp(1e-12, 1)
-    onset = (4 * snr.clamp(0.4, 1)) ** 3 * (standing / 0.3).clamp(0.3, 1) ** 2
+    onset = (4 * clearness(snr).clamp_min(0.4)) ** 3 * (standing / 0.3).clamp(0.3, 1) ** 2
+    onset = onset.unsqueeze(-1) if noise.ndim == symbols.ndim else onset
     bounded_noise = linear_noise.clamp(onset, _SPAN * onset)
     share = (bounded_noise / onset).log() / math.log(_SPAN)
-    mixed = torch.lerp(as_real(symbols), as_real(linear_symbols), share.unsqueeze(-1))
+    weight = share.repeat_interleave(2, -1) if noise.ndim == symbols.ndim else share.unsqueeze(-1)
+    mixed = torch.lerp(as_real(symbols), as_real(linear_symbols), weight)
     return as_complex(mixed), marked(
         torch.where(linear_noise >= _SPAN * onset, linear_noise, torch.lerp(noise, bounded_noise, share))
     )

@@ -1,0 +1,47 @@
+"""The classical data-aided receiver against M-MMSE, at rest and on the move."""
+
+import pytest
+import torch
+
+import mmimo_torch as mm
+
+STATIONS = [0, 7, 14]
+
+
+def drops(count, **layout):
+    return mm.hex_network(10, 3, 64, count, dtype=torch.float32, **layout)
+
+
+@torch.no_grad()
+def test_its_ber_and_its_noise_on_the_drops_of_the_config():
+    net, receiver, outputs = drops(6), mm.DataAidedReceiver(), []
+    receiver.register_forward_hook(lambda *call: outputs.append(call[-1]))
+    p = mm.channel_inversion(net)
+    sent = mm.LinkSimulator(receiver)(net, p, p, seed=0)
+    symbols, noise = outputs[-1]
+    error = (symbols - mm.Mapper(4)(sent.bits)).abs().square().mean(-1)
+    assert ((sent.llr > 0) != sent.bits).float().mean() <= 0.038
+    assert all(1 / 1.2 < ratio < 1.2 for ratio in (error.mean() / noise.mean(), (error / noise).mean()))
+
+
+def reports(net, level, bits, **parts):
+    p = mm.channel_inversion(net, level)
+    links = (mm.LinkSimulator(one, bits, **parts) for one in (mm.DataAidedReceiver(bits), None))
+    return [link.evaluate(net, p, p, 1, stations=STATIONS) for link in links]
+
+
+@pytest.mark.parametrize(("bits", "doppler", "share"), [(4, 5e-4, 0.5), (2, 1e-3, 0.1)])
+@pytest.mark.parametrize("level", [0, *(pytest.param(level, marks=pytest.mark.slow) for level in (-10, 10, 20))])
+def test_it_tracks_moving_users(bits, doppler, share, level):
+    tracking, linear = reports(drops(6, num_cells=21).replace(doppler=doppler), level, bits)
+    assert tracking.rate.mean > linear.rate.mean
+    assert level < 0 or tracking.ber.mean <= share * linear.ber.mean
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("case", ["correlated", "line of sight", "two bits"])
+def test_it_gains_under_other_fading_and_behind_hardware(case):
+    layout = {"correlated": {"spread_deg": 10.0}, "line of sight": {"k_factor": 1.0}}.get(case, {})
+    net = mm.hex_network(6, 1, 24, 2, dtype=torch.float32, **layout)
+    aided, linear = reports(net, 0, 2, **({"front_end": mm.Quantizer(2)} if case == "two bits" else {}))
+    assert aided.rate.mean > linear.rate.mean and aided.ber.mean < linear.ber.mean
