@@ -16,5 +16,5 @@ control: payload
 held_power: full
 objective: max-min
 # With one antenna a block says little, so this takes many.
-training_blocks: 10000
-scoring_blocks: 100000
+training_blocks: 3000
+scoring_blocks: 30000

@@ -41,6 +41,11 @@ def searches(net, *_):
     return [mm.optimize_power(net, max_iterations=2, **chosen).se for chosen in options]
 
 
+def cell_free_downlink(net, *_):
+    options = {"direction": "downlink", "training_blocks": 4, "scoring_blocks": 4, "max_iterations": 2}
+    return [mm.optimize_power(net, combiner=name, **options).se for name in ("lp-mmse", "p-mmse")]
+
+
 def training(net, *_):
     gradients = []
     for module in (
@@ -76,7 +81,7 @@ def main():
     for inputs, works in (
         (small(cells=2, drops=(2,)), (layers, searches, training)),
         (small(cells=2, correlated=True), (layers,)),
-        (small_cell_free(correlated=True), (cell_free,)),
+        (small_cell_free(correlated=True), (cell_free, cell_free_downlink)),
     ):
         assert inputs[0].to(DEVICE, torch.float32).dtype == torch.float32
         for work in works:

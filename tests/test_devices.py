@@ -13,6 +13,7 @@ import mmimo_torch as mm
 from tests.helpers import DATA, ROOT, close, se_layers, small
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="The stand-in needs hooks of torch 2.13.")
 def test_a_second_device_gives_the_results_of_the_cpu():
     done = subprocess.run([sys.executable, "-m", "tests.on_second_device"], cwd=ROOT, capture_output=True, text=True)

@@ -117,6 +117,7 @@ def test_every_shortcut_gives_the_values_and_gradients_of_its_plain_form(monkeyp
     assert taken == {one.name for one in shortcuts.SHORTCUTS}
 
 
+@pytest.mark.slow
 def test_the_control_variate_lowers_the_error_and_its_intervals_cover():
     net = mm.hex_network(2, 1, 32, num_cells=3, spread_deg=10.0)
     p = mm.channel_inversion(net, 10.0)

@@ -22,6 +22,7 @@ from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.link.hardware import Distortion
+from mmimo_torch.link.receivers.classical import DataAidedReceiver
 from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.cell_free import cell_free_network
@@ -59,8 +60,7 @@ def check_device(device: torch.device) -> None:
     say(
         "\nEach figure is the largest difference from the CPU in float64, in a result or its gradient, relative to the "
         f"largest value.\nIt may be {' and '.join(f'{x:g}' for x in _TOLERANCES.values())}. The times are of float64 "
-        "on "
-        "the CPU and of float32 on the device. These works are small, so they show no GPU's speed."
+        "on the CPU and of float32 on the device. These works are small, so they show no GPU's speed."
     )
     if failed:
         raise ValueError(f"{device.type} differs from the CPU in: {'; '.join(failed)}. Do not trust its results.")
@@ -100,6 +100,7 @@ def _cases() -> Iterator[tuple[str, Work, Network, Tensor]]:
         "DeterministicSE": _layer(DeterministicSE()),
         "LinkSimulator": _layer(LinkSimulator(), seed=0),
         "LearnedReceiver": _layer(LinkSimulator(LearnedReceiver(num_rounds=1)), seed=0),
+        "DataAidedReceiver": _layer(LinkSimulator(DataAidedReceiver(num_rounds=2)), seed=0),
     }
     cells = hex_network(2, 3, 40, num_drops=2, num_cells=3, coherence_symbols=60, dtype=torch.float64)
     correlated = hex_network(2, 1, 8, num_cells=3, coherence_symbols=60, spread_deg=20.0, dtype=torch.float64)
@@ -112,11 +113,16 @@ def _cases() -> Iterator[tuple[str, Work, Network, Tensor]]:
     without_cells = {
         "MonteCarloSE": _layer(MonteCarloSE(["m-mmse", "p-mmse"], **sampled)),
         "EmpiricalSE": _layer(EmpiricalSE("lp-mmse", **sampled)),
+        "DownlinkSE": lambda net, p: DownlinkSE("lp-mmse", **sampled)(net, p, p, 0.02),
     }
+    moving = hex_network(2, 1, 8, num_cells=3, coherence_symbols=60, k_factor=1.0, dtype=torch.float64)
+    moving = moving.replace(doppler=2e-3)
+    of_moving = {name: of_any[name] for name in ("MonteCarloSE", "DataAidedReceiver")}
     for kind, net, power, works in (
         ("i.i.d.", cells, channel_inversion(cells), of_any | of_cells),
         ("correlated", correlated, channel_inversion(correlated), of_any),
         ("cell-free", cell_free, 0.1 * cell_free.active.double(), without_cells),
+        ("moving, in sight", moving, channel_inversion(moving), of_moving),
     ):
         for name, work in works.items():
             yield f"{name}, {kind}", work, net, power

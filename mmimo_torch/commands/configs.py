@@ -63,8 +63,7 @@ def refuse_functions(stored: Values, typed: Values) -> None:
     if missing := {name: words for name, words in code_flags(stored).items() if name not in typed}:
         raise ValueError(
             f"The config's {' and '.join(missing)} names code, and only the command line may run code. If you trust "
-            "it, "
-            f"add {' '.join(f'--{name} {command_line(words)}' for name, words in missing.items())}"
+            f"it, add {' '.join(f'--{name} {command_line(words)}' for name, words in missing.items())}"
         )
 
 

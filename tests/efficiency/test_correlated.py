@@ -10,6 +10,7 @@ from tests.helpers import close, reference, small
 
 
 @pytest.mark.parametrize("key", ["se_equivalent", "se_beamspace"])
+@pytest.mark.slow
 def test_textbook_example(key):
     data = reference("textbook_example_reuse4")
     correlation = mm.local_scattering(data["angles"], 100, approximate=True, compact=True)

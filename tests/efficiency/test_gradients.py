@@ -23,6 +23,7 @@ def test_the_slope_through_a_quantiser_is_that_of_the_mean(bits, power):
         close(slope, (total(level + 0.2) - total(level - 0.2)) / 0.4, rtol=0, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_search_behind_one_bit_lowers_the_payload_power():
     result = mm.optimize_power(PAIR, "sum", adc_bits=1, budget=mm.Budget(peak_watts=100.0))
     assert result.objective > 2.67 and (result.payload_power < 10).all()

@@ -179,6 +179,7 @@ def test_wrong_units_are_refused(changes, words):
         small()[0].replace(**changes)
 
 
+@pytest.mark.slow
 def test_optimising_with_the_doppler_beats_optimising_without():
     still = mm.hex_network(3, 1, 16, num_cells=3, coherence_symbols=100)
     net, blind = (

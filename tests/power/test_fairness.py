@@ -11,6 +11,7 @@ from tests.helpers import close, small
 
 
 @pytest.mark.parametrize(("spread", "seed"), [(10.0, 1)])
+@pytest.mark.slow
 def test_the_best_baseline_spends_what_a_bisection_needs(spread, seed):
     net, score = correlated(mm.hex_network(2, 1, 16, seed=seed, num_cells=7), spread), mm.MonteCarloSE(num_blocks=200)
     result = mm.optimize_power(net, "min-energy", target_se=1.0, score_on=score)
@@ -22,6 +23,7 @@ def test_the_best_baseline_spends_what_a_bisection_needs(spread, seed):
     assert result.objective < min(met) and 0.99 * needed.min() < min(met) < 1.15 * needed[-1]
 
 
+@pytest.mark.slow
 def test_a_result_and_each_baseline_that_is_on_target_hold_on_fresh_blocks():
     net = mm.hex_network(2, 1, 16, 2, num_cells=3)[1]
     net = correlated(net.replace(gains=net.gains * torch.tensor([1, 1, 0])[:, None]), 10.0)

@@ -23,6 +23,7 @@ def energy(net, allocation):
 
 @pytest.mark.parametrize("reuse", [1, 4])
 @pytest.mark.parametrize(("objective", "share"), [("sum", 0.995), ("proportional-fair", 0.999), ("max-min", 0.99)])
+@pytest.mark.slow
 def test_reaches_the_best_known_values(reuse, objective, share):
     net = mm.load_network(DATA / f"hex_reuse{reuse}.npz")
     result = mm.optimize_power(net, objective)
@@ -93,6 +94,7 @@ def test_baselines_are_tuned_and_those_that_coincide_are_left_out():
 
 
 @pytest.mark.parametrize("objective", VALUES)
+@pytest.mark.slow
 def test_a_drop_does_not_depend_on_its_batch(objective):
     net = small(drops=(3,))[0]
     together = mm.optimize_power(net, objective, chunk_size=2)
@@ -153,6 +155,7 @@ def test_a_budget_checks_its_limits():
             replace(mm.Budget(peak_dbm=20), **change)
 
 
+@pytest.mark.slow
 def test_max_min_gives_every_user_the_same_se_however_the_drops_are_split():
     net = mm.hex_network(4, 3, 32, 2, num_cells=7)
     close(*(mm.optimize_power(net, "max-min", chunk_size=size).se for size in (1, 2)), rtol=1e-3)

@@ -25,6 +25,7 @@ def test_reaches_the_best_known_values(reuse, best):
     ("objective", "combiner", "distinct"),
     [("proportional-fair", "m-mmse", False), ("sum", "m-zf", True), ("max-min", "mf", False)],
 )
+@pytest.mark.slow
 def test_a_small_network_gets_the_best_of_all_allocations(objective, combiner, distinct):
     net = small(7, pilots=3)[0]
     every = torch.tensor([(0, *rest) for rest in itertools.product((0, 1), *[range(3)] * 4)]).reshape(-1, 3, 2)
@@ -35,6 +36,7 @@ def test_a_small_network_gets_the_best_of_all_allocations(objective, combiner, d
     assert not distinct or (result.network.pilots[:, 0] != result.network.pilots[:, 1]).all()
 
 
+@pytest.mark.slow
 def test_the_search_ends_below_neither_rule_and_a_drop_does_not_depend_on_its_batch():
     net = mm.hex_network(4, 1, 16, 2, num_cells=7)
     fixed, greedy, both = (mm.optimize_power(net, pilot_allocation=name) for name in ("fixed", "greedy", "optimize"))
@@ -63,6 +65,7 @@ def test_rules_keep_a_cell_distinct_on_request(allocate):
 
 
 @pytest.mark.drawn
+@pytest.mark.slow
 def test_a_stored_search_resumes_and_writes_its_pilots(tmp_path, capsys):
     shutil.copytree(DATA / "format2" / "interrupted", tmp_path / "a")
     assert mmimo("power-opt", "--resume", tmp_path / "a", "--mat", "--quiet") == 0

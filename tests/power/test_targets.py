@@ -46,6 +46,7 @@ def test_min_energy_matches_slsqp(seed, share):
 
 
 @pytest.mark.parametrize("options", [{"combiner": "s-mmse"}, {"control": "equal"}, {"pilot_allocation": "optimize"}])
+@pytest.mark.slow
 def test_targets_hold_on_the_separate_evaluation(options):
     net = small(drops=(2,))[0]
     result = mm.optimize_power(net, "min-energy", target_se=0.3, **options)

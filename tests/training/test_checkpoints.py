@@ -118,6 +118,7 @@ def test_a_search_that_moves_to_other_draws_keeps_its_schemes_paired():
     assert (moved - first.result().baselines["channel inversion"].se).abs().max() > 1e-3
 
 
+@pytest.mark.slow
 def test_the_result_of_forked_ranks_reaches_the_parent():
     script = """
 import lightning, mmimo_torch as mm, torch

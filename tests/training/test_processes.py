@@ -9,6 +9,7 @@ from tests.commands.jobs import SMALL, mmimo, refusal, results, start
 from tests.helpers import close
 
 JOB = [*SMALL, "--num_drops", 3, "--chunk_size", 2, "--objective", "max-min", "--device", "cpu"]
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
