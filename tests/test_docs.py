@@ -14,12 +14,24 @@ def code(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
-@pytest.mark.filterwarnings("error", "ignore:::lightning")
+@pytest.mark.filterwarnings("error", "ignore:::lightning", "ignore::DeprecationWarning:torch")
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if code(page)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs_and_writes_nothing(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(code(page), {})
+    if "sionna" in code(page):
+        pytest.importorskip("sionna.phy")
+    exec(code(page), names := {})
     assert not any(tmp_path.iterdir())
+    assert page.name != "terms.md" or names["ber"] < 0.01
+
+
+@pytest.mark.parametrize("term", ["drop", "seam", "beamspace", "channel inversion", "deterministic equivalent"])
+def test_a_term_is_defined_or_linked_where_a_page_first_uses_it(term):
+    for page in (page for page in PAGES if page.name not in ("terms.md", "CONTRIBUTING.md")):
+        text = re.sub(r"(?s)```.*?```|`[^`]*`|\n#[^\n]*|!\[[^\n]*", "", page.read_text("utf-8")).lower()
+        if first := re.search(rf"(?<![#-])\b{term}s?\b", text):
+            marked = re.compile(r"[^][]*\]\(|\*\*| is a formula").match(text, first.end())
+            assert marked, (page.name, text[first.start() - 40 : first.end() + 40])
 
 
 def test_the_readme_receiver_decodes_and_gives_gradients():

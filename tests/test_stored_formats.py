@@ -20,7 +20,7 @@ def test_a_network_a_policy_and_a_receiver():
     assert net.labels.cells == tuple(samples.STATIONS)
     close(torch.stack(mm.PowerPolicy.load(STORED / "policy.pt")(net)), known["powers"], rtol=1e-4)
     estimate = mm.MMSEEstimator()(known["pilot_signal"], net.to(torch.float32), 0.1)
-    for name in ("format1", "format3"):
+    for name in ("format1", "format3", "format6"):
         symbols, noise = mm.LearnedReceiver.load(DATA / name / "receiver.pt")(known["payload_signal"], estimate, 0.1)
         close(symbols, reference(f"{name}/outputs")["symbols"], rtol=1e-3, atol=1e-3)
         close(noise, reference(f"{name}/outputs")["noise"], rtol=1e-3)
@@ -103,3 +103,29 @@ def test_a_network_and_a_result_with_extras():
         close(one.extras["speed"], torch.arange(12).reshape(2, 3, 2))
         close(one.angles, mm.hex_network(2, 1, 8, 2, num_cells=3).angles)
     close(result.se, mm.ExactSE()(net, result.pilot_power, result.payload_power), 1e-6)
+
+
+def test_a_network_and_a_result_with_a_line_of_sight_and_a_doppler():
+    net, result = mm.load_network(DATA / "format6" / "network.npz"), mm.load_result(DATA / "format6" / "moving")
+    for one in (net, result.network[0]):
+        close(one.line_of_sight, mm.hex_network(2, 1, 8, num_cells=3, k_factor=2.0).line_of_sight)
+        close(one.doppler, torch.linspace(0, 1e-3, 6, dtype=torch.float64).reshape(3, 2))
+    se, error, _ = mm.MonteCarloSE(num_blocks=50).estimate(net, result.pilot_power, result.payload_power)
+    assert ((se - result.se).abs() < SIGMAS * 2**0.5 * error).all()
+
+
+def test_a_distributed_downlink_opens_and_resumes(tmp_path):
+    shutil.copytree(DATA / "format6" / "interrupted", tmp_path, dirs_exist_ok=True)
+    assert mmimo("power-opt", "--resume", tmp_path, "--quiet") == 0
+    now, then = (mm.load_result(folder) for folder in (tmp_path, DATA / "format6" / "finished"))
+    close(now.objective, then.objective, 0.03)
+    assert then.payload_power.shape == then.network.gains.shape
+    close(then.baselines["equal shares"].payload_power.sum(-1), torch.full((1, 6, 1), 0.2), 1e-6)
+
+
+def test_a_network_without_the_new_properties_is_written_in_its_old_format(tmp_path):
+    cells = mm.hex_network(1, 1, 2, num_cells=3)
+    for version, net in {1: cells, 2: book_network("samples")[0], 4: cells.replace(doppler=1e-4)}.items():
+        mm.save_network(net, tmp_path / f"{version}.npz")
+        with np.load(tmp_path / f"{version}.npz") as file:
+            assert file["format_version"] == version

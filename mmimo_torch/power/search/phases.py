@@ -97,7 +97,9 @@ class Plan(ABC):
     def _optimise(self, sharpens: bool) -> list[Phase]:
         """Optimise the equivalent, then polish. A soft minimum is sharpened on the way."""
         if self.equivalent.sampled and self.equivalent is not self.training:  # Some blocks stand for an equivalent.
-            return [_on_few_blocks(se) for se in [self.equivalent] * (not self.skips_equivalent) + [self.training]]
+            phases = [_on_few_blocks(se) for se in [self.equivalent] * (not self.skips_equivalent) + [self.training]]
+            sharper = phases[-1]._replace(sharpness=3 * phases[-1].sharpness, tolerance=3e-4, window=6)
+            return phases + [sharper] * (self.problem.objective == "max-min")
         # Sampling error is far above the last two tolerances, and each step is costly.
         if self.cost == "matrices" and self.training is self.equivalent:
             return [Phase(self.equivalent, 0, 1e-4)]
