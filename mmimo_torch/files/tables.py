@@ -20,6 +20,7 @@ _AXIS = re.compile(r"(?i)(^|[\W_])(x|y|z|(pos|lat|lon|coord|easting|northing)\w*
 _REAL = r"\d+([.,]\d*)?(e[-+]?\d+)?"
 _COMPLEX = re.compile(rf"\(?[-+−]?{_REAL} ?[-+−] ?{_REAL}[ij]\)?", re.IGNORECASE)
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})", re.ASCII)
+_SUMMARIES = ("total", "sum", "mean", "average", "grandtotal")
 
 
 def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileContents:
@@ -133,6 +134,8 @@ def _wide_links(roles: dict[str, Column], unknown: list[Column], remarks: Remark
         raise ValueError("The table has no column of gains.")
     if twice := [name for name, count in Counter(column.name.casefold() for column in links).items() if count > 1]:
         raise ValueError(f"Two columns are named {twice[0]!r}. Each base station needs its own name.")
+    for name in (column.name for column in links if key(column.name) in _SUMMARIES):
+        raise ValueError(f"{name!r} looks like a summary and not a base station. List it in ignore_columns.")
     stems = [re.sub(r"\d+", "#", key(column.name)) for column in links]
     common, count = Counter(stems).most_common(1)[0]
     odd = [column.name for column, stem in zip(links, stems, strict=True) if stem != common]
@@ -170,7 +173,7 @@ def _wide_users(roles: dict[str, Column], links: list[Column]) -> list[str]:
         return [str(n + 1) for n in range(len(lines))]
     users = [name or f"line {line}" for name, line in zip(names.cells, lines, strict=True)]
     for name, line in zip(users, lines, strict=True):
-        if key(name) in ("total", "sum", "mean", "average", "grandtotal"):
+        if key(name) in _SUMMARIES:
             raise ValueError(f"Line {line}, {name!r}, looks like a summary and not a user. Remove it.")
     # Users may be numbered within each cell.
     cells = roles["cell"].cells if "cell" in roles else [""] * len(users)

@@ -50,3 +50,18 @@ def test_a_blank_cell_leaves_figures_and_names(tmp_path, capsys):
     first_station = (CASES / "blank.csv").read_text().splitlines()[0].split(",")[1]
     text = capsys.readouterr().out
     assert "nan" not in text and first_station in text
+
+
+@pytest.mark.parametrize(
+    ("axes", "text"),
+    [
+        ("station,user", "station,a,b\nAP1,1,2\nAP2,3,4\nTotal,4,6"),
+        ("user,station", "user,AP1,AP2,Total\na,1,3,4\nb,2,4,6"),
+    ],
+)
+def test_a_total_is_no_base_station(axes, text, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    options = {"cell_free": True, "unit": "linear", "num_antennas": 1, "num_pilots": 2, "axes": axes}
+    with pytest.raises(ValueError, match="'Total' looks like a summary"):
+        mm.load_network(tmp_path / "a.csv", **options)
+    assert mm.load_network(tmp_path / "a.csv", **options, ignore_columns=["Total"]).num_stations == 2
