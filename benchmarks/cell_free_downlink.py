@@ -59,7 +59,7 @@ class Recorder(mm.Combiner):
         response = (channel @ vectors.conj().unsqueeze(-1)).squeeze(-1)  # [blocks, links, users]
         parts = response, response.abs().square(), vectors.abs().square().sum(-1, keepdim=True)
         self.sums = [total + part.sum(0) for total, part in zip(self.sums, parts, strict=True)]
-        self.count += len(g)
+        self.count, self.ended = self.count + len(g), time.perf_counter()
         return g
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -76,6 +76,7 @@ def cones() -> None:
     recorded = mm.DownlinkSE(recorder, 2000, channel=recorder.draw)
     ours = mm.optimize_power(net, "max-min", train_on=recorded, score_on=mm.DownlinkSE("lp-mmse", 100), **OPTIONS)
     start = time.perf_counter()
+    on_moments = start - recorder.ended  # All that follows the last block: baselines, search and scoring
     mm.optimize_power(net, "max-min", combiner="lp-mmse", **OPTIONS)  # With its sampling, baselines and scoring
     our_time, (mean, variance) = time.perf_counter() - start, recorder.moments()
     station, user = net.serving.nonzero().T.numpy()
@@ -107,8 +108,9 @@ def cones() -> None:
         steps, their_time = steps + 1, their_time + program.solver_stats.solve_time
     found = se(least_sinr((ours.payload_power[station, 0, user] / LIMIT).sqrt().numpy()))
     print(f"The optimum is from {se(low):.4f} to {se(high):.4f}: {steps} cone programs, {their_time:.1f} s of solving.")
-    print(f"Ours is {found:.4f}, at most {1 - found / se(high):.2%} below it, in {our_time:.1f} s.")
-    print(f"That is {their_time / our_time:.1f}× as fast.")
+    print(f"Ours is {found:.4f}, at most {1 - found / se(high):.2%} below it.")
+    for name, spent in {"From the moments": on_moments, "With its 4000 blocks": our_time}.items():
+        print(f"{name} it takes {spent:.1f} s, which is {their_time / spent:.1f}× as fast.")
 
 
 def large(precoder: str) -> list[str]:

@@ -42,15 +42,19 @@ def costs() -> None:
     rows = [["", "ms without", "ms with", "ratio"]]
     for name, (layer, net, more) in works.items():
         p = mm.channel_inversion(net)
-        without, given = seconds(*(partial(layer, one, p, p) for one in (net, net.replace(**more))), rounds=5)
+        without, given = seconds(*(partial(layer, one, p, p) for one in (net, net.replace(**more))), rounds=9)
         rows.append([name, f"{1e3 * without:.0f}", f"{1e3 * given:.0f}", f"{given / without:.2f}×"])
     print(aligned(rows))
-    rows = [["S at ν = 5e-4", "`ExactSE`, MB", "at rest", "`LinkSimulator`, MB", "at rest"]]
-    for length in (300, 1200, 4800):
-        nets = [small.replace(coherence_symbols=length, doppler=doppler) for doppler in (5e-4, None)]
+    rows = [["S", "ν", "`ExactSE`, MB", "at rest", "`LinkSimulator`, MB", "at rest"]]
+    for length, nu in ((300, 5e-4), (1200, 5e-4), (4800, 3e-5), (4800, 5e-4)):
+        nets = [small.replace(coherence_symbols=length, doppler=doppler) for doppler in (nu, None)]
         p = mm.channel_inversion(small)
         rows.append(
-            [str(length), *(f"{peak_mb(partial(f, net, p, p)):.0f}" for f in (mm.ExactSE(), link) for net in nets)]
+            [
+                str(length),
+                f"{nu:g}",
+                *(f"{peak_mb(partial(f, net, p, p)):.0f}" for f in (mm.ExactSE(), link) for net in nets),
+            ]
         )
     print(aligned(rows))
 

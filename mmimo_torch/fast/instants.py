@@ -14,7 +14,7 @@ def num_instants(net: Network) -> int:
     """The SE has a sharp dip wherever J₀ passes 0, first at 2.4, so from there on the rule needs many more."""
     assert net.doppler is not None
     phase = phase_turned(net.doppler, net.coherence_symbols - net.num_pilots)
-    return 7 + math.ceil(max(0, 10 * (phase - 1.2)) + max(0, 30 * (phase - 2.2)))
+    return 7 + math.ceil(max(0, phase - 1.2) + max(0, 40 * (phase - 2)))
 
 
 def gauss_instants(net: Network) -> Sequence[tuple[float, float]]:

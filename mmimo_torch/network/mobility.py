@@ -53,9 +53,13 @@ def jakes_basis(doppler: Tensor, length: int) -> Tensor:
     # Bessel's integral, J_q(x) = mean of cos(q·θ − x·sin θ) over θ from 0 to π
     angles = (torch.arange(count + 2, dtype=x.dtype, device=x.device) + 0.5) * (math.pi / (count + 2))
     orders = torch.arange(count, dtype=x.dtype, device=x.device).unsqueeze(-1)
-    turn = angles.sin().unsqueeze(-1) * x.narrow(-1, 1, length).unsqueeze(-2)
-    bessel = ((orders * angles).cos() @ turn.cos() + (orders * angles).sin() @ turn.sin()) / len(angles)
-    return (bessel * (1 + (orders > 0)).double().sqrt()).to(doppler.dtype)
+
+    def at(times: Tensor) -> Tensor:
+        turn = angles.sin().unsqueeze(-1) * times.unsqueeze(-2)
+        bessel = ((orders * angles).cos() @ turn.cos() + (orders * angles).sin() @ turn.sin()) / len(angles)
+        return (bessel * (1 + (orders > 0)).double().sqrt()).to(doppler.dtype)
+
+    return torch.cat([at(times) for times in x.narrow(-1, 1, length).split(512, -1)], -1)  # Parts bound the memory.
 
 
 def _by_cholesky(correlation: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ def combine_in_time(
         ratio = safe_divide(squared(amplitude), rest.clamp_min(0) + service.summed(column_powers(g)).unsqueeze(-1))
         return service.combined(g, signal.narrow(-1, start, stop - start)), ratio, amplitude
 
-    count = max(1, min(length, _MOST_PARTS, math.ceil(5 * phase_turned(net.doppler, length))))
+    count = max(1, min(length, _MOST_PARTS, math.ceil(2.3 * phase_turned(net.doppler, length))))
     parts = [part(n * length // count, (n + 1) * length // count) for n in range(count)]
     outputs, ratio, amplitude = (torch.cat(values, -1) for values in zip(*parts, strict=True))
     return outputs, ratio, amplitude
