@@ -1,6 +1,6 @@
 """The min-energy baselines against a bisection on the score: python -m benchmarks.fair_baselines [SPREAD ...]
 
-The columns give the best baseline's energy over what the bisection needs.
+The columns give the best tuned rule's energy over what the bisection needs.
 """
 
 import sys
@@ -50,7 +50,8 @@ def main() -> None:
             mm.optimize_power(net, "min-energy", target_se=TARGET, score_on=score),
             least_energies(net, score),
         )
-        met = [one.objective for one in result.baselines.values() if one.metrics["target_share"] == 1]
+        rules = [one for name, one in result.baselines.items() if name != "target tracking"]
+        met = [one.objective for one in rules if one.metrics["target_share"] == 1]
         best = min(met, default=torch.inf)
         fresh = mm.MonteCarloSE(num_blocks=10_000, seed=99)(net, result.pilot_power, result.payload_power)
         figures = [f"{best / least:.3f}" if least.isfinite() else "unmet" for least in (needed[-1], needed.min())]

@@ -154,6 +154,9 @@ def test_the_baselines_are_the_books_rules():
     layer = mm.DownlinkSE(lambda *_: g, channel=channel, normalization="mean")
     pooled = mm.optimize_power(net, combiner="p-mmse", score_on=layer, training_blocks=20, **BOOK)
     close(pooled.baselines["the book's rule"].payload_power[0], data["user_power"])
+    over = data["user_power"][None] * 206 / (data["station_share"] @ data["user_power"]).max()
+    with pytest.warns(UserWarning, match="3.0% over its limit"):
+        mm.compare(net, {"mine": over}, combiner="p-mmse", score_on=layer, training_blocks=20, **BOOK)
     rule = data["link_power"].unsqueeze(1)
     local = mm.compare(net, {"mine": rule}, combiner="lp-mmse", training_blocks=20, scoring_blocks=20, **BOOK)
     close(local.baselines["the book's rule"].payload_power, rule)

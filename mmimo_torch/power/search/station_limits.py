@@ -13,6 +13,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import as_matrix, group_sum, safe_divide, take
 from mmimo_torch.efficiency.coupling import Coupling
@@ -214,6 +215,15 @@ class PooledLimits(StationLimits):
     def least_spent(self, rho: Tensor) -> Tensor:
         """A user's rule was fitted on other blocks, so it is refused only where it surely passes a limit."""
         return self.shares().spent(rho.squeeze(-3), -2 * _ERRORS)
+
+    def checked(self, p: Tensor | None, tau: Tensor) -> Tensor:
+        powers, load = super().checked(p, tau), float((self.shares().spent(tau) / self.total).max())
+        if load > 1.01:
+            checks.warn(
+                f"On the blocks that score it, a rule takes a base station {load - 1:.1%} over its limit. That may be "
+                "sampling error, but it flatters the rule. Fit the rule on more blocks, or scale it down."
+            )
+        return powers
 
     def blank(self) -> tuple[Tensor, Tensor]:
         return self.held.new_zeros(len(self.held), 1 + self.net.users_per_cell), torch.zeros_like(self.inversion)
