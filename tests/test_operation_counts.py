@@ -55,6 +55,7 @@ def test_the_textbooks_example_in_one_chunk():
     assert counts.operations <= 1000 and counts.waits <= 10
 
 
+@pytest.mark.slow
 def test_the_search_on_correlated_drops():
     net = mm.square_network(2, 1, 8, 16)
     assert counted(lambda: mm.optimize_power(net, budget=mm.Budget(peak_watts=0.1))).operations <= 75_000

@@ -80,6 +80,7 @@ def samples_of(net, p, tau, seeds):
     return {name: torch.stack(values) for name, values in found.items()}
 
 
+@pytest.mark.slow
 def test_every_shortcut_gives_the_values_and_gradients_of_its_plain_form(monkeypatch):
     taken = set()
 

@@ -62,6 +62,7 @@ def test_a_config_and_a_checkpoint_resume_to_results_of_the_same_form(tmp_path):
 @pytest.mark.parametrize(
     "name", ["sweep", "polishing", "cell_free", "max_min", "sum", "targets", "downlink", "hardware"]
 )
+@pytest.mark.slow
 def test_a_search_of_660a023_opens_and_resumes_to_its_result(name, tmp_path):
     stored = DATA / "format4_runs" / name
     shutil.copytree(stored / "interrupted", tmp_path, dirs_exist_ok=True)

@@ -104,6 +104,7 @@ def test_a_wrong_shape_or_kind_is_refused():
 
 @pytest.mark.parametrize("objective", ["proportional-fair", "sum", "max-min", "min-energy"])
 @pytest.mark.parametrize("combiner", ["lp-mmse", "p-mmse"])
+@pytest.mark.slow
 def test_every_objective_keeps_each_base_stations_limit(combiner, objective):
     net, limits = small_cell_free(4, drops=(2,))[0], torch.linspace(1, 3, 5).double()
     options = SMALL | {"budget": mm.Budget(peak_watts=1.0, station_dbm=30 + 10 * limits.log10())}
@@ -193,6 +194,7 @@ def test_centralised_max_min_is_the_books_fixed_point_on_the_same_blocks():
 
 
 @pytest.mark.parametrize("combiner", ["lp-mmse", "p-mmse"])
+@pytest.mark.slow
 def test_the_command_stores_resumes_and_compares(combiner, tmp_path, monkeypatch):
     job = [*JOB, "--combiner", combiner, "--peak_dbm", 20, "--station_dbm", 23, "--noise_dbm", -94]
     job += ["--training_blocks", 50, "--scoring_blocks", 50]

@@ -30,6 +30,7 @@ def rows_of(folder):
     return list(csv.DictReader((folder / "sweep.csv").open()))
 
 
+@pytest.mark.slow
 def test_a_resumed_sweep_checks_and_completes_its_finished_points(tmp_path, capsys):
     out, file = tmp_path / "run", tmp_path / "net.npz"
     mm.save_network(NET, file)
@@ -59,6 +60,7 @@ def test_a_repeated_list_adds_up_and_a_repeated_number_is_replaced():
 
 
 @pytest.mark.drawn
+@pytest.mark.slow
 def test_names_stay_text(tmp_path, capsys):
     names = ["$x_1^$", "_a"] + ["<b>a|b"] * (sys.platform != "win32")
     for name in names:

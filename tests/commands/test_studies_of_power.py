@@ -135,6 +135,7 @@ def test_a_run_without_its_checkpoint_is_rebuilt_or_says_why_not(tmp_path):
         mm.load_result(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_sweep_has_a_run_for_each_point_and_resumes_to_the_same_table(tmp_path, monkeypatch, capsys):
     job = [*JOB, "--num_antennas", 2, 8, "--combiner", "mf", "m-zf", "--checkpoint_seconds", 0]
     assert mmimo(*job, "--out", tmp_path / "whole") == 0 and "Left out: M-ZF" in capsys.readouterr().err

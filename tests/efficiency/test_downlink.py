@@ -45,6 +45,7 @@ def test_the_estimation_bound_of_the_layer(correlated):
     )
 
 
+@pytest.mark.slow
 def test_textbook_example():
     data, known = reference("textbook_example_reuse4"), reference("textbook_example_reuse4_more")
     correlation = mm.local_scattering(data["angles"].float(), 100, approximate=True, compact=True)

@@ -101,6 +101,7 @@ def test_what_does_not_apply_is_refused():
         mm.Quantizer(0)
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, capsys):
     assert (
         mmimo(

@@ -28,6 +28,7 @@ class Levels(nn.Module):
 
 
 @pytest.mark.parametrize("objective", ["sum", "max-min", lambda se, active: se.sqrt().sum((-2, -1))])
+@pytest.mark.slow
 def test_any_module_learns_any_objective_within_the_budget(objective):
     options = {"objective": objective, "budget": mm.Budget(snr_db=3)}
     job = PolicyTraining(Levels(), NET[0], se=mm.ExactSE("mf"), num_steps=100, learning_rate=0.1, **options)

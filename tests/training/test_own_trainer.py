@@ -44,6 +44,7 @@ def test_power_optimization_gives_the_result_of_optimize_power(tmp_path):
     assert "best_baseline" in next(tmp_path.rglob("metrics.csv")).read_text()
 
 
+@pytest.mark.slow
 def test_power_optimization_that_is_cut_short_says_so_and_resumes(tmp_path):
     net = drops(5, 0)
     first, second = (PowerOptimization(net, "max-min", chunk_size=2) for _ in range(2))
