@@ -100,7 +100,7 @@ class DataAidedReceiver(nn.Module):
         # Decisions on a weak user look surer than they are, so it cannot gain much on the linear receiver.
         least = first_noise.amin(-1, keepdim=True)
         noise = noise.maximum(least * (least / 0.7).clamp_max(1).square())
-        snr = (tau * net.serving_gains)[..., list(estimate.stations), :]
+        snr = (tau * net.serving_gains).index_select(-2, _cells(estimate))
         return linear_where_faint((symbols, noise if moving else noise.squeeze(-1)), (linear, linear_noise), snr)
 
 
@@ -141,13 +141,13 @@ def _prior(estimate: ChannelEstimate, tau: Tensor, length: int) -> tuple[Tensor,
     Returns the own users' functions of time F [..., J, K, n, T], the mean [..., J, M, K·n] and the standard deviation
     [..., J, K·n] of their channels, and the covariance Q₀ of the other cells and the noise.
     """
-    net, cells = estimate.network, list(estimate.stations)
-    power = tau[..., cells, :]
+    net, cells = estimate.network, _cells(estimate)
+    power = tau.index_select(-2, cells)
 
     def own_error(one: ChannelEstimate) -> Tensor:
         return (one.error_variance * one.serves).sum(-2)
 
-    F = net.time_basis(length)[..., cells, :, :_MOST_FUNCTIONS, :]
+    F = net.time_basis(length).index_select(-4, cells)[..., :_MOST_FUNCTIONS, :]
     means, variances = [estimate.served_channels], [own_error(estimate)]
     if net.doppler is not None:
         unseen, others = estimate.predicted(math.inf), F.shape[-2] - 1
@@ -160,6 +160,10 @@ def _prior(estimate: ChannelEstimate, tau: Tensor, length: int) -> tuple[Tensor,
     middle, foreign = estimate.predicted((length + 1) / 2), tau.unsqueeze(-3) * estimate.serves.logical_not()
     identity = torch.eye(net.num_antennas, device=net.device)
     return F, mean.flatten(-2), spread.flatten(-2), middle.outer_sum(foreign) + middle.error_sum(foreign) + identity
+
+
+def _cells(estimate: ChannelEstimate) -> Tensor:
+    return torch.tensor(estimate.stations, device="cpu").to(estimate.network.device)
 
 
 def _soft_symbols(symbols: Symbols, noise: Tensor, levels: Tensor) -> tuple[Symbols, Tensor]:
