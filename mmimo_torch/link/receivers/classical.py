@@ -1,4 +1,4 @@
-"""The classical data-aided receiver. Its algorithm uses only public layers, so it is a model for one of your own."""
+"""The classical data-aided receiver, which is also a model for one of your own."""
 
 import math
 
@@ -11,10 +11,10 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.tensors import safe_sqrt, squared
 from mmimo_torch.link.estimation import ChannelEstimate, posterior_of
-from mmimo_torch.link.modulation import axis_labels, axis_scores, check_bits_per_symbol
+from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.silence import ordinary
-from mmimo_torch.link.receivers.soft import NOISIEST, SIGNAL_ADVICE, linear_where_faint
+from mmimo_torch.link.receivers.soft import NOISIEST, SIGNAL_ADVICE, linear_where_faint, soft_symbols
 from mmimo_torch.network.views import require_cells
 
 _TEMPER = 0.95  # Decisions a little bolder than their noise converge in fewer rounds.
@@ -80,7 +80,7 @@ class DataAidedReceiver(nn.Module):
         prior = spread.unsqueeze(-1) * spread.unsqueeze(-2)
 
         for temper, trust, weight, report in self.constants.to(net.device, net.dtype).exp():
-            x, v = _soft_symbols(symbols, _TEMPER * temper * noise, levels)
+            x, v = soft_symbols(symbols, _TEMPER * temper * noise, levels)
             Z = (F * x.unsqueeze(-2)).flatten(-3, -2)
             V = _block_diagonal((F * v.unsqueeze(-2)) @ F.mT).to(Z.dtype)  # The covariance of Z, summed over time
 
@@ -130,7 +130,7 @@ def _filtered(E: Tensor, H: Tensor, inverse: Tensor, F: Tensor, v: Tensor, movin
 def _measured(symbols: Symbols, noise: Tensor, levels: Tensor) -> Tensor:
     """The noise, times the factor for each user that best explains its symbols."""
     for _ in range(3):
-        x, v = _soft_symbols(symbols, noise, levels)
+        x, v = soft_symbols(symbols, noise, levels)
         noise = (noise * ((squared(symbols - x) + v) / noise).mean(-1, keepdim=True)).clamp(1e-9, NOISIEST)
     return noise
 
@@ -164,13 +164,6 @@ def _prior(estimate: ChannelEstimate, tau: Tensor, length: int) -> tuple[Tensor,
 
 def _cells(estimate: ChannelEstimate) -> Tensor:
     return torch.tensor(estimate.stations, device="cpu").to(estimate.network.device)
-
-
-def _soft_symbols(symbols: Symbols, noise: Tensor, levels: Tensor) -> tuple[Symbols, Tensor]:
-    """E[x | symbol] and var[x | symbol]. The real and the imaginary part are each one of the levels."""
-    chances = axis_scores(symbols, noise, levels).softmax(0)
-    mean, square = torch.tensordot(torch.stack([levels, levels.square()]), chances, dims=1)
-    return torch.view_as_complex(mean), (square - mean.square()).sum(-1).clamp_min(0)
 
 
 def _block_diagonal(blocks: Tensor) -> Tensor:

@@ -17,11 +17,18 @@ _SPAN = 2.5
 SIGNAL_ADVICE = "Check the units of the payload signal and of the powers."
 
 
-def soft_decisions(symbols: Symbols, noise: Tensor, levels: Tensor) -> tuple[Symbols, Tensor]:
-    """X = E[x | symbol], and v = var[x | symbol] as a mean over the block."""
-    chances = axis_scores(symbols, noise.unsqueeze(-1), levels).softmax(0)
+def soft_symbols(symbols: Symbols, noise: Tensor, levels: Tensor) -> tuple[Symbols, Tensor]:
+    """E[x | symbol] and var[x | symbol]. The real and the imaginary part are each one of the levels."""
+    chances = axis_scores(symbols, noise, levels).softmax(0)
     mean, square = torch.tensordot(torch.stack([levels, levels.square()]), chances, dims=1)
-    return torch.view_as_complex(mean), 2 * (square - mean.square()).flatten(-2).mean(-1).clamp_min(0)
+    real, imaginary = (square - mean.square()).unbind(-1)
+    return torch.view_as_complex(mean), (real + imaginary).clamp_min(0)
+
+
+def soft_decisions(symbols: Symbols, noise: Tensor, levels: Tensor) -> tuple[Symbols, Tensor]:
+    """`soft_symbols` for one noise in a block, with the variance as a mean over the block."""
+    decisions, variance = soft_symbols(symbols, noise.unsqueeze(-1), levels)
+    return decisions, variance.mean(-1)
 
 
 def bounded(output: Tensor) -> Sequence[Tensor]:
