@@ -233,9 +233,14 @@ def pair(p: PerUser, tau: PerUser) -> Tensor:
     return torch.stack(torch.broadcast_tensors(p, tau), dim=-3)
 
 
+def payload_rows(powers: Tensor) -> Tensor:
+    """All that follows p, as [..., rows, L, K]: one row of τ or ρ, or one for each base station if links have a ρ."""
+    return powers.narrow(-3, 1, powers.shape[-3] - 1)
+
+
 def by_user(powers: Tensor) -> tuple[PerUser, PerUser]:
-    """p and τ of a pair. Where a downlink has a power for each link, those follow p, and τ is each user's sum."""
-    return powers.select(-3, 0), powers.narrow(-3, 1, powers.shape[-3] - 1).sum(-3)
+    """p and τ of a pair. Where a downlink has a power for each link, τ is each user's sum."""
+    return powers.select(-3, 0), payload_rows(powers).sum(-3)
 
 
 def rounded_down(power: Tensor, dtype: torch.dtype) -> Tensor:

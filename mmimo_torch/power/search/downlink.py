@@ -21,7 +21,7 @@ from mmimo_torch.link.combiners.combiner import is_distributed, our_name
 from mmimo_torch.link.estimation import MMSEEstimator
 from mmimo_torch.network.network import Network, to_bits
 from mmimo_torch.network.views import in_float32, is_cell_free, is_iid, require_still, with_pilots
-from mmimo_torch.power.budget import Budget, Limits
+from mmimo_torch.power.budget import Budget, payload_rows
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.phases import Baselines, Plan, own_layers
@@ -84,7 +84,7 @@ class FixedPrecoders(SE):
 
 def rho_of(layer: Rate, powers: Tensor) -> Tensor:
     """In the shape that this `DownlinkSE` takes."""
-    return powers.narrow(-3, 1, powers.shape[-3] - 1) if cast(DownlinkSE, layer)._by_link() else powers.select(-3, 1)
+    return payload_rows(powers) if cast(DownlinkSE, layer)._by_link() else powers.select(-3, 1)
 
 
 class DownlinkPlan(Plan):
@@ -118,7 +118,7 @@ class DownlinkPlan(Plan):
         self.equivalent = self.training
         if not self.training.is_formula:
             self.cost, self.skips_equivalent = "sampled", True
-        self.baselines = self.limits(self.gains[:1], Budget(), torch.zeros(1, device="cpu").long()).rules
+        self.baselines = (LinkLimits if self.by_link else PooledLimits if is_cell_free(net) else CellLimits).rules
 
     def limits(self, net: Network, budget: Budget, rows: Tensor) -> StationLimits:
         held = self.problem.held_power or self.kind.usual_power
@@ -126,8 +126,7 @@ class DownlinkPlan(Plan):
             return LinkLimits(net, budget, held, self.training._width)
         if not is_cell_free(net):
             return CellLimits(net, budget, held)
-        p = Limits(net, budget, "payload", held).held
-        return PooledLimits(net, budget, held, lambda: self.scoring.moments(rows, net, p)[1])
+        return PooledLimits(net, budget, held, lambda p: self.scoring.moments(rows, net, p)[1])
 
     def apart(self, powers: Tensor) -> tuple[Tensor, Tensor]:
         return powers.select(-3, 0), rho_of(self.training.layer, powers)
@@ -158,7 +157,7 @@ class DownlinkPlan(Plan):
         if self.cost != "formula" or self.by_link:
             return variables
         limits, coupling = cast(StationLimits, drops.limits), cast(Coupling, self.training.coupling(drops))
-        rho = limits.powers(variables).narrow(-3, 1, 1)
+        rho = payload_rows(limits.powers(variables))
         for step in range(3000):
             wanted = safe_divide(coupling.interference(rho.squeeze(-3)), coupling.gains).reshape(rho.shape)
             rho, before = limits.fitted(wanted * drops.net.active.unsqueeze(-3)), rho

@@ -6,7 +6,7 @@ Powers are [..., 2, L, K], with the uplink's pilot power first and ρ second. Wh
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import product
 from typing import cast
 
@@ -23,7 +23,7 @@ from mmimo_torch.efficiency.station_power import Shares
 from mmimo_torch.network.clusters import Listing
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
-from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, refuse_excess
+from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, payload_rows, refuse_excess
 
 _CENTRE = -10.0  # Of the parts, which only matter relative to one another.
 _ERRORS = 3.0  # Standard errors between a sampled power and its limit.
@@ -114,15 +114,15 @@ class LocalLimits(StationLimits):
 
     def powers(self, variables: Tensor) -> Tensor:
         spent, parts = variables.unflatten(-1, (self.net.num_stations, -1)).tensor_split([1], -1)
-        return self.joined(self.spending(self._parts_of(parts), spent.exp()))
+        return self.joined(self.spending(parts.exp(), spent.exp()))
 
     def variables(self, powers: Tensor) -> Tensor:
-        rho = self.by_station(powers.narrow(-3, 1, powers.shape[-3] - 1))
+        rho = self.by_station(payload_rows(powers))
         spent, parts = (
             rho.sum(-1, keepdim=True) / self.total.unsqueeze(-1),
             safe_divide(rho, rho.amax(-1, keepdim=True)),
         )
-        return torch.cat([spent.log(), self._variables_of(parts)], -1).clamp(LOWEST, 0).flatten(-2)
+        return torch.cat([spent.log(), parts.log() + _CENTRE], -1).clamp(LOWEST, 0).flatten(-2)
 
     def spending(self, parts: Tensor, share: Tensor | float = 1.0) -> Tensor:
         """The ρ at which each base station spends this share of its limit, in proportion to the parts [..., A, S]."""
@@ -132,12 +132,6 @@ class LocalLimits(StationLimits):
     def fractional_rules(self) -> Tensor:
         """ρ ∝ d^(−α) at each base station."""
         return self.spending(self._gains ** -self._exponents().squeeze(-1))
-
-    def _parts_of(self, variables: Tensor) -> Tensor:
-        return variables.exp()
-
-    def _variables_of(self, parts: Tensor) -> Tensor:
-        return parts.log() + _CENTRE
 
     @cached_property
     def _served(self) -> Tensor:
@@ -198,16 +192,17 @@ class LinkLimits(LocalLimits):
 
 
 class PooledLimits(StationLimits):
-    """For centralised precoders, of which each base station sends a share. Those are sampled only when needed.
+    """For centralised precoders, of which each base station sends a share.
 
-    The variables are those of one base station of `LocalLimits`, whose load is the largest of all.
+    `shares` samples those for the uplink's power, and is called only when they are needed. The variables are those of
+    one base station of `LocalLimits`, whose load is the largest of all.
     """
 
     rules = ("equal power", "the book's rule", "fractional, best exponent")
 
-    def __init__(self, net: Network, budget: Budget, held_power: str, shares: Callable[[], Shares]) -> None:
+    def __init__(self, net: Network, budget: Budget, held_power: str, shares: Callable[[Tensor], Shares]) -> None:
         super().__init__(net, budget, held_power)
-        self.shares = cache(shares)
+        self.shares = cache(partial(shares, self.held))
 
     def spent(self, rho: Tensor) -> Tensor:
         return self.shares().spent(rho.squeeze(-3), _ERRORS)
@@ -234,7 +229,7 @@ class PooledLimits(StationLimits):
         return self.joined(parts * spent / self._largest_load(parts))
 
     def variables(self, powers: Tensor) -> Tensor:
-        rho = powers.narrow(-3, 1, 1)
+        rho = payload_rows(powers)
         parts = safe_divide(rho, rho.amax(-1, keepdim=True)).log() + _CENTRE
         return torch.cat([self._largest_load(rho).log(), parts], -1).clamp(LOWEST, 0).flatten(-3)
 
