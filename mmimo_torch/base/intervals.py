@@ -1,6 +1,7 @@
 """Confidence intervals over independent samples."""
 
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,16 @@ class Interval(NamedTuple):
         if self.half_width is None:
             return format(self.mean, spec)
         return f"{self.mean:{spec}} ± {self.half_width:{spec.lstrip('+') if spec[-1] in 'f%' else '.2g'}}"
+
+
+def for_table(interval: Interval, spec: str) -> str:
+    """Formatted by a spec such as "+.1%", with up to three more decimals where its half-width would show as 0."""
+    if (parts := re.fullmatch(r"(\+?)\.(\d)([f%])", spec)) and interval.half_width:
+        sign, decimals, kind = parts.groups()
+        for more in range(int(decimals), int(decimals) + 4):
+            if format(interval.half_width, f".{more}{kind}").strip("0.%"):
+                return format(interval, f"{sign}.{more}{kind}")
+    return format(interval, spec)
 
 
 def mean_interval(samples: Tensor) -> Interval:

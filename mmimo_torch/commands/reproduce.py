@@ -5,6 +5,7 @@ from functools import cache
 from tqdm import tqdm
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.intervals import for_table
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.storage import write_text
 from mmimo_torch.base.text import aligned, as_latex
@@ -54,7 +55,8 @@ def main(options: Options, given: Values) -> None:
 
     rows = [["at M = 200", "M-MMSE", "S-MMSE", "gain", *["without a seam"] * study.seam, "published"]]
     for key, (ours, theirs, gain) in gains.items():
-        figures = [f"{ours:.1f}", f"{theirs:.1f}", f"{gain:.1%}", *[f"{seamless[key][2]:.1%}"] * study.seam]
+        figures = [for_table(se, ".1f") for se in (ours, theirs)]
+        figures += [for_table(one, ".1%") for one in [gain, *[seamless[key][2]] * study.seam]]
         rows.append(["β = {}, K = {}".format(*key), *figures, f"{paper.PUBLISHED[key]:.0%}"])
     write_text(run.folder / "table.tex", as_latex(rows, "Sum SE per cell in bit/s/Hz."))
     if study.seam:

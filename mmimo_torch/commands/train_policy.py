@@ -8,7 +8,7 @@ from functools import partial
 import torch
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.intervals import mean_interval
+from mmimo_torch.base.intervals import for_table, mean_interval
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.storage import write_text
 from mmimo_torch.base.text import aligned, as_latex
@@ -68,7 +68,7 @@ def main(options: Options, given: Values) -> None:
         shares, speedup = shares_of_optimum(policy, test.to(torch.float64))
     means = {name: mean_interval(share) for name, share in shares.items()}
     rows = [["share of the per-drop optimum", "mean", "worst drop"]]
-    rows += [[name, f"{means[name]:.2%}", f"{share.min():.2%}"] for name, share in shares.items()]
+    rows += [[name, for_table(means[name], ".2%"), f"{share.min():.2%}"] for name, share in shares.items()]
     say(f"\n{aligned(rows)}\n\nThe policy was {speedup:.0f} times as fast as the search with its baselines.")
     write_text(run.folder / "table.tex", as_latex(rows, ""))
     write_json(run.folder / RESULTS, {"objective": goal.objective, "share_of_optimum": means, "speedup": speedup})

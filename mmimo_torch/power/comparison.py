@@ -9,6 +9,7 @@ from torch import Tensor
 from mmimo_torch.base.intervals import (
     Interval,
     bootstrap_interval,
+    for_table,
     gain_interval,
     mean_interval,
     pooled_percentiles,
@@ -82,7 +83,7 @@ class Comparison:
 
     def latex(self) -> str:
         """The rows of means, with the gain in the objective as a last column."""
-        gains = [f"gain of {self.name}", "", *(f"{gains['objective']:+.1%}" for gains in self.gains.values())]
+        gains = [f"gain of {self.name}", "", *(for_table(gains["objective"], "+.1%") for gains in self.gains.values())]
         return as_latex([[*row, gain] for row, gain in zip(self.rows(), gains, strict=False)], self.caption())
 
     def rows(self) -> list[list[str]]:
@@ -92,7 +93,7 @@ class Comparison:
 
         def cell(label: str, key: str) -> str:
             figure = self.means[label][key]
-            return format(figure, ".3f" if 0.1 <= figure.mean < 1e4 else ".3g")
+            return for_table(figure, ".3f" if 0.1 <= figure.mean < 1e4 else ".3g")
 
         def count(met: Tensor) -> list[str]:
             return [f"{int(met.sum())} of {len(met)}"] * with_targets
@@ -101,7 +102,7 @@ class Comparison:
         rows += [[label, *(cell(label, key) for key in headings), *count(met)] for label, met in self.met.items()]
         for label, gains in self.gains.items():
             both = count(self.met[label] & self.met[self.name])
-            rows.append([f"gain over {label}", *(f"{gains[key]:+.1%}" for key in headings), *both])
+            rows.append([f"gain over {label}", *(for_table(gains[key], "+.1%") for key in headings), *both])
         return rows
 
     def caption(self) -> str:
@@ -146,6 +147,8 @@ class Comparison:
         if self.result.unmet is not None:
             return ""
         if self.name == "optimised" and (gains := self.gains.get("fixed pilots, optimised powers")):
-            return f" The pilots gave {gains['objective']:+.1%} over the fixed ones, with optimised powers on both."
-        gain = gain_interval(*(self.figures[label]["objective"] for label in ("greedy pilots", self.reference_name)))
-        return f" The pilots gave {gain:+.1%} over the fixed ones, with channel inversion on both."
+            gain, powers = gains["objective"], "optimised powers"
+        else:
+            pair = (self.figures[label]["objective"] for label in ("greedy pilots", self.reference_name))
+            gain, powers = gain_interval(*pair), "channel inversion"
+        return f" The pilots gave {for_table(gain, '+.1%')} over the fixed ones, with {powers} on both."

@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mmimo_torch.base.intervals import Interval, gain_interval
+from mmimo_torch.base.intervals import Interval, for_table, gain_interval
 from mmimo_torch.base.text import aligned
 from mmimo_torch.link.measurement import LinkReport
 from mmimo_torch.reports.figures import panels, style
@@ -23,7 +23,7 @@ class LinkCurves:
         title, spec = {"ber": ("BER", ".2%"), "rate": ("rate (bit/s/Hz)", ".3f")}[figure]
         rows = [[title, *(f"{level:g} dB" for level in self.levels)]]
         for name, reports in self.reports.items():
-            rows.append([name, *(format(getattr(reports[level], figure), spec) for level in self.levels)])
+            rows.append([name, *(for_table(getattr(reports[level], figure), spec) for level in self.levels)])
         return rows
 
     def changes(self) -> dict[str, Interval]:
@@ -35,7 +35,8 @@ class LinkCurves:
         rows = [[f"at {self.middle:g} dB", "the learned BER against it", "coded block errors"]]
         for name, reports in self.reports.items():
             blocks = reports[self.middle].bler
-            rows.append([name, f"{changes[name]:+.1%}" if name in changes else "", f"{blocks:.2%}" if blocks else ""])
+            change = for_table(changes[name], "+.1%") if name in changes else ""
+            rows.append([name, change, for_table(blocks, ".2%") if blocks else ""])
         tables = (self.rows("ber"), self.rows("rate"), [row[: 3 if blocks else 2] for row in rows])
         return "\n\n".join(
             [

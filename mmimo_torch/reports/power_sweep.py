@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mmimo_torch.base.intervals import Interval
+from mmimo_torch.base.intervals import Interval, for_table
 from mmimo_torch.base.text import aligned
 from mmimo_torch.network.views import sum_name
 from mmimo_torch.power.comparison import Comparison
@@ -47,12 +47,12 @@ class SweepReport:
         ]
         for settings, one in self.points:
             means, best = one.means[one.name], one.best_baseline()
-            gains = (f"{one.gains[label]['objective']:+.1%}" for label in (one.reference_name, *own, best))
+            gains = (for_table(one.gains[label]["objective"], "+.1%") for label in (one.reference_name, *own, best))
             rows.append(
                 [
                     *map(shown_value, settings.values()),
                     f"{means['objective']:.4g}",
-                    f"{means['sum_se_per_cell']:.3f}",
+                    for_table(means["sum_se_per_cell"], ".3f"),
                     *gains,
                     best,
                 ]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mmimo_torch.base.intervals import Interval
+from mmimo_torch.base.intervals import Interval, for_table
 from mmimo_torch.base.text import aligned
 from mmimo_torch.link.combiners.combiner import OUR_NAMES, title_of
 from mmimo_torch.power.comparison import HEADINGS
@@ -57,7 +57,7 @@ def sweep_rows(records: list[Record], axes: Sequence[str], sum_name: str) -> lis
                 *(shown_value(record[key]) for key in (*settings, "num_pilots")),
             ]
         )
-        rows[-1] += [f"{Interval(record[key], record[f'{key}_half_width']):.3f}" for key in figures]
+        rows[-1] += [for_table(Interval(record[key], record[f"{key}_half_width"]), ".3f") for key in figures]
     return rows
 
 

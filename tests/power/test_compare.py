@@ -137,3 +137,19 @@ def test_the_classical_rows_move_the_payload_alone_and_beat_their_start():
         assert (sign * start.objective <= sign * classical.objective).all()
         assert (sign * classical.objective <= sign * result.objective).all()
     close(classical.se, torch.full_like(classical.se, 0.3), 1e-3)
+
+
+def test_a_table_has_the_decimals_that_a_narrow_interval_needs():
+    net = mm.hex_network(2, 1, 16, num_drops=8, num_cells=3)
+    p = mm.channel_inversion(net)
+    result = mm.compare(net, {"a little less": (0.995 * p, 0.995 * p)})
+    gain = result.gain_over("channel inversion")
+    assert 0 < gain.half_width < 5e-4 and f"{gain:+.1%}".endswith("± 0.0%")  # A user's own format is kept.
+
+    row = next(line for line in str(result).splitlines() if line.startswith("gain over channel inversion"))
+    _, in_text, *_, energy = re.findall(r"(\S+)% ± (\S+)%", row)
+    in_latex = re.search(r"(?m)^channel inversion.*?([\d.]+)\\% \$\\pm\$ (\S+)\\%", result.to_latex()).groups()
+    for mean, half_width in (in_text, in_latex):
+        assert float(half_width) == pytest.approx(100 * gain.half_width, rel=0.5)
+        assert abs(float(mean)) == pytest.approx(-100 * gain.mean, abs=float(half_width))
+    assert energy == ("-0.5", "0.0")  # It is the same in every drop.
