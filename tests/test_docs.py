@@ -25,12 +25,16 @@ def test_the_code_of_a_page_runs_and_writes_nothing(page, tmp_path, monkeypatch)
     assert page.name != "terms.md" or names["ber"] < 0.01
 
 
-@pytest.mark.parametrize("term", ["drop", "seam", "beamspace", "channel inversion", "deterministic equivalent"])
+TERMS = ["drop", "seam", "beamspace", "channel inversion", "deterministic equivalent", "block(?! error)", "SE"]
+TERMS += ["the search", "the paper", "the textbook", "shortcut", "empty slot", "pilot reuse"]
+
+
+@pytest.mark.parametrize("term", TERMS)
 def test_a_term_is_defined_or_linked_where_a_page_first_uses_it(term):
     for page in (page for page in PAGES if page.name not in ("terms.md", "CONTRIBUTING.md")):
-        text = re.sub(r"(?s)```.*?```|`[^`]*`|\n#[^\n]*|!\[[^\n]*", "", page.read_text("utf-8")).lower()
-        if first := re.search(rf"(?<![#-])\b{term}s?\b", text):
-            marked = re.compile(r"[^][]*\]\(|\*\*| is a formula").match(text, first.end())
+        text = re.sub(r"(?s)```.*?```|`[^`]*`|(?:^|\n)#[^\n]*|!\[[^\n]*", "", page.read_text("utf-8")).lower()
+        if first := re.search(rf"(?<![#-])\b{term.lower()}s?\b", text):
+            marked = re.compile(r"[^][]*\]\(|\*\*|\)| is a formula").match(text, first.end())
             assert marked, (page.name, text[first.start() - 40 : first.end() + 40])
 
 
