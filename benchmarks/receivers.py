@@ -11,6 +11,7 @@ from typing import Any
 
 import lightning
 import torch
+from scipy.stats import t as student
 
 import mmimo_torch as mm
 from benchmarks.tables import aligned
@@ -58,7 +59,7 @@ def main(name: str, steps: str | None = None, low: str = "-15", high: str = "25"
         ours, linear = (mm.LinkSimulator(one, **test).evaluate(net, p, p, blocks) for one in (receiver, None))
         ratio, gain = ours.ber.mean / linear.ber.mean, ours.samples["rate"] - linear.samples["rate"]
         spread = (ours.samples["ber"] - ratio * linear.samples["ber"]) / linear.ber.mean
-        widths = [2.36 * x.std() / len(x) ** 0.5 for x in (spread, gain)]  # Student's factor for 8 drops
+        widths = [student.ppf(0.975, len(x) - 1) * x.std() / len(x) ** 0.5 for x in (spread, gain)]
         rows.append(
             [
                 str(level),
