@@ -65,6 +65,7 @@ def test_beamspace_builds_no_matrix_for_a_link():
     assert torch.autograd.grad(mm.DeterministicSE("mf", beamspace=True)(net, p, p).sum(), p)[0].isfinite().all()
 
 
+@pytest.mark.slow
 def test_the_pilot_search_pairs_users_whose_angles_differ():
     angles = torch.tensor([-1.0, -0.95, 0.0, 0.05, 0.9, 0.95] * 2).double().reshape(1, 1, 12)
     net = mm.Network(

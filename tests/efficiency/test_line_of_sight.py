@@ -135,6 +135,7 @@ def test_the_mean_of_samples_is_fitted_or_said_to_be_missing():
 
 
 @pytest.mark.parametrize("options", [{}, {"direction": "downlink"}, {"pilot_allocation": "optimize"}])
+@pytest.mark.slow
 def test_the_search_is_scored_with_the_line_of_sight(options):
     net = mm.hex_network(2, 1, 6, num_cells=3, k_factor=5.0)
     result = mm.optimize_power(net, max_iterations=60, **options)

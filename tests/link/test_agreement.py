@@ -145,6 +145,7 @@ def test_a_receiver_knows_its_training_range(tmp_path):
         (3300, 4, 0.3),
     ],
 )
+@pytest.mark.slow
 def test_a_code_decodes_without_noise_or_is_refused_in_our_words(symbols, bits, rate):
     pytest.importorskip("sionna")
     net = mm.Network(torch.ones(1, 1, 2), torch.tensor([[0, 1]]), 2, 16, symbols)

@@ -50,6 +50,7 @@ def test_conversions_copies_and_modes_keep_the_result():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("which", ["receiver", "deterministic", "exact", "monte-carlo"])
+@pytest.mark.slow
 def test_compiled_layers_give_the_eager_result(which):
     net, p, tau = small()
     signal = observed(net, p, 2)[1]

@@ -98,6 +98,7 @@ def test_the_isotonic_fit_is_scipys():
     close(_isotonic(values), np.stack([isotonic_regression(row).x for row in values.numpy()]))
 
 
+@pytest.mark.slow
 def test_a_38901_drop_is_the_standards_and_its_rays_turn(monkeypatch):
     models = pytest.importorskip("sionna.phy.channel.tr38901")
     seen, set_topology = [], models.UMa.set_topology

@@ -38,6 +38,7 @@ def one_pilot(net):
         (FREE, lambda net: 0.01, {"direction": "downlink", "combiner": "lp-mmse", **FEW}),
     ],
 )
+@pytest.mark.slow
 def test_compare_gives_the_numbers_of_the_search_without_a_step_of_it(net, rule, options, monkeypatch):
     searched = mm.optimize_power(net, baselines={"mine": rule}, **options)
     both = mm.compare(net, {"mine": rule}, search=True, **options)

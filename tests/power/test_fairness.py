@@ -47,6 +47,7 @@ def test_tuned_rules_are_polished_on_the_se_that_the_search_ends_on():
 
 
 @pytest.mark.filterwarnings("ignore:The targets")
+@pytest.mark.slow
 def test_drops_that_miss_their_targets_enter_no_gain():
     net = mm.hex_network(2, 1, 16, 3, num_cells=3)
     targets = torch.tensor([0.5, 9, 0.5]).double()[:, None, None].expand(3, 3, 2)
@@ -58,6 +59,7 @@ def test_drops_that_miss_their_targets_enter_no_gain():
     assert mixed.rows()[1][-1] == "2 of 3"
 
 
+@pytest.mark.slow
 def test_strict_makes_an_error_of_unmet_targets_and_keeps_the_files(tmp_path, capsys):
     job = ["power-opt", *SMALL, "--num_drops", 2, "--objective", "min-energy", "--target_se", 9]
     assert mmimo(*job, "--out", tmp_path / "a") == 0 and mmimo(*job, "--strict", "--out", tmp_path / "b") == 2
@@ -68,6 +70,7 @@ def test_strict_makes_an_error_of_unmet_targets_and_keeps_the_files(tmp_path, ca
         mm.optimize_power(small()[0], max_iterations=1, strict=True)
 
 
+@pytest.mark.slow
 def test_the_gain_of_the_pilots_is_like_against_like():
     result = mm.optimize_power(mm.hex_network(3, 1, 16, num_cells=3), pilot_allocation="optimize")
     gain = result.objective / result.baselines["fixed pilots, optimised powers"].objective - 1
