@@ -16,7 +16,7 @@ from mmimo_torch.network.cell_free import cell_free_network
 from mmimo_torch.network.layouts import cells_without_seam, has_seam, hex_network, square_network
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.tr38901 import tr38901_network
-from mmimo_torch.network.views import is_cell_free
+from mmimo_torch.network.views import has_mean, is_cell_free
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _LAYOUTS: dict[str, Any] = {"hex": hex_network, "square": square_network, "cell-free": cell_free_network}
@@ -213,6 +213,6 @@ def describe(net: Network) -> str:
     return (
         f"{drops:,} drop{'s' * (drops != 1)} of {stations} and {int(net.active.sum()) / drops:.6g} users, "
         f"M = {net.num_antennas}, B = {net.num_pilots}, S = {net.coherence_symbols}, "
-        f"{fading_of(net).name} fading{' with a line of sight' * (net.line_of_sight is not None)}"
+        f"{fading_of(net).name} fading{' with a line of sight' * has_mean(net)}"
         + ("" if net.doppler is None else f", a Doppler of up to {net.doppler.max():.3g}")
     )

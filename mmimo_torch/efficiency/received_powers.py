@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mmimo_torch.base.tensors import group_sum, safe_sqrt, sum_of_others, take
 from mmimo_torch.network.links import Links
+from mmimo_torch.network.mobility import aged_variance
 from mmimo_torch.network.network import Network
 
 
@@ -47,11 +48,12 @@ def pilot_variances(links: Links, pilot_power: Tensor) -> Variances:
 
 def payload_variances(links: Links, pilot_power: Tensor) -> Variances:
     """The same at the instant that the network stands for. Ageing turns φ into ρ²·φ."""
-    variances, rho = pilot_variances(links, pilot_power), links.net._ageing
+    variances, rho = pilot_variances(links, pilot_power), links.ageing
     if rho is None:
         return variances
-    kept = rho.square().flatten(-2).unsqueeze(-2)
-    return replace(variances, known=kept * variances.known, unknown=variances.unknown + (1 - kept) * variances.known)
+    return replace(
+        variances, known=aged_variance(rho, variances.known, 0), unknown=aged_variance(rho, variances.unknown, 1)
+    )
 
 
 @dataclass(frozen=True)

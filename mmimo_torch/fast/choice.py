@@ -34,7 +34,7 @@ from mmimo_torch.link.signals import PilotBook
 from mmimo_torch.link.sinr import model_sinr
 from mmimo_torch.network.fading import Correlated, Toeplitz, Uncorrelated
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.views import has_iid_cells, is_cell_free, is_iid
+from mmimo_torch.network.views import has_iid_cells, has_mean, is_cell_free, is_iid
 
 
 def _known_law(net: Network) -> bool:
@@ -50,7 +50,7 @@ def _papers_model(book: PilotBook, net: Network) -> bool:
 
 
 def _correlated_cells(book: PilotBook, net: Network) -> bool:
-    rayleigh = net.line_of_sight is None and net.doppler is None and net._ageing is None
+    rayleigh = not has_mean(net) and net.doppler is None and net._ageing is None
     return _estimable(book, net) and rayleigh and not fading_of(net).white and not is_cell_free(net)
 
 

@@ -9,13 +9,14 @@ from mmimo_torch.fast.shifted import ShiftedMMSE
 from mmimo_torch.link.estimation import ChannelEstimate, PilotEstimator
 from mmimo_torch.link.signals import PilotBook
 from mmimo_torch.network.links import Links
+from mmimo_torch.network.views import has_mean
 
 
 def mmse_statistics(
     links: Links, pilot_power: Tensor, book: PilotBook, ageing: Tensor | None = None
 ) -> OrthogonalMMSE | SequenceMMSE | CorrelatedMMSE | ShiftedMMSE:
     """Each can `whiten` the pilot signal and `estimate` from that. It is then CN(0, I), so it can also be drawn."""
-    if links.net.line_of_sight is not None or ageing is not None:
+    if has_mean(links.net) or ageing is not None:
         return ShiftedMMSE(links, pilot_power, book, ageing)
     if book.is_orthogonal(links.net):
         return (OrthogonalMMSE if links.fading.white else CorrelatedMMSE)(links, pilot_power, book)

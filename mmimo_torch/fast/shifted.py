@@ -19,6 +19,7 @@ from mmimo_torch.fast.iid_mmse import OrthogonalMMSE
 from mmimo_torch.link.estimation import received_pilots
 from mmimo_torch.link.signals import PilotBook
 from mmimo_torch.network.links import Links
+from mmimo_torch.network.mobility import aged_value, aged_variance
 
 
 class ShiftedMMSE(Errors):
@@ -28,10 +29,9 @@ class ShiftedMMSE(Errors):
         self.white, self.book, self.pilot_power = links.fading.white, book, pilot_power
         self.inner = inner = (OrthogonalMMSE if self.white else CorrelatedMMSE)(links.without_mean(), pilot_power, book)
         self.ageing, self.mean = ageing, links.mean()
-        self.rho = 1.0 if ageing is None else ageing.flatten(-2).unsqueeze(-2)
+        self.rho = links.gains.new_ones(()) if ageing is None else ageing.flatten(-2).unsqueeze(-2)
         self.size = torch.where(links.gains > 0, links.gains, links.net.noise_power).detach()
-        kept, variances = self.rho**2, inner.variances
-        unknown = (kept * variances.unknown + (1 - kept)) * links.scattered / self.size
+        unknown = aged_variance(self.rho, inner.variances.unknown, 1) * links.scattered / self.size
         super().__init__(links, Variances.apart(self.size, torch.ones_like(unknown), unknown))
 
     def whiten(self, signal: Samples) -> Tensor:
@@ -42,7 +42,7 @@ class ShiftedMMSE(Errors):
     def estimate(self, white: Tensor) -> DirectionalEstimate:
         scattered, variances = self.inner.estimate(white), self.inner.variances
         directions = scattered._directions if variances.distinct else columns(white, variances.direction)
-        directions = directions * (variances.amplitudes() * self.size.rsqrt() * self.rho).unsqueeze(-2)
+        directions = directions * aged_value(self.rho, variances.amplitudes() * self.size.rsqrt()).unsqueeze(-2)
         if self.mean is not None:
             directions = directions + (self.mean * self.size.rsqrt().unsqueeze(-1)).mT
         return DirectionalEstimate(directions, self, partial(self._pilot_signals, scattered))
@@ -72,13 +72,13 @@ class ShiftedMMSE(Errors):
         return other
 
     def variance(self) -> Tensor:
-        return self.rho**2 * self.inner.variance() + (1 - self.rho**2) * self.links.scattered
+        return aged_variance(self.rho, self.inner.variance(), self.links.scattered)
 
     def covariance(self) -> Tensor:
         if self.white or self.ageing is None:
             return super().covariance() if self.white else self.inner.covariance()
-        kept = as_matrix(self.ageing.square().flatten(-2).unsqueeze(-2))
-        return kept * self.inner.covariance() + (1 - kept) * as_matrix(self.links.scattered) * self.links.correlation()
+        prior = as_matrix(self.links.scattered) * self.links.correlation()
+        return aged_variance(as_matrix(self.rho), self.inner.covariance(), prior)
 
     def noise_root(self, payload_power: Tensor) -> Tensor | None:
         return None if self.white else self._with_lost(self.inner.noise_root, payload_power, None)

@@ -17,8 +17,10 @@ from mmimo_torch.base.random import RandomStream, as_integer, cpu_generator, rec
 from mmimo_torch.base.shapes import Channel, Seed
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared
 from mmimo_torch.network.links import Links, Stations
-from mmimo_torch.network.network import Network, check_network, fading_of
+from mmimo_torch.network.mobility import aged_value
+from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.plausibility import warn_of_degrees
+from mmimo_torch.network.views import has_mean
 
 
 class RayleighChannel(nn.Module):
@@ -31,7 +33,7 @@ class RayleighChannel(nn.Module):
         `stations` lists the J base stations that listen; all L by default.
         """
         check_network(net)
-        if net.line_of_sight is not None or fading_of(net).mean() is not None:
+        if has_mean(net):
             raise ValueError(
                 "This network has a line of sight or another mean, and RayleighChannel draws none. Use RicianChannel()."
             )
@@ -62,11 +64,11 @@ def fresh_fading(links: Links, batch: torch.Size, seed: int, number: int) -> Cha
 
 def aged_channel(channel: Channel, links: Links, seed: int) -> Channel:
     """h̄ + ρ·(h − h̄) + √(1 − ρ²)·fresh fading, at the instant that the links' network stands for."""
-    if links.net._ageing is None:
+    if links.ageing is None:
         return channel
-    rho, mean = links.net._ageing.unsqueeze(-3).unsqueeze(-1), links.mean()
-    aged = rho * channel + safe_sqrt(1 - rho.square()) * fresh_fading(links, channel.shape[:-4], seed, 0)
-    return aged if mean is None else aged + (1 - rho) * mean.unflatten(-2, channel.shape[-3:-1])
+    rho, fresh = links.ageing.unsqueeze(-1), fresh_fading(links, channel.shape[:-4], seed, 0).flatten(-3, -2)
+    aged = aged_value(rho, channel.flatten(-3, -2), links.mean()) + safe_sqrt(1 - rho.square()) * fresh
+    return aged.unflatten(-2, channel.shape[-3:-1])
 
 
 class RicianChannel(nn.Module):

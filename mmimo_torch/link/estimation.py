@@ -18,6 +18,7 @@ from mmimo_torch.base.tensors import as_matrix, compactly, group_sum, moved_like
 from mmimo_torch.link.channel import check_channel
 from mmimo_torch.link.signals import PilotBook, as_pilot_book
 from mmimo_torch.network.links import Links, Stations, check_power
+from mmimo_torch.network.mobility import aged_value, aged_variance
 from mmimo_torch.network.network import Network, check_network, mapped
 from mmimo_torch.network.views import at_instant
 
@@ -284,19 +285,19 @@ class ChannelEstimate:
 
 def aged(estimate: ChannelEstimate, instant: Network) -> ChannelEstimate:
     """The estimate at the instant that a view of its network stands for."""
-    if instant._ageing is None:
+    if (rho := Links(instant).ageing) is None:
         return estimate
-    links, errors, rho = estimate._links, estimate._errors_of_links(), instant._ageing.flatten(-2).unsqueeze(-2)
-    mean, channels, lost = links.mean(), estimate.channels.flatten(-3, -2), (1 - rho.square()) * links.scattered
-    channels = channels * rho.unsqueeze(-1) + (0 if mean is None else mean * (1 - rho).unsqueeze(-1))
+    links, errors, size = estimate._links, estimate._errors_of_links(), instant.num_antennas
+    channels = aged_value(rho.unsqueeze(-1), estimate.channels.flatten(-3, -2), links.mean())
     if links.fading.white and not errors.is_complex():
-        errors = rho.square() * errors + lost
+        errors = aged_variance(rho, errors, links.scattered)
     else:
-        errors = errors if errors.is_complex() else times_identity(errors, links.net.num_antennas)
-        shape = (
-            times_identity(torch.ones_like(lost), links.net.num_antennas) if links.fading.white else links.correlation()
+        prior = (
+            times_identity(links.scattered, size)
+            if links.fading.white
+            else as_matrix(links.scattered) * links.correlation()
         )
-        errors = as_matrix(rho.square()) * errors + as_matrix(lost) * shape
+        errors = aged_variance(as_matrix(rho), errors if errors.is_complex() else times_identity(errors, size), prior)
     other = estimate._with(estimate.network._with(doppler=None), channels, errors)
     if estimate._posterior is not None:
         other._posterior = lambda: aged(posterior_of(estimate), instant)

@@ -39,6 +39,10 @@ class Fading:
         """[..., M] for each link, or None if it is 0."""
         return None
 
+    @property
+    def has_mean(self) -> bool:
+        return self.mean() is not None
+
     def covariance(self) -> Tensor:
         """R [..., M, M] for each link, complex."""
         raise NotImplementedError(f"{type(self).__name__} needs a method covariance.")

@@ -111,7 +111,7 @@ def checked_line_of_sight(given: Any, gains: Tensor, num_antennas: int, fading: 
             "line_of_sight must be finite with ‖m‖² ≤ M, since it leaves out the gain. Build it with "
             "line_of_sight(angles, num_antennas, k_factor), or divide a mean channel by the root of its gain."
         )
-    if fading.mean() is not None:
+    if fading.has_mean:
         raise ValueError("The law of this network's fading has a mean of its own. Leave out line_of_sight.")
     return _unless_zero(mean)
 

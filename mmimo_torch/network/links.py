@@ -82,6 +82,11 @@ class Links:
         """The law of these links, for a gain of 1."""
         return fading_of(self.net).of_links(self.net.gains.shape[-3:]).map(lambda x, rank: self.select(x, -rank))
 
+    @property
+    def ageing(self) -> Tensor | None:
+        """ρ [..., 1, U]: each user's correlation with the time of the pilots, if the network is at a later instant."""
+        return None if self.net._ageing is None else self.net._ageing.flatten(-2).unsqueeze(-2)
+
     def mean(self) -> Tensor | None:
         """h̄ [..., J, U, M], or None if it is 0."""
         mean = self.fading.mean() if self._line_of_sight is None else self._line_of_sight

@@ -28,6 +28,16 @@ def time_correlation(doppler: Tensor, symbol: float) -> Tensor:
     return bessel_j0(2 * math.pi * symbol * doppler.double()).to(doppler.dtype)
 
 
+def aged_value(rho: Tensor, value: Tensor, mean: Tensor | None = None) -> Tensor:
+    """h̄ + ρ·(x − h̄): what a channel or its estimate x at the pilots says of the channel at a later symbol."""
+    return rho * value if mean is None else rho * value + (1 - rho) * mean
+
+
+def aged_variance(rho: Tensor, variance: Tensor, prior: Tensor | float) -> Tensor:
+    """ρ²·C + (1 − ρ²)·R: the error of that, for the error C at the pilots and the fading's own covariance R."""
+    return rho.square() * variance + (1 - rho.square()) * prior
+
+
 def phase_turned(doppler: Tensor, symbols: int) -> float:
     """2π·ν·n of the fastest user, which says how much the fading changes in this many symbols."""
     return (

@@ -63,13 +63,18 @@ def detached(net: Network) -> Network:
     return mapped(net, free, **positions)
 
 
+def has_mean(net: Network) -> bool:
+    """Whether the channels have a mean: a line of sight, or that of a law of the user's. Guards ask this alone."""
+    return net.line_of_sight is not None or net._fading.has_mean
+
+
 def is_iid(net: Network) -> bool:
     """Rayleigh fading without correlation."""
-    return net._fading.white and net.line_of_sight is None
+    return net._fading.white and not has_mean(net)
 
 
 def require_rayleigh(net: Network, what: str, alternative: str) -> None:
-    if net.line_of_sight is not None:
+    if has_mean(net):
         raise ValueError(
             f"{what} holds only for Rayleigh fading, and this network has a line of sight. Use {alternative}."
         )

@@ -18,7 +18,7 @@ from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.links import check_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import is_cell_free
+from mmimo_torch.network.views import has_mean, is_cell_free
 from mmimo_torch.power.budget import Budget, pair
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import CustomObjective, Objective, OwnObjective
@@ -94,7 +94,7 @@ class PolicyTraining(Learner):
     def _rates(self, net: Network, seed: int) -> tuple[Tensor, Sequence[Tensor]]:
         (layer,), powers = self._given, self(net)
         if layer is None:
-            sampled = is_cell_free(net) or net.line_of_sight is not None
+            sampled = is_cell_free(net) or has_mean(net)
             layer = FirstOrderMonteCarloSE(self._combiner, 8) if sampled else equivalent_of(self._combiner)
         elif isinstance(layer, nn.Module):
             layer.to(net.device)

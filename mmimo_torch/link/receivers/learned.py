@@ -24,7 +24,7 @@ from mmimo_torch.link.receivers.silence import ordinary
 from mmimo_torch.link.receivers.soft import NOISIEST, SILENT, clearness, linear_where_faint
 from mmimo_torch.network.links import snr_range_db
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import require_cells
+from mmimo_torch.network.views import has_mean, require_cells
 
 
 class LearnedReceiver(nn.Module):
@@ -101,8 +101,8 @@ class LearnedReceiver(nn.Module):
         return linear_where_faint(aided, (symbols, noise), snr)
 
     def _warn_of_unseen_channels(self, net: Network) -> None:
-        present = {"line of sight": net.line_of_sight, "Doppler": net.doppler}
-        for name in (name for name, value in present.items() if value is not None and name not in self._seen):
+        present = {"line of sight": has_mean(net), "Doppler": net.doppler is not None}
+        for name in (name for name, holds in present.items() if holds and name not in self._seen):
             if self._in_training:
                 self._seen.append(name)
             else:

@@ -24,7 +24,7 @@ from mmimo_torch.link.combiners.combiner import is_distributed, our_name
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.fading import is_linear_array
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.views import in_beamspace, in_float32, is_iid, require_iid, without_correlation
+from mmimo_torch.network.views import has_mean, in_beamspace, in_float32, is_iid, require_iid, without_correlation
 from mmimo_torch.power.budget import Budget, Limits
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.baselines import BASELINES, uplink_baselines
@@ -100,7 +100,7 @@ class UplinkPlan(Plan):
         self.scoring = SE(scoring_layer(problem, net), net if problem.score_on else working, not problem.score_on)
         self.skips_equivalent, self.equivalent_fits = (
             method in ("exact", "monte-carlo"),
-            simple or works_under_correlation(kind) and net.line_of_sight is None,
+            simple or works_under_correlation(kind) and not has_mean(net),
         )
         if method == "exact" or method == "deterministic" and not self.equivalent_fits:
             require_iid(net, f"train_on={method!r}", '"monte-carlo"')
@@ -176,7 +176,7 @@ def polishing_pays(problem: Problem, net: Network) -> bool:
     """
     on_means = problem.objective in ("proportional-fair", "sum") and problem.combiner == "m-mmse"
     unasked = problem.training_blocks is None and net.num_antennas >= _LONG_ARRAY
-    return not (on_means and unasked and net.line_of_sight is None and is_linear_array(fading_of(net)))
+    return not (on_means and unasked and not has_mean(net) and is_linear_array(fading_of(net)))
 
 
 def equivalent_of(combiner: Any) -> Rate:
