@@ -11,6 +11,7 @@ from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.downlink import DownlinkSE, downlink_se, duality_powers
 from mmimo_torch.efficiency.empirical import EmpiricalSE, empirical_se
 from mmimo_torch.efficiency.exact import ExactSE
+from mmimo_torch.efficiency.moments import Moments
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.efficiency.theorems import ResolventEquivalent, SquaredResolventEquivalent
 from mmimo_torch.fast import choice as _choice  # noqa: F401
@@ -64,6 +65,7 @@ __all__ = [
     "MMSEEstimator",
     "Mapper",
     "MatchedFilter",
+    "Moments",
     "MonteCarloSE",
     "MultiCellMMSE",
     "MultiCellZF",

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.tensors import squared
+from mmimo_torch.base.tensors import power_of
 
 Named: TypeAlias = dict[Any, Tensor]
 
@@ -39,7 +39,7 @@ class Sums:
 
     def variance(self, name: str) -> Tensor:
         offset = self._means(self.sums[name, "sum"])
-        return (self._means(self.sums[name, "squares"]) - _power(offset)).clamp_min(0)
+        return (self._means(self.sums[name, "squares"]) - power_of(offset)).clamp_min(0)
 
     def _means(self, sums: Tensor) -> Tensor:
         if len(sums) == 1:
@@ -70,7 +70,7 @@ def chunk_sums(
             key = (number, name, "centre")
             found[key] = centres[key] if key in centres else value.detach().mean(0, keepdim=True)
             value = value - found[key]
-            found[number, name, "squares"] = _by_group(_power(value), some, total, groups)
+            found[number, name, "squares"] = _by_group(power_of(value), some, total, groups)
         found[number, name, "sum"] = _by_group(value, some, total, groups)
     return found
 
@@ -103,7 +103,3 @@ def _by_group(values: Tensor, some: range, total: int, groups: int) -> Tensor:
 
 def _wide(values: Tensor) -> Tensor:
     return values.to(torch.promote_types(values.dtype, torch.float64))
-
-
-def _power(values: Tensor) -> Tensor:
-    return squared(values) if values.is_complex() else values.square()

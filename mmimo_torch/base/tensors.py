@@ -45,6 +45,15 @@ def squared(z: Tensor) -> Tensor:
     return torch.addcmul(z.real.square(), z.imag, z.imag)
 
 
+def power_of(x: Tensor) -> Tensor:
+    """|x|², for real or complex values."""
+    return squared(x) if x.is_complex() else x.square()
+
+
+def without_diagonal(matrix: Tensor) -> Tensor:
+    return matrix.masked_fill(torch.eye(matrix.shape[-1], dtype=torch.bool, device=matrix.device), 0)
+
+
 def scaled(z: Tensor, factor: Tensor) -> Tensor:
     """Complex rows times real factors [..., 1], without the complex product that torch would take."""
     return as_complex(as_real(z) * factor)

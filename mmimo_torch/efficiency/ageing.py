@@ -1,13 +1,15 @@
 """The SE of moving users: the mean over the payload's symbols of the SE that the aged estimates give at each."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from torch import Tensor
 
 from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import at_instant
+
+Instants: TypeAlias = Sequence[tuple[float, float]]  # Payload symbols, each with its weight
 
 
 def over_time(net: Network, work: Callable[[Network], Sequence[Tensor]]) -> list[Tensor]:
@@ -24,8 +26,13 @@ def over_time(net: Network, work: Callable[[Network], Sequence[Tensor]]) -> list
     return totals
 
 
+def instants_of(net: Network) -> Instants:
+    """Users at rest need only one."""
+    return [(0.0, 1.0)] if net.doppler is None else instants(net)
+
+
 @plain_form
-def instants(net: Network) -> Sequence[tuple[float, float]]:
+def instants(net: Network) -> Instants:
     """The times to evaluate, with their weights: every symbol of the payload."""
     length = net.coherence_symbols - net.num_pilots
     return [(symbol, 1 / length) for symbol in range(1, length + 1)]

@@ -1,28 +1,28 @@
 """The downlink SE, by default by the hardening bound. With reciprocity each combiner g is a precoder w.
 
-    SINR_u = ρ_u·|E w_uᴴh_u|² / (Σ_v ρ_v·E|w_vᴴh_u|² − ρ_u·|E w_uᴴh_u|² + σ²)
-
-Here h_u is user u's channel to the base station of v. "block" takes w = g/‖g‖, and "mean" takes w = g/√E‖g‖².
-efficiency/distributed.py has the form for base stations that precode alone.
+"block" takes w = g/‖g‖, and "mean" takes w = g/√E‖g‖². The layer fills a table of moments, and bounds.py has the bound.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.chunks import memory_bound
+from mmimo_torch.base.chunks import how_many, memory_bound
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
 from mmimo_torch.base.shortcuts import plain_form
-from mmimo_torch.base.tensors import safe_divide, safe_sqrt
-from mmimo_torch.efficiency.coupling import Coupling, Moments
-from mmimo_torch.efficiency.distributed import check_link_power, distributed_se
+from mmimo_torch.base.tensors import safe_divide
+from mmimo_torch.efficiency.ageing import Instants, over_time
+from mmimo_torch.efficiency.bounds import dual_powers, station_power
+from mmimo_torch.efficiency.distributed import distributed_se
 from mmimo_torch.efficiency.estimation_bound import estimation_bound
+from mmimo_torch.efficiency.moment_table import Form, MomentTable, Use
+from mmimo_torch.efficiency.moments import Moments, as_rows, check_downlink_power, downlink_nats, moments_of
+from mmimo_torch.efficiency.sampled_moments import moment_statistic
 from mmimo_torch.efficiency.sampling_layer import (
     Combiners,
     SampledEstimate,
@@ -31,21 +31,24 @@ from mmimo_torch.efficiency.sampling_layer import (
     jackknife_groups,
     warn_of_few_blocks,
 )
-from mmimo_torch.efficiency.sources import antennas, responses, samples
-from mmimo_torch.efficiency.station_power import Shares, share_statistic
+from mmimo_torch.efficiency.sources import antennas, samples
 from mmimo_torch.link.agreement import naming_precision
-from mmimo_torch.link.block_loop import Blocks, Source, Statistic, Tile, over_blocks
+from mmimo_torch.link.block_loop import Blocks, Powers, Source, Tile, over_blocks, uplink_powers
 from mmimo_torch.link.channel import ChannelModel
-from mmimo_torch.link.combiners.combiner import check_combiners, is_distributed, refuse_centralised
+from mmimo_torch.link.combiners.combiner import (
+    AnyCombiner,
+    check_combiners,
+    is_distributed,
+    our_name,
+    refuse_centralised,
+)
 from mmimo_torch.link.estimation import Estimator
-from mmimo_torch.network.links import Links, check_power, check_powers
+from mmimo_torch.network.links import Links, check_link_power, check_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import is_cell_free, require_still
+from mmimo_torch.network.views import is_cell_free, require_still, without_doppler
 
 DOWNLINK_BOUNDS = ("hardening", "estimation")
-_STILL = "net.replace(doppler=None), or the uplink"
 NORMALIZATIONS = ("block", "mean")
-Use: TypeAlias = Callable[[Coupling, Tile], Sequence[Tensor]]  # What is wanted of a coupling, at the last of the powers
 
 
 @guarded
@@ -75,19 +78,16 @@ def downlink_se(
         distributed: in a cell-free network, each base station normalises its part of a precoder alone.
         standard_errors: return (se, standard_error, cell_standard_error) instead.
     """
-    unit_norm = _normalization(normalization, distributed) == "block"
+    form = Form(distributed, _normalization(normalization, distributed) == "block")
     hardening = _bound(bound, distributed) == "hardening"
-    if distributed:
-        rho = check_link_power("downlink_power", downlink_power, net).squeeze(-2)
-        source, blocks, rho = _of_samples(vectors, channel, net, rho, standard_errors)
-        (found,) = distributed_se(source, 1, unit_norm, blocks, net, [rho], standard_errors)
+    rho = check_downlink_power(downlink_power, net, distributed)
+    source, blocks, rho = _of_samples(vectors, channel, net, rho, standard_errors)
+    if hardening and not distributed:
+        statistic = moment_statistic(0, form, net, partial(_se, form, standard_errors))
+        (found,) = over_blocks(source, [statistic], blocks, net, {"rho": rho})
     else:
-        source, blocks, rho = _of_samples(vectors, channel, net, _checked_rho(downlink_power, net), standard_errors)
-        if hardening:
-            statistic = on_true_channels(net, 0, unit_norm, partial(_se, standard_errors))
-            (found,) = over_blocks(source, [statistic], blocks, net, [rho])
-        else:
-            (found,) = estimation_bound(source, 1, unit_norm, blocks, net, [rho], standard_errors)
+        by_blocks = distributed_se if distributed else estimation_bound
+        (found,) = by_blocks(source, 1, form.unit_norm, blocks, net, {"rho": rho}, standard_errors)
     return SampledEstimate(*found) if standard_errors else found[0]
 
 
@@ -98,7 +98,7 @@ def duality_powers(vectors: Vectors, channel: Channel, net: Network, payload_pow
     Takes g [N, ..., L, M, K], the channel [N, ..., L, L, K, M] and τ [..., L, K].
     """
     source, blocks, tau = _of_samples(vectors, channel, net, check_power("payload_power", payload_power, net), False)
-    return over_blocks(source, [on_true_channels(net, 0, False, _dual)], blocks, net, [tau])[0][0]
+    return over_blocks(source, [moment_statistic(0, Form(), net, _dual)], blocks, net, {"tau": tau})[0][0]
 
 
 class DownlinkSE(SimulatedSE):
@@ -157,22 +157,44 @@ class DownlinkSE(SimulatedSE):
 
         A centralised precoder spreads a user's ρ over its base stations, so there this is a mean over the blocks.
         """
-        p, tau, rho = self._checked(net, pilot_power, payload_power, downlink_power)
+        powers = self._checked(net, pilot_power, payload_power, downlink_power)
         if self._by_link() or not is_cell_free(net):
-            return self._stacked([[rho.sum(-1)]] * len(self._layers))[0]
-        wanted = [share_statistic(n, self.normalization == "block", net) for n in range(len(self._layers))]
-        with self._at_work(net) as blocks:
-            found = over_blocks(antennas(net, self, self._layers), wanted, blocks, net, (p, tau))
-        return self._stacked([[Shares(*shares).spent(rho).to(net.dtype)] for shares in found])[0]
+            return self._stacked([[powers["rho"].sum(-1)]] * len(self._layers))[0]
+        with self._at_work(net) as blocks:  # The precoders are held, so their power does not change with time.
+            return self._stacked(self._tables(blocks, powers, _spent, without_doppler(net)))[0]
 
     @guarded
     def duality_powers(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """The ρ that gives each user the use-and-then-forget SINR which this layer's vectors give it in the uplink."""
         if self._by_link():
             raise ValueError('duality_powers takes centralised precoders. Use "m-mmse", "p-mmse", "p-rzf" or "mf".')
-        powers = check_powers(net, pilot_power, payload_power)
+        powers = uplink_powers(net, pilot_power, payload_power)
+        require_still(net, "duality_powers, which matches one SINR for each user,", "net.replace(doppler=None)")
         with self._at_work(net) as blocks:
-            return self._stacked(couplings(self, _dual, blocks, net, powers))[0]
+            return self._stacked(self._tables(blocks, powers, _dual, net))[0]
+
+    @guarded
+    def moments(self, net: Network, pilot_power: Power, payload_power: Power) -> Moments:
+        """The `Moments` of the precoders at p and τ, which give the hardening bound at any ρ without another draw.
+
+        For distributed precoders they take the base stations to fade independently, as they do in the model.
+        """
+        if self.bound != "hardening":
+            raise ValueError('The estimation bound needs more than two moments. Use bound="hardening".')
+        return self._moments(net, uplink_powers(net, pilot_power, payload_power))
+
+    def _moments(self, net: Network, powers: Powers, instants: Instants | None = None) -> Moments:
+        by_link, several = self._by_link(), isinstance(self.combiner, list | tuple)
+        with self._at_work(net) as blocks:
+            found = partial(self._tables, blocks, powers)
+            return moments_of(found, net, by_link, "optimal" if by_link else "none", several, instants)
+
+    def _tables(self, blocks: Blocks, powers: Powers, use: Use, net: Network) -> list[list[Tensor]]:
+        return tables(self, self._layers, use, blocks, net, powers)
+
+    @property
+    def _form(self) -> Form:
+        return Form(self._by_link(), self.normalization == "block", held=True)
 
     def _by_link(self) -> bool:
         """Whether ρ has a power for each link."""
@@ -190,54 +212,60 @@ class DownlinkSE(SimulatedSE):
         shares = safe_divide(served, served.sum(-1, keepdim=True))
         return shares * (tau.sum(-1, keepdim=True).unsqueeze(-3) / shares.sum((-3, -1), keepdim=True))
 
-    def _checked(self, net: Network, pilot_power: Power, payload_power: Power, downlink_power: Power) -> list[Tensor]:
+    def _checked(self, net: Network, pilot_power: Power, payload_power: Power, downlink_power: Power) -> Powers:
         """p, τ and ρ on the same leading axes. The ρ of the links is [..., A, U]."""
-        p, tau = check_powers(net, pilot_power, payload_power)
+        powers = uplink_powers(net, pilot_power, payload_power)
         check_combiners(self._layers, net)
-        if self._by_link():
-            rho = check_link_power("downlink_power", downlink_power, net).squeeze(-2)
-        else:
-            rho = _checked_rho(downlink_power, net)
-        batch = checks.broadcast_batch(uplink_powers=p.shape[:-2], downlink_power=rho.shape[:-2])
-        return [power.expand(*batch, -1, -1) for power in (p, tau, rho)]
+        powers["rho"] = check_downlink_power(downlink_power, net, self._by_link())
+        batch = checks.broadcast_batch(uplink_powers=powers["p"].shape[:-2], downlink_power=powers["rho"].shape[:-2])
+        return {name: power.expand(*batch, -1, -1) for name, power in powers.items()}
 
     @contextmanager
     def _at_work(self, net: Network, errors: bool = False) -> Iterator[Blocks]:
-        require_still(net, "The downlink", _STILL)
+        require_still(net, "The downlink", "net.replace(doppler=None), or the uplink")
         self._check_samples(net, self.num_blocks)
         check_combiners(self._layers, net)
         with memory_bound(self.memory_gb), naming_precision(self, net):
             yield self._blocks(jackknife_groups(self.num_blocks, errors, self.channel, Links(net)))
 
-    def _rates(self, net: Network, powers: Sequence[Tensor], errors: bool) -> list[Tensor]:
+    def _rates(self, net: Network, powers: Powers, errors: bool) -> list[Tensor]:
         with self._at_work(net, errors) as blocks:
-            if self._by_link():
-                return self._stacked(rates_of_links(self, blocks, net, powers, errors))
             if self.bound == "hardening":
-                return self._stacked(couplings(self, partial(_se, errors), blocks, net, powers))
+                rates = rates_of_links if self._by_link() else rates_of_tables
+                return over_time(net, lambda instant: self._stacked(rates(self, blocks, instant, powers, errors)))
+            require_still(net, "The estimation bound, whose users learn one gain for a block,", 'bound="hardening"')
             self._warn_of_few_blocks()
-            source, unit_norm = antennas(net, self, self._layers), self.normalization == "block"
+            source, unit_norm = antennas(net, self, self._layers), self._form.unit_norm
             return self._stacked(estimation_bound(source, len(self._layers), unit_norm, blocks, net, powers, errors))
 
 
 @plain_form
-def couplings(
-    layer: DownlinkSE, use: Use, blocks: Blocks, net: Network, powers: Sequence[Tensor]
+def tables(
+    layer: DownlinkSE, precoders: Sequence[AnyCombiner], use: Use, blocks: Blocks, net: Network, powers: Powers
 ) -> list[list[Tensor]]:
-    """What is wanted of each precoder's coupling, from a simulation at the antennas."""
+    """What is wanted of each precoder's table, from a simulation at the antennas."""
     layer._warn_of_few_blocks()
-    statistics = [on_true_channels(net, n, layer.normalization == "block", use) for n in range(len(layer._layers))]
-    return over_blocks(antennas(net, layer, layer._layers), statistics, blocks, net, powers)
+    form = layer._form
+    wanted = [moment_statistic(n, form, net, use) for n in range(len(precoders))]
+    if form.by_link:  # Each group keeps a table of its own, and these are large.
+        blocks = blocks._replace(groups=min(blocks.groups, max(8, how_many(wanted[0].width, net.gains))))
+    apart = form.by_link and all(map(our_name, precoders))
+    return over_blocks(antennas(net, layer, precoders, apart, held=True), wanted, blocks, net, powers)
+
+
+def rates_of_tables(
+    layer: DownlinkSE, blocks: Blocks, net: Network, powers: Powers, errors: bool
+) -> list[list[Tensor]]:
+    """Each precoder's SE by the hardening bound."""
+    return layer._tables(blocks, powers, partial(_se, layer._form, errors), net)
 
 
 @plain_form
-def rates_of_links(
-    layer: DownlinkSE, blocks: Blocks, net: Network, powers: Sequence[Tensor], errors: bool
-) -> list[list[Tensor]]:
-    """Each distributed precoder's SE, from a simulation at the antennas."""
+def rates_of_links(layer: DownlinkSE, blocks: Blocks, net: Network, powers: Powers, errors: bool) -> list[list[Tensor]]:
+    """The same for distributed precoders, whose base stations may depend on each other through a part of the user's."""
     layer._warn_of_few_blocks()
-    source, unit_norm = antennas(net, layer, layer._layers), layer.normalization == "block"
-    return distributed_se(source, len(layer._layers), unit_norm, blocks, net, powers, errors)
+    source = antennas(net, layer, layer._layers, held=True)
+    return distributed_se(source, len(layer._layers), layer._form.unit_norm, blocks, net, powers, errors)
 
 
 def _normalization(normalization: str | None, distributed: bool) -> str:
@@ -251,44 +279,24 @@ def _bound(bound: str, distributed: bool) -> str:
     return bound
 
 
-def _se(errors: bool, coupling: Coupling, tile: Tile) -> list[Tensor]:
-    return jackknife(coupling.nats(tile.powers[-1]), tile.net, errors)
+def _se(form: Form, errors: bool, table: MomentTable, tile: Tile) -> list[Tensor]:
+    return jackknife(downlink_nats(table, tile, form.by_link), tile.net, errors)
 
 
-def _dual(coupling: Coupling, tile: Tile) -> list[Tensor]:
-    return [coupling.dual(tile.powers[-1]).squeeze(0).to(tile.net.dtype)]
+def _dual(table: MomentTable, tile: Tile) -> list[Tensor]:
+    tau = tile.powers["tau"]
+    return [dual_powers(table, as_rows(tau)).reshape(tau.shape).to(tile.net.dtype)]
+
+
+def _spent(table: MomentTable, tile: Tile) -> list[Tensor]:
+    return [station_power(table, as_rows(tile.powers["rho"])).squeeze(0).to(tile.net.dtype)]
 
 
 def _of_samples(
     vectors: Vectors, channel: Channel, net: Network, power: Tensor, errors: bool
 ) -> tuple[Source, Blocks, Tensor]:
-    require_still(net, "The downlink", _STILL)
+    require_still(net, "A function of samples, which have no time axis,", "DownlinkSE")
     source, power = samples(vectors, channel, Links(net), power)
     blocks = Blocks(len(channel), groups=jackknife_groups(len(channel), errors, channel, Links(net)))
     warn_of_few_blocks(len(channel))
     return source, blocks, power
-
-
-def on_true_channels(net: Network, number: int, unit_norm: bool, use: Use) -> Statistic:
-    return Statistic(
-        lambda block: normalized_moments(unit_norm, *responses(block, number)),
-        lambda sums, tile: use(Coupling.of(Moments.of(sums)), tile),
-        varying=["own"],
-        width=net.gains.shape[-2:].numel() ** 2,
-    )
-
-
-def normalized_moments(unit_norm: bool, own: Tensor, leaks: Tensor, norm: Tensor, scale: Tensor) -> dict[str, Tensor]:
-    """For w = g/‖g‖ or w = g, from the responses of g/scale."""
-    scale = safe_divide(torch.ones_like(norm), safe_sqrt(norm)) if unit_norm else scale
-    return {"own": own * scale, "leaks": leaks * scale.square().unsqueeze(-1), "norm": norm * scale.square()}
-
-
-def _checked_rho(downlink_power: Power, net: Network) -> Tensor:
-    rho = check_power("downlink_power", downlink_power, net)
-    if is_cell_free(net) and net.num_stations > 1 and rho.shape[-3:] == net.gains.shape[-3:] != net.active.shape[-3:]:
-        checks.warn(
-            f"downlink_power has the shape of the gains, and is taken as a batch of {net.num_stations} allocations. A "
-            "centralised precoder has one power for each user, [..., 1, U]. For one for each link, set distributed."
-        )
-    return rho

@@ -11,10 +11,15 @@ from mmimo_torch.base.chunks import how_many, memory_bound
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
+from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.base.sums import Sums
 from mmimo_torch.base.tensors import safe_divide, squared
 from mmimo_torch.efficiency.ageing import over_time
-from mmimo_torch.efficiency.lsfd import LSFD, lsfd_bound, measured_weights, sums_of_drop, warn_of_fitted_weights
+from mmimo_torch.efficiency.bounds import use_and_then_forget
+from mmimo_torch.efficiency.lsfd import check_lsfd, decoding_of, measured_weights, sums_of_drop, warn_of_fitted_weights
+from mmimo_torch.efficiency.moment_table import Form, MomentTable, Use
+from mmimo_torch.efficiency.moments import Moments, moments_of, uplink_nats
+from mmimo_torch.efficiency.sampled_moments import moment_statistic
 from mmimo_torch.efficiency.sampling_layer import (
     Combiners,
     SampledEstimate,
@@ -26,13 +31,13 @@ from mmimo_torch.efficiency.sampling_layer import (
 from mmimo_torch.efficiency.sources import TrueBlocks, antennas, responses, samples
 from mmimo_torch.link.acquisition import Hardware
 from mmimo_torch.link.agreement import naming_precision
-from mmimo_torch.link.block_loop import Blocks, Statistic, Tile, over_blocks
+from mmimo_torch.link.block_loop import Blocks, Powers, Statistic, Tile, over_blocks, uplink_powers
 from mmimo_torch.link.channel import ChannelModel
-from mmimo_torch.link.combiners.combiner import check_combiners, is_distributed, refuse_centralised
+from mmimo_torch.link.combiners.combiner import check_combiners, refuse_centralised
 from mmimo_torch.link.estimation import Estimator
-from mmimo_torch.network.links import Links, Stations, check_power, check_powers
+from mmimo_torch.network.links import Links, Stations, check_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import is_cell_free, require_still
+from mmimo_torch.network.views import require_still
 
 BOUNDS = ("uatf", "genie")
 
@@ -69,7 +74,7 @@ def empirical_se(
     tau, links = check_power("payload_power", payload_power, net), Links(net, stations)
     require_still(net, "empirical_se, whose samples have no time axis,", "EmpiricalSE")
     checks.check_choice("bound", bound, BOUNDS)
-    _check_lsfd(lsfd, bound, net)
+    check_lsfd(lsfd, bound, net)
     source, tau = samples(vectors, channel, links, tau)
     groups = _affordable(jackknife_groups(len(channel), standard_errors, channel, links), [lsfd], net)
     blocks = Blocks(len(channel), groups=groups)
@@ -77,7 +82,9 @@ def empirical_se(
         warn_of_few_blocks(len(channel))
     if lsfd in ("optimal", "partial"):
         warn_of_fitted_weights(len(channel), net)
-    (found,) = over_blocks(source, [_bound(bound, lsfd, 0, standard_errors, net)], blocks, net, [tau], stations)
+    (found,) = over_blocks(
+        source, [_bound(bound, lsfd, 0, standard_errors, Links(net, stations))], blocks, net, {"tau": tau}, stations
+    )
     return SampledEstimate(*found) if standard_errors else found[0]
 
 
@@ -135,9 +142,9 @@ class EmpiricalSE(SimulatedSE):
 
     def _decoding(self) -> list[str | None]:
         """The large-scale fading decoding of each combiner."""
-        found = [self.lsfd or ("optimal" if is_distributed(layer) else None) for layer in self._layers]
+        found = [decoding_of(layer, self.lsfd) for layer in self._layers]
         for decoding in found:
-            _check_lsfd(decoding, self.bound)
+            check_lsfd(decoding, self.bound)
         if self.lsfd:
             refuse_centralised("lsfd", self._layers)
         return found
@@ -155,11 +162,33 @@ class EmpiricalSE(SimulatedSE):
         """The same SE, with its standard errors."""
         return SampledEstimate(*self._average(net, pilot_power, payload_power, errors=True))
 
-    def _average(self, net: Network, pilot_power: Power, payload_power: Power, errors: bool) -> list[Tensor]:
-        powers = check_powers(net, pilot_power, payload_power)
+    @guarded
+    def moments(self, net: Network, pilot_power: Power, payload_power: Power) -> Moments:
+        """The `Moments` of the vectors at these powers, as means over the layer's blocks."""
+        powers, (lsfd, *others) = self._checked(net, pilot_power, payload_power), self._decoding()
+        if self.bound != "uatf" or not self._ideal:
+            raise ValueError('Two moments give the bound "uatf" on a linear link. Leave out bound and the hardware.')
+        if any(other != lsfd for other in others):
+            raise ValueError("Centralised and distributed combiners have different moments. Give each its own layer.")
+        form, blocks, several = Form(by_link=bool(lsfd)), self._blocks(), isinstance(self.combiner, list | tuple)
+        self._warn_of_few_blocks()
+
+        def tables(use: Use, net: Network) -> list[list[Tensor]]:
+            wanted = [moment_statistic(n, form, net, use) for n in range(len(self._layers))]
+            return over_blocks(antennas(net, self, self._layers, apart=form.by_link), wanted, blocks, net, powers)
+
+        with memory_bound(self.memory_gb), naming_precision(self, net):
+            return moments_of(tables, net, form.by_link, lsfd or "none", several)
+
+    def _checked(self, net: Network, pilot_power: Power, payload_power: Power) -> Powers:
+        powers = uplink_powers(net, pilot_power, payload_power)
         self._check_samples(net, self.num_blocks)
         check_combiners(self._layers, net)
-        _check_lsfd(self.lsfd, self.bound, net)
+        check_lsfd(self.lsfd, self.bound, net)
+        return powers
+
+    def _average(self, net: Network, pilot_power: Power, payload_power: Power, errors: bool) -> list[Tensor]:
+        powers = self._checked(net, pilot_power, payload_power)
         groups = jackknife_groups(self.num_blocks, errors, self.channel, Links(net))
         decoding = self._decoding()
         blocks = self._blocks(_affordable(groups, decoding, net))
@@ -168,32 +197,21 @@ class EmpiricalSE(SimulatedSE):
         with memory_bound(self.memory_gb), naming_precision(self, net):
             return over_time(net, lambda instant: self._at_instant(instant, powers, blocks, errors))
 
-    def _at_instant(self, net: Network, powers: Sequence[Tensor], blocks: Blocks, errors: bool) -> list[Tensor]:
+    def _at_instant(self, net: Network, powers: Powers, blocks: Blocks, errors: bool) -> list[Tensor]:
         decoding = self._decoding()
         if self._ideal:
             if {"optimal", "partial"} & set(decoding) and self._first("weights"):
                 warn_of_fitted_weights(self.num_blocks, net)
             source = antennas(net, self, self._layers, apart=all(decoding) and self.bound == "uatf")
-            statistics = [_bound(self.bound, lsfd, n, errors, net) for n, lsfd in enumerate(decoding)]
+            statistics = [_bound(self.bound, lsfd, n, errors, Links(net)) for n, lsfd in enumerate(decoding)]
             return self._stacked(over_blocks(source, statistics, blocks, net, powers))
-        source, statistics, given = antennas(net, self, self._layers), [], list(powers)
+        source, statistics, given = antennas(net, self, self._layers), [], dict(powers)
         for n, lsfd in enumerate(decoding):
             if lsfd == "optimal":  # From other blocks, since weights fitted to these would flatter them.
                 others = Blocks(blocks.total, derive_seed(blocks.seed, "weights"), common=blocks.common)
-                given += over_blocks(source, [measured_weights(n)], others, net, powers)[0]
-            statistics.append(_behind_hardware(n, len(given) - 1 if lsfd == "optimal" else None, errors))
+                (given[f"weights {n}"],) = over_blocks(source, [measured_weights(n)], others, net, powers)[0]
+            statistics.append(_behind_hardware(n, errors))
         return self._stacked(over_blocks(source, statistics, blocks, net, given))
-
-
-def _check_lsfd(lsfd: str | None, bound: str, net: Network | None = None) -> None:
-    if lsfd is None:
-        return
-    if checks.check_choice("lsfd", lsfd, LSFD) != "none" and bound == "genie":
-        raise ValueError(
-            f'lsfd="{lsfd}" belongs to the use-and-then-forget bound. With the genie bound, set it to "none".'
-        )
-    if net is not None and not is_cell_free(net):
-        raise ValueError("lsfd weighs the base stations that serve a user, and in cells there is one. Leave it out.")
 
 
 def _affordable(groups: int, decoding: Sequence[str | None], net: Network) -> int:
@@ -201,37 +219,60 @@ def _affordable(groups: int, decoding: Sequence[str | None], net: Network) -> in
     return min(groups, max(8, how_many(sums_of_drop(net), net.gains))) if any(decoding) else groups
 
 
-def _bound(bound: str, lsfd: str | None, number: int, errors: bool, net: Network) -> Statistic:
-    """For the combiner of this number. τ is the last of the powers."""
-    if lsfd and bound == "uatf":
-        return lsfd_bound(lsfd, number, errors, net)
+def _bound(bound: str, lsfd: str | None, number: int, errors: bool, links: Links) -> Statistic:
+    """For the combiner of this number."""
+    return uatf_bound(lsfd, number, errors, links) if bound == "uatf" else _genie_bound(number, errors)
+
+
+@plain_form
+def uatf_bound(lsfd: str | None, number: int, errors: bool, links: Links) -> Statistic:
+    """From the table of moments."""
+
+    def rates(table: MomentTable, tile: Tile) -> list[Tensor]:
+        return jackknife(uplink_nats(table, tile, lsfd), tile.net, errors, with_bias=lsfd in ("optimal", "partial"))
+
+    if links.stations is not None and not lsfd:  # A table has a vector for every user, and here some have none.
+        return uatf_of_blocks(lsfd, number, errors, links)
+    return moment_statistic(number, Form(by_link=bool(lsfd)), links.net, rates)
+
+
+def uatf_of_blocks(lsfd: str | None, number: int, errors: bool, links: Links) -> Statistic:
+    """The same for one vector for each user, with the interference summed inside each block. That needs no table."""
 
     def measure(block: TrueBlocks) -> dict[str, Tensor]:
-        tau, (own, leaks, norm, scale) = block.powers[-1], responses(block, number)
-        rest = (leaks * tau.flatten(-2).unsqueeze(-2).unsqueeze(-2)).sum(-1) + norm
-        if bound == "genie":
-            return {"rate": safe_divide(block.links.of_served(tau) * squared(own), rest).log1p()}
-        return {"own": own * scale, "rest": rest * scale.square()}
+        own, others, norm, scale = _heard(block, number)
+        return {"own": own * scale, "others": others * scale.square(), "norm": norm * scale.square()}
 
     def result(sums: Sums, tile: Tile) -> list[Tensor]:
-        if bound == "genie":
-            return jackknife(sums.mean("rate"), tile.net, errors)
-        tau = Links(tile.net, tile.stations).of_served(tile.powers[-1])
-        sinr = safe_divide(tau * squared(sums.mean("own")), tau * sums.variance("own") + sums.mean("rest"))
-        return jackknife(sinr.log1p(), tile.net, errors)
+        tau = Links(tile.net, tile.stations).of_served(tile.powers["tau"])
+        signal, interference = tau * squared(sums.mean("own")), tau * sums.variance("own") + sums.mean("others")
+        return jackknife(use_and_then_forget(signal, interference, sums.mean("norm")).log1p(), tile.net, errors)
 
     return Statistic(measure, result, varying=["own"])
 
 
-def _behind_hardware(number: int, weights: int | None, errors: bool) -> Statistic:
-    """The powers are p and τ, and at the position `weights` those of the base stations."""
+def _genie_bound(number: int, errors: bool) -> Statistic:
+    def measure(block: TrueBlocks) -> dict[str, Tensor]:
+        own, others, norm, _ = _heard(block, number)
+        return {"rate": safe_divide(block.links.of_served(block.powers["tau"]) * squared(own), others + norm).log1p()}
+
+    return Statistic(measure, lambda sums, tile: jackknife(sums.mean("rate"), tile.net, errors))
+
+
+def _heard(block: TrueBlocks, number: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """`responses`, with the other users' as one sum, Σ τ·|gᴴh|²/σ²."""
+    own, leaks, norm, scale = responses(block, number)
+    return own, (leaks * block.powers["tau"].flatten(-2).unsqueeze(-2).unsqueeze(-2)).sum(-1), norm, scale
+
+
+def _behind_hardware(number: int, errors: bool) -> Statistic:
+    """Any decoding weights of this combiner are among the powers."""
 
     def measure(block: TrueBlocks) -> dict[str, Tensor]:
         assert block.payload is not None
         (symbols, signal), service, vectors = block.payload, block.links.service, block.vectors[number]
-        vectors, scale = service.without_scale(
-            vectors if weights is None else vectors * block.powers[weights].unsqueeze(-2)
-        )
+        weights = block.powers.get(f"weights {number}")
+        vectors, scale = service.without_scale(vectors if weights is None else vectors * weights.unsqueeze(-2))
         z = service.combined(vectors, signal).to(torch.complex128) * scale.double().unsqueeze(-1)
         x = block.links.of_served(symbols, -3).to(torch.complex128).expand_as(z)
         return {"cross": (z * x.conj()).mean(-1), "output": squared(z).mean(-1), "input": squared(x).mean(-1)}
@@ -240,6 +281,6 @@ def _behind_hardware(number: int, weights: int | None, errors: bool) -> Statisti
         # Over the symbols' own power, which is 1 only on average.
         useful = squared(sums.mean("cross")) / sums.mean("input")
         sinr = safe_divide(useful, (sums.mean("output") - useful).clamp_min(0))
-        return jackknife(sinr.log1p() * (Links(tile.net).of_served(tile.powers[1]) > 0), tile.net, errors)
+        return jackknife(sinr.log1p() * (Links(tile.net).of_served(tile.powers["tau"]) > 0), tile.net, errors)
 
     return Statistic(measure, result)

@@ -7,7 +7,6 @@ A mean stands inside the logarithm, so the same blocks are drawn twice.
 """
 
 import math
-from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -19,21 +18,23 @@ from mmimo_torch.base.sums import Sums
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared
 from mmimo_torch.efficiency.sampling_layer import jackknife
 from mmimo_torch.efficiency.sources import TrueBlocks, responses
-from mmimo_torch.link.block_loop import Blocks, Source, Statistic, Tile, over_blocks
+from mmimo_torch.link.block_loop import Blocks, Powers, Source, Statistic, Tile, over_blocks
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import require_cells
 
 
 def estimation_bound(
-    source: Source, count: int, unit_norm: bool, blocks: Blocks, net: Network, powers: Sequence[Tensor], errors: bool
+    source: Source, count: int, unit_norm: bool, blocks: Blocks, net: Network, powers: Powers, errors: bool
 ) -> list[list[Tensor]]:
-    """For each of `count` precoders, the SE and any errors. ρ is the last of the powers."""
+    """For each of `count` precoders, the SE and any errors."""
     require_cells(net, "The estimation bound", 'bound="hardening"')
     width = net.gains.shape[-2:].numel() ** 2
     first = [Statistic(partial(_leaks, n, unit_norm), _other_cells, width=width) for n in range(count)]
     means = over_blocks(source, first, blocks, net, powers)  # For each precoder [..., groups, L, K], and ρ/E‖g‖²
-    given = [*powers, *(part for outside, weights in means for part in (outside.select(-3, 0), weights))]
-    second = [Statistic(partial(_rates, n, unit_norm, 2 * (n - count)), _bound, ["own"]) for n in range(count)]
+    given = dict(powers)
+    for n, (outside, weights) in enumerate(means):
+        given |= {f"other cells {n}": outside.select(-3, 0), f"weights {n}": weights}
+    second = [Statistic(partial(_rates, n, unit_norm), _bound, ["own"]) for n in range(count)]
     found = []
     for (outside, _), (nats, slope) in zip(means, over_blocks(source, second, blocks, net, given), strict=True):
         # Leaving a group out also moves the other cells' mean.
@@ -52,14 +53,14 @@ def _leaks(number: int, unit_norm: bool, block: TrueBlocks) -> dict[str, Tensor]
 
 
 def _other_cells(sums: Sums, tile: Tile) -> list[Tensor]:
-    weights = safe_divide(tile.powers[-1], sums.mean("norm"))
+    weights = safe_divide(tile.powers["rho"], sums.mean("norm"))
     outside = (sums.mean("leaks") * weights.unsqueeze(-1)).sum((-3, -2)).unflatten(-1, weights.shape[-2:])
     return [outside.movedim(0, -3), weights.select(0, 0)]
 
 
-def _rates(number: int, unit_norm: bool, place: int, block: TrueBlocks) -> dict[str, Tensor]:
+def _rates(number: int, unit_norm: bool, block: TrueBlocks) -> dict[str, Tensor]:
     links, (vectors, scale) = block.links, without_scale(block.vectors[number])
-    outside, weights = (links.of_served(block.powers[n]) for n in (place, place + 1))
+    outside, weights = (links.of_served(block.powers[f"{name} {number}"]) for name in ("other cells", "weights"))
     scale = safe_divide(torch.ones_like(scale), safe_sqrt(column_powers(vectors))) if unit_norm else scale
     served = columns(block.channel.flatten(-3, -2).mT, links.served) / math.sqrt(links.net.noise_power)
     own = (vectors.mH @ served) * (scale * safe_sqrt(weights)).unsqueeze(-1)  # a, [..., J, v, u]

@@ -1,73 +1,40 @@
-"""Large-scale fading decoding: each base station combines alone, and weights x join a user's base stations.
+"""Large-scale fading decoding from blocks: how many it needs, and its weights behind hardware.
 
-With m_v[a] = E g_aᴴh_av, and base stations that fade independently, the use-and-then-forget bound is
-
-    SINR_u = τ_u·|xᴴm_u|² / xᴴQx,    Q = Σ_{v ≠ u} τ_v·m_v·m_vᴴ + diag(Σ_v τ_v·var g_aᴴh_av + σ²·E‖g_a‖²)
-
-"optimal" takes x = Q⁻¹·m_u, "partial" takes that Q over the users who share a base station with u, and "none" is x = 1.
+bounds.py has the weights for a linear link.
 """
 
-import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import diagonal, loaded_solve
-from mmimo_torch.base.products import column_powers, unit_columns, without_scale
-from mmimo_torch.base.sums import Product, Sums
-from mmimo_torch.base.tensors import group_sum, safe_divide, squared
-from mmimo_torch.efficiency.sampling_layer import jackknife
+from mmimo_torch.base.linalg import diagonal
+from mmimo_torch.base.sums import Sums
+from mmimo_torch.base.tensors import group_sum, safe_divide
+from mmimo_torch.efficiency.bounds import LSFD, solved_weights
 from mmimo_torch.efficiency.sources import TrueBlocks
 from mmimo_torch.link.block_loop import Statistic, Tile
-from mmimo_torch.network.clusters import Clusters
+from mmimo_torch.link.combiners.combiner import is_distributed
 from mmimo_torch.network.links import Links, clusters_of
 from mmimo_torch.network.network import Network
-
-DECODING = {
-    "optimal": "optimal large-scale fading decoding",
-    "partial": "partial large-scale fading decoding",
-    "none": "equal weights for the base stations",
-}
-LSFD = tuple(DECODING)
-_ADVICE = "Check the units of the powers, or use more blocks."
+from mmimo_torch.network.views import is_cell_free
 
 
-def lsfd_bound(lsfd: str, number: int, errors: bool, net: Network) -> Statistic:
-    """For the combiner of this number. τ is the last of the powers."""
-
-    def measure(block: TrueBlocks) -> dict[str, Tensor | Product]:
-        clusters, tau = clusters_of(block.links), block.powers[-1].unsqueeze(-2)
-        unit, scale = without_scale(clusters.of_served_users(block.vectors[number]))
-        g, h, scale = unit.mH / math.sqrt(net.noise_power), block.channel.flatten(-3, -2).mT, scale.double()
-        own, heard = (g * clusters.of_served_users(h).mT).sum(-1), squared(g @ h)
-        others, noise = _others(clusters, tau), column_powers(unit)
-        counted = {"rest": others} | (
-            {"near": others * clusters.neighbours_of_served_users()} if lsfd == "partial" else {}
+def check_lsfd(lsfd: str | None, bound: str | None, net: Network | None = None) -> None:
+    if lsfd is None:
+        return
+    if checks.check_choice("lsfd", lsfd, LSFD) != "none" and bound == "genie":
+        raise ValueError(
+            f'lsfd="{lsfd}" belongs to the use-and-then-forget bound. With the genie bound, set it to "none".'
         )
-        found = {name: ((heard * power).sum(-1) + noise) * scale.square() for name, power in counted.items()}
-        return {"own": own * scale, "means": Product(g * scale.unsqueeze(-1), h), **found}
+    if net is not None and not is_cell_free(net):
+        raise ValueError("lsfd weighs the base stations that serve a user, and in cells there is one. Leave it out.")
 
-    def result(sums: Sums, tile: Tile) -> list[Tensor]:
-        clusters, tau = clusters_of(Links(tile.net, tile.stations)), tile.powers[-1].double()
-        own, spread = (clusters.by_user(x.unsqueeze(-1)) for x in (sums.mean("own"), sums.variance("own")))
-        means = clusters.by_user(sums.mean("means"))  # [..., U, n, U]
-        coherent, others = squared(means), tau * (1 - torch.eye(tau.shape[-1], device=tau.device))
 
-        def diagonal_of(name: str, powers: Tensor) -> Tensor:
-            rest = clusters.by_user(sums.mean(name).unsqueeze(-1)) - coherent @ powers.unsqueeze(-1)
-            return (rest.clamp_min(0) + tau.mT.unsqueeze(-1) * spread).squeeze(-1)
-
-        x = torch.ones_like(own)
-        if lsfd != "none":
-            name, powers = ("rest", others) if lsfd == "optimal" else ("near", others * clusters.neighbours)
-            x = _solved((means * powers.unsqueeze(-2)) @ means.mH, diagonal_of(name, powers), own)
-        rest = (squared(x.mH @ means).squeeze(-2) * others).sum(-1)
-        rest = rest + (squared(x).squeeze(-1) * diagonal_of("rest", others)).sum(-1)
-        sinr = safe_divide(tau * squared(x.mH @ own).flatten(-3).unsqueeze(-2), rest.unsqueeze(-2))
-        return jackknife(sinr.log1p(), tile.net, errors, with_bias=lsfd != "none")
-
-    return Statistic(measure, result, ["own"], sums_of_drop(net))
+def decoding_of(combiner: Any, lsfd: str | None) -> str | None:
+    """A distributed combiner takes the optimal weights unless it is given others."""
+    return lsfd or ("optimal" if is_distributed(combiner) else None)
 
 
 def warn_of_fitted_weights(num_blocks: int, net: Network) -> None:
@@ -101,18 +68,9 @@ def measured_weights(number: int) -> Statistic:
 
     def result(sums: Sums, tile: Tile) -> list[Tensor]:
         clusters, covariance = clusters_of(Links(tile.net)), sums.mean("covariance").squeeze(0)
-        x = _solved(covariance, 1e-9 * diagonal(covariance).real, sums.mean("cross").squeeze(0))
-        x = safe_divide(x.squeeze(-1), x.abs().amax(-2))
+        ridge = 1e-9 * diagonal(covariance).real  # A base station that hears nothing of the user has an empty row.
+        x = solved_weights(covariance, ridge + (ridge == 0), sums.mean("cross").squeeze(0).squeeze(-1))
+        x = safe_divide(x, x.abs().amax(-1, keepdim=True))
         return [group_sum(x, clusters.stations.numbers, tile.net.num_stations).mT.to(tile.net.dtype.to_complex())]
 
     return Statistic(measure, result)
-
-
-def _others(clusters: Clusters, tau: Tensor) -> Tensor:
-    """[..., J, S, U]: the powers, without that of each served user."""
-    return tau * unit_columns(clusters.users.numbers, tau.shape[-1]).mT.logical_not()
-
-
-def _solved(matrix: Tensor, ridge: Tensor, rhs: Tensor) -> Tensor:
-    """A base station that hears nothing of the user has an empty row, and gets the weight 0."""
-    return loaded_solve(matrix, ridge + (ridge == 0), rhs, "The covariance of the base stations' outputs", _ADVICE)

@@ -1,6 +1,6 @@
 """The ergodic SE as a mean over random blocks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,25 +13,32 @@ from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.base.sums import Sums
 from mmimo_torch.efficiency.ageing import over_time
 from mmimo_torch.efficiency.sampling_layer import Combiners, SampledEstimate, SampledSE, check_two_blocks
-from mmimo_torch.link.block_loop import Blocks, Source, Statistic, Tile, over_blocks, size_at_antennas, with_clusters
+from mmimo_torch.link.block_loop import (
+    Blocks,
+    Powers,
+    Source,
+    Statistic,
+    Tile,
+    over_blocks,
+    size_at_antennas,
+    uplink_powers,
+    with_clusters,
+)
 from mmimo_torch.link.channel import RicianChannel
 from mmimo_torch.link.combiners.combiner import AnyCombiner, check_combiners, is_distributed, our_name
 from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator, aged
 from mmimo_torch.link.signals import PilotBook, PilotSignal
 from mmimo_torch.link.sinr import sinr
-from mmimo_torch.network.links import check_powers
 from mmimo_torch.network.network import Network, to_bits
 
 
 @plain_form
-def mean_rates(
-    layer: "MonteCarloSE", net: Network, powers: Sequence[Tensor], blocks: Blocks, errors: bool
-) -> list[list[Tensor]]:
+def mean_rates(layer: "MonteCarloSE", net: Network, powers: Powers, blocks: Blocks, errors: bool) -> list[list[Tensor]]:
     """The paper's (14) for each of the layer's combiners, by the chain of our public layers."""
     channel, pilots, estimator = RicianChannel(), PilotSignal(layer._book), MMSEEstimator(layer._book)
 
     def draw(tile: Tile, some: range, seed: int) -> tuple[ChannelEstimate, Tensor]:
-        net, (p, tau) = tile.net, tile.powers
+        net, p, tau = tile.net, tile.powers["p"], tile.powers["tau"]
         h = channel(net, len(some), seed=seed, stations=tile.stations)
         return aged(estimator(pilots(h, net, p, seed=seed), net, p, stations=tile.stations), net), tau
 
@@ -97,7 +104,7 @@ class MonteCarloSE(SampledSE):
         return SampledEstimate(*self._average(net, pilot_power, payload_power, errors=True))
 
     def _average(self, net: Network, pilot_power: Power, payload_power: Power, errors: bool) -> list[Tensor]:
-        powers, blocks, layers = check_powers(net, pilot_power, payload_power), self._blocks(), self._layers
+        powers, blocks, layers = uplink_powers(net, pilot_power, payload_power), self._blocks(), self._layers
         check_combiners(layers, net)
         self._book.check(net)
         if any(map(is_distributed, layers)):

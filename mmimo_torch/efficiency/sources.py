@@ -15,12 +15,13 @@ from mmimo_torch.base.shapes import Channel, Samples, Vectors
 from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.base.tensors import squared, take
 from mmimo_torch.link.acquisition import Acquisition
-from mmimo_torch.link.block_loop import Source, Tile, size_at_antennas, with_clusters
+from mmimo_torch.link.block_loop import Powers, Source, Tile, size_at_antennas, with_clusters
 from mmimo_torch.link.channel import aged_channel, check_channel, draw_channel
 from mmimo_torch.link.combiners.combiner import AnyCombiner, our_name
 from mmimo_torch.link.sinr import check_vectors
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import at_the_pilots
 
 
 class TrueBlocks(NamedTuple):
@@ -29,26 +30,29 @@ class TrueBlocks(NamedTuple):
     vectors: Sequence[Vectors]
     channel: Channel
     links: Links
-    powers: Sequence[Tensor]
+    powers: Powers
     payload: tuple[Tensor, Samples] | None = None  # Behind hardware: Gaussian symbols, and the signal that they give
 
 
-def antennas(net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner], apart: bool = False) -> Source:
+def antennas(
+    net: Network, parts: Acquisition, combiners: Sequence[AnyCombiner], apart: bool = False, held: bool = False
+) -> Source:
     """`TrueBlocks` from the public chain: channel, pilots, estimator and combiner.
 
-    With `apart`, the base stations of a cell-free network work alone, so they can go a few at a time.
+    With `apart`, the base stations of a cell-free network work alone, so they can go a few at a time. Vectors that are
+    `held` come from the estimate at the pilots, however the channel has aged since.
     """
     model, length = parts.channel, 0 if parts._ideal else simulated_symbols(parts, net)
 
     def draw(tile: Tile, blocks: range, seed: int) -> TrueBlocks:
-        net, (p, tau, *_), links = tile.net, tile.powers, Links(tile.net, tile.stations)
+        net, p, tau, links = tile.net, tile.powers["p"], tile.powers["tau"], Links(tile.net, tile.stations)
         if isinstance(model, Tensor):
             channel = tile.of_samples(links.select(model, -4), 4, blocks).to(net.device)
         else:
             channel = draw_channel(model, net, len(blocks), seed, tile.stations)
         if channel.shape[1:-4] != net.batch_shape:
             raise ValueError(f"The channel must have the drops {list(net.batch_shape)}, got {list(channel.shape)}.")
-        estimate = parts._estimate(channel, net, p, tau, seed, tile.stations)
+        estimate = parts._estimate(channel, at_the_pilots(net) if held else net, p, tau, seed, tile.stations)
         channel = aged_channel(channel, links, seed)
         vectors = [combiner(estimate, tau) for combiner in combiners]
         for one in vectors:

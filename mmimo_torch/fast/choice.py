@@ -10,14 +10,16 @@ from typing import Any
 from mmimo_torch.base.gradients import is_transformed
 from mmimo_torch.base.shortcuts import SHORTCUTS, Shortcut, pick
 from mmimo_torch.efficiency.ageing import instants
+from mmimo_torch.efficiency.closed_forms import has_closed_form
 from mmimo_torch.efficiency.correlated_equivalent import links_in_any_basis
-from mmimo_torch.efficiency.downlink import DownlinkSE, couplings, rates_of_links
+from mmimo_torch.efficiency.downlink import DownlinkSE, rates_of_links, rates_of_tables, tables
+from mmimo_torch.efficiency.empirical import uatf_bound, uatf_of_blocks
 from mmimo_torch.efficiency.mmse_law import products
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE, ScoringMonteCarloSE, mean_rates
 from mmimo_torch.efficiency.sources import simulated_symbols
 from mmimo_torch.fast.combiners import FORMS, fast_combine, fast_sinr, fast_vectors
 from mmimo_torch.fast.control_variate import rates_with_control_variate
-from mmimo_torch.fast.downlink import couplings_without_antennas, rates_of_independent_stations
+from mmimo_torch.fast.downlink import tables_in_closed_form, tables_without_antennas
 from mmimo_torch.fast.estimate import DirectionalEstimate
 from mmimo_torch.fast.estimators import fast_estimate
 from mmimo_torch.fast.exact_products import fast_products
@@ -65,6 +67,10 @@ def _ours(combiners: Iterable[AnyCombiner]) -> bool:
 def _default_parts(layer: DownlinkSE) -> bool:
     hooked = any(part._forward_hooks or part._forward_pre_hooks for part in layer.children())
     return layer._in_model and type(layer.estimator) is MMSEEstimator and layer._draws_the_law() and not hooked
+
+
+def _in_the_model(layer: DownlinkSE, net: Network) -> bool:
+    return _default_parts(layer) and _known_law(net) and layer.pilots.pilot_book.is_orthogonal(net)
 
 
 SHORTCUTS.extend(
@@ -119,19 +125,31 @@ SHORTCUTS.extend(
             lambda layer, net, *_: _estimable(layer._book, net),
         ),
         Shortcut(
+            "moments in closed form",
+            tables,
+            tables_in_closed_form,
+            lambda layer, precoders, use, blocks, net, powers: (
+                _in_the_model(layer, net)
+                and any(has_closed_form(one, net, layer._form) for one in precoders)
+                and has_iid_cells(net)
+                and any(our_name(one) in ("mf", "m-zf") for one in precoders)  # GATE
+            ),
+        ),
+        Shortcut(
             "the downlink without antennas",
-            couplings,
-            couplings_without_antennas,
-            lambda layer, use, blocks, net, powers: (
-                _ours(layer._layers) and _papers_model(layer.pilots.pilot_book, net) and _default_parts(layer)
+            tables,
+            tables_without_antennas,
+            lambda layer, precoders, use, blocks, net, powers: (
+                _in_the_model(layer, net) and has_iid_cells(net) and _ours(precoders)
             ),
         ),
         Shortcut(
             "independent base stations in the downlink",
             rates_of_links,
-            rates_of_independent_stations,
-            lambda layer, *_: _ours(layer._layers) and _default_parts(layer),
+            rates_of_tables,
+            lambda layer, *_: all(map(our_name, layer._layers)) and _default_parts(layer),
         ),
+        Shortcut("the interference summed in each block", uatf_bound, uatf_of_blocks, lambda lsfd, *_: lsfd is None),
         Shortcut(
             "the real basis",
             links_in_any_basis,

@@ -10,7 +10,6 @@ are then set aside. Whatever they are, q = zᴴ·Q·z has the mean tr Q. So rate
 """
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -26,20 +25,20 @@ from mmimo_torch.fast.combiners import FastMultiCellMMSE, received_with
 from mmimo_torch.fast.correlated_mmse import CorrelatedMMSE, per_user
 from mmimo_torch.fast.monte_carlo import drawn_estimates
 from mmimo_torch.fast.received import Received, interference_of
-from mmimo_torch.link.block_loop import Blocks, Draw, Statistic, Tile, over_blocks
+from mmimo_torch.link.block_loop import Blocks, Draw, Powers, Statistic, Tile, over_blocks
 from mmimo_torch.network.network import Network, to_bits
 
 _SET_ASIDE = 8
 
 
 def rates_with_control_variate(
-    layer: MonteCarloSE, net: Network, powers: Sequence[Tensor], blocks: Blocks, errors: bool
+    layer: MonteCarloSE, net: Network, powers: Powers, blocks: Blocks, errors: bool
 ) -> list[list[Tensor]]:
     """The gradient is left out."""
     form, sizes = FastMultiCellMMSE(), (net.num_antennas, net.num_pilots)
 
     def prepare(tile: Tile) -> Draw:
-        links, (p, tau) = links_in_any_basis(tile.net, tile.stations), tile.powers
+        links, p, tau = links_in_any_basis(tile.net, tile.stations), tile.powers["p"], tile.powers["tau"]
         estimator = CorrelatedMMSE(links, p, layer._book)
         interference = interference_of(estimator, tau, ["noise"])
 

@@ -3,7 +3,7 @@
 The received powers here have their served directions last (`own_last`): the "near" ones, after the "far" ones.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -29,13 +29,13 @@ from mmimo_torch.efficiency.monte_carlo import MonteCarloSE, mean_rate
 from mmimo_torch.efficiency.received_powers import ReceivedPowers, payload_variances, received_powers
 from mmimo_torch.fast.combiners import FastForm, FastMultiCellMMSE, form_of
 from mmimo_torch.fast.received import Received, white_interference
-from mmimo_torch.link.block_loop import Blocks, Draw, Source, Tile, over_blocks
+from mmimo_torch.link.block_loop import Blocks, Draw, Powers, Source, Tile, over_blocks
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
 
 
 def rates_of_gram_factors(
-    layer: MonteCarloSE, net: Network, powers: Sequence[Tensor], blocks: Blocks, errors: bool
+    layer: MonteCarloSE, net: Network, powers: Powers, blocks: Blocks, errors: bool
 ) -> list[list[Tensor]]:
     def mean(sums: Sums, tile: Tile) -> Tensor:
         return with_slopes(sums.mean("rate"), sums.mean("slopes"), tile) if "slopes" in sums else sums.mean("rate")
@@ -45,7 +45,7 @@ def rates_of_gram_factors(
             statistic = mean_rate(lambda y: {"rate": form.detect(y)[1].log1p()}, errors)
             return over_blocks(gram_factors(net, form), [statistic], blocks, net, powers)[0]
         shared = blocks_per_sample(net.num_antennas, net.num_pilots, net.users_per_cell, blocks.total)
-        statistic = mean_rate(partial(mmse_rates, form, needs_gradient(*powers, net.gains)), errors, mean)
+        statistic = mean_rate(partial(mmse_rates, form, needs_gradient(*powers.values(), net.gains)), errors, mean)
         samples = blocks._replace(total=blocks.total // shared)
         return over_blocks(whitened_factors(net, shared), [statistic], samples, net, powers)[0]
 
@@ -150,7 +150,7 @@ def with_slopes(rate: Tensor, slopes: Tensor, tile: Tile) -> Tensor:
 
 
 def _split_powers(tile: Tile) -> tuple[Tensor, ReceivedPowers]:
-    links, (p, tau) = Links(tile.net, tile.stations), tile.powers
+    links, p, tau = Links(tile.net, tile.stations), tile.powers["p"], tile.powers["tau"]
     per_pilot = received_powers(links, payload_variances(links, p), tau).own_last()
     count = max(0, per_pilot.weights.shape[-1] - per_pilot.index.shape[-1])
     return per_pilot.weights.narrow(-1, 0, count), replace(

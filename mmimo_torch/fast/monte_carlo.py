@@ -14,7 +14,7 @@ from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE, MonteCarl
 from mmimo_torch.fast.combiners import FastForm, FastMultiCellMMSE, form_of, received_with
 from mmimo_torch.fast.estimators import mmse_statistics
 from mmimo_torch.fast.received import NoiseKind, Received, interference_of
-from mmimo_torch.link.block_loop import Blocks, Draw, Source, Tile, over_blocks, with_clusters
+from mmimo_torch.link.block_loop import Blocks, Draw, Powers, Source, Tile, over_blocks, with_clusters
 from mmimo_torch.link.combiners.combiner import AnyCombiner, our_name
 from mmimo_torch.link.signals import PilotBook
 from mmimo_torch.link.sinr import checked_vectors
@@ -24,7 +24,7 @@ from mmimo_torch.network.views import is_iid
 
 
 def rates_of_estimates(
-    layer: MonteCarloSE, net: Network, powers: Sequence[Tensor], blocks: Blocks, errors: bool
+    layer: MonteCarloSE, net: Network, powers: Powers, blocks: Blocks, errors: bool
 ) -> list[list[Tensor]]:
     forms = [form_of(one) if our_name(one) else None for one in layer._layers]
     source = drawn_estimates(net, layer._book, layer._layers, ["noise", *(form.assumes for form in forms if form)])
@@ -46,19 +46,20 @@ def rates_of_estimates(
 
 
 def drawn_estimates(
-    net: Network, book: PilotBook, combiners: Sequence[AnyCombiner], noises: Collection[NoiseKind]
+    net: Network, book: PilotBook, combiners: Sequence[AnyCombiner], noises: Collection[NoiseKind], held: bool = False
 ) -> Source:
     """`Received` blocks of MMSE estimates. The whitened pilots are CN(0, I), so no channel need be drawn.
 
     Under i.i.d. fading our combiners see only the pilots' Gram matrix. Its triangular factor then stands for the
-    antennas, and the cost does not grow with M.
+    antennas, and the cost does not grow with M. With `held` the estimates stay those at the pilots.
     """
     ours, simple, sizes = all(map(our_name, combiners)), is_iid(net), (net.num_antennas, net.num_pilots)
     triangular = ours and simple
 
     def prepare(tile: Tile) -> Draw:
-        links, (p, tau, *_) = (links_in_any_basis if ours else Links)(tile.net, tile.stations), tile.powers
-        estimator = mmse_statistics(links, p, book, tile.net._ageing)
+        links = (links_in_any_basis if ours else Links)(tile.net, tile.stations)
+        p, tau = tile.powers["p"], tile.powers["tau"]
+        estimator = mmse_statistics(links, p, book, None if held else tile.net._ageing)
         interference = interference_of(estimator, tau, noises)
 
         def draw(blocks: range, seed: int) -> Received:
@@ -72,7 +73,9 @@ def drawn_estimates(
     rows = min(sizes) if triangular else net.num_antennas
     # Unless the estimates on a pilot are parallel, each user has a direction, and a block has their covariance.
     width = net.num_pilots + (
-        0 if simple and book.is_orthogonal(net) and net._ageing is None else net.gains.shape[-2:].numel() + rows
+        0
+        if simple and book.is_orthogonal(net) and (held or net._ageing is None)
+        else net.gains.shape[-2:].numel() + rows
     )
     size = Size(matrix_entries(net), rows * width, 1 if simple else 20)
     return Source(prepare, with_clusters(size, net, rows), own_parts=not ours)

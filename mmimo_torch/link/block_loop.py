@@ -26,9 +26,13 @@ from mmimo_torch.base.chunks import (
 )
 from mmimo_torch.base.gradients import Recomputation
 from mmimo_torch.base.random import CommonSeed, derive_seed
+from mmimo_torch.base.shapes import Power
 from mmimo_torch.base.sums import Named, Product, Sums, add_sums, chunk_sums
-from mmimo_torch.network.links import Links, Stations, matrix_entries
+from mmimo_torch.network.links import Links, Stations, check_powers, matrix_entries
 from mmimo_torch.network.network import Network, fading_of, some_drops, tensors_of
+
+# By name: "p", "tau" and "rho", and whatever an earlier pass over the blocks found. One drop's values have two axes.
+Powers: TypeAlias = Mapping[str, Tensor]
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Tile:
     """Some drops, on one leading axis or alone without one, as some base stations hear them."""
 
     net: Network
-    powers: Sequence[Tensor]
+    powers: Powers
     stations: Stations
     rows: np.ndarray  # the positions of its drops in the whole batch
     batch: torch.Size
@@ -83,18 +87,18 @@ def over_blocks(
     statistics: Sequence[Statistic],
     blocks: Blocks,
     net: Network,
-    powers: Sequence[Tensor],
+    powers: Powers,
     stations: Stations = None,
 ) -> list[list[Tensor]]:
     """Each statistic's results [*batch, ...], for checked powers [*batch, L, K]."""
     like, size, listening = (
-        powers[0],
+        next(iter(powers.values())),
         source.size,
         Links(net, stations).num_stations if stations is not None else net.num_stations,
     )
     chunks = chunks_for(size, listening, blocks.total, like, blocks.common)
     chunks = chunks._replace(drops=min(chunks.drops, how_many(blocks.groups * sum(s.width for s in statistics), like)))
-    num_drops, call = like.shape[:-2].numel(), Recomputation(*powers, *tensors_of(net))
+    num_drops, call = like.shape[:-2].numel(), Recomputation(*powers.values(), *tensors_of(net))
     if call.needed and blocks.common:
         chunks = chunks._replace(drops=room_for_graph(chunks.drops))
     least = chunks.stations * (size.fixed + chunks.blocks * size.block) + blocks.groups * sum(
@@ -160,7 +164,7 @@ def over_tiles(
     work: Callable[[Tile], Named],
     finish: Callable[[Named, Tile], Sequence[Tensor]],
     net: Network,
-    powers: Sequence[Tensor],
+    powers: Powers,
     chunks: Chunks,
     call: Recomputation,
     forget: bool,
@@ -172,14 +176,15 @@ def over_tiles(
     `work` gives tensors [any, drops, J, ...] of a tile, and `finish` gets those of all base stations of its drops.
     With `forget` no graph of `work` is kept, and with `alone` a single drop has no axis.
     """
-    batch, numbers = powers[0].shape[:-2], Links(net, stations).numbers if stations is not None else None
+    batch = next(iter(powers.values())).shape[:-2]
+    numbers = Links(net, stations).numbers if stations is not None else None
     listening = numbers or range(net.num_stations)
     groups = [listening[n : n + chunks.stations] for n in range(0, len(listening), chunks.stations)]
     drops, results = np.broadcast_to(drop_numbers(net.batch_shape), batch).ravel(), []
     for first in range(0, max(1, len(drops)), chunks.drops):
         rows: np.ndarray = np.arange(first, min(first + chunks.drops, len(drops)))
         rows = rows.reshape(()) if alone and len(rows) == 1 else rows
-        own = [pick_drops(power, 2, batch, rows) for power in powers]
+        own = {name: pick_drops(power, 2, batch, rows) for name, power in powers.items()}
         tile = Tile(some_drops(net, np.asarray(drops[rows])), own, stations, rows, batch)
         tiles = [tile] if len(groups) == 1 else [replace(tile, stations=group) for group in groups]
         found = [call(work, one, when=forget) for one in tiles]
@@ -205,3 +210,8 @@ def with_clusters(size: Size, net: Network, rows: int) -> Size:
         return size
     users, served = net.users_per_cell, min(net.num_pilots, net.users_per_cell)
     return size._replace(block=max(size.block, rows * (users + served * min(users, 3 * served))), together=True)
+
+
+def uplink_powers(net: Network, pilot_power: Power, payload_power: Power) -> dict[str, Tensor]:
+    """p and τ, checked."""
+    return dict(zip(("p", "tau"), check_powers(net, pilot_power, payload_power), strict=True))

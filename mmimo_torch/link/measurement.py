@@ -1,7 +1,6 @@
 """The BER, the rate and the block errors of a link, with their intervals."""
 
 import copy
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from mmimo_torch.base.intervals import Interval, error_interval, ratio_interval
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.tensors import group_sum, squared
 from mmimo_torch.link.agreement import warn_of_wrong_noise
-from mmimo_torch.link.block_loop import Blocks, Source, Statistic, Tile, over_blocks
+from mmimo_torch.link.block_loop import Blocks, Powers, Source, Statistic, Tile, over_blocks
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.sample_order import independent_groups
 from mmimo_torch.network.links import Links, Stations, matrix_entries
@@ -39,7 +38,7 @@ class LinkReport(NamedTuple):
 
 
 def measure_link(
-    link: Any, net: Network, powers: Sequence[Tensor], num_blocks: int, seed: int, stations: Stations, code: LDPC | None
+    link: Any, net: Network, powers: Powers, num_blocks: int, seed: int, stations: Stations, code: LDPC | None
 ) -> LinkReport:
     links, users, symbols = Links(net, stations), net.gains.shape[-2:].numel(), net.coherence_symbols
     if not links.active.any():
@@ -69,7 +68,7 @@ def measure_link(
 
 def _send(link: Any, tile: Tile, code: LDPC | None, blocks: range, seed: int) -> dict[str, Tensor]:
     """Sums [blocks, drops, J] over the users. The "misfit" is ln(measured error / reported noise)."""
-    net, (p, tau), bits, equalised = tile.net, tile.powers, None, []
+    net, p, tau, bits, equalised = tile.net, tile.powers["p"], tile.powers["tau"], None, []
     if isinstance(samples := link.channel, Tensor):  # Each sample is used once, by its own drop.
         link, own = copy.copy(link), tile.of_samples(samples, 4, blocks)
         link.channel = lambda net, _, *, seed, stations: Links(net, stations).select(own, -4).to(net.device)

@@ -169,7 +169,7 @@ class LinkSimulator(Acquisition):
         self._check_samples(net, num_blocks)
         code = None if code_rate is None else LDPC(self._num_bits(net), code_rate, self.bits_per_symbol, p)
         with memory_bound(memory_gb), evaluating(self):
-            return measure_link(self, net, (p, tau), num_blocks, as_integer(seed), stations, code)
+            return measure_link(self, net, {"p": p, "tau": tau}, num_blocks, as_integer(seed), stations, code)
 
     def _num_bits(self, net: Network) -> int:
         return (net.coherence_symbols - net.num_pilots) * self.bits_per_symbol

@@ -18,7 +18,7 @@ from mmimo_torch.base.linalg import without_rounding
 from mmimo_torch.base.products import mix, outer_sum, responses_of, unit_columns, without_scale
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import as_matrix, nan_median, safe_sqrt, scaled, take, times_identity
-from mmimo_torch.network.clusters import Clusters
+from mmimo_torch.network.clusters import Clusters, Listing
 from mmimo_torch.network.fading import Fading, scattered_share
 from mmimo_torch.network.network import Network, check_network, fading_of
 
@@ -60,6 +60,11 @@ class Links:
     def of_served(self, per_user: Tensor, dim: int = -2) -> Tensor:
         """[J, K] in place of the axes [L, K] that start at `dim`: the values of each base station's own users."""
         return self.service.rows(per_user, dim)
+
+    @cached_property
+    def served_users(self) -> Listing:
+        """The users [..., J, S] that each base station serves: its cell's, or its part of the clusters."""
+        return self.service.users if isinstance(self.service, Clusters) else Listing(self.served, self.active)
 
     def serves(self) -> Tensor:
         """[J, U]: True for each base station's own users."""
@@ -201,6 +206,24 @@ def check_power(name: str, power: Power, net: Network) -> PerUser:
             "Build the network in float64."
         )
     return power
+
+
+def check_link_power(name: str, power: Power, net: Network) -> Tensor:
+    """A checked ρ [..., A, 1, U], with 0 where a base station does not serve the user. A number is each link's."""
+    check_network(net)
+    if net.serving is None:
+        raise ValueError("Distributed precoding is for cell-free networks. In cells, leave distributed out.")
+    shape = net.gains.shape[-3:]
+    if isinstance(power, Tensor) and power.ndim:
+        if power.shape[-3:] != shape:
+            raise ValueError(
+                f"A distributed precoder has a power for each link, so {name} must have the shape of the gains, "
+                f"[..., {shape[0]}, 1, {shape[2]}], got {list(power.shape)}."
+            )
+        checks.broadcast_batch(**{"network": net.batch_shape, name: power.shape[:-3]})
+        stacked = power.reshape((1,) * (net.gains.ndim - power.ndim) + power.shape).movedim(-3, 0)
+        return check_power(name, stacked, net).movedim(0, -3) * net.serving.unsqueeze(-2)
+    return check_power(name, power, net).unsqueeze(-3) * net.serving.unsqueeze(-2)
 
 
 def check_powers(net: Network, pilot_power: Power, payload_power: Power) -> tuple[PerUser, PerUser]:

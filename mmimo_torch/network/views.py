@@ -36,6 +36,10 @@ def at_instant(net: Network, symbol: float) -> Network:
     return net._with(doppler=None, _ageing=time_correlation(net.doppler, symbol))
 
 
+def without_doppler(net: Network) -> Network:
+    return net._with(doppler=None)
+
+
 def at_the_pilots(net: Network) -> Network:
     return net if net._ageing is None else net._with(_ageing=None)
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.base.random import derive_seed
+from mmimo_torch.efficiency.bounds import LSFD
 from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS
-from mmimo_torch.efficiency.lsfd import LSFD
 from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiner, closed_form_name, our_name
 from mmimo_torch.link.hardware import hardware_of

@@ -125,7 +125,7 @@ def test_distributed_max_min_reaches_the_optimum_of_another_solver():
     net = small_cell_free(5)[0]
     search = PowerSearch(Problem("max-min", combiner="lp-mmse", **SMALL), net)
     search.run()
-    coupling, links = search.plan.training.coupling(search.drops(torch.arange(1), 0)), net.serving.numpy()
+    moments, links = search.plan.training.moments(search.drops(torch.arange(1), 0)), net.serving.numpy()
 
     def powers(x):
         rho = np.zeros(links.shape)
@@ -133,12 +133,12 @@ def test_distributed_max_min_reaches_the_optimum_of_another_solver():
         return rho
 
     def slack(x):
-        nats = coupling.nats(torch.from_numpy(powers(x))[None, :, None]).flatten().numpy()
-        return np.concatenate([nats - x[0], 2 - powers(x).sum(-1)])
+        se = moments.downlink_se(torch.from_numpy(powers(x))[None, :, None]).flatten().numpy()
+        return np.concatenate([se - x[0], 2 - powers(x).sum(-1)])
 
     start = np.full(1 + links.sum(), 0.3)
     best = minimize(lambda x: -x[0], start, constraints={"type": "ineq", "fun": slack}, bounds=[(0, 2)] * len(start))
-    close(coupling.nats(search.result().payload_power[None]).min(), best.x[0], 0.005)
+    close(moments.downlink_se(search.result().payload_power[None]).min(), best.x[0], 0.005)
 
 
 def test_a_precoder_of_the_users_is_scored_on_its_true_sum():
@@ -181,8 +181,8 @@ def test_centralised_max_min_is_the_books_fixed_point_on_the_same_blocks():
     search = PowerSearch(Problem("max-min", combiner="p-mmse", **BOOK), net)
     search.run()
     drops, rho = search.drops(torch.arange(1), 0), search.result().payload_power
-    coupling, shares = search.plan.training.moments(drops.rows, drops.net, drops.limits.held)
-    (gains,), (leaks,), (share,), book = *coupling, shares.mean, torch.ones(40).double()
+    table = search.plan.training.moments(drops)._earliest
+    (gains,), (leaks,), (share,), book = *table.coupling, table.shares.mT, torch.ones(40).double()
     for _ in range(2000):
         book = (book @ leaks + 1) / gains
         book = 200 * book / (share @ book).max()

@@ -6,7 +6,6 @@ import torch
 from scipy.optimize import linprog
 
 import mmimo_torch as mm
-from mmimo_torch.efficiency.fixed_precoders import moments_of
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.steps import PowerSearch
 from tests.commands.jobs import SMALL, mmimo, refusal, results
@@ -91,7 +90,9 @@ def test_max_min_is_the_optimum_of_linear_programs_and_is_scored_on_other_blocks
     p = mm.channel_inversion(net)
     search = PowerSearch(Problem("max-min", direction="downlink"), net)
     search.run()
-    result, (gains, leaks) = search.result(), moments_of(search.plan.training.layer, net, p, 3)[0]
+    result, moments = search.result(), search.plan.training.layer.moments(net, p, p)
+    coherent = moments.mean[0].abs().square()
+    gains, leaks = coherent.diagonal(), coherent - coherent.diagonal().diag() + moments.variance[0]
     limit, cells = p.sum(-1).mean(), np.kron(np.eye(7), np.ones(3))
     low, high = 0.0, 100.0
     for _ in range(30):

@@ -14,7 +14,7 @@ from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.linalg import add_to_diagonal, diagonal, hermitian_inverse
 from mmimo_torch.base.shapes import serving_station
 from mmimo_torch.base.tensors import safe_divide
-from mmimo_torch.efficiency.correlated_equivalent import Equivalent
+from mmimo_torch.efficiency.correlated_equivalent import BeamEquivalent
 from mmimo_torch.efficiency.received_powers import received_powers_of
 from mmimo_torch.efficiency.theorems import effective_antennas
 from mmimo_torch.link.combiners.combiner import closed_form_name
@@ -104,7 +104,7 @@ class BeamGroups:
     def __init__(self, plan: Plan, drops: Drops, powers: Tensor, sharpness: float) -> None:
         net, (p, tau) = drops.seen_by(plan.equivalent), powers.unbind(-3)
         links = Links(net)
-        model = Equivalent(links, p, tau)
+        model = BeamEquivalent(links, p, tau)
         with torch.enable_grad():  # What a group takes out of a beam counts as much as less noise in it.
             model.noise.requires_grad_()
             gains = model.resolvent(1e-6, 5000)

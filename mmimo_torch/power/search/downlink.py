@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
+from operator import itemgetter
 from typing import Any, cast
 
 import torch
@@ -11,15 +12,17 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.tensors import as_matrix, safe_divide
-from mmimo_torch.efficiency.coupling import Coupling
+from mmimo_torch.efficiency.ageing import instants_of
+from mmimo_torch.efficiency.bounds import downlink_sinr
 from mmimo_torch.efficiency.downlink import DownlinkSE
-from mmimo_torch.efficiency.fixed_precoders import AnyCoupling, moments_of
-from mmimo_torch.efficiency.link_coupling import most_served
+from mmimo_torch.efficiency.moment_table import MomentTable
+from mmimo_torch.efficiency.moments import Moments, as_rows
 from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate
 from mmimo_torch.fast.choice import has_independent_stations
 from mmimo_torch.link.combiners.combiner import is_distributed, our_name
 from mmimo_torch.link.estimation import MMSEEstimator
-from mmimo_torch.network.network import Network, to_bits
+from mmimo_torch.network.links import Links
+from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import in_float32, is_cell_free, is_iid, require_still, with_pilots
 from mmimo_torch.power.budget import Budget, payload_rows
 from mmimo_torch.power.problem import Problem
@@ -40,19 +43,23 @@ class FixedPrecoders(SE):
     def __call__(self, drops: Drops, powers: Tensor) -> Tensor:
         if not self.is_formula:
             return cast(DownlinkSE, self.layer)(*self._arguments(drops, powers)).double()
-        return to_bits(self.coupling(drops).nats(rho_of(self.layer, powers)), drops.net)
+        return self.moments(drops)._downlink_se(payload_rows(powers).squeeze(-2 if self.by_link else -3))
 
     def estimate(self, drops: Drops, powers: Tensor) -> SampledEstimate:
         return cast(DownlinkSE, self.layer).estimate(*self._arguments(drops, powers))
 
-    def coupling(self, drops: Drops) -> AnyCoupling:
+    @property
+    def by_link(self) -> bool:
+        return cast(DownlinkSE, self.layer)._by_link()
+
+    def moments(self, drops: Drops) -> Moments:
         if self not in drops.cache:
-            drops.cache[self] = self.moments(drops.rows, drops.net, drops.limits.held)[0]
+            drops.cache[self] = self.moments_of_rows(drops.rows, drops.net, drops.limits.held)
         return drops.cache[self]
 
-    def moments(self, rows: Tensor, net: Network, p: Tensor) -> tuple[Any, Any]:
-        """The coupling and any shares of the drops of these numbers, with the pilots of `net`."""
-        pilots = net.pilots.expand(net.active.shape)
+    def moments_of_rows(self, rows: Tensor, net: Network, p: Tensor) -> Moments:
+        """Of the drops of these numbers, with the pilots of `net`."""
+        pilots, times = net.pilots.expand(net.active.shape), instants_of(self.net)
         keys = [
             (row, net.device, own.tobytes()) for row, own in zip(rows.tolist(), pilots.numpy(force=True), strict=True)
         ]
@@ -60,21 +67,14 @@ class FixedPrecoders(SE):
             some = torch.tensor(missing, device="cpu")
             seen = with_pilots(self.net[rows[some]].to(net.device), pilots[some], net.num_pilots)
             with torch.no_grad():
-                found = moments_of(cast(DownlinkSE, self.layer), seen, p[some].to(seen.dtype), self._width)
-            for position, n in enumerate(missing):
-                self._kept[keys[n]] = [one and type(one)(*(part[position] for part in one)) for one in found]
+                powers = dict.fromkeys(("p", "tau"), p[some].to(seen.dtype))
+                found = cast(DownlinkSE, self.layer)._moments(seen, powers, times)._table
+            self._kept.update({keys[n]: found.map(itemgetter(position)) for position, n in enumerate(missing)})
         self._kept.update({key: self._kept.pop(key) for key in keys})  # Those in use go last.
-        coupling, shares = (
-            ones[0] and type(ones[0])(*map(torch.stack, zip(*ones, strict=True)))
-            for ones in zip(*(self._kept[key] for key in keys), strict=True)
-        )
+        table = MomentTable.stacked([self._kept[key] for key in keys])
         for key in list(self._kept)[: -max(self.most_kept, len(keys))]:
             del self._kept[key]
-        return coupling, shares
-
-    @cached_property
-    def _width(self) -> int:
-        return most_served(self.net) if is_cell_free(self.net) else self.net.users_per_cell
+        return Moments(table, net, times, self.by_link, "none")
 
     def _arguments(self, drops: Drops, powers: Tensor) -> tuple[Network, Tensor, Tensor, Tensor]:
         net = drops.seen_by(self)
@@ -123,10 +123,10 @@ class DownlinkPlan(Plan):
     def limits(self, net: Network, budget: Budget, rows: Tensor) -> StationLimits:
         held = self.problem.held_power or self.kind.usual_power
         if self.by_link:
-            return LinkLimits(net, budget, held, self.training._width)
+            return LinkLimits(net, budget, held, Links(self.gains).served_users.numbers.shape[-1])
         if not is_cell_free(net):
             return CellLimits(net, budget, held)
-        return PooledLimits(net, budget, held, lambda p: self.scoring.moments(rows, net, p)[1])
+        return PooledLimits(net, budget, held, lambda p: self.scoring.moments_of_rows(rows, net, p)._earliest)
 
     def apart(self, powers: Tensor) -> tuple[Tensor, Tensor]:
         return powers.select(-3, 0), rho_of(self.training.layer, powers)
@@ -149,17 +149,17 @@ class DownlinkPlan(Plan):
             fractional, margins[2] = confirmed(
                 drops, self.scoring, powers, best_rule(*unstacked(on_targets(drops, self.scoring, powers, rules)))
             )
-        plain = [limits.joined(rho) for rho in (family[0], limits.known_rule(self.training.coupling(drops)))]
+        plain = [limits.joined(rho) for rho in (family[0], limits.known_rule(self.training.moments(drops)._earliest))]
         return Baselines(torch.stack([*plain, powers(*fractional[:2])]), margins)
 
     def levelled(self, drops: Drops, variables: Tensor) -> Tensor:
         """With one ρ for each user, max-min is an eigenvalue problem, and this is its power iteration."""
         if self.cost != "formula" or self.by_link:
             return variables
-        limits, coupling = cast(StationLimits, drops.limits), cast(Coupling, self.training.coupling(drops))
+        limits, table = cast(StationLimits, drops.limits), self.training.moments(drops)._earliest
         rho = payload_rows(limits.powers(variables))
         for step in range(3000):
-            wanted = safe_divide(coupling.interference(rho.squeeze(-3)), coupling.gains).reshape(rho.shape)
+            wanted = safe_divide(rho, downlink_sinr(table, as_rows(rho.squeeze(-3))).reshape(rho.shape))
             rho, before = limits.fitted(wanted * drops.net.active.unsqueeze(-3)), rho
             if step % 20 == 0 and checks.holds((rho - before).abs() <= 1e-9 * rho):
                 break

@@ -6,10 +6,10 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from mmimo_torch.efficiency.bounds import DECODING
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE
-from mmimo_torch.efficiency.lsfd import DECODING
 from mmimo_torch.efficiency.sampling_layer import SampledSE
 from mmimo_torch.fast.choice import has_control_variate
 from mmimo_torch.network.network import Network

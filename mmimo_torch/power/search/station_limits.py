@@ -8,7 +8,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache, cached_property, partial
 from itertools import product
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -16,12 +15,11 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import as_matrix, group_sum, safe_divide, take
-from mmimo_torch.efficiency.coupling import Coupling
-from mmimo_torch.efficiency.distributed import check_link_power
-from mmimo_torch.efficiency.fixed_precoders import AnyCoupling
-from mmimo_torch.efficiency.station_power import Shares
+from mmimo_torch.efficiency.bounds import dual_powers, station_power
+from mmimo_torch.efficiency.moment_table import MomentTable
+from mmimo_torch.efficiency.moments import as_rows
 from mmimo_torch.network.clusters import Listing
-from mmimo_torch.network.links import Links
+from mmimo_torch.network.links import Links, check_link_power
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, payload_rows, refuse_excess
 
@@ -55,7 +53,7 @@ class StationLimits(Limits, ABC):
         """The ρ [rules, n, rows, L, K] of a family of rules, each at the limit. The first has equal powers."""
 
     @abstractmethod
-    def known_rule(self, coupling: AnyCoupling) -> Tensor:
+    def known_rule(self, table: MomentTable) -> Tensor:
         """The ρ of the second baseline, which has nothing to tune."""
 
     def plain_rules(self) -> dict[int, Tensor]:
@@ -155,8 +153,8 @@ class CellLimits(LocalLimits):
     def from_stations(self, parts: Tensor) -> Tensor:
         return parts.unsqueeze(-3)
 
-    def known_rule(self, coupling: AnyCoupling) -> Tensor:
-        return self.fitted(cast(Coupling, coupling).dual(self.held).unsqueeze(-3))
+    def known_rule(self, table: MomentTable) -> Tensor:
+        return self.fitted(dual_powers(table, as_rows(self.held)).reshape(self.held.shape).unsqueeze(-3))
 
     @property
     def _gains_of_links(self) -> Tensor:
@@ -179,7 +177,7 @@ class LinkLimits(LocalLimits):
     def from_stations(self, parts: Tensor) -> Tensor:
         return group_sum(parts, self.users.numbers, self.net.users_per_cell).unsqueeze(-2)
 
-    def known_rule(self, coupling: AnyCoupling) -> Tensor:
+    def known_rule(self, table: MomentTable) -> Tensor:
         """ρ ∝ √d at each base station."""
         return self.spending(self._gains.sqrt())
 
@@ -194,25 +192,25 @@ class LinkLimits(LocalLimits):
 class PooledLimits(StationLimits):
     """For centralised precoders, of which each base station sends a share.
 
-    `shares` samples those for the uplink's power, and is called only when they are needed. The variables are those of
+    `table` gives the moments for the uplink's power, and is called only when needed. The variables are those of
     one base station of `LocalLimits`, whose load is the largest of all.
     """
 
     rules = ("equal power", "the book's rule", "fractional, best exponent")
 
-    def __init__(self, net: Network, budget: Budget, held_power: str, shares: Callable[[Tensor], Shares]) -> None:
+    def __init__(self, net: Network, budget: Budget, held_power: str, table: Callable[[Tensor], MomentTable]) -> None:
         super().__init__(net, budget, held_power)
-        self.shares = cache(partial(shares, self.held))
+        self.table = cache(partial(table, self.held))
 
     def spent(self, rho: Tensor) -> Tensor:
-        return self.shares().spent(rho.squeeze(-3), _ERRORS)
+        return station_power(self.table(), rho.squeeze(-3), _ERRORS)
 
     def least_spent(self, rho: Tensor) -> Tensor:
         """A user's rule was fitted on other blocks, so it is refused only where it surely passes a limit."""
-        return self.shares().spent(rho.squeeze(-3), -2 * _ERRORS)
+        return station_power(self.table(), rho.squeeze(-3), -2 * _ERRORS)
 
     def checked(self, p: Tensor | None, tau: Tensor) -> Tensor:
-        powers, load = super().checked(p, tau), float((self.shares().spent(tau) / self.total).max())
+        powers, load = super().checked(p, tau), float((station_power(self.table(), tau) / self.total).max())
         if load > 1.01:
             checks.warn(
                 f"On the blocks that score it, a rule takes a base station {load - 1:.1%} over its limit. That may be "
@@ -233,7 +231,7 @@ class PooledLimits(StationLimits):
         parts = safe_divide(rho, rho.amax(-1, keepdim=True)).log() + _CENTRE
         return torch.cat([self._largest_load(rho).log(), parts], -1).clamp(LOWEST, 0).flatten(-3)
 
-    def known_rule(self, coupling: AnyCoupling) -> Tensor:
+    def known_rule(self, table: MomentTable) -> Tensor:
         return self._book(-0.5, 0.5, by_station=True)
 
     def fractional_rules(self) -> Tensor:
@@ -243,7 +241,7 @@ class PooledLimits(StationLimits):
 
     def _book(self, nu: Tensor | float, kappa: float, by_station: bool) -> Tensor:
         """ρ_u ∝ (Σ_a d_au)^ν / ω_u^κ with ω_u = max_a E‖w_au‖², over the largest load Σ ρ·ω of its base stations."""
-        active, omega = self.net.active.unsqueeze(-3), self.shares().mean.amax(-2, keepdim=True).unsqueeze(-3)
+        active, omega = self.net.active.unsqueeze(-3), self.table().shares.amax(-1).unsqueeze(-2).unsqueeze(-2)
         gains = torch.where(active, self.net.serving_gains.unsqueeze(-3) / self.net.noise_power, 1)
         rho = safe_divide(gains**nu * active, omega**kappa)
         if not by_station:

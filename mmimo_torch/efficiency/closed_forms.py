@@ -1,0 +1,126 @@
+"""The table of moments without a draw, for the MMSE estimate from orthogonal pilots.
+
+Under i.i.d. fading the estimates on a pilot are parallel. A vector has an array gain G along its own pilot's direction,
+and lets a share f_b² of the estimates on pilot b through. With the variances φ of an estimate and c of its error:
+
+    m_avu = [same pilot]·√(G·φ_au)        s_avu = c_au + f²·φ_au, with the f of u's pilot
+
+matched_filter.py has MF under any other law.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base.chunks import Size, chunks_for, graph_fits
+from mmimo_torch.base.gradients import Recomputation
+from mmimo_torch.base.products import unit_columns
+from mmimo_torch.base.sums import Named
+from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt, take
+from mmimo_torch.efficiency.matched_filter import matched_filter_moments
+from mmimo_torch.efficiency.moment_table import Form, MomentTable, StationMoments, Use
+from mmimo_torch.efficiency.received_powers import pilot_variances
+from mmimo_torch.link.block_loop import Powers, Tile, over_tiles
+from mmimo_torch.link.combiners.cell_free import strong_pilots
+from mmimo_torch.link.combiners.combiner import our_name
+from mmimo_torch.network.links import Links, matrix_entries
+from mmimo_torch.network.mobility import aged_value, aged_variance
+from mmimo_torch.network.network import Network, tensors_of
+from mmimo_torch.network.views import is_cell_free, is_iid
+
+Formula = Callable[[Links, Powers], StationMoments]
+
+
+def _own_pilots(links: Links) -> Tensor:
+    return group_sum(links.active.long(), links.own(links.pilots), links.net.num_pilots) > 0
+
+
+# The pilots [..., J, B] that a base station zero-forces among each other. Users on any other get MF.
+_NULLED: dict[str | None, Callable[[Links], Tensor]] = {
+    "mf": lambda links: links.pilots.new_zeros((1, links.net.num_pilots), dtype=torch.bool),
+    "m-zf": lambda links: links.pilots.new_ones((1, links.net.num_pilots), dtype=torch.bool),
+    "zf": _own_pilots,
+    "lp-zf": strong_pilots,
+}
+
+
+def has_closed_form(combiner: Any, net: Network, form: Form) -> bool:
+    name = our_name(combiner)
+    if form.unit_norm and (not is_iid(net) or is_cell_free(net) and not form.by_link):
+        return False  # ‖g‖ is then a sum of unequal terms, and stands in a denominator.
+    if name == "zf" and net.num_antennas <= min(net.users_per_cell, net.num_pilots):
+        return False  # With no antenna to spare, E‖g‖² is infinite.
+    return name == "mf" or name in _NULLED and is_iid(net)
+
+
+def closed_form(combiner: Any, form: Form, use: Use, net: Network, powers: Powers) -> list[Tensor]:
+    """What is wanted of the table of a combiner that `has_closed_form`."""
+
+    def formula(links: Links, powers: Powers) -> StationMoments:
+        if is_iid(net):
+            return zero_forcing_moments(links, powers["p"], _NULLED[our_name(combiner)](links), form.unit_norm)
+        return matched_filter_moments(links, powers["p"], form.held)
+
+    return by_formula(formula, form, use, net, powers)
+
+
+def by_formula(formula: Formula, form: Form, use: Use, net: Network, powers: Powers) -> list[Tensor]:
+    """The same for any formula, on as many drops and base stations at a time as a chunk of memory holds."""
+
+    def work(tile: Tile) -> Named:
+        found = formula(Links(tile.net, tile.stations), tile.powers)
+        return {name: part.unsqueeze(0) for name, part in found._asdict().items()}
+
+    def finish(found: Named, tile: Tile) -> list[Tensor]:
+        if not is_cell_free(net):
+            return list(use(MomentTable.of_users(StationMoments(**found)), tile))
+        table = MomentTable.of_links(StationMoments(**found), Links(tile.net))
+        return list(use(table if form.by_link else table.centralised(net.num_stations), tile))
+
+    p, users = powers["p"], net.gains.shape[-2:].numel()
+    size = matrix_entries(net) + users * Links(net).served_users.numbers.shape[-1]
+    forget = not graph_fits(size * net.num_stations * p.shape[:-2].numel(), p)
+    call = Recomputation(*powers.values(), *tensors_of(net))
+    return over_tiles(work, finish, net, powers, chunks_for(Size(size), net.num_stations, 1, p), call, forget)
+
+
+def zero_forcing_moments(links: Links, p: Tensor, nulled: Tensor, unit_norm: bool) -> StationMoments:
+    """Under i.i.d. fading. A user on one of the n `nulled` pilots has G = M − n and f = 0 on them. MF has G = M, f = 1.
+
+    With unit norm in each block, the gain along the own direction is the root of a Gamma(M − n + 1) or Gamma(M).
+    """
+    size, pilots = links.net.num_antennas, take(links.pilots, links.served_users.numbers)
+    forced, own = take(nulled, pilots), unit_columns(pilots, links.net.num_pilots).mT
+    gain = size - forced * nulled.sum(-1, keepdim=True).double()
+    through = (forced.unsqueeze(-1) & nulled.unsqueeze(-2)).logical_not().double()
+    amplitude = gain.sqrt()
+    if unit_norm:
+        order = gain + forced
+        amplitude = (torch.lgamma(order + 0.5) - torch.lgamma(order)).exp()
+        through = torch.where(own, (order - amplitude.square()).unsqueeze(-1), through)
+    known = take(estimate_variance(links, p), links.served_users.numbers) * links.served_users.valid
+    norm = safe_divide(size**2 * known, gain)  # For gᴴĥ = M·φ in the mean
+    return on_channels(StationMoments(own * amplitude.unsqueeze(-1), through, norm), links, p)
+
+
+def estimate_variance(links: Links, p: Tensor) -> Tensor:
+    """φ/σ² [..., J, U], in float64."""
+    return links.gains.double() / links.net.noise_power * pilot_variances(links, p.double()).known
+
+
+def on_channels(along: StationMoments, links: Links, p: Tensor) -> StationMoments:
+    """From the moments along each pilot's direction, [..., J, S, B], to those on the channels under i.i.d. fading.
+
+    A channel is √φ times its pilot's direction, plus a white error of variance c.
+    """
+    gains, variances = links.gains.double() / links.net.noise_power, pilot_variances(links, p.double())
+    amplitude, error = safe_sqrt(gains * variances.known), gains * variances.unknown
+    if links.ageing is not None:
+        rho = links.ageing.double()
+        amplitude, error = aged_value(rho, amplitude), aged_variance(rho, error, gains)
+    sends, pilots = (along.norm > 0).unsqueeze(-1), links.pilots.unsqueeze(-2)
+    mean = take(along.mean * sends, pilots) * amplitude.unsqueeze(-2)
+    variance = torch.addcmul(error.unsqueeze(-2), take(along.variance, pilots), amplitude.square().unsqueeze(-2))
+    return StationMoments(mean, variance * sends, along.norm.expand(mean.shape[:-1]))
