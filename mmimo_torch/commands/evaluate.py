@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from tqdm import tqdm
@@ -23,20 +23,18 @@ from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import Run, tell
 from mmimo_torch.commands.sweep_options import MAX_POINTS, SIZES, Sweep
-from mmimo_torch.efficiency.deterministic import DeterministicSE, works_under_correlation
-from mmimo_torch.efficiency.exact import ExactSE
-from mmimo_torch.efficiency.methods import default_blocks, se_of_drops
+from mmimo_torch.efficiency.lsfd import decoding_of
 from mmimo_torch.files.load import read_network
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.link.combiners.combiner import check_combiners, our_name
-from mmimo_torch.link.hardware import hardware_of
+from mmimo_torch.link.combiners.combiner import check_combiners
 from mmimo_torch.network.links import power_warnings
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilot_rules import greedy_drop
-from mmimo_torch.network.views import require_cells, require_iid, require_rayleigh, require_still, sum_name
+from mmimo_torch.network.views import require_cells, sum_name
 from mmimo_torch.power.comparison import POOLED
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
+from mmimo_torch.power.se_choice import METHODS, Scheme, choose_se, se_of_drops
 from mmimo_torch.reports.figures import drawn
 from mmimo_torch.reports.sweep import AXES, sweep_caption, sweep_distribution, sweep_figure, sweep_rows, sweep_table
 from mmimo_torch.reports.tables import write_json, write_records
@@ -142,24 +140,28 @@ def _study(values: Values) -> tuple[_Networks, Sweep, list[dict[str, Any]]]:
 
 
 def _check_methods(sweep: Sweep, net: Network) -> None:
-    methods = {one: sweep.method_for(one, net) for one in map(combiner_of, sweep.combiner or ())}
+    """Refuse now what a layer would refuse later."""
+    schemes = [sweep.scheme(combiner_of(name), *sweep.hardware()[0]) for name in sweep.combiner or ()]
+    chosen = [choose_se(net, scheme, "sweep", sweep.method, sweep.num_blocks) for scheme in schemes]
     if sweep.num_blocks is not None:
         checks.check_count("num_blocks", sweep.num_blocks, checks.MAX_BLOCKS)
-        if not {"monte-carlo", "downlink", "empirical"} & set(methods.values()):
+        if all(_method_name(scheme, one.method) in METHODS[1:3] for scheme, one in zip(schemes, chosen, strict=True)):
             raise ValueError("num_blocks has no effect, since nothing is sampled. Set method to monte-carlo.")
-    if sweep.method in ("exact", "deterministic"):
-        require_cells(net, f"The method {sweep.method}", "monte-carlo")
-    if sweep.direction == "downlink":
-        require_still(net, "The downlink", "the uplink, or leave the Doppler out")
-    for name, method in methods.items():
-        if method == "deterministic":
-            require_rayleigh(net, "The method deterministic", "monte-carlo")
-        if method == "exact" or method == "deterministic" and not works_under_correlation(name):
-            require_iid(net, f"The method {method}", "monte-carlo")
-        if method == "exact":
-            ExactSE(name)
-        if method == "deterministic" and not our_name(name):
-            DeterministicSE(name)
+    for layer, method in chosen:
+        if method != "monte-carlo":
+            cast(Any, layer)._require(net, f"The method {method}", "monte-carlo")
+
+
+def _method_name(scheme: Scheme, method: str) -> str:
+    """As the records have it: only the side-information bound goes by its method."""
+    names = {"side-information": method, "use-and-then-forget": "empirical"}
+    return names.get(scheme.bound_name, "downlink")
+
+
+def _bound_name(scheme: Scheme) -> str:
+    if scheme.direction == "downlink":
+        return scheme.bound_name + ", distributed" * scheme.by_link
+    return scheme.bound_name + f", lsfd {decoding_of(scheme.combiner, scheme.lsfd)}" * scheme.by_link
 
 
 def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[dict[str, Any]]:
@@ -170,9 +172,6 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
         except ValueError as error:
             warn(f"Left out: {error}")
             continue
-        method = sweep.method_for(combiner, net)
-        # A bound's bias, unlike noise, does not average out over the drops.
-        blocks = 200 if method in ("downlink", "empirical") else max(10, default_blocks(net) // len(net.active))
         for level, (bits, evm) in product([None] if sweep.power_watts else sweep.snr_db or [0.0], sweep.hardware()):
             power = (
                 net.active.to(net.dtype) * (sweep.power_watts or 0) if level is None else channel_inversion(net, level)
@@ -181,24 +180,22 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
                 power_warnings(net, power, f"At {sweep.power_watts} W") if level is None and not records else ()
             ):
                 warn(warning)
-            options = {
-                "downlink": {"bound": sweep.bound, "distributed": sweep.distributed},
-                "empirical": hardware_of(bits, evm) | {"lsfd": sweep.lsfd},
-            }.get(method, {})
+            scheme = sweep.scheme(combiner, bits, evm)
+            layer, method = choose_se(net, scheme, "sweep", sweep.method, sweep.num_blocks, seed)
             with memory_bound(sweep.memory_gb):
-                se = se_of_drops(net, power, combiner, method, sweep.num_blocks or blocks, seed, **options)
+                se = se_of_drops(layer, net, power)
             record = {"num_antennas": net.num_antennas, "users_per_cell": net.users_per_cell, "pilot_reuse": reuse}
             point: dict[str, Any] = record | {
                 "num_pilots": net.num_pilots,
                 "snr_db": level,
                 "combiner": name,
-                "method": method,
+                "method": _method_name(scheme, method),
             }
             for key, values in metrics(net, net.active, power, power, se).items():
                 point[key], point[f"{key}_half_width"] = mean_interval(values)
             point[POOLED], point[f"{POOLED}_half_width"] = bootstrap_interval(
                 pooled_percentiles(se, net.active), len(se)
             )
-            point |= {"adc_bits": bits, "evm": evm, "bound_name": sweep.bound_of(combiner, method)}
+            point |= {"adc_bits": bits, "evm": evm, "bound_name": _bound_name(scheme)}
             records.append(point | {"users": se.masked_fill(~net.active, math.nan).numpy(force=True)})
     return records

@@ -15,10 +15,10 @@ from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.options import Study
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import Run
-from mmimo_torch.efficiency.methods import se_of_drops
 from mmimo_torch.network.layouts import hex_network
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.inversion import channel_inversion
+from mmimo_torch.power.se_choice import Scheme, choose_se, se_of_drops
 from mmimo_torch.reports import paper
 from mmimo_torch.reports.figures import optional_figure, save
 from mmimo_torch.reports.tables import write_json, write_records
@@ -78,6 +78,7 @@ def _sums(study: Study, points: list[paper.Point], seam: bool, run: Run) -> pape
     sums: paper.Sums = {}
     for point in tqdm(points, unit="point", disable=run.output.quiet):
         net = drops(point.pilot_reuse, point.users_per_cell).replace(num_antennas=point.num_antennas).to(run.device)
-        se = se_of_drops(net, channel_inversion(net), point.combiner, point.method, study.num_blocks, study.seed)
+        layer, _ = choose_se(net, Scheme(point.combiner), "sweep", point.method, study.num_blocks, study.seed)
+        se = se_of_drops(layer, net, channel_inversion(net))
         sums[point] = se.sum(-1).mean(-1).cpu()
     return sums

@@ -11,13 +11,12 @@ from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.efficiency.bounds import LSFD
 from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS
-from mmimo_torch.efficiency.exact import has_exact_se
-from mmimo_torch.efficiency.methods import METHODS
 from mmimo_torch.link.combiners.combiner import combiners_for, is_distributed, refuse_centralised
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free
 from mmimo_torch.power.problem import DIRECTIONS
+from mmimo_torch.power.se_choice import METHODS, Scheme
 
 SIZES = ("num_antennas", "users_per_cell", "pilot_reuse")
 MAX_POINTS = 10_000
@@ -74,20 +73,11 @@ class Sweep:
             usual = [name for name in usual if not is_distributed(name)]
         return replace(self, combiner=self.combiner or usual)
 
-    def bound_of(self, combiner: Any, method: str) -> str:
-        """The name of the bound that a point reports."""
-        if method == "downlink":
-            return self.bound + ", distributed" * (self.distributed or is_distributed(combiner))
-        lsfd = self.lsfd or ("optimal" if is_distributed(combiner) else None)
-        return f"use-and-then-forget{f', lsfd {lsfd}' * bool(lsfd)}" if method == "empirical" else "side-information"
-
     def hardware(self) -> list[tuple[int | None, float | None]]:
         return list(product(self.adc_bits or (None,), self.evm or (None,)))
 
-    def method_for(self, combiner: Any, net: Network) -> str:
-        if self.direction == "downlink" or self.adc_bits or self.evm or self.lsfd or is_distributed(combiner):
-            return "downlink" if self.direction == "downlink" else "empirical"
-        return self.method if self.method != "auto" else "exact" if has_exact_se(combiner, net) else "monte-carlo"
+    def scheme(self, combiner: Any, adc_bits: int | None, evm: float | None) -> Scheme:
+        return Scheme(combiner, self.direction, self.lsfd, self.distributed, self.bound, None, adc_bits, evm)
 
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, METHODS)

@@ -29,8 +29,7 @@ from mmimo_torch.power.budget import Budget, budget_warnings
 from mmimo_torch.power.objectives import objective_value
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy, check_fading
-from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.search.uplink import scoring_layer
+from mmimo_torch.power.se_choice import Scheme, choose_se
 from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.tables import write_json
 from mmimo_torch.training.learning import PolicyTraining
@@ -91,7 +90,7 @@ def shares_of_optimum(policy: PowerPolicy, net: Network) -> tuple[dict[str, torc
     with torch.no_grad():
         powers = policy(net)
     speedup = (middle - start) / (time.perf_counter() - middle)
-    se = scoring_layer(Problem(combiner=policy.combiner), net)(net, *powers)
+    se = choose_se(net, Scheme(policy.combiner), "scoring").layer(net, *powers)
     values = {"policy": objective_value(policy.objective, se, net.active.to(se.dtype))}
     values |= {name: baseline.objective for name, baseline in best.baselines.items()}
     return {name: value / best.objective for name, value in values.items()}, speedup

@@ -79,12 +79,15 @@ class DeterministicSE(nn.Module):
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         p, tau = check_powers(net, pilot_power, payload_power)
-        require_cells(net, "DeterministicSE", "MonteCarloSE")
-        require_rayleigh(net, "DeterministicSE", "MonteCarloSE")
-        if not works_under_correlation(self.combiner):
-            require_iid(net, f"The equivalent of {title_of(self.combiner)}", "MonteCarloSE")
+        self._require(net, "DeterministicSE", "MonteCarloSE")
         check_combiners([self.combiner], net)
         return self._se(net, p, tau)
+
+    def _require(self, net: Network, what: str, alternative: str) -> None:
+        require_cells(net, what, alternative)
+        require_rayleigh(net, what, alternative)
+        if not works_under_correlation(self.combiner):
+            require_iid(net, f"The equivalent of {title_of(self.combiner)}", alternative)
 
     def _se(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
         return over_time(net, lambda instant: [self._at_instant(instant, p, tau)])[0]

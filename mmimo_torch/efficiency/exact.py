@@ -115,10 +115,13 @@ class ExactSE(nn.Module):
 
     def _checked(self, net: Network, pilot_power: Power, payload_power: Power) -> tuple[Tensor, Tensor]:
         p, tau = check_powers(net, pilot_power, payload_power)
-        require_cells(net, "ExactSE", "MonteCarloSE")
-        require_iid(net, "ExactSE", "MonteCarloSE")
+        self._require(net, "ExactSE", "MonteCarloSE")
         check_combiners([self.combiner], net)
         return p, tau
+
+    def _require(self, net: Network, what: str, alternative: str) -> None:
+        require_cells(net, what, alternative)
+        require_iid(net, what, alternative)
 
 
 def _by_station(function: Callable[..., Tensor], size: int, *tensors: Tensor) -> Tensor:

@@ -11,20 +11,18 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import Power
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
-from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE
 from mmimo_torch.efficiency.sampling_layer import Rate, reseeded
 from mmimo_torch.link.acquisition import Hardware
 from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.links import check_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import has_mean, is_cell_free
 from mmimo_torch.power.budget import Budget, pair
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import CustomObjective, Objective, OwnObjective
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.search.uplink import equivalent_of
+from mmimo_torch.power.se_choice import Scheme, choose_se
 from mmimo_torch.training.learner import Learner, Networks
 
 Powers: TypeAlias = float | tuple[float, float] | Callable[[Network], Sequence[Power]]
@@ -94,8 +92,7 @@ class PolicyTraining(Learner):
     def _rates(self, net: Network, seed: int) -> tuple[Tensor, Sequence[Tensor]]:
         (layer,), powers = self._given, self(net)
         if layer is None:
-            sampled = is_cell_free(net) or has_mean(net)
-            layer = FirstOrderMonteCarloSE(self._combiner, 8) if sampled else equivalent_of(self._combiner)
+            layer = choose_se(net, Scheme(self._combiner), "learning").layer
         elif isinstance(layer, nn.Module):
             layer.to(net.device)
         return reseeded(layer, seed)(net, *powers), powers

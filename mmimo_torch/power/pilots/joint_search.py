@@ -40,7 +40,7 @@ def searched_pilots(
             pilots, variables = torch.cat([pilots, drawn[None]]), torch.cat([variables, fresh[None]])
         if len(pilots) == 2:  # A large network can afford only the better one.
             better = torch.stack(
-                [make(rows, one).slope(plan.equivalent, _SHARPNESS, point)[0] for one, point in starts]
+                [make(rows, one).slope(plan.guide, _SHARPNESS, point)[0] for one, point in starts]
             ).argmax(0)
             pilots, variables = (
                 both[better, torch.arange(len(rows), device=better.device)][None] for both in (pilots, variables)
@@ -66,10 +66,10 @@ def searched_pilots(
 def _descend(plan: Plan, make: Candidates, rows: Tensor, pilots: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:
     """Alternate a sweep of moves with a few steps on the powers. The moves' model is rough, so keep the best seen."""
     drops = make(rows, pilots)
-    aim, generator = (plan.equivalent, _SHARPNESS), cpu_generator(plan.problem.seed, "moves")
+    aim, generator = (plan.guide, _SHARPNESS), cpu_generator(plan.problem.seed, "moves")
     best_pilots, best_variables, best = pilots.clone(), variables.clone(), drops.slope(*aim, variables)[0]
     going = torch.arange(len(rows), device=pilots.device)
-    kind = Groups if fading_of(plan.equivalent.net).white else BeamGroups
+    kind = Groups if fading_of(plan.guide.net).white else BeamGroups
     for _ in range(kind.most_sweeps):
         groups = kind(plan, drops, drops.limits.powers(variables), _SHARPNESS)
         moved = sweep(groups, pilots, drops.net, plan.problem.distinct_pilots, generator)
@@ -87,8 +87,8 @@ def _descend(plan: Plan, make: Candidates, rows: Tensor, pilots: Tensor, variabl
 
 def _contest(plan: Plan, make: Candidates, row: Tensor, pilots: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:
     """Fewer and fewer candidates of one drop are optimised longer and longer, on a truer SE."""
-    judge = plan.training if plan.cost == "formula" else plan.equivalent
-    rounds = [(plan.equivalent, _SHARPNESS, 20, 128), (judge, 100, 30, 16), (judge, 2000, 80, 1)]
+    judge = plan.training if plan.training.cost == "formula" else plan.guide
+    rounds = [(plan.guide, _SHARPNESS, 20, 128), (judge, 100, 30, 16), (judge, 2000, 80, 1)]
     for se, sharpness, iterations, kept in rounds:
         if len(pilots) <= kept:
             continue

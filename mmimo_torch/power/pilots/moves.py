@@ -102,7 +102,7 @@ class BeamGroups:
     most_movers, most_sweeps = 4, 5
 
     def __init__(self, plan: Plan, drops: Drops, powers: Tensor, sharpness: float) -> None:
-        net, (p, tau) = drops.seen_by(plan.equivalent), powers.unbind(-3)
+        net, (p, tau) = drops.seen_by(plan.guide), powers.unbind(-3)
         links = Links(net)
         model = BeamEquivalent(links, p, tau)
         with torch.enable_grad():  # What a group takes out of a beam counts as much as less noise in it.
@@ -143,7 +143,7 @@ class ObjectiveOfUsers:
     """The objective as a sum over users, with the true slope at the present SINRs [n, L, K]."""
 
     def __init__(self, plan: Plan, drops: Drops, powers: Tensor, sharpness: float, sinr: Tensor) -> None:
-        se = plan.equivalent(drops, powers).requires_grad_()
+        se = plan.guide(drops, powers).requires_grad_()
         with torch.enable_grad():
             (slopes,) = torch.autograd.grad(drops.objective.smooth(se, powers, sharpness).sum(), se)
         self.slopes = torch.where(se > 0, slopes * se.detach(), 0).flatten(1)  # in ln SE

@@ -29,17 +29,15 @@ def uplink_baselines(plan: Plan, drops: Drops) -> Baselines:
     def powers(level: Tensor, exponent: Tensor) -> Tensor:
         return limits.at_level((as_matrix(level) + as_matrix(exponent) * loss).exp())
 
-    two_steps = plan.cost == "matrices" and plan.equivalent_fits
-    guide = plan.equivalent if two_steps else plan.training
-    rough, fine = scorer(drops, replace(plan.equivalent, net=plan.gains), powers), scorer(drops, guide, powers)
+    two_steps = plan.training.cost == "matrices" and plan.guide_fits
+    guide = plan.guide if two_steps else plan.training
+    rough, fine = scorer(drops, replace(plan.guide, net=plan.gains), powers), scorer(drops, guide, powers)
     exponents = torch.tensor(_EXPONENTS, dtype=loss.dtype, device="cpu").to(loss.device).unsqueeze(-1)
     clipping = limits.at_limit.amax(-3).log() - as_matrix(exponents) * loss  # Above this level a user is at its limit.
     top = clipping.masked_fill(~active, -math.inf).amax((-2, -1))
     spacing = (top - clipping.masked_fill(~active, math.inf).amin((-2, -1)) + 7) / 7
     rules = refined(rough, best_rule(*(rough(top - n * spacing, exponents) for n in range(8))), spacing, 4)
-    reach = (
-        0.5 if fading_of(plan.equivalent.net).white and plan.equivalent_fits else 4.0
-    )  # Else the grid is a first guess.
+    reach = 0.5 if fading_of(plan.guide.net).white and plan.guide_fits else 4.0  # Else the grid is a first guess.
     margins: dict[int, Tensor] = {}
 
     if problem.target_se is not None:  # The targets are those of the score, so each rule is moved onto them there.

@@ -105,7 +105,7 @@ def classical_powers(plan: Plan, drops: Drops, start: Tensor) -> tuple[Tensor, T
         elif name == "max-min":
             steps, tolerance = sinr_balancing(sinr, level, objective.weights > 0), 1e-2 if se.sampled else 2e-3
         else:
-            window, tolerance = (10, 2e-5) if plan.cost == "formula" else (4, 2e-4)  # As strict as the search
+            window, tolerance = (10, 2e-5) if plan.training.cost == "formula" else (4, 2e-4)  # As strict as the search
             steps = weighted_mmse(sinr, level, objective.weights, window)
         level, converged = _converged(steps, tolerance, plan.problem.max_iterations)
     if not converged:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.tensors import as_matrix, safe_divide
 from mmimo_torch.efficiency.ageing import instants_of
 from mmimo_torch.efficiency.bounds import downlink_sinr
@@ -19,7 +18,7 @@ from mmimo_torch.efficiency.moment_table import MomentTable
 from mmimo_torch.efficiency.moments import Moments, as_rows
 from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate
 from mmimo_torch.fast.choice import has_independent_stations
-from mmimo_torch.link.combiners.combiner import is_distributed, our_name
+from mmimo_torch.link.combiners.combiner import our_name
 from mmimo_torch.link.estimation import MMSEEstimator
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
@@ -27,21 +26,23 @@ from mmimo_torch.network.views import in_float32, is_cell_free, is_iid, require_
 from mmimo_torch.power.budget import Budget, payload_rows
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import SE, Drops
-from mmimo_torch.power.search.phases import Baselines, Plan, own_layers
+from mmimo_torch.power.search.phases import Baselines, Plan, alone, guided, own_layers
 from mmimo_torch.power.search.rules import best_rule, confirmed, on_targets, scorer, unstacked
 from mmimo_torch.power.search.station_limits import CellLimits, LinkLimits, PooledLimits, StationLimits
 
 
 @dataclass(frozen=True, eq=False)
 class FixedPrecoders(SE):
-    """A `DownlinkSE` at fixed uplink powers. Its blocks are drawn once for each drop, and leave a formula in ρ."""
+    """A `DownlinkSE` at fixed uplink powers. Its blocks are drawn once for each drop, and leave a formula in ρ.
+
+    Where no table of moments holds, its cost is "sampled", and the layer is called each time.
+    """
 
     most_kept: int = 0
-    is_formula: bool = True  # Otherwise the layer is called each time.
     _kept: dict[Any, Any] = field(default_factory=dict, init=False)  # a cache, not state
 
     def __call__(self, drops: Drops, powers: Tensor) -> Tensor:
-        if not self.is_formula:
+        if self.cost != "formula":
             return cast(DownlinkSE, self.layer)(*self._arguments(drops, powers)).double()
         return self.moments(drops)._downlink_se(payload_rows(powers).squeeze(-2 if self.by_link else -3))
 
@@ -98,10 +99,9 @@ class DownlinkPlan(Plan):
             layer = getattr(problem, name)
             if not isinstance(layer, DownlinkSE) and layer not in ("auto", "monte-carlo", None):
                 raise ValueError(f"{name} must be a DownlinkSE in the downlink, got {layer!r}. Leave it out.")
-        training, scoring = cast(
-            tuple[DownlinkSE, DownlinkSE],
-            own_layers(problem, problem.train_on) if callable(problem.train_on) else self._usual_layers(net),
-        )
+        usual = self.chosen(net, "training").layer, problem.score_on or self.chosen(net, "scoring").layer
+        layers = own_layers(problem, problem.train_on) if callable(problem.train_on) else usual
+        training, scoring = cast(tuple[DownlinkSE, DownlinkSE], layers)
         self.by_link = training._by_link()
         if scoring._by_link() != self.by_link:
             raise ValueError("Of the layers that train and score, one is distributed. Make both so, or neither.")
@@ -111,13 +111,15 @@ class DownlinkPlan(Plan):
         exact = not self.by_link or has_independent_stations(scoring)
         self.training, self.scoring = (
             FixedPrecoders(
-                layer, _working(net, layer), True, 2 * problem.chunk_size, fits and layer.bound == "hardening"
+                layer,
+                _working(net, layer),
+                "formula" if fits and layer.bound == "hardening" else "sampled",
+                most_kept=2 * problem.chunk_size,
             )
             for layer, fits in ((training, True), (scoring, exact))
         )
-        self.equivalent = self.training
-        if not self.training.is_formula:
-            self.cost, self.skips_equivalent = "sampled", True
+        self.guide = se = self.training
+        self.schedule = partial(guided, se, se, True) if se.cost == "formula" else partial(alone, se)
         self.baselines = (LinkLimits if self.by_link else PooledLimits if is_cell_free(net) else CellLimits).rules
 
     def limits(self, net: Network, budget: Budget, rows: Tensor) -> StationLimits:
@@ -154,7 +156,7 @@ class DownlinkPlan(Plan):
 
     def levelled(self, drops: Drops, variables: Tensor) -> Tensor:
         """With one ρ for each user, max-min is an eigenvalue problem, and this is its power iteration."""
-        if self.cost != "formula" or self.by_link:
+        if self.training.cost != "formula" or self.by_link:
             return variables
         limits, table = cast(StationLimits, drops.limits), self.training.moments(drops)._earliest
         rho = payload_rows(limits.powers(variables))
@@ -164,25 +166,6 @@ class DownlinkPlan(Plan):
             if step % 20 == 0 and checks.holds((rho - before).abs() <= 1e-9 * rho):
                 break
         return limits.variables(limits.joined(rho))
-
-    def _usual_layers(self, net: Network) -> tuple[Rate, Rate]:
-        problem = self.problem
-        if problem.score_on is not None:
-            problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
-        # Many powers would overfit few blocks, and without cells a block has few antennas to average over.
-        by_link = problem.distributed or is_distributed(problem.combiner)
-        usual = (2000, 2000) if by_link else (1000, 1000) if is_cell_free(net) else (200, 400 if is_iid(net) else 200)
-        layer = partial(
-            DownlinkSE, problem.combiner, normalization=self.kind.normalization, distributed=problem.distributed
-        )
-        training, scoring = (
-            default if given is None else given
-            for default, given in zip(usual, (problem.training_blocks, problem.scoring_blocks), strict=True)
-        )
-        return (
-            layer(training, derive_seed(problem.seed, "training")),
-            problem.score_on or layer(scoring, derive_seed(problem.seed, "scoring"), bound=problem.bound),
-        )
 
 
 def _working(net: Network, layer: DownlinkSE) -> Network:

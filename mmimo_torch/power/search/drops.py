@@ -4,7 +4,7 @@ Powers are float64 [..., 2, L, K], with the pilot power first.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor
@@ -19,11 +19,17 @@ from mmimo_torch.power.objectives import Objective, OwnObjective
 
 @dataclass(frozen=True, eq=False)
 class SE:
-    """An SE layer, with the network that it sees: all drops, in its precision and its kind of fading."""
+    """An SE layer, with the network that it sees: all drops, in its precision and its kind of fading.
+
+    Attributes:
+        cost: of one evaluation: a "formula", "sampled" blocks, or "matrices" for each link or cluster.
+        broadcasts: whether it takes several allocations at once, which a user's layer need not.
+    """
 
     layer: Rate
     net: Network
-    broadcasts: bool = True  # A user's layer need not take several allocations at once.
+    cost: Literal["formula", "sampled", "matrices"] = "formula"
+    broadcasts: bool = True
 
     def __call__(self, drops: "Drops", powers: Tensor) -> Tensor:
         net = drops.seen_by(self)

@@ -2,19 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import fields
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.efficiency.sampling_layer import Rate, SampledSE, independent_pair, reseeded
+from mmimo_torch.efficiency.sampling_layer import Rate, independent_pair, reseeded
 from mmimo_torch.link.combiners.combiner import check_combiners
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import Budget, Limits, by_user
 from mmimo_torch.power.problem import Problem
+from mmimo_torch.power.se_choice import Choice, Purpose, Scheme, choose_se
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.kinds import kind_of
 
@@ -36,25 +39,71 @@ class Baselines(NamedTuple):
     margins: dict[int, Tensor]  # For min-energy: of those that were moved onto the targets
 
 
+Schedule: TypeAlias = Callable[[bool], list[Phase]]  # The phases, given whether a soft minimum is sharpened on the way
+
+
+def alone(training: SE, sharpens: bool) -> list[Phase]:
+    """Optimise one SE from the start."""
+    last = _last(training, sharpens)
+    return [last._replace(sharpness=level, tolerance=3e-4) for level in (10, 50) if sharpens] + [last]
+
+
+def guided(guide: SE, training: SE, guide_fits: bool, sharpens: bool) -> list[Phase]:
+    """Optimise a cheap guide, and then polish. A guide that models this link leaves little for costly steps to do."""
+    last = _last(training, sharpens)
+    if training.cost == "matrices" and guide_fits:
+        last = last._replace(tolerance=1e-3, window=1)
+    if sharpens:
+        return [*(Phase(guide, level, 1e-4) for level in (10, 50, 250)), last]
+    return [last] if guide is training else [Phase(guide, 0, 1e-4 if training.cost == "matrices" else 1e-5), last]
+
+
+def on_guide_alone(guide: SE, sharpens: bool) -> list[Phase]:
+    """Where polishing would not pay. The guide errs far more than this tolerance."""
+    return [Phase(guide, 0, 1e-4)]
+
+
+def on_few_blocks(layers: Sequence[SE], max_min: bool, sharpens: bool) -> list[Phase]:
+    """Without a formula: more blocks in each phase. The minimum stays soft, since an exact one would overfit them."""
+    phases = [Phase(se, 10 * math.sqrt(getattr(se.layer, "num_blocks", 900)), 1e-3, 4, 1) for se in layers]
+    return phases + [phases[-1]._replace(sharpness=3 * phases[-1].sharpness, tolerance=3e-4, window=6)] * max_min
+
+
+def _last(training: SE, sharpens: bool) -> Phase:
+    """Sampling error is far above a formula's tolerance, and each step on samples is costly."""
+    return {
+        "formula": Phase(training, 1000, 2e-5 if sharpens else 2e-6),
+        "sampled": Phase(training, 300, 1e-4),
+        "matrices": Phase(training, 100, 3e-4, 4, 1),
+    }[training.cost]
+
+
+def _for_least_energy(schedule: Schedule) -> list[Phase]:
+    """Meet every target with room, and then save energy under a penalty that grows stiffer."""
+    feasible, last = [phase._replace(enough=0.03) for phase in schedule(True)], schedule(False)[-1]
+    early = [Phase(feasible[0].se, level, 1e-4, saves=True) for level in (5, 10, 20)]
+    last = last._replace(tolerance=max(last.tolerance, 2e-5), saves=True)
+    return [*feasible, *early, *(last._replace(sharpness=level) for level in (20, 40, 80))]
+
+
 class Plan(ABC):
     """How one problem is solved on the drops of one network. Each direction is a subclass, and has a `kind` of network.
 
     Attributes:
         baselines: their names. The last is the most general rule, and an optimisation starts from it.
-        equivalent: the cheapest SE, a deterministic equivalent where there is one.
+        guide: the cheapest SE, a deterministic equivalent where there is one.
+        guide_fits: whether `guide` models this combiner and this fading.
         training: the SE that the optimisation ends on.
         scoring: the SE that is reported: exact, or from blocks that no optimisation has seen.
-        cost: of `training`: "formula", "sampled", or "matrices" where the samples need whole correlation matrices.
-        skips_equivalent: whether `training` is optimised from the start.
-        equivalent_fits: whether `equivalent` models this combiner and this fading.
+        schedule: one of the functions above, on those SEs.
     """
 
     baselines: tuple[str, ...]
-    equivalent: SE
+    guide: SE
+    guide_fits = True
     training: SE
     scoring: SE
-    cost: Literal["formula", "sampled", "matrices"] = "formula"
-    skips_equivalent, equivalent_fits = False, True
+    schedule: Schedule
 
     def __init__(self, problem: Problem, net: Network) -> None:
         """Refuses, before any work, what cannot be done on this network or would have no effect."""
@@ -62,7 +111,13 @@ class Plan(ABC):
         check_combiners([problem.combiner], net)
         if not fading_of(net).white and problem.score_on is None:
             checks.check_size("A correlation matrix", (net.num_antennas,) * 2)
+        if problem.score_on is not None and not callable(problem.train_on):
+            problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
         self.problem, self.gains = problem, without_correlation(net).to(torch.float64)
+        options = {
+            field.name: getattr(problem, field.name) for field in fields(Scheme) if field.name != "normalization"
+        }
+        self.scheme = Scheme(**options, normalization=self.kind.normalization)
 
     @abstractmethod
     def limits(self, net: Network, budget: Budget, rows: Tensor) -> Limits:
@@ -85,41 +140,14 @@ class Plan(ABC):
 
     @cached_property
     def phases(self) -> list[Phase]:
-        if self.problem.objective != "min-energy":
-            return self._optimise(sharpens=self.problem.objective == "max-min")
-        first = Phase(self.training if self.skips_equivalent else self.equivalent, 0, 1e-4, saves=True)
-        last = self._optimise(False)[-1]
-        last = last._replace(tolerance=max(last.tolerance, 2e-5), saves=True)
-        early = [first._replace(sharpness=level) for level in (5, 10, 20)]
-        feasible = (phase._replace(enough=0.03) for phase in self._optimise(True))  # Every target is met, with room.
-        return [*feasible, *early, *(last._replace(sharpness=level) for level in (20, 40, 80))]
+        if self.problem.objective == "min-energy":
+            return _for_least_energy(self.schedule)
+        return self.schedule(self.problem.objective == "max-min")
 
-    def _optimise(self, sharpens: bool) -> list[Phase]:
-        """Optimise the equivalent, then polish. A soft minimum is sharpened on the way."""
-        if self.equivalent.sampled and self.equivalent is not self.training:  # Some blocks stand for an equivalent.
-            phases = [_on_few_blocks(se) for se in [self.equivalent] * (not self.skips_equivalent) + [self.training]]
-            sharper = phases[-1]._replace(sharpness=3 * phases[-1].sharpness, tolerance=3e-4, window=6)
-            return phases + [sharper] * (self.problem.objective == "max-min")
-        # Sampling error is far above the last two tolerances, and each step is costly.
-        if self.cost == "matrices" and self.training is self.equivalent:
-            return [Phase(self.equivalent, 0, 1e-4)]
-        only_polish = self.equivalent_fits and not self.skips_equivalent
-        last = {
-            "formula": Phase(self.training, 1000, 2e-5 if sharpens else 2e-6),
-            "sampled": Phase(self.training, 300, 1e-4),
-            "matrices": Phase(self.training, 100, 1e-3, 1, 1) if only_polish else Phase(self.training, 100, 3e-4, 4, 1),
-        }[self.cost]
-        if self.skips_equivalent:
-            return [last._replace(sharpness=level, tolerance=3e-4) for level in (10, 50) if sharpens] + [last]
-        early = [Phase(self.equivalent, level, 1e-4) for level in (10, 50, 250) if sharpens]
-        if not sharpens and self.training is not self.equivalent:
-            early.append(Phase(self.equivalent, 0, 1e-4 if self.cost == "matrices" else 1e-5))
-        return [*early, last]
-
-
-def _on_few_blocks(se: SE) -> Phase:
-    """Max-min optimises a smooth minimum. An exact one would overfit the few blocks that the search sees."""
-    return Phase(se, 10 * math.sqrt(se.layer.num_blocks) if isinstance(se.layer, SampledSE) else 300, 1e-3, 4, 1)
+    def chosen(self, net: Network, purpose: Purpose, method: str = "auto") -> Choice:
+        """The layer for a purpose, with the problem's blocks and seed."""
+        blocks = {"training": self.problem.training_blocks, "scoring": self.problem.scoring_blocks}.get(purpose)
+        return choose_se(net, self.scheme, purpose, method, blocks, self.problem.seed)
 
 
 def own_layers(problem: Problem, layer: Rate) -> tuple[Rate, Rate]:

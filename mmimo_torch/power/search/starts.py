@@ -27,7 +27,7 @@ def best_start(plan: Plan, drops: Drops, baseline: Tensor) -> Tensor:
     starts = [baseline, limits.variables(limits.inversion)]
     starts += [full + _QUIET * ~kept.repeat_interleave(2, -1) for kept in (rank == take(first, pilots), stronger_half)]
 
-    slope = partial(drops.slope, plan.equivalent, 0)
+    slope = partial(drops.slope, plan.guide, 0)
     ends = torch.stack(
         [baseline, *(maximize(slope, start.clamp_min(LOWEST), _TRIAL_ITERATIONS)[0] for start in starts)]
     )

@@ -111,9 +111,7 @@ class PowerSearch:
             self._begin(rows, first, best if self.task.candidates[first].pilots == "fixed" else None)
             state.status[rows] = RUNNING
         else:
-            self._score(
-                rows, first, torch.stack(self.policy(self.drops(rows, first).seen_by(self.plan.equivalent)), dim=1)
-            )
+            self._score(rows, first, torch.stack(self.policy(self.drops(rows, first).seen_by(self.plan.guide)), dim=1))
             state.converged[rows], state.status[rows] = 1, DONE
 
     def _begin(self, rows: Tensor, candidate: int, baseline: Tensor | None = None) -> None:
@@ -158,7 +156,9 @@ class PowerSearch:
             self._reprice(rows[flat], candidate, number)
         powers = drops.limits.powers(state.variables[rows])
         state.powers[rows, candidate] = powers.cpu()
-        if watch and not (self.plan.cost == "matrices" and phase.se.sampled):  # There a look costs a third of the step.
+        if watch and not (
+            self.plan.training.cost == "matrices" and phase.se.sampled
+        ):  # There a look costs a third of the step.
             state.se[rows, candidate] = phase.se(drops, powers).cpu()
 
         converged = state.phase[rows] == len(self.plan.phases)

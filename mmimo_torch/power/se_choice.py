@@ -1,0 +1,150 @@
+"""Which SE a job uses. `choose_se` decides that for the search, the policies and the sweeps alike."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import torch
+
+from mmimo_torch.base.chunks import how_many
+from mmimo_torch.base.random import derive_seed
+from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.efficiency.deterministic import (
+    DeterministicSE,
+    beamspace_guide,
+    has_equivalent,
+    works_under_correlation,
+)
+from mmimo_torch.efficiency.downlink import DownlinkSE
+from mmimo_torch.efficiency.empirical import EmpiricalSE
+from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
+from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE, MonteCarloSE, ScoringMonteCarloSE
+from mmimo_torch.efficiency.sampling_layer import Rate, SampledSE, with_own_draws, without_warnings_of_bias
+from mmimo_torch.fast.choice import has_control_variate
+from mmimo_torch.link.combiners.combiner import is_distributed, our_name
+from mmimo_torch.link.hardware import hardware_of
+from mmimo_torch.network.links import check_power
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import has_iid_cells, has_mean, is_cell_free, is_iid, without_correlation
+
+METHODS = ("auto", "exact", "deterministic", "monte-carlo")
+LONG_ARRAY = 32
+
+# "guide" is the cheapest SE that points the way, "training" is what a search ends on, and "scoring" what it reports.
+# "learning" judges a policy in one step of its training, and "sweep" is a figure of `evaluate`.
+Purpose: TypeAlias = Literal["guide", "training", "scoring", "learning", "sweep"]
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """What an SE is of. The fields mean what the options of `optimize_power` do."""
+
+    combiner: Any
+    direction: str = "uplink"
+    lsfd: str | None = None
+    distributed: bool = False
+    bound: str = "hardening"
+    normalization: str | None = None
+    adc_bits: int | None = None
+    evm: float | None = None
+
+    @property
+    def by_link(self) -> bool:
+        """Whether each base station of a cell-free network works alone."""
+        return bool(self.distributed or self.lsfd or is_distributed(self.combiner))
+
+    @property
+    def hardware(self) -> dict[str, Any]:
+        return hardware_of(self.adc_bits, self.evm)
+
+    @property
+    def bound_name(self) -> str:
+        if self.direction == "downlink":
+            return self.bound
+        return "use-and-then-forget" if self.by_link or self.hardware else "side-information"
+
+
+class Choice(NamedTuple):
+    layer: Rate
+    method: str  # one of METHODS, but not "auto"
+
+
+def choose_se(
+    net: Network, scheme: Scheme, purpose: Purpose, method: str = "auto", num_blocks: int | None = None, seed: int = 0
+) -> Choice:
+    """The layer for this purpose. By default it is exact where that exists, and else what `usual_method` says."""
+    if purpose == "guide":
+        scheme = replace(scheme, adc_bits=None, evm=None)
+    method = usual_method(net, scheme, purpose) if method == "auto" else method
+    blocks, combiner = usual_blocks(net, scheme, purpose) if num_blocks is None else num_blocks, scheme.combiner
+    seed, reported = derive_seed(seed, purpose), purpose in ("scoring", "sweep")
+    if scheme.direction == "downlink":
+        bound = scheme.bound if reported else "hardening"
+        options: dict[str, Any] = {"normalization": scheme.normalization, "distributed": scheme.distributed}
+        return Choice(DownlinkSE(combiner, blocks, seed, bound=bound, **options), method)
+    if method == "exact":
+        return Choice(ExactSE(combiner), method)
+    if method == "deterministic":
+        return Choice(DeterministicSE(combiner) if reported else _equivalent(combiner), method)
+    if scheme.bound_name == "use-and-then-forget":
+        simulated = EmpiricalSE(combiner, num_blocks=blocks, seed=seed, lsfd=scheme.lsfd, **scheme.hardware)
+        return Choice(simulated if reported else without_warnings_of_bias(simulated), method)
+    if purpose == "scoring" and net.num_antennas >= LONG_ARRAY:  # A small array's blocks are cheap.
+        # The control variate is worth 3 to 7 times the blocks.
+        layer = ScoringMonteCarloSE(combiner, 72 if num_blocks is None else blocks, seed)
+        if has_control_variate(layer, net):
+            return Choice(layer, method)
+    return Choice((MonteCarloSE if reported else FirstOrderMonteCarloSE)(combiner, blocks, seed), method)
+
+
+def usual_method(net: Network, scheme: Scheme, purpose: Purpose) -> str:
+    if scheme.bound_name != "side-information" or is_cell_free(net):
+        return "monte-carlo"
+    if purpose == "guide" or purpose == "learning" and not has_mean(net):
+        return "deterministic"
+    if has_exact_se(scheme.combiner, net):
+        return "exact"
+    on_equivalent = purpose == "training" and is_iid(net) and has_equivalent(scheme.combiner)
+    return "deterministic" if on_equivalent else "monte-carlo"
+
+
+def usual_blocks(net: Network, scheme: Scheme, purpose: Purpose) -> int:
+    """A block costs far more where it needs matrices, and without cells it has few antennas to average over."""
+    simple, cell_free = has_iid_cells(net), is_cell_free(net)
+    if scheme.bound_name == "side-information":
+        training, scoring = (200, 2000) if simple else (64 if cell_free else 16, 200)
+        # Noise averages out over the drops of a sweep. The bias of the other bounds does not.
+        sweep = max(10, scoring // net.batch_shape.numel())
+        return {"training": training, "scoring": scoring, "sweep": sweep}.get(purpose, 8)
+    if scheme.direction == "uplink":
+        return {"training": 100, "scoring": 400, "sweep": 200}.get(purpose, 16)
+    # Many powers would overfit few blocks.
+    training, scoring = (2000, 2000) if scheme.by_link else (1000, 1000) if cell_free else (200, 400 if simple else 200)
+    return {"scoring": scoring, "sweep": 200}.get(purpose, training)
+
+
+def _equivalent(combiner: Any) -> Rate:
+    """For a search, without the checks that wait on the device. Empty slots must have no power.
+
+    Under correlation it works in beamspace. A combiner without an equivalent there takes the gains under i.i.d. fading.
+    """
+    if works_under_correlation(combiner) or not has_equivalent(combiner):  # M-MMSE stands in for any other combiner.
+        return beamspace_guide(combiner if has_equivalent(combiner) else "m-mmse")._se
+    # The equivalent of ZF does not exist at M = K.
+    layer = ExactSE(combiner) if our_name(combiner) == "zf" else DeterministicSE(combiner)
+    return lambda net, p, tau: layer._se(without_correlation(net), p, tau)
+
+
+@torch.no_grad()
+def se_of_drops(layer: Any, net: Network, power: Power) -> PerUser:
+    """The SE [drops, L, K] with p = τ, whose sum a downlink shares equally.
+
+    Each drop has its own blocks, so an interval over drops covers their noise.
+    """
+    p = check_power("power", power, net)
+    if isinstance(layer, DownlinkSE):
+        return with_own_draws(layer)(net, p, p, layer._equal_shares(net, p))
+    if isinstance(layer, SampledSE):
+        return with_own_draws(layer)(net, p, p)
+    size = how_many(16 * net.gains[0].numel(), p)
+    parts = (slice(start, start + size) for start in range(0, len(p), size))
+    return torch.cat([layer(net[part], p[part], p[part]) for part in parts])
