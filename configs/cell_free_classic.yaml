@@ -15,6 +15,3 @@ lsfd: none
 control: payload
 held_power: full
 objective: max-min
-# With one antenna a block says little, so this takes many.
-training_blocks: 3000
-scoring_blocks: 30000

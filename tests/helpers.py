@@ -88,6 +88,13 @@ def book_network(which):
     ), data
 
 
+def paper_downlink(name):
+    """The network of "wmmse_downlink" or "energy_efficiency", in which all serve all."""
+    data = reference(name)
+    keys = ("gains", "pilots", "num_pilots", "num_antennas", "coherence_symbols", "noise_power")
+    return mm.Network.cell_free(*(data[key] for key in keys)), data
+
+
 def small_cell_free(seed=0, stations=5, users=4, pilots=2, antennas=2, correlated=False, drops=(), share=0.4):
     """Random clusters of about this share of the base stations, and unrelated powers p and τ."""
     rng = np.random.default_rng(seed)

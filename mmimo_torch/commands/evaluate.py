@@ -30,11 +30,11 @@ from mmimo_torch.link.combiners.combiner import check_combiners
 from mmimo_torch.network.links import power_warnings
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilot_rules import greedy_drop
-from mmimo_torch.network.views import require_cells, sum_name
+from mmimo_torch.network.views import require_cells, require_still, sum_name
 from mmimo_torch.power.comparison import POOLED
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.objectives import metrics
-from mmimo_torch.power.se_choice import METHODS, Scheme, choose_se, se_of_drops
+from mmimo_torch.power.se_choice import Scheme, choose_se, se_of_drops
 from mmimo_torch.reports.figures import drawn
 from mmimo_torch.reports.sweep import AXES, sweep_caption, sweep_distribution, sweep_figure, sweep_rows, sweep_table
 from mmimo_torch.reports.tables import write_json, write_records
@@ -145,17 +145,22 @@ def _check_methods(sweep: Sweep, net: Network) -> None:
     chosen = [choose_se(net, scheme, "sweep", sweep.method, sweep.num_blocks) for scheme in schemes]
     if sweep.num_blocks is not None:
         checks.check_count("num_blocks", sweep.num_blocks, checks.MAX_BLOCKS)
-        if all(_method_name(scheme, one.method) in METHODS[1:3] for scheme, one in zip(schemes, chosen, strict=True)):
+        # Released calls give it for bounds that have a closed form.
+        usual = sweep.method == "auto" and any(scheme.bound_name != "side-information" for scheme in schemes)
+        if not usual and all(one.method != "monte-carlo" for one in chosen):
             raise ValueError("num_blocks has no effect, since nothing is sampled. Set method to monte-carlo.")
+    if sweep.bound == "estimation":
+        require_still(net, "The estimation bound", "the hardening bound")
     for layer, method in chosen:
         if method != "monte-carlo":
             cast(Any, layer)._require(net, f"The method {method}", "monte-carlo")
 
 
 def _method_name(scheme: Scheme, method: str) -> str:
-    """As the records have it: only the side-information bound goes by its method."""
-    names = {"side-information": method, "use-and-then-forget": "empirical"}
-    return names.get(scheme.bound_name, "downlink")
+    """As the records have it: a simulation on the true channels goes by its layer."""
+    if method != "monte-carlo" or scheme.bound_name == "side-information":
+        return method
+    return "downlink" if scheme.direction == "downlink" else "empirical"
 
 
 def _bound_name(scheme: Scheme) -> str:

@@ -31,18 +31,19 @@ class Sweep:
         users_per_cell: K. Of a file, this keeps the first K users of each cell.
         pilot_reuse: β. For a file, this allocates β·K pilots greedily.
         snr_db: the target of channel inversion; 0 by default.
-        combiner: of {combiners}. By default the first four, or all that a cell-free network has.
+        combiner: of {combiners}. By default the first four, or all but lp-zf that a cell-free network has.
         adc_bits: of the base stations' converters. With this or evm, the SE is the use-and-then-forget bound.
         evm: the users' error vector magnitude, such as 0.08.
         power_watts: every user's pilot and payload power, in place of channel inversion.
-        lsfd: without cells, the large-scale fading decoding of l-mmse, lp-mmse, mf or your own: optimal, partial, or
-            none for equal weights. The SE is then the use-and-then-forget bound. The first two take optimal by default.
+        lsfd: without cells, the large-scale fading decoding of l-mmse, lp-mmse, lp-zf, mf or your own: optimal,
+            partial, or none for equal weights. The SE is then the use-and-then-forget bound. The first three take
+            optimal by default.
         direction: uplink, or downlink, where the power of the uplink is shared equally.
         distributed: in a cell-free downlink, each base station precodes alone, also with mf or your own precoder.
         bound: in the downlink, hardening or estimation.
         method: exact, deterministic, monte-carlo, or auto for exact where it exists and else monte-carlo.
         num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation.
-            The bounds of the downlink and of hardware take 200 in each drop.
+            The other bounds take 200 in each drop, unless they have a closed form.
         memory_gb: a bound on the memory of a chunk of blocks.
     """
 
@@ -64,7 +65,7 @@ class Sweep:
 
     def resolved(self, net: Network) -> "Sweep":
         """With the usual combiners of this network."""
-        usual = [name for name in combiners_for(net) if name not in ("zf", "rzf")]
+        usual = [name for name in combiners_for(net) if name not in ("zf", "rzf", "lp-zf")]
         if self.lsfd or self.distributed:
             if not is_cell_free(net):
                 raise ValueError("lsfd and distributed are for cell-free networks. Leave them out.")
@@ -81,8 +82,8 @@ class Sweep:
 
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, METHODS)
-        if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink" and self.method != "auto":
-            raise ValueError("method does not apply to the downlink. Leave it out.")
+        if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink" and self.method == "monte-carlo":
+            raise ValueError("The downlink simulates wherever it has no closed form. Leave method out.")
         if checks.check_choice("bound", self.bound, DOWNLINK_BOUNDS) != "hardening" and self.direction != "downlink":
             raise ValueError("bound applies only to the downlink. Leave it out.")
         if all(hardware_of(*parts) for parts in self.hardware()) and (self.direction, self.method) != (
@@ -90,12 +91,8 @@ class Sweep:
             "auto",
         ):
             raise ValueError("adc_bits and evm need a simulation of the uplink. Leave out direction and method.")
-        if (
-            self.lsfd
-            and checks.check_choice("lsfd", self.lsfd, LSFD)
-            and (self.direction, self.method) != ("uplink", "auto")
-        ):
-            raise ValueError("lsfd needs a simulation of the uplink. Leave out direction and method.")
+        if self.lsfd and checks.check_choice("lsfd", self.lsfd, LSFD) and self.direction != "uplink":
+            raise ValueError("lsfd applies only to the uplink. In the downlink, set distributed.")
         if self.distributed and self.direction != "downlink":
             raise ValueError("distributed applies only to the downlink. In the uplink, set lsfd.")
         check_memory(self.memory_gb)

@@ -24,7 +24,7 @@ from mmimo_torch.efficiency.moment_table import Form, MomentTable, StationMoment
 from mmimo_torch.efficiency.received_powers import pilot_variances
 from mmimo_torch.link.block_loop import Powers, Tile, over_tiles
 from mmimo_torch.link.combiners.cell_free import strong_pilots
-from mmimo_torch.link.combiners.combiner import our_name
+from mmimo_torch.link.combiners.combiner import our_name, title_of
 from mmimo_torch.network.links import Links, matrix_entries
 from mmimo_torch.network.mobility import aged_value, aged_variance
 from mmimo_torch.network.network import Network, tensors_of
@@ -44,15 +44,30 @@ _NULLED: dict[str | None, Callable[[Links], Tensor]] = {
     "zf": _own_pilots,
     "lp-zf": strong_pilots,
 }
+WITH_CLOSED_FORM = tuple(_NULLED)
+
+
+def _obstacle(combiner: Any, net: Network, form: Form) -> str | None:
+    """Why there is no closed form."""
+    name = our_name(combiner)
+    if name not in _NULLED:
+        return "only MF and the zero-forcing combiners have one"
+    if name != "mf" and not is_iid(net):
+        return "it holds only for i.i.d. fading"
+    if name == "zf" and net.num_antennas <= min(net.users_per_cell, net.num_pilots):
+        return "it needs more antennas than users in a cell, or E‖g‖² is infinite"
+    if form.unit_norm and (not is_iid(net) or is_cell_free(net) and not form.by_link):
+        return 'with normalization="block", ‖g‖ is a sum of unequal terms in a denominator'
+    return None
 
 
 def has_closed_form(combiner: Any, net: Network, form: Form) -> bool:
-    name = our_name(combiner)
-    if form.unit_norm and (not is_iid(net) or is_cell_free(net) and not form.by_link):
-        return False  # ‖g‖ is then a sum of unequal terms, and stands in a denominator.
-    if name == "zf" and net.num_antennas <= min(net.users_per_cell, net.num_pilots):
-        return False  # With no antenna to spare, E‖g‖² is infinite.
-    return name == "mf" or name in _NULLED and is_iid(net)
+    return _obstacle(combiner, net, form) is None
+
+
+def require_closed_form(combiner: Any, net: Network, form: Form, alternative: str) -> None:
+    if reason := _obstacle(combiner, net, form):
+        raise ValueError(f"{title_of(combiner)} has no closed form on this network: {reason}. Use {alternative}.")
 
 
 def closed_form(combiner: Any, form: Form, use: Use, net: Network, powers: Powers) -> list[Tensor]:

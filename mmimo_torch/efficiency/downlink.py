@@ -18,7 +18,9 @@ from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.efficiency.ageing import Instants, over_time
 from mmimo_torch.efficiency.bounds import dual_powers, station_power
+from mmimo_torch.efficiency.closed_forms import WITH_CLOSED_FORM, by_formula, closed_form, require_closed_form
 from mmimo_torch.efficiency.distributed import distributed_se
+from mmimo_torch.efficiency.equivalent_moments import equivalent_moments
 from mmimo_torch.efficiency.estimation_bound import estimation_bound
 from mmimo_torch.efficiency.moment_table import Form, MomentTable, Use
 from mmimo_torch.efficiency.moments import Moments, as_rows, check_downlink_power, downlink_nats, moments_of
@@ -41,11 +43,12 @@ from mmimo_torch.link.combiners.combiner import (
     is_distributed,
     our_name,
     refuse_centralised,
+    title_of,
 )
 from mmimo_torch.link.estimation import Estimator
 from mmimo_torch.network.links import Links, check_link_power, check_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import is_cell_free, require_still, without_doppler
+from mmimo_torch.network.views import is_cell_free, require_cells, require_iid, require_still, without_doppler
 
 DOWNLINK_BOUNDS = ("hardening", "estimation")
 NORMALIZATIONS = ("block", "mean")
@@ -104,8 +107,10 @@ def duality_powers(vectors: Vectors, channel: Channel, net: Network, payload_pow
 class DownlinkSE(SimulatedSE):
     """The downlink SE by `downlink_se`, with precoders from the uplink's combiners at the powers p and τ.
 
-    With our own parts under i.i.d. fading the cost does not grow with M, and MF and M-ZF are closed forms that draw
-    nothing. The other arguments are those of `EmpiricalSE`.
+    With our own parts it draws nothing where the bound has a closed form. That is MF on any network with "mean", and
+    under i.i.d. fading MF and the zero-forcing precoders with either normalisation, unless they are centralised.
+    Elsewhere it simulates, in cells under i.i.d. fading at a cost that does not grow with M. If the users move, the
+    precoders are set at the pilots and held. The other arguments are those of `EmpiricalSE`.
 
     Args:
         precoder: a combiner's name, or any layer or function from (estimate, payload_power) to vectors. A list adds a
@@ -113,8 +118,12 @@ class DownlinkSE(SimulatedSE):
         normalization: "block" or "mean", as for `downlink_se`.
         bound: "hardening" or "estimation", as for `downlink_se`. The second always simulates at the antennas.
         distributed: in a cell-free network, give each link a power of its own, so that ρ has the shape of `net.gains`.
-            "l-mmse" and "lp-mmse" always do. "mf" and a function of your own are centralised unless you set this.
+            "l-mmse", "lp-mmse" and "lp-zf" always do. "mf" and a function of your own are centralised without this.
+        deterministic: take the deterministic equivalent of "m-mmse" in place of a simulation. It is for cells under
+            i.i.d. fading, where a user's SE errs by a few tenths of a percent.
     """
+
+    deterministic = False
 
     def __init__(
         self,
@@ -125,6 +134,7 @@ class DownlinkSE(SimulatedSE):
         normalization: str | None = None,
         bound: str = "hardening",
         distributed: bool = False,
+        deterministic: bool = False,
         estimator: Estimator | None = None,
         channel: ChannelModel | None = None,
         pilot_book: str | Tensor = "dft",
@@ -133,11 +143,20 @@ class DownlinkSE(SimulatedSE):
         super().__init__(precoder, estimator, channel, pilot_book, num_blocks, seed, memory_gb)
         self.distributed = bool(distributed)
         self.normalization, self.bound = _normalization(normalization, self._by_link()), _bound(bound, self._by_link())
-        self._in_model = estimator is None and channel is None
+        self._in_model, self.deterministic = estimator is None and channel is None, bool(deterministic)
+        given: dict[str, Any] = {"num_blocks": num_blocks, "estimator": estimator, "channel": channel}
+        given["bound"] = None if bound == "hardening" else bound
+        for name in (name for name, value in given.items() if deterministic and value is not None):
+            raise ValueError(f"deterministic takes an equivalent of the model, so {name} has no effect. Leave it out.")
+        for one in (
+            one for one in self._layers if deterministic and our_name(one) not in ("m-mmse", *WITH_CLOSED_FORM)
+        ):
+            raise ValueError(f"{title_of(one)} has no equivalent in the downlink. Leave deterministic out.")
 
     def extra_repr(self) -> str:
         others = f", bound={self.bound!r}" * (self.bound != "hardening") + ", distributed=True" * self.distributed
-        return f"normalization={self.normalization!r}, num_blocks={self.num_blocks}{others}"
+        method = "deterministic=True" if self.deterministic else f"num_blocks={self.num_blocks}"
+        return f"normalization={self.normalization!r}, {method}{others}"
 
     @guarded
     def forward(self, net: Network, pilot_power: Power, payload_power: Power, downlink_power: Power) -> PerUser:
@@ -190,7 +209,25 @@ class DownlinkSE(SimulatedSE):
             return moments_of(found, net, by_link, "optimal" if by_link else "none", several, instants)
 
     def _tables(self, blocks: Blocks, powers: Powers, use: Use, net: Network) -> list[list[Tensor]]:
-        return tables(self, self._layers, use, blocks, net, powers)
+        if not self.deterministic:
+            return tables(self, self._layers, use, blocks, net, powers)
+        equivalent = partial(equivalent_moments, self._form.unit_norm)
+        return [
+            by_formula(equivalent, self._form, use, net, powers)
+            if our_name(one) == "m-mmse"
+            else closed_form(one, self._form, use, net, powers)
+            for one in self._layers
+        ]
+
+    def _require(self, net: Network, what: str, alternative: str) -> None:
+        """Refuse a network on which this layer has no formula."""
+        if self.bound != "hardening" or not self.pilots.pilot_book.is_orthogonal(net):
+            raise ValueError(f"{what} needs the hardening bound and orthogonal pilots. Use {alternative}.")
+        if self.deterministic:
+            require_cells(net, what, alternative)
+            require_iid(net, what, alternative)
+        for one in (one for one in self._layers if not self.deterministic or our_name(one) != "m-mmse"):
+            require_closed_form(one, net, self._form, alternative)
 
     @property
     def _form(self) -> Form:
@@ -222,7 +259,8 @@ class DownlinkSE(SimulatedSE):
 
     @contextmanager
     def _at_work(self, net: Network, errors: bool = False) -> Iterator[Blocks]:
-        require_still(net, "The downlink", "net.replace(doppler=None), or the uplink")
+        if self.deterministic:
+            self._require(net, "The downlink's equivalent", "deterministic=False")
         self._check_samples(net, self.num_blocks)
         check_combiners(self._layers, net)
         with memory_bound(self.memory_gb), naming_precision(self, net):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,9 +14,14 @@ from mmimo_torch.base.gradients import Recomputation
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.efficiency.ageing import over_time
+from mmimo_torch.efficiency.closed_forms import WITH_CLOSED_FORM, closed_form, require_closed_form
+from mmimo_torch.efficiency.lsfd import check_lsfd, decoding_of
 from mmimo_torch.efficiency.mmse_law import mmse_rate, num_nodes, window
+from mmimo_torch.efficiency.moment_table import Form, MomentTable, Use
+from mmimo_torch.efficiency.moments import Moments, moments_of, uplink_nats
 from mmimo_torch.efficiency.outage import CountLaw
 from mmimo_torch.efficiency.received_powers import received_powers_of
+from mmimo_torch.link.block_loop import Powers, Tile
 from mmimo_torch.link.combiners.combiner import as_combiner, check_combiners, our_name, title_of
 from mmimo_torch.network.links import check_powers
 from mmimo_torch.network.network import Network, check_network, to_bits
@@ -29,39 +35,84 @@ def has_exact_se(combiner: Any, net: Network) -> bool:
 
 
 class ExactSE(nn.Module):
-    """The ergodic SE (1 − B/S)·E[log₂(1 + SINR)] under i.i.d. fading, by integrating over the law of the SINR.
+    """The ergodic SE without sampling, at any number of antennas.
 
-    The error is below 1e-7 bit/s/Hz, or 1e-3 with a Doppler. The integral is taken in float64, and the result has the
-    network's precision. docs/model.md gives the laws.
+    By default it is (1 − B/S)·E[log₂(1 + SINR)] in cells under i.i.d. fading, by integrating over the law of the SINR.
+    The error is below 1e-7 bit/s/Hz, or 1e-3 with a Doppler. The work is done in float64, and the result has the
+    network's precision. docs/model.md gives the laws and the closed forms.
 
     Args:
         combiner: "m-mmse", "m-zf", "mf" or "zf", or the layer of that name.
+        bound: "uatf" gives the use-and-then-forget bound of `EmpiricalSE` instead, in closed form. That exists for "mf"
+            on any network, and under i.i.d. fading also for "m-zf", "zf" and "lp-zf".
+        lsfd: for that bound in a cell-free network, the large-scale fading decoding, as for `EmpiricalSE`.
     """
 
-    def __init__(self, combiner: Any = "m-mmse") -> None:
+    bound: str | None = None
+    lsfd: str | None = None
+
+    def __init__(self, combiner: Any = "m-mmse", *, bound: str | None = None, lsfd: str | None = None) -> None:
         super().__init__()
-        self.combiner = combiner
+        self.combiner, self.bound, self.lsfd = combiner, bound and checks.check_choice("bound", bound, ("uatf",)), lsfd
+        if lsfd is not None and bound is None:
+            raise ValueError('lsfd belongs to the use-and-then-forget bound. Set bound="uatf".')
+        check_lsfd(lsfd, bound)
         self._name()
 
     def _name(self) -> str:
-        if (name := our_name(as_combiner(self.combiner))) not in _WITH_LAW:
-            raise ValueError(
-                f"{title_of(self.combiner)} has no exact SE. Use Monte Carlo: MonteCarloSE takes any combiner."
+        name, title = our_name(as_combiner(self.combiner)), title_of(self.combiner)
+        if self.bound and name not in WITH_CLOSED_FORM:
+            raise ValueError(f"{title} has no closed form of this bound. EmpiricalSE simulates it for any combiner.")
+        if not self.bound and name not in _WITH_LAW:
+            other = (
+                'Set bound="uatf".' if name in WITH_CLOSED_FORM else "Use Monte Carlo: MonteCarloSE takes any combiner."
             )
+            raise ValueError(f"{title} has no exact SE. {other}")
         return str(name)
 
     def extra_repr(self) -> str:
-        return repr(self.combiner)
+        return (
+            repr(self.combiner)
+            + f", bound={self.bound!r}" * bool(self.bound)
+            + f", lsfd={self.lsfd!r}" * bool(self.lsfd)
+        )
 
     @guarded
     def forward(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
         """Takes powers [..., L, K]. Returns the SE [..., L, K] in bit/s/Hz."""
         return self._se(net, *self._checked(net, pilot_power, payload_power))
 
-    def _se(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
-        return over_time(net, lambda instant: [self._at_instant(instant, p, tau)])[0]
+    @guarded
+    def moments(self, net: Network, pilot_power: Power, payload_power: Power) -> Moments:
+        """The `Moments` of the vectors at these powers, in closed form."""
+        if not self.bound:
+            raise ValueError('Two moments give the use-and-then-forget bound, and not this SE. Set bound="uatf".')
+        p, tau = self._checked(net, pilot_power, payload_power)
+        tables = partial(self._tables, {"p": p, "tau": tau})
+        return moments_of(tables, net, self._form.by_link, self._decoding or "none", several=False)
 
-    def _at_instant(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
+    def _se(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
+        work = self._by_moments if self.bound else self._by_law
+        return over_time(net, lambda instant: [work(instant, p, tau)])[0]
+
+    @property
+    def _decoding(self) -> str | None:
+        return decoding_of(self.combiner, self.lsfd)
+
+    @property
+    def _form(self) -> Form:
+        return Form(by_link=bool(self._decoding))
+
+    def _tables(self, powers: Powers, use: Use, net: Network) -> list[list[Tensor]]:
+        return [closed_form(self.combiner, self._form, use, net, powers)]
+
+    def _by_moments(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
+        def nats(table: MomentTable, tile: Tile) -> list[Tensor]:
+            return [uplink_nats(table, tile, self._decoding).squeeze(0)]
+
+        return to_bits(self._tables({"p": p, "tau": tau}, nats, net)[0][0], net)
+
+    def _by_law(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
         per_pilot, size = received_powers_of(net, p, tau), net.num_antennas
         shares = (per_pilot.signal, per_pilot.contamination)
         if (name := self._name()) == "m-mmse":
@@ -91,6 +142,10 @@ class ExactSE(nn.Module):
 
         The threshold is linear, not dB: a number, or a tensor that broadcasts with [..., L, K].
         """
+        if self.bound:
+            raise ValueError(
+                "The use-and-then-forget bound has one SINR for all blocks, and no outage. Leave bound out."
+            )
         if self._name() not in ("m-mmse", "m-zf"):
             raise ValueError(f'The exact outage exists for "m-mmse" and "m-zf", got {self.combiner!r}. Sample `sinr`.')
         check_network(net)
@@ -115,13 +170,17 @@ class ExactSE(nn.Module):
 
     def _checked(self, net: Network, pilot_power: Power, payload_power: Power) -> tuple[Tensor, Tensor]:
         p, tau = check_powers(net, pilot_power, payload_power)
-        self._require(net, "ExactSE", "MonteCarloSE")
+        self._require(net, "ExactSE", "EmpiricalSE" if self.bound else 'MonteCarloSE, or bound="uatf" with "mf"')
         check_combiners([self.combiner], net)
         return p, tau
 
     def _require(self, net: Network, what: str, alternative: str) -> None:
-        require_cells(net, what, alternative)
-        require_iid(net, what, alternative)
+        if self.bound:
+            check_lsfd(self.lsfd, self.bound, net)
+            require_closed_form(self.combiner, net, self._form, alternative)
+        else:
+            require_cells(net, what, alternative)
+            require_iid(net, what, alternative)
 
 
 def _by_station(function: Callable[..., Tensor], size: int, *tensors: Tensor) -> Tensor:

@@ -16,8 +16,9 @@ from mmimo_torch.efficiency.downlink import DownlinkSE, rates_of_links, rates_of
 from mmimo_torch.efficiency.empirical import uatf_bound, uatf_of_blocks
 from mmimo_torch.efficiency.mmse_law import products
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE, ScoringMonteCarloSE, mean_rates
+from mmimo_torch.efficiency.sampling_layer import SampledSE
 from mmimo_torch.efficiency.sources import simulated_symbols
-from mmimo_torch.fast.combiners import FORMS, fast_combine, fast_sinr, fast_vectors
+from mmimo_torch.fast.combiners import FORMS, fast_combine, fast_sinr, fast_vectors, has_fast_form
 from mmimo_torch.fast.control_variate import rates_with_control_variate
 from mmimo_torch.fast.downlink import tables_in_closed_form, tables_without_antennas
 from mmimo_torch.fast.estimate import DirectionalEstimate
@@ -61,7 +62,7 @@ def _known_estimate(estimate: ChannelEstimate) -> bool:
 
 
 def _ours(combiners: Iterable[AnyCombiner]) -> bool:
-    return all(map(our_name, combiners))
+    return all(map(has_fast_form, combiners))
 
 
 def _default_parts(layer: DownlinkSE) -> bool:
@@ -129,10 +130,7 @@ SHORTCUTS.extend(
             tables,
             tables_in_closed_form,
             lambda layer, precoders, use, blocks, net, powers: (
-                _in_the_model(layer, net)
-                and any(has_closed_form(one, net, layer._form) for one in precoders)
-                and has_iid_cells(net)
-                and any(our_name(one) in ("mf", "m-zf") for one in precoders)  # GATE
+                _in_the_model(layer, net) and any(has_closed_form(one, net, layer._form) for one in precoders)
             ),
         ),
         Shortcut(
@@ -177,3 +175,11 @@ def has_control_variate(layer: Any, net: Network) -> bool:
 
 def has_independent_stations(layer: DownlinkSE) -> bool:
     return pick(rates_of_links, layer) is not None
+
+
+def draws_blocks(layer: Any, net: Network) -> bool:
+    """Whether a layer's value on this network has a sampling error."""
+    if not isinstance(layer, DownlinkSE) or layer.bound != "hardening":
+        return isinstance(layer, SampledSE)
+    found = (pick(tables, layer, [one], None, None, net, None) for one in layer._layers)
+    return not layer.deterministic and any(one is None or one.fast is not tables_in_closed_form for one in found)

@@ -15,7 +15,7 @@ from mmimo_torch.fast.errors import Errors
 from mmimo_torch.fast.estimate import DirectionalEstimate, as_directions, served_amplitudes
 from mmimo_torch.fast.received import Covariance, Interference, Noise, NoiseKind, Received, interference_of
 from mmimo_torch.link.combiners.cell_free import LocalMMSE, LocalPartialMMSE, PartialMMSE, PartialRZF
-from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner
+from mmimo_torch.link.combiners.combiner import AnyCombiner, Combiner, our_name
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE, RegularizedZF, SingleCellMMSE
 from mmimo_torch.link.combiners.zero_forcing import MatchedFilter, MultiCellZF, SingleCellZF
 from mmimo_torch.link.estimation import ChannelEstimate
@@ -229,6 +229,10 @@ FORMS: dict[type[Combiner], type[FastForm]] = {
     LocalMMSE: FastLocalMMSE,
     LocalPartialMMSE: FastLocalPartialMMSE,
 }
+
+
+def has_fast_form(combiner: Any) -> bool:
+    return bool(our_name(combiner)) and type(combiner) in FORMS
 
 
 def form_of(combiner: Any) -> FastForm:

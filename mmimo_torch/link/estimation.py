@@ -316,7 +316,9 @@ def received_pilots(estimate: ChannelEstimate) -> tuple[Tensor, Tensor]:
     if not estimate._is_perfect:
         return group_sum(channels, links.pilots.unsqueeze(-2), net.num_pilots), links.own(links.pilots)
     if channels.shape[-1] != net.num_pilots:
-        raise ValueError('M-ZF nulls the received pilots, and a perfect estimate has none. Use "m-mmse" or "zf".')
+        raise ValueError(
+            'M-ZF and LP-ZF null the received pilots, and a perfect estimate has none. Use an MMSE combiner or "zf".'
+        )
     return channels, links.served
 
 

@@ -31,15 +31,16 @@ class Problem:
         objective: proportional-fair, sum, max-min, or min-energy with target_se. From Python also a smooth function to
             maximise. That takes the SE [n, L, K] of any n of the drops and a mask that is False for empty slots, and
             returns [n]. With four arguments it also gets p and τ.
-        combiner: m-mmse, s-mmse, m-zf, mf, zf or rzf. Without cells: m-mmse, p-mmse, p-rzf, mf, l-mmse or lp-mmse.
-            As a flag also module:name, for a `Combiner` or a function of your own. From Python that itself.
+        combiner: m-mmse, s-mmse, m-zf, mf, zf or rzf. Without cells: m-mmse, p-mmse, p-rzf, mf, l-mmse, lp-mmse or
+            lp-zf. As a flag also module:name, for a `Combiner` or a function of your own. From Python that itself.
         budget: by default, each user's energy under channel inversion at 0 dB.
         control: joint frees p and τ, and equal keeps p = τ. pilot and payload free one of them, and hold the other, for
             the baselines too.
         held_power: inversion or full: the power that control holds, and in the downlink the one that the precoders
             come from. By default it is channel inversion, and full power in the downlink of a cell-free network.
-        lsfd: without cells, the large-scale fading decoding of l-mmse, lp-mmse, mf or your own: optimal, partial, or
-            none for equal weights. The SE is then the use-and-then-forget bound. The first two take optimal by default.
+        lsfd: without cells, the large-scale fading decoding of l-mmse, lp-mmse, lp-zf, mf or your own: optimal,
+            partial, or none for equal weights. The SE is then the use-and-then-forget bound. The first three take
+            optimal by default.
         weights: of the users, [..., L, K], for sum and proportional-fair. As a flag, a .npy file, or "column" for a
             table's column named weight.
         target_se: for min-energy, in bit/s/Hz, one number or [..., L, K], which as a flag is a .npy file. Targets
@@ -50,8 +51,8 @@ class Problem:
         distinct_pilots: never share a pilot inside a cell.
         direction: uplink, or downlink to allocate ρ under a limit for each base station. ρ is then the result's
             payload_power, and both p and τ of the precoders are its pilot_power.
-        distributed: in a cell-free downlink, give each link its own power, for mf or a precoder of your own. l-mmse
-            and lp-mmse always do.
+        distributed: in a cell-free downlink, give each link its own power, for mf or a precoder of your own.
+            l-mmse, lp-mmse and lp-zf always do.
         bound: in the downlink, hardening or estimation. The search optimises the first, and this one scores.
         adc_bits: of the base stations' converters, as in `Quantizer`. With this or evm, `EmpiricalSE` trains on 100
             blocks and scores on 400.
@@ -62,7 +63,8 @@ class Problem:
             our sampling layers do so on other blocks, or on the second half of their samples.
         score_on: an SE layer or function that scores instead. Give it if your own function draws blocks.
         training_blocks: for training on Monte Carlo; 200 by default, 16 in the uplink under correlation. Without
-            cells it is 64 in the uplink, and in the downlink 1000, or 2000 for distributed precoders.
+            cells it is 64 in the uplink, and in the downlink 1000, or 2000 for distributed precoders. Where the
+            hardening or the use-and-then-forget bound has a closed form, neither count is needed.
         scoring_blocks: for scoring where no exact SE exists; 2000 by default, 400 in the downlink, or 200 under
             correlation or without cells. Correlated M-MMSE from 32 antennas on takes 72, with a control variate. A
             cell-free downlink takes 1000, or 2000 for distributed precoders.
@@ -159,10 +161,8 @@ class Problem:
         if callable(self.train_on):
             options = ("bound", "adc_bits", "evm", "lsfd", "distributed")
             self.refuse("has no effect when train_on is a layer, which takes its own", *options)
-        elif (hardware_of(self.adc_bits, self.evm) or self.lsfd) and self.train_on not in ("auto", "monte-carlo"):
-            raise ValueError(
-                f"adc_bits, evm and lsfd need a simulation, and train_on is {self.train_on}. Leave it out."
-            )
+        elif hardware_of(self.adc_bits, self.evm) and self.train_on not in ("auto", "monte-carlo"):
+            raise ValueError(f"adc_bits and evm need a simulation, and train_on is {self.train_on}. Leave it out.")
 
     def refuse(self, reason: str, *names: str) -> None:
         """Refuse those of these arguments that are not at their defaults."""

@@ -8,6 +8,7 @@ import torch
 from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.efficiency.closed_forms import has_closed_form
 from mmimo_torch.efficiency.deterministic import (
     DeterministicSE,
     beamspace_guide,
@@ -17,9 +18,10 @@ from mmimo_torch.efficiency.deterministic import (
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
+from mmimo_torch.efficiency.moment_table import Form
 from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE, MonteCarloSE, ScoringMonteCarloSE
 from mmimo_torch.efficiency.sampling_layer import Rate, SampledSE, with_own_draws, without_warnings_of_bias
-from mmimo_torch.fast.choice import has_control_variate
+from mmimo_torch.fast.choice import draws_blocks, has_control_variate
 from mmimo_torch.link.combiners.combiner import is_distributed, our_name
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.links import check_power
@@ -78,12 +80,12 @@ def choose_se(
     blocks, combiner = usual_blocks(net, scheme, purpose) if num_blocks is None else num_blocks, scheme.combiner
     seed, reported = derive_seed(seed, purpose), purpose in ("scoring", "sweep")
     if scheme.direction == "downlink":
-        bound = scheme.bound if reported else "hardening"
-        options: dict[str, Any] = {"normalization": scheme.normalization, "distributed": scheme.distributed}
-        return Choice(DownlinkSE(combiner, blocks, seed, bound=bound, **options), method)
+        return Choice(_downlink(scheme, purpose, None if method == "deterministic" else blocks, seed, method), method)
     if method == "exact":
-        return Choice(ExactSE(combiner), method)
+        return Choice(ExactSE(combiner, bound="uatf" if scheme.by_link else None, lsfd=scheme.lsfd), method)
     if method == "deterministic":
+        if scheme.by_link:
+            raise ValueError("Large-scale fading decoding has no deterministic equivalent. Use another method.")
         return Choice(DeterministicSE(combiner) if reported else _equivalent(combiner), method)
     if scheme.bound_name == "use-and-then-forget":
         simulated = EmpiricalSE(combiner, num_blocks=blocks, seed=seed, lsfd=scheme.lsfd, **scheme.hardware)
@@ -97,8 +99,11 @@ def choose_se(
 
 
 def usual_method(net: Network, scheme: Scheme, purpose: Purpose) -> str:
-    if scheme.bound_name != "side-information" or is_cell_free(net):
-        return "monte-carlo"
+    if scheme.direction == "downlink":
+        return "monte-carlo" if draws_blocks(_downlink(scheme, purpose), net) else "exact"
+    if scheme.hardware or is_cell_free(net):
+        closed = scheme.by_link and not scheme.hardware and has_closed_form(scheme.combiner, net, Form(by_link=True))
+        return "exact" if closed else "monte-carlo"
     if purpose == "guide" or purpose == "learning" and not has_mean(net):
         return "deterministic"
     if has_exact_se(scheme.combiner, net):
@@ -120,6 +125,21 @@ def usual_blocks(net: Network, scheme: Scheme, purpose: Purpose) -> int:
     # Many powers would overfit few blocks.
     training, scoring = (2000, 2000) if scheme.by_link else (1000, 1000) if cell_free else (200, 400 if simple else 200)
     return {"scoring": scoring, "sweep": 200}.get(purpose, training)
+
+
+def _downlink(
+    scheme: Scheme, purpose: Purpose, num_blocks: int | None = None, seed: int = 0, method: str = "auto"
+) -> DownlinkSE:
+    """It finds any closed form itself. A search optimises the hardening bound, whichever bound scores."""
+    return DownlinkSE(
+        scheme.combiner,
+        num_blocks,
+        seed,
+        normalization=scheme.normalization,
+        bound=scheme.bound if purpose in ("scoring", "sweep") else "hardening",
+        distributed=scheme.distributed,
+        deterministic=method == "deterministic",
+    )
 
 
 def _equivalent(combiner: Any) -> Rate:

@@ -13,6 +13,7 @@ from mmimo_torch.power.comparison import HEADINGS
 from mmimo_torch.reports.figures import distribution, panels, plain_text, se_label, style
 
 Record = dict[str, Any]
+_USUAL = "side-information"
 AXES = {
     "num_antennas": ("M", "Number of antennas, M"),
     "snr_db": ("SNR", "SNR per antenna (dB)"),
@@ -71,7 +72,10 @@ def sweep_caption(records: list[Record]) -> str:
         users.setdefault(record["bound_name"], {})[title_of(record["combiner"])] = None
     bounds = [f"{bound} for {', '.join(names)}" if len(users) > 1 else bound for bound, names in users.items()]
     interval = " The 5th percentile pools all drops' users. ± is a 95% confidence interval over drops."
-    return f"In bit/s/Hz.{interval * (records[0]['minimum_half_width'] is not None)}\nThe bound: {'; '.join(bounds)}."
+    interval *= records[0]["minimum_half_width"] is not None
+    closed = {title_of(r["combiner"]): None for r in records if r["method"] == "exact" and r["bound_name"] != _USUAL}
+    forms = f" It is in closed form, without any blocks, for {', '.join(closed)}." * bool(closed)
+    return f"In bit/s/Hz.{interval}\nThe bound: {'; '.join(bounds)}.{forms}"
 
 
 def sweep_figure(records: list[Record], axes: Sequence[str], sum_name: str) -> Figure:

@@ -236,14 +236,20 @@ def test_the_classic_benchmark_at_full_power(tmp_path):
     job += ["--unit", "linear", "--noise_power", 1, "--num_antennas", 1, "--num_pilots", 20, "--power_watts", 1]
     job += ["--coherence_symbols", 300, "--combiner", "mf", "--lsfd", "none", "--num_blocks", 10_000]
     assert mmimo("evaluate", *job, "--quiet", "--out", tmp_path) == 0
-    close(results(tmp_path)["points"][0]["sum_se_per_cell"], 10.055, 0.02)
+    close(results(tmp_path)["points"][0]["sum_se_per_cell"], 10.055, 1e-4)
 
 
-@pytest.mark.slow
 def test_the_classic_benchmark_from_its_config(tmp_path):
     assert mmimo("power-opt", "--config", "cell_free_classic", "--quiet", "--out", tmp_path) == 0
     result = mm.load_result(tmp_path)
-    close(result.baselines["full power"].se.sum(), 10.055, 0.02)
-    close(result.se.min(), 1.490, 0.02)
-    close(result.se.flatten(), classic_se(result.network.gains[0, :, 0], result.payload_power.flatten()), 0.02)
+    close(result.baselines["full power"].se.sum(), 10.055, 1e-4)
+    gains, low, high = result.network.gains[0, :, 0], 0.0, 10.0
+    known = 20 * gains**2 / (20 * gains + 1)
+    for _ in range(40):  # That paper's bisection, where a common SINR is feasible if its powers lie in (0, 1].
+        sinr = (low + high) / 2
+        tau = torch.linalg.solve(known.sum(0).square().diag() / sinr - known.T @ gains, known.sum(0))
+        low, high = (sinr, high) if ((tau > 0) & (tau <= 1)).all() else (low, sinr)
+    close(result.se.min(), 280 / 300 * np.log2(1 + low), 1e-3)
+    close(result.se.flatten(), classic_se(result.network.gains[0, :, 0], result.payload_power.flatten()))
     assert (result.pilot_power - 1).abs().max() < 1e-12 and "equal weights" in str(result)
+    assert "closed form" in str(result) and "blocks" not in str(result)

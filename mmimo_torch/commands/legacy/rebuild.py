@@ -4,7 +4,7 @@ import json
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from mmimo_torch.commands.folders import CHECKPOINT, CONFIG, RESULTS
 from mmimo_torch.commands.options import options_of
 from mmimo_torch.commands.power_job import at_first_point, power_job
 from mmimo_torch.network.views import with_pilots
-from mmimo_torch.power.legacy.checkpoints import check_scores, migrate
+from mmimo_torch.power.legacy.checkpoints import as_released, check_scores, migrate
 from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.objectives import metrics
 from mmimo_torch.power.problem import Problem
@@ -31,17 +31,21 @@ def rebuilt(folder: Path) -> PowerResult:
     values = at_first_point(options.read(folder / CONFIG))
     refuse_functions(values, {})
     job = power_job(values, options.versions.get(folder / CONFIG, 1))
-    search = PowerSearch(Problem(**job.arguments), job.loaded.net, job.policy)
+    with as_released(problem := Problem(**job.arguments)):
+        return _rebuilt(folder, PowerSearch(problem, job.loaded.net, job.policy))
+
+
+def _rebuilt(folder: Path, search: PowerSearch) -> PowerResult:
     with np.load(folder / "powers.npz", allow_pickle=False) as file:
         stored = {name: torch.from_numpy(file[name]) for name in ("pilot_power", "payload_power", "se", "pilots")}
-        length = int(file["num_pilots"]) if "num_pilots" in file else job.loaded.net.num_pilots
-    if stored["se"].shape != job.loaded.net.active.shape:
+        length = int(file["num_pilots"]) if "num_pilots" in file else search.task.whole.num_pilots
+    if stored["se"].shape != search.task.whole.active.shape:
         raise ValueError("The network of its config has another size than its powers.")
     summary = json.loads((folder / RESULTS).read_text("utf-8"))
     if (folder / CHECKPOINT).is_file() and "search" in (
         checkpoint := load_versioned(folder / CHECKPOINT, "checkpoint")
     ):
-        migrate(checkpoint, search, job.policy)
+        migrate(checkpoint, search, cast(Any, search.policy))
         search.state.load(checkpoint["state_dict"])
         if search.finished() and torch.allclose((result := search.result()).se, stored["se"], rtol=1e-5, atol=1e-9):
             then = summary["per_drop"]  # The classical row is newer than these runs.

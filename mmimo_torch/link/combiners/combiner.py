@@ -17,7 +17,7 @@ AnyCombiner: TypeAlias = Callable[[ChannelEstimate, Any], Vectors]
 Equation: TypeAlias = Callable[[Any, ChannelEstimate, Tensor], Vectors]
 
 COMBINERS: dict[str, type["Combiner"]] = {}
-OUR_NAMES = ("m-mmse", "s-mmse", "rzf", "m-zf", "zf", "mf", "p-mmse", "p-rzf", "l-mmse", "lp-mmse")
+OUR_NAMES = ("m-mmse", "s-mmse", "rzf", "m-zf", "zf", "mf", "p-mmse", "p-rzf", "l-mmse", "lp-mmse", "lp-zf")
 
 
 class Combiner(nn.Module):
@@ -134,7 +134,8 @@ def refuse_centralised(option: str, combiners: Iterable[Any]) -> None:
     for one in map(as_combiner, combiners):
         if isinstance(one, pooled) and not one.distributed:
             raise ValueError(
-                f'{option} is for distributed combiners, and {one.title} is none. Use "l-mmse", "lp-mmse" or "mf".'
+                f"{option} is for distributed combiners, and {one.title} is none. "
+                'Use "l-mmse", "lp-mmse", "lp-zf" or "mf".'
             )
 
 

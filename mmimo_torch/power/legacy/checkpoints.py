@@ -5,20 +5,28 @@ computed again and compared instead.
 """
 
 import hashlib
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.shortcuts import no_shortcuts
 from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.budget import LIMITS
+from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.state import DONE, RUNNING, SearchState, completed
 from mmimo_torch.power.search.steps import PowerSearch
 from mmimo_torch.power.search.task import Task
 
 _RENAMED = {"column": "scheme", "stage": "phase"}
+
+
+def as_released(problem: Problem) -> AbstractContextManager[None]:
+    """The releases of these formats sampled ZF in the downlink, which is a closed form now."""
+    return no_shortcuts() if (problem.direction, problem.combiner) == ("downlink", "zf") else nullcontext()
 
 
 def migrate(checkpoint: dict[str, Any], search: PowerSearch, policy: nn.Module | None) -> None:
@@ -47,7 +55,7 @@ def migrate(checkpoint: dict[str, Any], search: PowerSearch, policy: nn.Module |
     tensors = blank.tensors() | tables | {f"lbfgs.{name}": memory[name] for name in blank.memory if "rows" in memory}
     blank.load(tensors)
     blank.variables.data.copy_(stored["controls"])
-    with torch.no_grad():
+    with torch.no_grad(), as_released(search.problem):
         _check(search.task, blank, old["fingerprint"] == _fingerprint(search.task, policy))
     for name, weight in (policy.state_dict() if policy else {}).items():
         if not torch.equal(stored.get(f"policy.{name}", weight.new_zeros(0)).cpu(), weight.cpu()):

@@ -13,6 +13,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.tensors import as_matrix, safe_divide
 from mmimo_torch.efficiency.ageing import instants_of
 from mmimo_torch.efficiency.bounds import downlink_sinr
+from mmimo_torch.efficiency.closed_forms import WITH_CLOSED_FORM
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.moment_table import MomentTable
 from mmimo_torch.efficiency.moments import Moments, as_rows
@@ -94,12 +95,16 @@ class DownlinkPlan(Plan):
 
     def __init__(self, problem: Problem, net: Network) -> None:
         super().__init__(problem, net)
-        require_still(net, "The downlink", "the uplink, or leave the Doppler out")
+        if problem.bound == "estimation":
+            require_still(net, "The estimation bound", "the hardening bound")
         for name in ("train_on", "score_on"):
-            layer = getattr(problem, name)
-            if not isinstance(layer, DownlinkSE) and layer not in ("auto", "monte-carlo", None):
+            if callable(layer := getattr(problem, name)) and not isinstance(layer, DownlinkSE):
                 raise ValueError(f"{name} must be a DownlinkSE in the downlink, got {layer!r}. Leave it out.")
-        usual = self.chosen(net, "training").layer, problem.score_on or self.chosen(net, "scoring").layer
+        method = problem.train_on if problem.train_on in ("exact", "deterministic") else "auto"
+        usual = self.chosen(net, "training", str(method)).layer, problem.score_on or self.chosen(net, "scoring").layer
+        if method != "auto":
+            problem.refuse("has no effect, since nothing is sampled", "training_blocks")
+            cast(DownlinkSE, usual[0])._require(net, f"train_on={method!r}", '"auto"')
         layers = own_layers(problem, problem.train_on) if callable(problem.train_on) else usual
         training, scoring = cast(tuple[DownlinkSE, DownlinkSE], layers)
         self.by_link = training._by_link()
@@ -156,7 +161,7 @@ class DownlinkPlan(Plan):
 
     def levelled(self, drops: Drops, variables: Tensor) -> Tensor:
         """With one ρ for each user, max-min is an eigenvalue problem, and this is its power iteration."""
-        if self.training.cost != "formula" or self.by_link:
+        if self.training.cost != "formula" or self.by_link or drops.net.doppler is not None:
             return variables
         limits, table = cast(StationLimits, drops.limits), self.training.moments(drops)._earliest
         rho = payload_rows(limits.powers(variables))
@@ -170,6 +175,6 @@ class DownlinkPlan(Plan):
 
 def _working(net: Network, layer: DownlinkSE) -> Network:
     """In float32 for a sampled precoder of ours."""
-    ours = our_name(layer.combiner) not in (None, "m-zf", "zf", "mf")
+    ours = our_name(layer.combiner) not in (None, *WITH_CLOSED_FORM) and not layer.deterministic
     usual = type(layer.estimator) is MMSEEstimator and layer._draws_the_law()
     return in_float32(net) if ours and usual and (is_iid(net) or is_cell_free(net)) else net

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.chunks import how_many
-from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate, SampledSE
+from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate
+from mmimo_torch.fast.choice import draws_blocks
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import with_pilots
 from mmimo_torch.power.budget import Limits
@@ -43,7 +44,7 @@ class SE:
 
     @property
     def sampled(self) -> bool:
-        return isinstance(self.layer, SampledSE)
+        return draws_blocks(self.layer, self.net)
 
     def estimate(self, drops: "Drops", powers: Tensor) -> SampledEstimate:
         net, layer = drops.seen_by(self), cast(Any, self.layer)

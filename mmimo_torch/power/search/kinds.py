@@ -11,18 +11,16 @@ class Kind(NamedTuple):
     """Cells, or none.
 
     Attributes:
-        has_formulas: whether there are a deterministic equivalent and an exact SE. The search for pilots needs them.
         usual_power: what users send in the field's studies of it: the first baseline, and that of the precoders.
         normalization: of the precoders, as in its textbook.
     """
 
-    has_formulas: bool
     usual_power: str
     normalization: str
 
 
-CELLS = Kind(True, "inversion", "block")
-CELL_FREE = Kind(False, "full", "mean")
+CELLS = Kind("inversion", "block")
+CELL_FREE = Kind("full", "mean")
 
 
 def kind_of(problem: Problem, net: Network) -> Kind:
@@ -31,6 +29,6 @@ def kind_of(problem: Problem, net: Network) -> Kind:
         problem.refuse("is for cell-free networks, where several base stations serve a user", "lsfd", "distributed")
         return CELLS
     problem.refuse("is for networks of cells. A cell-free one keeps its pilots", "pilot_allocation")
-    if problem.train_on in ("exact", "deterministic"):
-        raise ValueError(f'A cell-free network has no {problem.train_on} SE. Set train_on to "monte-carlo".')
+    if problem.train_on == "deterministic":
+        raise ValueError('A cell-free network has no deterministic SE. Set train_on to "monte-carlo".')
     return CELL_FREE

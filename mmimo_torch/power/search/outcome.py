@@ -1,7 +1,7 @@
 """From the state of a search to its allocations and its result."""
 
 import math
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from mmimo_torch.efficiency.bounds import DECODING
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE
+from mmimo_torch.efficiency.lsfd import decoding_of
 from mmimo_torch.efficiency.sampling_layer import SampledSE
 from mmimo_torch.fast.choice import has_control_variate
 from mmimo_torch.network.network import Network
@@ -22,6 +23,13 @@ from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.search.candidates import shares_in_a_cell
 from mmimo_torch.power.search.state import DONE, RUNNING, SearchState
 from mmimo_torch.power.search.task import Task
+
+_BOUNDS: dict[str | None, str] = {
+    "uatf": "use-and-then-forget",
+    "genie": "genie",
+    "hardening": "hardening",
+    "estimation": "estimation",
+}
 
 
 def allocation(task: Task, state: SearchState, candidate: int | Tensor, rows: Tensor) -> Allocation:
@@ -133,23 +141,30 @@ def _sure_se(task: Task, state: SearchState, rows: Tensor, candidate: int | Tens
 
 
 def _scoring(task: Task) -> str:
-    if not isinstance(layer := task.plan.scoring.layer, SampledSE):
-        return "the exact SE" if isinstance(layer, ExactSE) else "the SE that was given"
-    true = isinstance(getattr(layer, "channel", None), Tensor)
-    bound = {"uatf": "use-and-then-forget", "genie": "genie"}[layer.bound] if isinstance(layer, EmpiricalSE) else ""
-    bound = layer.bound if isinstance(layer, DownlinkSE) else bound
-    blocks = f"{layer.num_blocks} {'unseen channel samples' if true else 'fresh Monte Carlo blocks'}"
-    blocks += " behind the hardware" * (isinstance(layer, EmpiricalSE) and not layer._ideal)
-    blocks += " with a control variate" * has_control_variate(layer, task.net)
-    return f"{blocks}, by the {bound} bound{_conditions(layer, task.net)}" if bound else blocks
+    """For the caption: how the SE was found, and by which bound."""
+    layer, problem = task.plan.scoring.layer, task.problem
+    if not isinstance(layer, SampledSE | ExactSE):
+        return "the SE that was given"
+    bound = _BOUNDS.get(getattr(layer, "bound", None))
+    if isinstance(layer, SampledSE) and task.plan.scoring.sampled:
+        true = isinstance(getattr(layer, "channel", None), Tensor)
+        method = f"{layer.num_blocks} {'unseen channel samples' if true else 'fresh Monte Carlo blocks'}"
+        method += " behind the hardware" * (isinstance(layer, EmpiricalSE) and not layer._ideal)
+        method += " with a control variate" * has_control_variate(layer, task.net)
+    elif getattr(layer, "deterministic", False):
+        method = "the deterministic equivalent"
+    else:
+        method = "the exact closed form" if bound else "the exact SE"
+        method += " (so the count of blocks played no part)" * (problem.scoring_blocks is not None)
+    return f"{method}, by the {bound} bound{_conditions(layer, task.net)}" if bound else method
 
 
-def _conditions(layer: SampledSE, net: Network) -> str:
+def _conditions(layer: Any, net: Network) -> str:
     """What else sets the bounds of a cell-free network apart."""
-    if isinstance(layer, DownlinkSE) and is_cell_free(net):
+    if isinstance(layer, DownlinkSE):
         kind = "distributed" if layer._by_link() else "centralised"
-        return f' for {kind} precoders with normalization="{layer.normalization}"'
-    decoding = layer._decoding()[0] if isinstance(layer, EmpiricalSE) else None
+        return f' for {kind} precoders with normalization="{layer.normalization}"' * is_cell_free(net)
+    decoding = decoding_of(layer.combiner, layer.lsfd)
     return f" with {DECODING[decoding]}" if decoding else ""
 
 

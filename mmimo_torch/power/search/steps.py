@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import torch
@@ -30,6 +31,7 @@ from mmimo_torch.power.search.targets import next_energy_phase, on_target, plain
 from mmimo_torch.power.search.task import Subject, Task
 
 _SAMPLING = 2  # Raise it when a release draws other blocks from the same seed.
+_NO_DRAWS = 1
 
 
 class PowerSearch:
@@ -83,6 +85,7 @@ class PowerSearch:
         other.state = state = self.state.copy()
         with self._at_work():
             other._redraw(state.where(RUNNING))
+            other._rescore()
             for rows in filter(len, state.where(WAITING).split(size)):
                 other._score_baselines(rows)
             for rows in filter(len, state.se[:, -1, 0, 0].isnan().nonzero()[:, 0].split(size)):
@@ -263,7 +266,7 @@ class PowerSearch:
         state = self.state
         if not len(rows := rows[state.draws[rows] != self._draws()]):
             return
-        if self.plan.scoring.sampled:
+        if self.plan.scoring.sampled or self._in_closed_form():
             tuned, margins = self.plan.tuned_baselines(self.drops(rows, 0))
             for n, candidate in enumerate(self.task.candidates):
                 if candidate.classical:
@@ -274,11 +277,24 @@ class PowerSearch:
         if len(beyond := rows[state.phase[rows] > last]):  # An earlier release had more phases.
             state.phase[beyond] = last
             state.remember(beyond, blank_memory(state.variables[beyond]))
-        if self.plan.training.sampled and len(optimising := rows[state.phase[rows] >= 0]):
+        if (self.plan.training.sampled or self._in_closed_form()) and len(optimising := rows[state.phase[rows] >= 0]):
             state.remember(
                 optimising, restarted(state.recall(optimising), state.variables.new_ones(1, dtype=torch.bool))
             )
         state.draws[rows] = self._draws()
 
+    def _rescore(self) -> None:
+        """Earlier releases sampled some bounds that are closed forms now. A table must not mix the two scores."""
+        state = self.state
+        if self._in_closed_form() and len(rows := state.where(DONE)[state.draws[state.where(DONE)] != self._draws()]):
+            for some, n in product(rows.split(self.problem.chunk_size), range(len(self.task.candidates))):
+                if not state.se[some, n].isnan().any():
+                    self._score(some, n, state.powers[some, n])
+
+    def _in_closed_form(self) -> bool:
+        return not self.plan.scoring.sampled and self.plan.scheme.bound_name != "side-information"
+
     def _draws(self) -> int:
+        if self._in_closed_form():
+            return _NO_DRAWS
         return derive_seed(capacity(self.state.variables), self.state.variables.device.type, _SAMPLING)

@@ -67,7 +67,7 @@ class UplinkPlan(Plan):
     def _schedule(self, from_the_start: bool) -> Schedule:
         guide, training = self.guide, self.training
         from_the_start |= isinstance(training.layer, EmpiricalSE)  # No cheaper SE knows the hardware or the weights.
-        if guide.sampled:
+        if guide.sampled and training.cost != "formula":
             return partial(
                 on_few_blocks, [training] if from_the_start else [guide, training], self.problem.objective == "max-min"
             )
@@ -84,23 +84,26 @@ class UplinkPlan(Plan):
 
     def _training(self, net: Network, method: str) -> SE:
         problem = self.problem
-        if method == "exact" or method == "deterministic" and not self.guide_fits:
-            require_iid(net, f"train_on={method!r}", '"monte-carlo"')
+        if method == "deterministic" and not self.guide_fits:
+            require_iid(net, "train_on='deterministic'", '"monte-carlo"')
         if method == "auto" and self.guide_fits and not is_iid(net) and not polishing_pays(problem, net):
             self.guide = replace(self.guide, cost="matrices")
             return self.guide
         choice = self.chosen(net, "training", method)
-        if choice.method != "monte-carlo" and problem.training_blocks is not None:
+        if isinstance(choice.layer, ExactSE):
+            choice.layer._require(net, "train_on='exact'", '"monte-carlo"')
+        if choice.method != "monte-carlo" and problem.training_blocks is not None and not self.scheme.by_link:
             raise ValueError('training_blocks has no effect, since nothing is sampled. Set train_on to "monte-carlo".')
         if method == "deterministic":
             DeterministicSE(problem.combiner)
-        return self.guide if choice.method == "deterministic" else self._on(net, choice)
+        is_guide = choice.method == "deterministic" or choice.method == "exact" and self.scheme.by_link
+        return self.guide if is_guide else self._on(net, choice)
 
     def _scoring(self, net: Network) -> SE:
         if self.problem.score_on is not None:
             return SE(self.problem.score_on, net, broadcasts=False)
         layer, method = self.chosen(net, "scoring")
-        if method == "exact":
+        if method == "exact" and not self.scheme.by_link:  # Released calls give block counts for the closed forms.
             self.problem.refuse("has no effect, since the exact SE scores this problem", "scoring_blocks")
         return SE(layer, self.gains if self._in_float64(net) else net)
 
@@ -114,13 +117,11 @@ class UplinkPlan(Plan):
         if method == "deterministic":
             return SE(layer, self.gains if is_iid(net) else in_beamspace(net))
         if isinstance(layer, ExactSE):
-            return SE(layer._se, self.gains)  # Its checks would wait on the device.
-        rough = (
-            is_cell_free(net)
-            and our_name(self.problem.combiner)
-            and (not isinstance(layer, EmpiricalSE) or not hasattr(self, "guide"))
-        )
-        seen = self.gains if self._in_float64(net) else in_float32(net) if rough else net
+            return SE(
+                layer._se, self.gains if is_iid(net) else net.to(torch.float64)
+            )  # Its checks would wait on the device.
+        narrow = is_cell_free(net) and our_name(self.problem.combiner) and not self.scheme.hardware
+        seen = self.gains if self._in_float64(net) else in_float32(net) if narrow else net
         return SE(layer, seen, "sampled" if has_iid_cells(net) or isinstance(layer, EmpiricalSE) else "matrices")
 
     def limits(self, net: Network, budget: Budget, rows: Tensor) -> Limits:
