@@ -25,7 +25,7 @@ from benchmarks.counting import counted
 from benchmarks.tables import aligned
 from benchmarks.timing import chosen_device, machine, timed
 
-RELEASE, ROOT = "660a023", Path(__file__).resolve().parent.parent
+RELEASE, ROOT = "0da3711", Path(__file__).resolve().parent.parent
 Work = Callable[[], Any]
 
 
@@ -64,6 +64,31 @@ def search(net: mm.Network) -> Work:
     return partial(mm.optimize_power, net.to(torch.get_default_device()), budget=mm.Budget(peak_watts=0.1))
 
 
+def downlink(layer: mm.DownlinkSE, net: mm.Network, by_link: bool = False) -> Work:
+    """With the gradient in ρ, as in a step of a policy's training."""
+    net = net.to(torch.get_default_device())
+    p = mm.channel_inversion(net) if net.serving is None else 0.1
+    rho = torch.full_like(net.gains if by_link else net.serving_gains, 0.01) * (p if net.serving is None else 1)
+    return lambda: layer(net, p, p, rho.requires_grad_()).sum().backward()
+
+
+def all_serving(num_antennas: int) -> mm.Network:
+    net = mm.cell_free_network(64, 18, num_antennas, 9, 32, spread_deg=None, dtype=torch.float32)
+    return net.replace(serving=torch.ones_like(net.serving))
+
+
+def classic() -> Work:
+    options: dict[str, Any] = {"unit": "linear", "noise_power": 1, "num_antennas": 1, "num_pilots": 20}
+    net = mm.load_network(ROOT / "configs" / "cell_free_classic.csv", cell_free=True, axes="station,user", **options)
+    options = {"combiner": "mf", "lsfd": "none", "control": "payload", "held_power": "full"}
+    options |= {"budget": mm.Budget(peak_watts=1), "training_blocks": 3000, "scoring_blocks": 30_000}
+    return partial(mm.optimize_power, net.to(torch.get_default_device()), "max-min", **options)
+
+
+def book() -> mm.Network:
+    return mm.cell_free_network(dtype=torch.float32)
+
+
 def drops(users: int = 10, reuse: int = 4, dtype: torch.dtype = torch.float32) -> mm.Network:
     return mm.hex_network(users, reuse, 200, 32, dtype=dtype)
 
@@ -79,11 +104,28 @@ WORKS: dict[str, Callable[[], Work]] = {
     },
     "the textbook's 40 blocks, float32": partial(textbook, torch.float32),
     "the textbook's 40 blocks, float64": partial(textbook, torch.float64),
+    "use and then forget in cells": lambda: se(mm.EmpiricalSE(num_blocks=20), drops()[0]),
+    "use and then forget, LP-MMSE": lambda: partial(mm.EmpiricalSE("lp-mmse", num_blocks=100), book(), 0.1, 0.1),
+    "downlink M-MMSE": lambda: downlink(mm.DownlinkSE(num_blocks=200), drops()[0]),
+    "downlink M-ZF, 32 drops": lambda: downlink(mm.DownlinkSE("m-zf"), drops()),
+    "downlink M-MMSE, correlated": lambda: downlink(mm.DownlinkSE(num_blocks=50), mm.square_network(4, 2, 16)),
+    "downlink P-MMSE": lambda: downlink(mm.DownlinkSE("p-mmse", 50, normalization="mean"), book()),
+    "downlink LP-MMSE": lambda: downlink(mm.DownlinkSE("lp-mmse", 100), book(), True),
+    **{
+        f"closed form: distributed MF on 32 drops of 64 × 18, M = {size}": lambda size=size: downlink(
+            mm.DownlinkSE("mf", 100, distributed=True), all_serving(size), True
+        )
+        for size in (1, 4)
+    },
+    "closed form: the search of cell_free_classic": classic,
     "LinkSimulator, one block": partial(link, "link"),
     "LearnedReceiver, one block": partial(link, "forward"),
     "LearnedReceiver with its gradient": partial(link, "training"),
     "optimize_power(hex_network())": lambda: partial(
         mm.optimize_power, mm.hex_network().to(torch.get_default_device())
+    ),
+    "optimize_power in the downlink, 4 drops": lambda: partial(
+        mm.optimize_power, mm.hex_network(num_drops=4).to(torch.get_default_device()), direction="downlink"
     ),
     "optimize_power on 16 correlated drops": lambda: partial(
         mm.optimize_power,

@@ -62,6 +62,8 @@ def on_other_draws(net, seed):
         layers["hardware"] = lambda net, p, tau: behind(longer(net), p, tau)
     if net.serving is not None:
         links = mm.DownlinkSE(["lp-mmse", "mf"], 300, seed, distributed=True)
+        closed = mm.DownlinkSE(["lp-zf", "mf"], 300, seed, distributed=True, normalization="block")
+        layers["closed"] = lambda net, p, tau: closed(net, p, p, tau * net.gains.sqrt())
         layers["distributed"] = lambda net, p, tau: links(net, p, p, tau * net.gains.sqrt())
     return layers
 

@@ -142,6 +142,8 @@ def _study(values: Values) -> tuple[_Networks, Sweep, list[dict[str, Any]]]:
 def _check_methods(sweep: Sweep, net: Network) -> None:
     """Refuse now what a layer would refuse later."""
     schemes = [sweep.scheme(combiner_of(name), *sweep.hardware()[0]) for name in sweep.combiner or ()]
+    if sweep.method in ("exact", "deterministic") and any(one.bound_name == "side-information" for one in schemes):
+        require_cells(net, f"The method {sweep.method}, without lsfd,", "monte-carlo")
     chosen = [choose_se(net, scheme, "sweep", sweep.method, sweep.num_blocks) for scheme in schemes]
     if sweep.num_blocks is not None:
         checks.check_count("num_blocks", sweep.num_blocks, checks.MAX_BLOCKS)

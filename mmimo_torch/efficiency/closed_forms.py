@@ -9,7 +9,7 @@ matched_filter.py has MF under any other law.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,13 +18,14 @@ from mmimo_torch.base.chunks import Size, chunks_for, graph_fits
 from mmimo_torch.base.gradients import Recomputation
 from mmimo_torch.base.products import unit_columns
 from mmimo_torch.base.sums import Named
-from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt, take
+from mmimo_torch.base.tensors import group_sum, safe_sqrt, take
 from mmimo_torch.efficiency.matched_filter import matched_filter_moments
 from mmimo_torch.efficiency.moment_table import Form, MomentTable, StationMoments, Use
 from mmimo_torch.efficiency.received_powers import pilot_variances
 from mmimo_torch.link.block_loop import Powers, Tile, over_tiles
 from mmimo_torch.link.combiners.cell_free import strong_pilots
 from mmimo_torch.link.combiners.combiner import our_name, title_of
+from mmimo_torch.network.clusters import Listing
 from mmimo_torch.network.links import Links, matrix_entries
 from mmimo_torch.network.mobility import aged_value, aged_variance
 from mmimo_torch.network.network import Network, tensors_of
@@ -75,7 +76,7 @@ def closed_form(combiner: Any, form: Form, use: Use, net: Network, powers: Power
 
     def formula(links: Links, powers: Powers) -> StationMoments:
         if is_iid(net):
-            return zero_forcing_moments(links, powers["p"], _NULLED[our_name(combiner)](links), form.unit_norm)
+            return _iid_moments(combiner, links, powers["p"], form.unit_norm)
         return matched_filter_moments(links, powers["p"], form.held)
 
     return by_formula(formula, form, use, net, powers)
@@ -101,23 +102,39 @@ def by_formula(formula: Formula, form: Form, use: Use, net: Network, powers: Pow
     return over_tiles(work, finish, net, powers, chunks_for(Size(size), net.num_stations, 1, p), call, forget)
 
 
-def zero_forcing_moments(links: Links, p: Tensor, nulled: Tensor, unit_norm: bool) -> StationMoments:
-    """Under i.i.d. fading. A user on one of the n `nulled` pilots has G = M − n and f = 0 on them. MF has G = M, f = 1.
+class ArrayGains(NamedTuple):
+    """What the vectors of S users at each base station do along the pilots' directions, under i.i.d. fading."""
 
-    With unit norm in each block, the gain along the own direction is the root of a Gamma(M − n + 1) or Gamma(M).
+    amplitude: Tensor  # √G, [..., J, S]
+    own_share: Tensor  # f² on the user's own pilot
+    forced: Tensor  # whether it has f = 0 on the other nulled pilots. On all else f is 1.
+    nulled: Tensor  # [..., J, B]
+    norm: Tensor  # E‖g‖², for gᴴĥ = M·φ in the mean
+
+
+def array_gains(combiner: Any, links: Links, p: Tensor, users: Listing, unit_norm: bool) -> ArrayGains:
+    """A user on one of the n nulled pilots has G = M − n, and f = 0 on them. Any other gets MF, with G = M and f = 1.
+
+    With unit norm in each block, the gain along the own direction is the root of a Gamma(M − n + 1) or a Gamma(M).
     """
-    size, pilots = links.net.num_antennas, take(links.pilots, links.served_users.numbers)
-    forced, own = take(nulled, pilots), unit_columns(pilots, links.net.num_pilots).mT
+    size, nulled = links.net.num_antennas, _NULLED[our_name(combiner)](links)
+    forced = take(nulled, take(links.pilots, users.numbers))
     gain = size - forced * nulled.sum(-1, keepdim=True).double()
-    through = (forced.unsqueeze(-1) & nulled.unsqueeze(-2)).logical_not().double()
-    amplitude = gain.sqrt()
+    amplitude, own_share = gain.sqrt(), forced.logical_not().double()
     if unit_norm:
         order = gain + forced
         amplitude = (torch.lgamma(order + 0.5) - torch.lgamma(order)).exp()
-        through = torch.where(own, (order - amplitude.square()).unsqueeze(-1), through)
-    known = take(estimate_variance(links, p), links.served_users.numbers) * links.served_users.valid
-    norm = safe_divide(size**2 * known, gain)  # For gᴴĥ = M·φ in the mean
-    return on_channels(StationMoments(own * amplitude.unsqueeze(-1), through, norm), links, p)
+        own_share = order - amplitude.square()
+    norm = size**2 * take(estimate_variance(links, p), users.numbers) * users.valid / gain
+    return ArrayGains(amplitude, own_share, forced, nulled, norm)
+
+
+def _iid_moments(combiner: Any, links: Links, p: Tensor, unit_norm: bool) -> StationMoments:
+    gains = array_gains(combiner, links, p, links.served_users, unit_norm)
+    own = unit_columns(take(links.pilots, links.served_users.numbers), links.net.num_pilots).mT
+    through = (gains.forced.unsqueeze(-1) & gains.nulled.unsqueeze(-2)).logical_not()
+    shares = torch.where(own, gains.own_share.unsqueeze(-1), through)
+    return on_channels(StationMoments(own * gains.amplitude.unsqueeze(-1), shares, gains.norm), links, p)
 
 
 def estimate_variance(links: Links, p: Tensor) -> Tensor:
@@ -125,17 +142,19 @@ def estimate_variance(links: Links, p: Tensor) -> Tensor:
     return links.gains.double() / links.net.noise_power * pilot_variances(links, p.double()).known
 
 
-def on_channels(along: StationMoments, links: Links, p: Tensor) -> StationMoments:
-    """From the moments along each pilot's direction, [..., J, S, B], to those on the channels under i.i.d. fading.
-
-    A channel is √φ times its pilot's direction, plus a white error of variance c.
-    """
+def channel_parts(links: Links, p: Tensor) -> tuple[Tensor, Tensor]:
+    """√φ and c over the noise, [..., J, U]: a channel is √φ times its pilot's direction, plus a white error."""
     gains, variances = links.gains.double() / links.net.noise_power, pilot_variances(links, p.double())
     amplitude, error = safe_sqrt(gains * variances.known), gains * variances.unknown
-    if links.ageing is not None:
-        rho = links.ageing.double()
-        amplitude, error = aged_value(rho, amplitude), aged_variance(rho, error, gains)
+    if links.ageing is None:
+        return amplitude, error
+    return aged_value(links.ageing.double(), amplitude), aged_variance(links.ageing.double(), error, gains)
+
+
+def on_channels(along: StationMoments, links: Links, p: Tensor) -> StationMoments:
+    """From the moments along each pilot's direction, [..., J, S, B], to those on the channels under i.i.d. fading."""
+    amplitude, error = (part.unsqueeze(-2) for part in channel_parts(links, p))
     sends, pilots = (along.norm > 0).unsqueeze(-1), links.pilots.unsqueeze(-2)
-    mean = take(along.mean * sends, pilots) * amplitude.unsqueeze(-2)
-    variance = torch.addcmul(error.unsqueeze(-2), take(along.variance, pilots), amplitude.square().unsqueeze(-2))
-    return StationMoments(mean, variance * sends, along.norm.expand(mean.shape[:-1]))
+    mean = take(along.mean * sends, pilots) * amplitude
+    variance = torch.addcmul(error, take(along.variance, pilots), amplitude.square()).mul_(sends)
+    return StationMoments(mean, variance, along.norm.expand(mean.shape[:-1]))

@@ -120,7 +120,7 @@ class DownlinkSE(SimulatedSE):
         distributed: in a cell-free network, give each link a power of its own, so that ρ has the shape of `net.gains`.
             "l-mmse", "lp-mmse" and "lp-zf" always do. "mf" and a function of your own are centralised without this.
         deterministic: take the deterministic equivalent of "m-mmse" in place of a simulation. It is for cells under
-            i.i.d. fading, where a user's SE errs by a few tenths of a percent.
+            i.i.d. fading, where from 50 antennas on a user's SE errs by about 0.1%.
     """
 
     deterministic = False

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.products import column_powers, responses_of, without_scale
-from mmimo_torch.base.sums import Sums
-from mmimo_torch.base.tensors import safe_divide, safe_sqrt
+from mmimo_torch.base.products import column_powers, unit_columns, without_scale
+from mmimo_torch.base.sums import Product, Sums
+from mmimo_torch.base.tensors import as_complex, as_real, safe_divide, safe_sqrt, squared, take
 from mmimo_torch.efficiency.moment_table import Form, MomentTable, StationMoments, Use
 from mmimo_torch.efficiency.sources import TrueBlocks
 from mmimo_torch.link.block_loop import Statistic, Tile
@@ -19,33 +19,58 @@ from mmimo_torch.network.views import is_cell_free
 
 def moment_statistic(number: int, form: Form, net: Network, use: Use) -> Statistic:
     """What is wanted of the table of the combiner of this number."""
-    centralised = is_cell_free(net) and not form.by_link
+    return (_of_links if form.by_link else _of_users)(number, form, net, use)
 
+
+def _of_users(number: int, form: Form, net: Network, use: Use) -> Statistic:
     def measure(block: TrueBlocks) -> dict[str, Tensor]:
-        service, g, h = block.links.service, block.vectors[number], block.channel.flatten(-3, -2).mT
-        if form.by_link:
-            g, scale = without_scale(clusters_of(block.links).of_served_users(g))
-            return measured(responses_of(g / math.sqrt(net.noise_power), h), column_powers(g), scale, form)
-        g, scale = service.without_scale(g)
-        parts = column_powers(g)
+        service, h = block.links.service, block.channel.flatten(-3, -2).mT
+        g, scale = service.without_scale(block.vectors[number])
+        parts = column_powers(g).double()
         found = measured(service.combined(g / math.sqrt(net.noise_power), h), service.summed(parts), scale, form)
-        if centralised:
-            found["parts"] = found["norm"] * safe_divide(parts.double(), parts.double().sum(-2, keepdim=True))
+        if is_cell_free(net):
+            found["parts"] = found["norm"] * safe_divide(parts, parts.sum(-2, keepdim=True))
         return found
 
     def result(sums: Sums, tile: Tile) -> Sequence[Tensor]:
-        if form.by_link:
-            return use(MomentTable.of_links(means_of(sums), Links(tile.net, tile.stations)), tile)
-        return use(MomentTable.of_users(means_of(sums), _shares(sums) if centralised else ()), tile)
+        return use(MomentTable.of_users(means_of(sums), _shares(sums) if is_cell_free(net) else ()), tile)
 
     return Statistic(measure, result, ["response", "parts"], table_size(net, form))
+
+
+def _of_links(number: int, form: Form, net: Network, use: Use) -> Statistic:
+    """This table is large, so only each user's own variance is summed about its mean.
+
+    Any other variance enters a bound beside its squared mean, which hides the rounding of a plain difference.
+    """
+
+    def measure(block: TrueBlocks) -> dict[str, Tensor | Product]:
+        clusters, h = clusters_of(block.links), block.channel.flatten(-3, -2).mT
+        g, scale = without_scale(clusters.of_served_users(block.vectors[number]))
+        norm, g = column_powers(g).double(), g.mH / math.sqrt(net.noise_power)
+        response, scale = g @ h, _scale(norm, scale, form).unsqueeze(-1)
+        return {
+            "response": Product(g * scale, h),
+            "power": squared(response).double().mul_(scale.square()),
+            "own": take(response, clusters.users.numbers.unsqueeze(-1)) * scale,
+            "norm": norm * scale.square().squeeze(-1),
+        }
+
+    def result(sums: Sums, tile: Tile) -> Sequence[Tensor]:
+        links, mean = Links(tile.net, tile.stations), sums.mean("response")
+        own = unit_columns(links.served_users.numbers, mean.shape[-1]).mT
+        variance = torch.where(own, sums.variance("own"), (sums.mean("power") - squared(mean)).clamp_min(0))
+        return use(MomentTable.of_links(StationMoments.normalised(mean, variance, sums.mean("norm")), links), tile)
+
+    return Statistic(measure, result, ["own"], table_size(net, form))
 
 
 def measured(response: Tensor, norm: Tensor, scale: Tensor, form: Form) -> dict[str, Tensor]:
     """A block's gᴴh [..., S, U] and ‖g‖² [..., S] in float64, from those of g/scale. With unit norm, those of g/‖g‖."""
     norm = norm.double()
-    scale = safe_divide(torch.ones_like(norm), safe_sqrt(norm)) if form.unit_norm else scale.double()
-    return {"response": response * scale.unsqueeze(-1), "norm": norm * scale.square()}
+    scale = _scale(norm, scale, form)
+    wide = as_real(response).to(torch.float64, copy=True).mul_(scale.unsqueeze(-1))  # The largest tensor, copied once
+    return {"response": as_complex(wide), "norm": norm * scale.square()}
 
 
 def means_of(sums: Sums) -> StationMoments:
@@ -58,6 +83,10 @@ def table_size(net: Network, form: Form) -> int:
     if form.by_link:
         return 2 * net.gains.shape[-3:].numel() * clusters_of(Links(net)).users.numbers.shape[-1]
     return net.gains.shape[-2:].numel() ** 2
+
+
+def _scale(norm: Tensor, scale: Tensor, form: Form) -> Tensor:
+    return safe_divide(torch.ones_like(norm), safe_sqrt(norm)) if form.unit_norm else scale.double()
 
 
 def _shares(sums: Sums) -> list[Tensor]:

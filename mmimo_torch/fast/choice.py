@@ -20,7 +20,7 @@ from mmimo_torch.efficiency.sampling_layer import SampledSE
 from mmimo_torch.efficiency.sources import simulated_symbols
 from mmimo_torch.fast.combiners import FORMS, fast_combine, fast_sinr, fast_vectors, has_fast_form
 from mmimo_torch.fast.control_variate import rates_with_control_variate
-from mmimo_torch.fast.downlink import tables_in_closed_form, tables_without_antennas
+from mmimo_torch.fast.downlink import rates_without_a_table, tables_in_closed_form, tables_without_antennas
 from mmimo_torch.fast.estimate import DirectionalEstimate
 from mmimo_torch.fast.estimators import fast_estimate
 from mmimo_torch.fast.exact_products import fast_products
@@ -38,6 +38,8 @@ from mmimo_torch.link.sinr import model_sinr
 from mmimo_torch.network.fading import Correlated, Toeplitz, Uncorrelated
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.views import has_iid_cells, has_mean, is_cell_free, is_iid
+
+_CLOSED_FORM = "moments in closed form"
 
 
 def _known_law(net: Network) -> bool:
@@ -126,7 +128,7 @@ SHORTCUTS.extend(
             lambda layer, net, *_: _estimable(layer._book, net),
         ),
         Shortcut(
-            "moments in closed form",
+            _CLOSED_FORM,
             tables,
             tables_in_closed_form,
             lambda layer, precoders, use, blocks, net, powers: (
@@ -140,6 +142,12 @@ SHORTCUTS.extend(
             lambda layer, precoders, use, blocks, net, powers: (
                 _in_the_model(layer, net) and has_iid_cells(net) and _ours(precoders)
             ),
+        ),
+        Shortcut(
+            "a distributed closed form without its table",
+            rates_of_links,
+            rates_without_a_table,
+            lambda layer, blocks, net, *_: is_iid(net) and not draws_blocks(layer, net),
         ),
         Shortcut(
             "independent base stations in the downlink",
@@ -173,8 +181,8 @@ def has_control_variate(layer: Any, net: Network) -> bool:
     return shortcut is not None and shortcut.fast is rates_with_control_variate
 
 
-def has_independent_stations(layer: DownlinkSE) -> bool:
-    return pick(rates_of_links, layer) is not None
+def has_independent_stations(layer: DownlinkSE, net: Network) -> bool:
+    return pick(rates_of_links, layer, None, net) is not None
 
 
 def draws_blocks(layer: Any, net: Network) -> bool:
@@ -182,4 +190,4 @@ def draws_blocks(layer: Any, net: Network) -> bool:
     if not isinstance(layer, DownlinkSE) or layer.bound != "hardening":
         return isinstance(layer, SampledSE)
     found = (pick(tables, layer, [one], None, None, net, None) for one in layer._layers)
-    return not layer.deterministic and any(one is None or one.fast is not tables_in_closed_form for one in found)
+    return not layer.deterministic and any(one is None or one.name != _CLOSED_FORM for one in found)

@@ -4,17 +4,22 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from mmimo_torch.base.linalg import diagonal
 from mmimo_torch.base.products import column_powers, without_scale
 from mmimo_torch.base.sums import Sums
-from mmimo_torch.efficiency.closed_forms import closed_form, has_closed_form, on_channels
+from mmimo_torch.base.tensors import group_sum, safe_sqrt, sum_of_others, take, without_diagonal
+from mmimo_torch.efficiency.bounds import hardening
+from mmimo_torch.efficiency.closed_forms import array_gains, channel_parts, closed_form, has_closed_form, on_channels
 from mmimo_torch.efficiency.downlink import DownlinkSE, tables
 from mmimo_torch.efficiency.moment_table import MomentTable, Use
 from mmimo_torch.efficiency.sampled_moments import means_of, measured, table_size
+from mmimo_torch.efficiency.sampling_layer import jackknife
 from mmimo_torch.fast.combiners import form_of
 from mmimo_torch.fast.monte_carlo import drawn_estimates
 from mmimo_torch.fast.received import Received
 from mmimo_torch.link.block_loop import Blocks, Powers, Statistic, Tile, over_blocks
 from mmimo_torch.link.combiners.combiner import AnyCombiner
+from mmimo_torch.network.clusters import Listing
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
 
@@ -54,3 +59,28 @@ def tables_without_antennas(
         return over_blocks(source, [statistic], blocks, net, powers)[0]
 
     return [of(precoder) for precoder in precoders]
+
+
+def rates_without_a_table(
+    layer: DownlinkSE, blocks: Blocks, net: Network, powers: Powers, errors: bool
+) -> list[list[Tensor]]:
+    """The closed forms of distributed precoders under i.i.d. fading, whose moments are products of small factors."""
+    links, p = Links(net), powers["p"]
+    amplitude, error = channel_parts(links, p)
+    everyone, pilots = Listing(links.served, links.serves()), links.pilots
+
+    def of(precoder: AnyCombiner) -> list[Tensor]:
+        gains = array_gains(precoder, links, p, everyone, layer._form.unit_norm)
+        rho = powers["rho"].double() * (gains.norm > 0)
+        coherent = ((safe_sqrt(rho) * gains.amplitude).mT @ amplitude).square() * (pilots.mT == pilots)
+        # Σ_v ρ_av·f² on each pilot: from the vectors of the other pilots that do not null it, and from its own.
+        matched, forced, own = (
+            group_sum(rho * part, pilots, net.num_pilots)
+            for part in (gains.forced.logical_not(), gains.forced, gains.own_share)
+        )
+        through = sum_of_others(matched) + sum_of_others(forced) * gains.nulled.logical_not() + own
+        spread = (rho.sum(-1, keepdim=True) * error + take(through, pilots) * amplitude.square()).sum(-2)
+        sinr = hardening(diagonal(coherent), without_diagonal(coherent).sum(-2) + spread)
+        return jackknife(sinr.log1p().unsqueeze(-2).unsqueeze(0), net, errors)
+
+    return [of(precoder) for precoder in layer._layers]

@@ -105,4 +105,4 @@ class Clusters:
         flat, positions = by_served_user.flatten(-3, -2), self.positions.flatten(-2).unsqueeze(-1)
         batch = common_shape(flat.shape[:-2], positions.shape[:-2])
         found = flat.expand(*batch, -1, -1).gather(-2, positions.expand(*batch, -1, flat.shape[-1]))
-        return found.unflatten(-2, self.positions.shape[-2:]) * self.stations.valid.unsqueeze(-1)
+        return found.mul_(self.stations.valid.flatten(-2).unsqueeze(-1)).unflatten(-2, self.positions.shape[-2:])

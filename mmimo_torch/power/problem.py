@@ -64,7 +64,8 @@ class Problem:
         score_on: an SE layer or function that scores instead. Give it if your own function draws blocks.
         training_blocks: for training on Monte Carlo; 200 by default, 16 in the uplink under correlation. Without
             cells it is 64 in the uplink, and in the downlink 1000, or 2000 for distributed precoders. Where the
-            hardening or the use-and-then-forget bound has a closed form, neither count is needed.
+            hardening or the use-and-then-forget bound has a closed form, neither count is needed. Without this option
+            the downlink of M-MMSE trains on its equivalent, in i.i.d. cells from 32 antennas on.
         scoring_blocks: for scoring where no exact SE exists; 2000 by default, 400 in the downlink, or 200 under
             correlation or without cells. Correlated M-MMSE from 32 antennas on takes 72, with a control variate. A
             cell-free downlink takes 1000, or 2000 for distributed precoders.

@@ -76,7 +76,7 @@ def choose_se(
     """The layer for this purpose. By default it is exact where that exists, and else what `usual_method` says."""
     if purpose == "guide":
         scheme = replace(scheme, adc_bits=None, evm=None)
-    method = usual_method(net, scheme, purpose) if method == "auto" else method
+    method = usual_method(net, scheme, purpose, num_blocks) if method == "auto" else method
     blocks, combiner = usual_blocks(net, scheme, purpose) if num_blocks is None else num_blocks, scheme.combiner
     seed, reported = derive_seed(seed, purpose), purpose in ("scoring", "sweep")
     if scheme.direction == "downlink":
@@ -98,8 +98,12 @@ def choose_se(
     return Choice((MonteCarloSE if reported else FirstOrderMonteCarloSE)(combiner, blocks, seed), method)
 
 
-def usual_method(net: Network, scheme: Scheme, purpose: Purpose) -> str:
+def usual_method(net: Network, scheme: Scheme, purpose: Purpose, num_blocks: int | None) -> str:
     if scheme.direction == "downlink":
+        # From about this many antennas on, the equivalent errs less than a few hundred blocks do.
+        fits = our_name(scheme.combiner) == "m-mmse" and has_iid_cells(net) and net.num_antennas >= LONG_ARRAY
+        if fits and purpose not in ("scoring", "sweep") and num_blocks is None:
+            return "deterministic"
         return "monte-carlo" if draws_blocks(_downlink(scheme, purpose), net) else "exact"
     if scheme.hardware or is_cell_free(net):
         closed = scheme.by_link and not scheme.hardware and has_closed_form(scheme.combiner, net, Form(by_link=True))

@@ -73,7 +73,7 @@ def test_gradients(precoder):
     assert torch.autograd.grad(layer(net, p, tau, silent).sum(), silent)[0].isfinite().all()
 
 
-@pytest.mark.parametrize("precoder", ["mf", lambda estimate, _: estimate.served_channels])
+@pytest.mark.parametrize("precoder", ["lp-mmse", lambda estimate, _: estimate.served_channels])
 def test_batches_and_standard_errors(precoder):
     net, p, tau = small_cell_free(3, drops=(3,))
     rho, layer = tau.unsqueeze(-3) * net.gains.sqrt(), mm.DownlinkSE(precoder, 40, distributed=True)
@@ -143,11 +143,9 @@ def test_distributed_max_min_reaches_the_optimum_of_another_solver():
 
 def test_a_precoder_of_the_users_is_scored_on_its_true_sum():
     net = small_cell_free(4)[0]
-    own, ours = (
-        mm.optimize_power(net, combiner=one, distributed=True, **SMALL)
-        for one in (lambda estimate, _: estimate.served_channels, "mf")
-    )
-    close(own.objective, ours.objective, 0.03)
+    own = mm.optimize_power(net, combiner=lambda estimate, _: estimate.served_channels, distributed=True, **SMALL)
+    with mm.no_shortcuts():
+        close(own.objective, mm.optimize_power(net, combiner="mf", distributed=True, **SMALL).objective, 0.03)
 
 
 def test_the_baselines_are_the_books_rules():

@@ -12,6 +12,7 @@ import mmimo_torch as mm
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.link.combiners.combiner import combiners_for, is_distributed
 from mmimo_torch.power.se_choice import Scheme, choose_se
+from tests.commands.jobs import mmimo
 from tests.efficiency.test_line_of_sight import in_sight, rician
 from tests.helpers import ROOT, SIGMAS, book_network, close, mean_is, paper_downlink, reference, small, small_cell_free
 
@@ -333,3 +334,30 @@ def test_the_manuals_table_of_methods_is_true(monkeypatch):
                     bound,
                     law,
                 )
+
+
+@pytest.mark.parametrize(
+    "options", [{"lsfd": "optimal"}, {"direction": "downlink", "distributed": True}, {"direction": "downlink"}]
+)
+@pytest.mark.parametrize("law", ["i.i.d.", LAWS[-1]])
+def test_power_control_searches_and_scores_on_them(options, law, no_draws):
+    net = network("cell-free", law)[0]
+    options = options | {"combiner": "mf", "budget": mm.Budget(peak_watts=1.0)}
+    result = mm.optimize_power(net, **options)
+    p, power = result.pilot_power, result.payload_power
+    if "lsfd" in options:
+        close(result.se, mm.ExactSE("mf", bound="uatf", lsfd="optimal")(net, p, power))
+    else:
+        layer = mm.DownlinkSE("mf", normalization="mean", distributed="distributed" in options)
+        close(result.se, layer(net, p, p, power))
+    assert result.converged and "scored on the exact closed form, by" in str(result)
+    with_counts = mm.optimize_power(net, training_blocks=50, scoring_blocks=50, **options)
+    assert with_counts.se.equal(result.se) and "the count of blocks played no part" in str(with_counts)
+
+
+def test_evaluate_says_which_rows_are_closed_forms(tmp_path, capsys):
+    job = ["evaluate", "--layout", "cell-free", "--num_stations", 6, "--num_users", 4, "--num_pilots", 2, "--side", 200]
+    job += ["--num_drops", 2, "--power_watts", 0.1, "--combiner", "mf", "lp-zf", "--num_blocks", 20, "--doppler", 5e-4]
+    for n, flags in enumerate((["--lsfd", "none"], ["--direction", "downlink", "--distributed"])):
+        assert mmimo(*job, *flags, "--quiet", "--out", tmp_path / str(n)) == 0
+        assert "in closed form, without any blocks, for MF." in capsys.readouterr().out

@@ -43,7 +43,8 @@ def test_the_papers_code_on_the_same_blocks():
 def test_the_papers_closed_forms():
     net, power, data = rician("samples")
     uplink = mm.EmpiricalSE("mf", num_blocks=4000).estimate(net, power, power)
-    downlink = mm.DownlinkSE("mf", 4000, normalization="mean").estimate(net, power, power, power)
+    with mm.no_shortcuts():
+        downlink = mm.DownlinkSE("mf", 4000, normalization="mean").estimate(net, power, power, power)
     for found, name in ((uplink, "uatf_mf"), (downlink, "downlink_mf")):
         assert ((found.se - data[name]).abs() < 4.5 * found.standard_error).all()
 

@@ -9,14 +9,19 @@ from tests.helpers import close
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*blocks")
 VECTORS = [("cells", "m-mmse", False), ("cells", "mf", False), ("cell-free", "p-mmse", False)]
-VECTORS += [("cell-free", "mf", False), ("cell-free", "mf", True), ("cell-free", "lp-mmse", True)]
+VECTORS += [
+    ("cell-free", "mf", False),
+    ("cell-free", "mf", True),
+    ("cell-free", "lp-mmse", True),
+    ("cell-free", "lp-zf", True),
+]
 
 
-@pytest.mark.parametrize("law", ["i.i.d.", LAWS[-1]])
+@pytest.mark.parametrize(("law", "normalization"), [("i.i.d.", "mean"), ("moving", "block"), (LAWS[-1], "mean")])
 @pytest.mark.parametrize(("kind", "name", "by_link"), VECTORS)
-def test_they_give_the_downlink_of_their_layer_and_of_its_formula(kind, name, by_link, law):
+def test_they_give_the_downlink_of_their_layer_and_of_its_formula(kind, name, by_link, law, normalization):
     net, p, tau = network(kind, law, drops=(2,))
-    layer = mm.DownlinkSE(name, 30, distributed=by_link, normalization="mean")
+    layer = mm.DownlinkSE(name, 30, distributed=by_link, normalization=normalization)
     rho, moments = tau.unsqueeze(-3) * net.gains if by_link else 3 * tau, layer.moments(net, p, tau)
     close(moments.downlink_se(rho), layer(net, p, tau, rho))
     close(moments.downlink_se(torch.stack([rho, 2 * rho]))[1], layer(net, p, tau, 2 * rho))

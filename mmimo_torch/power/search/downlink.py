@@ -113,7 +113,7 @@ class DownlinkPlan(Plan):
         for layer in (training, scoring):
             layer._checked(net[:1], *[0.0] * 3)
         # The search always takes distributed precoders as independent. The score does so only where that holds.
-        exact = not self.by_link or has_independent_stations(scoring)
+        exact = not self.by_link or has_independent_stations(scoring, net)
         self.training, self.scoring = (
             FixedPrecoders(
                 layer,

@@ -30,7 +30,7 @@ from mmimo_torch.power.search.state import DONE, RUNNING, WAITING
 from mmimo_torch.power.search.targets import next_energy_phase, on_target, plain_margins
 from mmimo_torch.power.search.task import Subject, Task
 
-_SAMPLING = 2  # Raise it when a release draws other blocks from the same seed.
+_SAMPLING = 3  # Raise it when a release draws other blocks from the same seed, or optimises on others.
 _NO_DRAWS = 1
 
 
@@ -277,7 +277,8 @@ class PowerSearch:
         if len(beyond := rows[state.phase[rows] > last]):  # An earlier release had more phases.
             state.phase[beyond] = last
             state.remember(beyond, blank_memory(state.variables[beyond]))
-        if (self.plan.training.sampled or self._in_closed_form()) and len(optimising := rows[state.phase[rows] >= 0]):
+        changed = self.plan.training.sampled or self.plan.scheme.bound_name != "side-information"
+        if changed and len(optimising := rows[state.phase[rows] >= 0]):
             state.remember(
                 optimising, restarted(state.recall(optimising), state.variables.new_ones(1, dtype=torch.bool))
             )
