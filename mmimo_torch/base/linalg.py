@@ -19,6 +19,7 @@ from mmimo_torch.base.tensors import squared, take
 
 # How far a pivot may shrink below its diagonal entry before too few digits are left.
 _PIVOT_LOSS = {torch.complex64: 1e3, torch.complex128: 1e9}
+_MOST_MATRICES = 16_384
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -214,6 +215,13 @@ def solve_with_noise(covariance: Tensor, noise_power: float, rhs: Tensor) -> Ten
     return torch.cholesky_solve(rhs, cholesky(covariance + noise_power * identity, "The covariance", advice))
 
 
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """torch's, on a bounded batch at a time: cuSOLVER is reported to fail above about 32,000 matrices."""
+    parts = [torch.linalg.eigh(part) for part in matrices.reshape(-1, *matrices.shape[-2:]).split(_MOST_MATRICES)]
+    values, vectors = (torch.cat(found) for found in zip(*parts, strict=True))
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
+
+
 def without_rounding(matrices: Tensor, high_snr: Tensor) -> Tensor:
     """Semidefinite matrices in float64, where those marked `high_snr` lose the eigenvalues that are only rounding."""
     high_snr = high_snr.expand(common_shape(high_snr.shape, matrices.shape[:-2])).sum_to_size(matrices.shape[:-2])
@@ -222,6 +230,6 @@ def without_rounding(matrices: Tensor, high_snr: Tensor) -> Tensor:
     flat = matrices.to(torch.promote_types(matrices.dtype, torch.float64), copy=True).flatten(0, -3)
     # The least eigenvalue shows the size of the rounding. It is negative, and would break a factorisation.
     strong = flat.detach().index_select(0, index)
-    values, vectors = torch.linalg.eigh(strong)
+    values, vectors = eigh(strong)
     values = values * (values > -2 * values.narrow(-1, 0, 1))
     return flat.index_add_(0, index, (vectors * values.unsqueeze(-2)) @ vectors.mH - strong).reshape(matrices.shape)

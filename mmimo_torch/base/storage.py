@@ -12,7 +12,7 @@ import torch
 
 FORMAT_VERSION = 1  # Of results and policies. A network has its own: see network/stored.py.
 _VERSIONS = {"checkpoint": 4, "learned receiver": 3}
-CONFIG_VERSION = 2  # From 2 on, channel samples are drawn, cleaned and fitted as they are today.
+CONFIG_VERSION = 3  # network/legacy/configs.py says how the networks of the earlier ones differ.
 
 
 @contextmanager

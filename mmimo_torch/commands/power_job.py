@@ -19,7 +19,7 @@ from mmimo_torch.files.arrays import read_npy, read_npz
 from mmimo_torch.files.load import Loaded
 from mmimo_torch.link.channel import check_samples
 from mmimo_torch.link.hardware import hardware_of
-from mmimo_torch.network.legacy.config_1 import networks_of_config
+from mmimo_torch.network.legacy.configs import networks_of_config
 from mmimo_torch.network.links import median_snr_db
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free, without_correlation

@@ -158,7 +158,7 @@ class Run:
             elif self._saved is None:
                 self.folder = claimed(self.folder, or_next=self.output.out is None)
             write_text(self.folder / CONFIG, config)
-        if "resume" in self.options.kinds:
+        if "resume" in self.options.kinds and is_first_process():
             again = [word for name, words in code_flags(self.whole.values).items() for word in (f"--{name}", *words)]
             terminal.resume_with(
                 terminal.command_line(["mmimo", self.options.command, "--resume", str(self.whole.folder), *again])

@@ -48,7 +48,7 @@ from mmimo_torch.link.combiners.combiner import (
 from mmimo_torch.link.estimation import Estimator
 from mmimo_torch.network.links import Links, check_link_power, check_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import is_cell_free, require_cells, require_iid, require_still, without_doppler
+from mmimo_torch.network.views import is_cell_free, require_cells, require_iid, require_still, standing_still
 
 DOWNLINK_BOUNDS = ("hardening", "estimation")
 NORMALIZATIONS = ("block", "mean")
@@ -84,6 +84,8 @@ def downlink_se(
     form = Form(distributed, _normalization(normalization, distributed) == "block")
     hardening = _bound(bound, distributed) == "hardening"
     rho = check_downlink_power(downlink_power, net, distributed)
+    if normalization is None and is_cell_free(net):
+        _warn_of_default(form)
     source, blocks, rho = _of_samples(vectors, channel, net, rho, standard_errors)
     if hardening and not distributed:
         statistic = moment_statistic(0, form, net, partial(_se, form, standard_errors))
@@ -123,7 +125,7 @@ class DownlinkSE(SimulatedSE):
             i.i.d. fading, where from 50 antennas on a user's SE errs by about 0.1%.
     """
 
-    deterministic = False
+    deterministic = _normalization_given = False
 
     def __init__(
         self,
@@ -143,6 +145,7 @@ class DownlinkSE(SimulatedSE):
         super().__init__(precoder, estimator, channel, pilot_book, num_blocks, seed, memory_gb)
         self.distributed = bool(distributed)
         self.normalization, self.bound = _normalization(normalization, self._by_link()), _bound(bound, self._by_link())
+        self._normalization_given = normalization is not None
         self._in_model, self.deterministic = estimator is None and channel is None, bool(deterministic)
         given: dict[str, Any] = {"num_blocks": num_blocks, "estimator": estimator, "channel": channel}
         given["bound"] = None if bound == "hardening" else bound
@@ -180,7 +183,7 @@ class DownlinkSE(SimulatedSE):
         if self._by_link() or not is_cell_free(net):
             return self._stacked([[powers["rho"].sum(-1)]] * len(self._layers))[0]
         with self._at_work(net) as blocks:  # The precoders are held, so their power does not change with time.
-            return self._stacked(self._tables(blocks, powers, _spent, without_doppler(net)))[0]
+            return self._stacked(self._tables(blocks, powers, _spent, standing_still(net)))[0]
 
     @guarded
     def duality_powers(self, net: Network, pilot_power: Power, payload_power: Power) -> PerUser:
@@ -263,6 +266,8 @@ class DownlinkSE(SimulatedSE):
             self._require(net, "The downlink's equivalent", "deterministic=False")
         self._check_samples(net, self.num_blocks)
         check_combiners(self._layers, net)
+        if not self._normalization_given and is_cell_free(net) and self._first("normalization"):
+            _warn_of_default(self._form)
         with memory_bound(self.memory_gb), naming_precision(self, net):
             yield self._blocks(jackknife_groups(self.num_blocks, errors, self.channel, Links(net)))
 
@@ -309,6 +314,14 @@ def rates_of_links(layer: DownlinkSE, blocks: Blocks, net: Network, powers: Powe
 def _normalization(normalization: str | None, distributed: bool) -> str:
     usual = "mean" if distributed else "block"
     return checks.check_choice("normalization", usual if normalization is None else normalization, NORMALIZATIONS)
+
+
+def _warn_of_default(form: Form) -> None:
+    if form.unit_norm and not form.by_link:
+        checks.warn(
+            'These centralised precoders have unit norm in each block, by the default normalization="block". The '
+            'cell-free book and our power control take "mean", which can give a far other SE. Set normalization.'
+        )
 
 
 def _bound(bound: str, distributed: bool) -> str:

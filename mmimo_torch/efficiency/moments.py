@@ -16,7 +16,7 @@ from mmimo_torch.efficiency.moment_table import MomentTable, Use
 from mmimo_torch.link.block_loop import Tile
 from mmimo_torch.network.links import Links, check_link_power, check_power, clusters_of
 from mmimo_torch.network.network import Network, to_bits
-from mmimo_torch.network.views import at_instant, is_cell_free
+from mmimo_torch.network.views import at_instant, is_cell_free, is_moving
 
 # What is wanted of each combiner's table, for the network at one instant
 Tables: TypeAlias = Callable[[Use, Network], Sequence[Sequence[Tensor]]]
@@ -110,7 +110,7 @@ class Moments:
         count, places = self._net.num_stations if self._by_link else 1, self._table.stations.unsqueeze(-1)
         dense = values.new_zeros((*values.shape[:-2], count, values.shape[-1]))
         dense = dense.scatter_add(-2, places.expand_as(values), values).transpose(-3, -2)
-        return dense.squeeze(-4) if self._net.doppler is None else dense
+        return dense if is_moving(self._net) else dense.squeeze(-4)
 
 
 def moments_of(
@@ -124,9 +124,7 @@ def moments_of(
         return [part.squeeze(0) for part in table.widened(width)]
 
     def at(symbol: float) -> MomentTable:
-        found = [
-            MomentTable(*parts) for parts in tables(whole, net if net.doppler is None else at_instant(net, symbol))
-        ]
+        found = [MomentTable(*parts) for parts in tables(whole, at_instant(net, symbol) if is_moving(net) else net)]
         return MomentTable.stacked(found) if several else found[0]
 
     in_time = [at(symbol) for symbol, _ in instants]

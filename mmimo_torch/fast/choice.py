@@ -37,7 +37,7 @@ from mmimo_torch.link.signals import PilotBook
 from mmimo_torch.link.sinr import model_sinr
 from mmimo_torch.network.fading import Correlated, Toeplitz, Uncorrelated
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.views import has_iid_cells, has_mean, is_cell_free, is_iid
+from mmimo_torch.network.views import has_iid_cells, has_mean, is_cell_free, is_iid, is_moving
 
 _CLOSED_FORM = "moments in closed form"
 
@@ -55,7 +55,7 @@ def _papers_model(book: PilotBook, net: Network) -> bool:
 
 
 def _correlated_cells(book: PilotBook, net: Network) -> bool:
-    rayleigh = not has_mean(net) and net.doppler is None and net._ageing is None
+    rayleigh = not has_mean(net) and not is_moving(net) and net._ageing is None
     return _estimable(book, net) and rayleigh and not fading_of(net).white and not is_cell_free(net)
 
 
@@ -160,7 +160,7 @@ SHORTCUTS.extend(
             "the real basis",
             links_in_any_basis,
             RealLinks,
-            lambda net, stations: _known_law(net) and fading_of(net).mirrored,
+            lambda net, stations: type(fading_of(net)) in (Correlated, Toeplitz),
         ),
         Shortcut(
             "the products of the exact SE", products, fast_products, lambda powers, *_: not is_transformed(powers)

@@ -31,7 +31,7 @@ from mmimo_torch.fast.combiners import FastForm, FastMultiCellMMSE, form_of
 from mmimo_torch.fast.received import Received, white_interference
 from mmimo_torch.link.block_loop import Blocks, Draw, Powers, Source, Tile, over_blocks
 from mmimo_torch.network.links import Links
-from mmimo_torch.network.network import Network
+from mmimo_torch.network.network import Network, tensors_of
 
 
 def rates_of_gram_factors(
@@ -45,7 +45,9 @@ def rates_of_gram_factors(
             statistic = mean_rate(lambda y: {"rate": form.detect(y)[1].log1p()}, errors)
             return over_blocks(gram_factors(net, form), [statistic], blocks, net, powers)[0]
         shared = blocks_per_sample(net.num_antennas, net.num_pilots, net.users_per_cell, blocks.total)
-        statistic = mean_rate(partial(mmse_rates, form, needs_gradient(*powers.values(), net.gains)), errors, mean)
+        statistic = mean_rate(
+            partial(mmse_rates, form, needs_gradient(*powers.values(), *tensors_of(net))), errors, mean
+        )
         samples = blocks._replace(total=blocks.total // shared)
         return over_blocks(whitened_factors(net, shared), [statistic], samples, net, powers)[0]
 

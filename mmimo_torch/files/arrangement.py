@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mmimo_torch.base.checks import listed
 from mmimo_torch.base.storage import check_version
 from mmimo_torch.files.arrays import Arrays
 from mmimo_torch.files.assignments import in_our_order, read_numbers, read_serving, warn_of_unread
@@ -14,6 +15,7 @@ from mmimo_torch.files.channels import as_samples, mean_power
 from mmimo_torch.files.contents import CellSlots, FileContents, cell_positions, sampled_users, to_linear, whole_numbers
 from mmimo_torch.files.matrices import normalized, read_correlation
 from mmimo_torch.files.options import FileOptions
+from mmimo_torch.files.properties import PROPERTIES, read_properties
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.files.variables import MATLAB_LAYOUTS, Variables
 from mmimo_torch.network.labels import Labels
@@ -42,11 +44,16 @@ def from_arrays(arrays: Arrays, options: FileOptions, remarks: Remarks) -> FileC
     else:
         gains = to_linear(values, unit, options, remarks)
         gains = gains.astype(np.float32) if own and values.dtype == np.float32 and unit == "linear" else gains
-        if own and axes is None and (not options.cell_free or _is_saved_cell_free(variables)):
+        restated = axes is not None and _are_own_axes(variables, axes, gains.ndim)
+        if own and (axes is None or restated) and (not options.cell_free or _is_saved_cell_free(variables)):
             contents = _own_layout(variables, gains)
         else:
             contents = _by_axes(variables, *_fitted(variables, gains, axes or _usual_axes(variables, gains.shape)))
     contents.constants = variables.constants()
+    if options.line_of_sight is False:
+        contents.own_arguments.pop("line_of_sight", None)
+    if (mean := contents.own_arguments.get("line_of_sight")) is not None:
+        contents.constants.setdefault("num_antennas", mean.shape[-1])
     if antennas := antennas if contents.correlation is None else contents.correlation.shape[-1]:
         contents.constants["num_antennas"] = antennas
     variables.remark_on_unread(gains.size, contents.correlation is not None or contents.samples is not None)
@@ -93,6 +100,13 @@ def _usual_axes(variables: Variables, shape: tuple[int, ...]) -> tuple[str, ...]
     )
 
 
+def _are_own_axes(variables: Variables, axes: tuple[str, ...], rank: int) -> bool:
+    """Whether they only restate the order of a saved network. Without cells, the one cell may be left out."""
+    links = axes[1:] if axes[0] == "drop" else axes
+    named = links == _OWN_AXES or links == ("station", "user") and _is_saved_cell_free(variables)
+    return named and "format_version" in variables.arrays.shapes and rank == 3 + (axes[0] == "drop")
+
+
 def _is_saved_cell_free(variables: Variables) -> bool:
     shape = variables.arrays.shapes[variables.name]
     return "serving" in variables.arrays.shapes and len(shape) > 2 and shape[-2] == 1
@@ -123,6 +137,9 @@ def _own_layout(variables: Variables, gains: np.ndarray) -> FileContents:
     warn_of_unread(variables, sizes, pilots is None, serving=False)
     if "format_version" in arrays.shapes:
         contents.own_arguments = own_arguments(arrays.shapes, partial(variables.get, kinds="biufc"))
+    else:
+        found = read_properties(variables, sizes).items()
+        contents.own_arguments = {key: x.reshape(*gains.shape[:-3], *x.shape[1:]) for key, x in found}
     for key in ("user_positions", "station_positions"):
         setattr(contents, key, variables.get(key) if key in arrays.shapes else None)
     if "user_labels" in arrays.values and "cell_labels" in arrays.values:
@@ -159,6 +176,9 @@ def _by_axes(
     users, stations = ([str(n + first) for n in range(sizes[axis])] for axis in ("user", "station"))
     contents = FileContents(gains, pilots, first_pilot, correlation, pixels)
     contents.samples = None if samples is None else in_our_order(samples, axes)
+    contents.own_arguments = read_properties(variables, sizes)
+    if extras := [name for name in variables.arrays.shapes if name.startswith("extras/")]:
+        remarks.warnings.append(f"{listed(extras)} cannot follow other axes, so it is not read. Leave out axes.")
     contents.over_noise = variables.layout == "gainovernoisedb"
     if "cell" in axes:
         variables.options.refuse("gains that are arranged by cell", "sample_users")
@@ -197,6 +217,10 @@ def _put_into_cells(
         contents.pilots = slots.per_user(contents.pilots[..., kept], -1)
     if contents.user_positions is not None:
         contents.user_positions = slots.per_user(contents.user_positions[kept], np.nan, tail=1)
+    for key, values in contents.own_arguments.items():
+        of_links, tail = PROPERTIES[key]
+        values = values[(..., kept, *[slice(None)] * tail)]
+        contents.own_arguments[key] = (slots.per_link if of_links else slots.per_user)(values, 0, tail)
     if contents.samples is not None:
         contents.samples = slots.per_link(contents.samples[..., kept, :, :], 0, tail=2)
     if (matrices := contents.correlation) is not None:

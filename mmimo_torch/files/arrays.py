@@ -9,7 +9,7 @@ import sys
 import warnings
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -28,6 +28,7 @@ class Arrays:
     shapes: dict[str, tuple[int, ...]]
     values: dict[str, np.ndarray]
     read: Callable[[set[str]], "Arrays"] | None = None  # for the values of other variables
+    reasons: dict[str, str] = field(default_factory=dict)  # why some cell arrays are no arrays
 
     def find(self, *names: str) -> str | None:
         """The first of these names that the file has, in any case, unless the name is a single letter."""
@@ -41,10 +42,12 @@ class Arrays:
         checks.check_size(name, self.shapes[name])
         if name not in self.values and self.read is not None:
             self.values |= self.read({name.lower()}).values
+        if name in self.reasons:
+            raise ValueError(f"{name} {self.reasons[name]}. Name one cell as in MATLAB, such as {name}{{1}}.")
         if name not in self.values:
             raise ValueError(
-                f"{name} is not a plain array. Objects are never unpickled, and cell arrays are not read. "
-                "For a field of a struct, set variable to struct.field."
+                f"{name} is not a plain array. Objects are never unpickled. For a field of a struct, set variable to "
+                "struct.field."
             )
         if self.values[name].dtype.kind not in kinds:
             raise ValueError(f"{name} has the wrong type for what it stands for: {self.values[name].dtype}.")
@@ -126,6 +129,6 @@ def read_mat(path: Path, wanted: set[str]) -> Arrays:
         with np.load(io.BytesIO(answer.stdout), allow_pickle=False) as archive:
             shapes = {name: tuple(shape) for name, shape in json.loads(archive["shapes"].item()).items()}
             values = {name: archive[f"value {name}"] for name in shapes if f"value {name}" in archive}
-            return Arrays(kind, shapes, values, partial(read_mat, path))
+            return Arrays(kind, shapes, values, partial(read_mat, path), json.loads(archive["reasons"].item()))
     except ValueError:
         raise ValueError("The file is damaged: a variable is not of the type that it declares.") from None

@@ -17,7 +17,7 @@ def in_our_order(values: np.ndarray, axes: Sequence[str]) -> np.ndarray:
     return values.transpose(*order, *range(len(axes), values.ndim))
 
 
-def _arranged(values: np.ndarray, sizes: dict[str, int]) -> np.ndarray | None:
+def arranged(values: np.ndarray, sizes: dict[str, int]) -> np.ndarray | None:
     """On these axes, in our order, or None if the shape does not fit. All drops may share the values.
 
     The order of the gains is tried first. Any other must be the only one that fits.
@@ -44,7 +44,7 @@ def read_serving(variables: Variables, sizes: dict[str, int]) -> np.ndarray | No
         return None
     guessed = name == "D" and variables.options.serving_variable is None
     values = variables.get(name, "biufc") if name in variables.arrays.values or not guessed else np.zeros(0)
-    if np.isin(values, (0, 1)).all() and (serving := _arranged(values, sizes)) is not None:
+    if np.isin(values, (0, 1)).all() and (serving := arranged(values, sizes)) is not None:
         variables.remarks.notes.append(f"{name} says who serves whom.")
         return serving
     if guessed and (values.size <= 1 or not np.isin(values, (0, 1)).all()):
@@ -61,7 +61,7 @@ def read_numbers(variables: Variables, sizes: dict[str, int], name: str | None) 
     if name is None:
         return None, None
     sizes = _of_users(sizes)
-    if (numbers := _arranged(variables.get(name), sizes)) is not None:
+    if (numbers := arranged(variables.get(name), sizes)) is not None:
         return whole_numbers(name, numbers), 1 if name.lower().endswith("index") else None
     if (
         math.prod(shape := variables.arrays.shapes[name]) == 1
@@ -80,7 +80,7 @@ def warn_of_unread(variables: Variables, sizes: dict[str, int], pilots: bool, se
         ("a serving matrix", "serving_variable", sizes, 1)
     ] * serving
     for (what, option, axes, largest), (name, shape) in product(kinds, variables.arrays.shapes.items()):
-        if name in variables.used or getattr(options, option) or _arranged(np.broadcast_to(0, shape), axes) is None:
+        if name in variables.used or getattr(options, option) or arranged(np.broadcast_to(0, shape), axes) is None:
             continue
         with suppress(ValueError):  # It may be no plain array of numbers.
             values = variables.arrays.get(name, "biuf")

@@ -5,12 +5,13 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.checks import listed
+from mmimo_torch.base.linalg import eigh
 from mmimo_torch.base.shapes import own_links, serving_station
 from mmimo_torch.base.tensors import squared
 from mmimo_torch.files.axes import CHANNEL_AXES
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.network.legacy.config_1 import in_config_1
+from mmimo_torch.network.legacy.configs import in_config_1
 from mmimo_torch.network.links import user_numbers
 from mmimo_torch.network.network import Network
 
@@ -95,7 +96,9 @@ def warn_of_unlike_halves(net: Network, unseen: Tensor, remarks: Remarks) -> Non
     assert net.correlation is not None
     own = user_numbers(net.gains).flatten()[net.active.flatten()]
     links = (serving_station(own, net.users_per_cell), own)
-    values, vectors = torch.linalg.eigh(net.correlation.flatten(1, 2)[links].to(torch.complex128))
+    values, vectors = eigh(net.correlation.flatten(1, 2)[links].to(torch.complex128))
+    if net.line_of_sight is not None:
+        unseen = unseen - net.line_of_sight * net.gains.sqrt().unsqueeze(-1)
     along = squared(vectors.mH @ unseen.movedim(0, -1).flatten(1, 2)[links].to(torch.complex128)).mean(-1)
     surprise = float((along / along.mean(-1, keepdim=True) / (values + 1e-3)).mean(-1).median())
     if surprise > 2.5:

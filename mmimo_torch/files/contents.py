@@ -30,7 +30,7 @@ class FileContents:
     constants: dict[str, Any] = field(default_factory=dict)  # Arguments of Network
     serving: np.ndarray | None = None  # [..., A, U], which makes it cell-free
     over_noise: bool = False  # The gains are already divided by the noise power.
-    own_arguments: dict[str, Any] = field(default_factory=dict)  # of `Network`, which only our own files hold
+    own_arguments: dict[str, Any] = field(default_factory=dict)  # of `Network`, such as the line of sight
 
 
 def to_linear(

@@ -18,6 +18,7 @@ from mmimo_torch.files.channels import halves, warn_of_unlike_halves
 from mmimo_torch.files.contents import FileContents
 from mmimo_torch.files.grid import read_text, text_rows, workbook_rows
 from mmimo_torch.files.options import FileOptions
+from mmimo_torch.files.properties import PROPERTIES
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.files.tables import from_rows
 from mmimo_torch.files.variables import wanted_names
@@ -25,8 +26,8 @@ from mmimo_torch.network.cell_free import weakest_pilots
 from mmimo_torch.network.fading import Fading
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.pilot_rules import greedy_drop
-from mmimo_torch.network.plausibility import gain_warnings
-from mmimo_torch.network.samples import sample_statistics
+from mmimo_torch.network.plausibility import gain_warnings, phase_warnings
+from mmimo_torch.network.samples import fit_samples
 from mmimo_torch.network.stored import own_arrays, version_of
 from mmimo_torch.network.views import station_names
 
@@ -64,6 +65,7 @@ def load_network(path: str | os.PathLike[str], *, dtype: torch.dtype | None = No
             cell_free=True, for base stations that serve the users together;
             unit ("linear", "db", "pathloss-db" or "watts"), num_antennas, num_pilots, coherence_symbols;
             noise_power, noise_dbm, or bandwidth_hz with noise_figure_db;
+            line_of_sight=True, to fit the mean of channel samples;
             transmit_dbm, no_link, sample_users and sample_seed;
             for arrays variable, axes, correlation_variable, pilot_variable, serving_variable and index_base;
             for tables axes, index_base, sheet, encoding, decimal, header and ignore_columns.
@@ -90,7 +92,7 @@ def read_network(
             if options.cell_free and contents.serving is None:
                 remarks.notes.append("The file does not say who serves whom, so all base stations serve all users.")
                 contents.serving = np.ones(contents.gains[..., 0, :].shape[-2:], bool)
-            fading, unseen = _estimated(contents, hold_out, remarks)
+            fading, unseen = _estimated(contents, options, hold_out, remarks)
             if not with_pilots:
                 contents.pilots, contents.first_pilot = np.zeros(contents.gains.shape[-2:], int), 0
                 options = replace(options, num_pilots=1, index_base=None)
@@ -124,17 +126,23 @@ def _read(path: Path, options: FileOptions, remarks: Remarks) -> FileContents:
     return from_arrays((read_npz if suffix == ".npz" else read_mat)(path, wanted_names(options)), options, remarks)
 
 
-def _estimated(contents: FileContents, hold_out: bool, remarks: Remarks) -> tuple[Fading | None, torch.Tensor | None]:
+def _estimated(
+    contents: FileContents, options: FileOptions, hold_out: bool, remarks: Remarks
+) -> tuple[Fading | None, torch.Tensor | None]:
     """The fading of any samples, and those that were held out. The gains become those of the same samples."""
     if contents.samples is None:
+        if options.line_of_sight and "line_of_sight" not in contents.own_arguments:
+            raise ValueError("line_of_sight needs channel samples, or a variable of that name. Leave it out.")
         return None, None
     samples = torch.from_numpy(
         np.moveaxis(contents.samples, -2, 0).astype(np.result_type(contents.samples, np.complex64))
     )
     assert contents.labels is not None
     known, unseen = halves(samples, contents.labels.users, remarks) if hold_out else (samples, None)
-    gains, fading, messages = sample_statistics(known)
+    gains, fading, mean, messages = fit_samples(known, options.line_of_sight, contents.labels.users)
     contents.gains = gains.numpy()
+    if mean is not None:
+        contents.own_arguments["line_of_sight"] = mean.numpy()
     remarks.warnings += messages
     return fading, unseen
 
@@ -191,6 +199,9 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
     correlation = contents.correlation
     if correlation is not None and contents.gains.dtype == np.float32:
         correlation = correlation.astype(np.complex64)
+    own: dict[str, Any] = {
+        key: _like_gains(x, gains) if key in PROPERTIES else x for key, x in contents.own_arguments.items()
+    }
     return Network(
         contents.gains,
         np.maximum(pilots, 0),
@@ -203,9 +214,13 @@ def _finish(contents: FileContents, options: FileOptions, noise: float | None, r
         user_positions=contents.user_positions,
         station_positions=contents.station_positions,
         labels=labels,
-        **contents.own_arguments,
+        **own,
         warn=False,
     )
+
+
+def _like_gains(values: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    return values.astype(np.result_type(gains, np.complex64) if values.dtype.kind == "c" else gains.dtype)
 
 
 def _numbered(
@@ -232,7 +247,7 @@ def _numbered(
 
 def _check_plausible(net: Network, noise_known: bool, remarks: Remarks) -> None:
     serving = net.serving_gains[net.active]
-    remarks.warnings += gain_warnings(net.gains, net.serving_gains)
+    remarks.warnings += gain_warnings(net.gains, net.serving_gains) + phase_warnings(net.line_of_sight, net.serving)
     if not noise_known and serving.median() < 1e-4:
         remarks.warnings.append(
             "The file gives no noise power, so powers will not be in watts. The SE under channel inversion is not "

@@ -37,6 +37,8 @@ class FileOptions:
         correlation_variable: the name of the correlation matrices, or "none" to leave them out.
         pilot_variable: the name of the users' pilots, or "none" to leave them out.
         serving_variable: with cell_free, the name of the matrix that says who serves whom, or "none".
+        line_of_sight: for channel samples, true fits their mean as a known line of sight. False leaves one out, and
+            does not warn of it.
         index_base: 0 or 1, the number of the first cell and the first pilot.
         sheet: the name of the worksheet in an .xlsx file.
         encoding: of a text file, such as cp1250.
@@ -63,6 +65,7 @@ class FileOptions:
     correlation_variable: str | None = None
     pilot_variable: str | None = None
     serving_variable: str | None = None
+    line_of_sight: bool | None = None
     index_base: int | None = None
     sheet: str | None = None
     encoding: str | None = None

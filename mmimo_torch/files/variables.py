@@ -12,7 +12,7 @@ from mmimo_torch.files.arrays import Arrays
 from mmimo_torch.files.contents import whole_numbers
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.network.legacy.config_1 import in_config_1
+from mmimo_torch.network.legacy.configs import in_config_1
 
 MATLAB_LAYOUTS = {"channelgaindb": ("user", "cell", "station", "drop"), "gainovernoisedb": ("station", "user", "drop")}
 _CONSTANTS = ("num_antennas", "num_pilots", "coherence_symbols", "noise_power")
@@ -35,9 +35,18 @@ _LINE_OF_SIGHT = re.compile(r"hmean|h_?los|rici?an|rice|k_?factor", re.IGNORECAS
 def wanted_names(options: FileOptions) -> set[str]:
     names = {"gains", "pilots", "pilotIndex", "cells", "cellIndex", "correlation", "R", "noiseVariancedBm"}
     names |= {*MATLAB_LAYOUTS, *_CONSTANTS, *_EXTRAS, "M", "N", "tau_p", "tau_c", "D", "serving"}
-    return {
-        name.lower() for name in (*names, *(options.variable or "").split(","), options.correlation_variable) if name
-    }
+    names |= {"doppler", "line_of_sight", *names_in(options.variable or "")}
+    asked = (options.correlation_variable, options.pilot_variable, options.serving_variable)
+    return {_tidy(name).lower() for name in (*names, *asked) if name}
+
+
+def names_in(variable: str) -> list[str]:
+    """One name, or two with a comma. A comma in braces belongs to a cell's index."""
+    return re.split(r",(?![^{]*\})", variable, maxsplit=1)
+
+
+def _tidy(name: str) -> str:
+    return re.sub(r"\{.*\}", lambda index: index[0].replace(" ", ""), name.strip().strip("/").replace("/", "."))
 
 
 class Variables:
@@ -50,7 +59,7 @@ class Variables:
         self.layout = self.name.lower().rpartition(".")[2]
 
     def named(self, option: str, name: str) -> str:
-        if (found := self.arrays.find(name.strip().strip("/").replace("/", "."))) is None:
+        if (found := self.arrays.find(_tidy(name))) is None:
             raise ValueError(f"{option} is {name!r}, but the file has only {self.arrays.describe()}.")
         return found
 
@@ -62,7 +71,7 @@ class Variables:
     def skip(self, name: str, what: str) -> None:
         """For a variable whose name is that of something which its shape or its values cannot be."""
         shape = list(self.arrays.shapes[name])
-        remarks = self.remarks.notes if math.prod(shape) == 1 else self.remarks.warnings
+        remarks = self.remarks.notes if math.prod(shape) == 1 and name in self.arrays.values else self.remarks.warnings
         remarks.append(f"{name} {shape} cannot be {what}, so it is not read.")
         self.used.add(name)
 
@@ -139,14 +148,15 @@ class Variables:
                 )
         if direct := [name for name in unread if _LINE_OF_SIGHT.search(name)]:
             self.remarks.warnings.append(
-                f"The line of sight in {listed(direct)} is dropped, so the fading is Rayleigh. To bring it in, give "
-                "RicianChannel its responses and K-factors, and score with EmpiricalSE(channel=...)."
+                f"The line of sight in {listed(direct)} is dropped, so the fading is Rayleigh. To bring it in, use "
+                "net.replace(line_of_sight=m). Here m [station, cell, user, antenna] is the mean channel over the root "
+                "of the link's whole gain, scattering included, and mm.line_of_sight makes it from K-factors."
             )
 
     def _gains_names(self) -> tuple[str, str | None]:
         arrays, variable = self.arrays, self.options.variable
         if variable is not None:
-            name, *others = (self.named("variable", word) for word in variable.split(",", 1))
+            name, *others = (self.named("variable", word) for word in names_in(variable))
             of_channels = "antenna" in (self.options.axis_names() or ()) and not in_config_1()
             return name, others[0] if others else self._imaginary_part(name) if of_channels else None
         known = [found for key in ("gains", *MATLAB_LAYOUTS) if (found := arrays.find(key))]
@@ -154,6 +164,8 @@ class Variables:
         names = known or [name for name in arrays.shapes if math.prod(arrays.shapes[name]) > 1 or arrays.kind == "npy"]
         if len(names) == 2 and (pairs := [(a, b) for a, b in (names, names[::-1]) if self._imaginary_part(a) == b]):
             return pairs[0]
+        if not names:
+            raise ValueError(f"The file has no gains: none of its variables is an array. It has {arrays.describe()}.")
         if len(names) != 1:
             raise ValueError(
                 f"Cannot tell which variable holds the gains. Set variable. The file has {arrays.describe()}."

@@ -20,7 +20,7 @@ from mmimo_torch.link.signals import PilotBook, as_pilot_book
 from mmimo_torch.network.links import Links, Stations, check_power
 from mmimo_torch.network.mobility import aged_value, aged_variance
 from mmimo_torch.network.network import Network, check_network, mapped
-from mmimo_torch.network.views import at_instant
+from mmimo_torch.network.views import at_instant, is_moving, standing_still
 
 Estimator: TypeAlias = Callable[..., "ChannelEstimate"]
 
@@ -232,14 +232,14 @@ class ChannelEstimate:
     def predicted(self, symbol: float) -> "ChannelEstimate":
         """The MMSE prediction of the channels at a payload symbol n, for users who move. The pilots are at time 0.
 
-        With ρ = J₀(2π·ν·n) it is h̄ + ρ·(ĥ − h̄), and its error covariance is R − ρ²·(R − C). Its network has no
-        Doppler, so combiners and `sinr` take it as it is. `math.inf` gives what is known without pilots: h̄ and R.
+        With ρ = J₀(2π·ν·n) it is h̄ + ρ·(ĥ − h̄), and its error covariance is R − ρ²·(R − C). It ages no further,
+        so combiners and `sinr` take it as it is. `math.inf` gives what is known without pilots: h̄ and R.
         """
         net = self.network
         if symbol == math.inf:
-            return aged(self, net._with(doppler=None, _ageing=torch.zeros_like(net.serving_gains)))
+            return aged(self, standing_still(net)._with(_ageing=torch.zeros_like(net.serving_gains)))
         checks.check_number("symbol", symbol, 0)
-        return self if net.doppler is None else aged(self, at_instant(net, symbol))
+        return aged(self, at_instant(net, symbol)) if is_moving(net) else self
 
     @property
     def _users(self) -> tuple[int, int]:
@@ -298,7 +298,7 @@ def aged(estimate: ChannelEstimate, instant: Network) -> ChannelEstimate:
             else as_matrix(links.scattered) * links.correlation()
         )
         errors = aged_variance(as_matrix(rho), errors if errors.is_complex() else times_identity(errors, size), prior)
-    other = estimate._with(estimate.network._with(doppler=None), channels, errors)
+    other = estimate._with(standing_still(estimate.network), channels, errors)
     if estimate._posterior is not None:
         other._posterior = lambda: aged(posterior_of(estimate), instant)
     return other
@@ -329,7 +329,7 @@ def check_estimate(estimate: ChannelEstimate, payload_power: Power, predicts: bo
             "estimate must be a ChannelEstimate, from an estimator or from ChannelEstimate.from_channels, "
             f"got {type(estimate).__name__}."
         )
-    if estimate.network.doppler is not None and not predicts:
+    if is_moving(estimate.network) and not predicts:
         checks.warn(
             "The users have a Doppler, and this result holds only at the time of the pilots. For payload symbol n, "
             "pass estimate.predicted(n)."

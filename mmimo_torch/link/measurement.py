@@ -16,7 +16,9 @@ from mmimo_torch.link.block_loop import Blocks, Powers, Source, Statistic, Tile,
 from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.sample_order import independent_groups
 from mmimo_torch.network.links import Links, Stations, matrix_entries
+from mmimo_torch.network.mobility import num_functions
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import is_cell_free
 
 
 class LinkReport(NamedTuple):
@@ -45,7 +47,12 @@ def measure_link(
         raise ValueError("These base stations serve no user, so there is nothing to measure.")
     names, one_drop = ("ber", "rate", "bler")[: 3 if code else 2], net.batch_shape.numel() == 1
     block = net.num_antennas * (users + symbols) + users * symbols // links.num_stations
-    source = Source(lambda tile: partial(_send, link, tile, code), Size(matrix_entries(net), block, together=True))
+    size = Size(matrix_entries(net), block, together=True)
+    if net.doppler is not None:  # The work of moving users is so large that cells go a few at a time.
+        basis = users * symbols * num_functions(net.doppler, symbols - net.num_pilots) // 4  # It is real.
+        needs = getattr(link.receiver, "_entries_when_moving", lambda _: 0)(net)
+        size = Size(size.fixed, block + basis + needs, together=is_cell_free(net))
+    source = Source(lambda tile: partial(_send, link, tile, code), size)
     sums = Statistic(dict, lambda sums, _: [sums.by_group(name).sum(-1).mT for name in ("users", "misfit", *names)])
     blocks = Blocks(num_blocks, seed, num_blocks if one_drop else 1, common=False)
     counts, misfit, *totals = (x.flatten() for x in over_blocks(source, [sums], blocks, net, powers, stations)[0])

@@ -16,7 +16,8 @@ from mmimo_torch.base.shapes import Channel, Power, Samples, Seed
 from mmimo_torch.base.tensors import safe_sqrt, scaled, squared
 from mmimo_torch.link.channel import check_channel, fresh_fading
 from mmimo_torch.network.links import Links, Stations, check_power
-from mmimo_torch.network.network import Network
+from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.views import is_moving
 
 
 class PilotSignal(nn.Module):
@@ -73,7 +74,7 @@ class PayloadSignal(nn.Module):
 def propagate_payload(channel: Channel, sent: Tensor, net: Network, seed: int, stations: Stations) -> Samples:
     """`propagate` on h[n] = h̄ + Σ_q f_q[n]·h_q. Each term is a payload on a constant channel."""
     noise = RandomStream(seed, net.gains, "payload noise")
-    if net.doppler is None:
+    if not is_moving(net):
         return propagate(channel, sent, net, noise)
     links = Links(net, stations)
     check_channel(channel, net, links.num_stations, "With a Doppler and these stations, channel")
@@ -192,10 +193,13 @@ class PilotBook(nn.Module):
         return signal @ (self(net).conj() / math.sqrt(net.num_pilots * net.noise_power))
 
     def is_orthogonal(self, net: Network) -> bool:
-        """Whether the paper's shortcuts apply. They would give a trained book a wrong gradient."""
+        """Whether the paper's shortcuts apply. They would give a trained book a wrong gradient.
+
+        Under i.i.d. fading such a book never takes them, so that its blocks are the same with a gradient and without.
+        """
         if self.trained is None:
             return self.orthogonal
-        return not needs_gradient(self.trained) and _is_orthogonal(self(net))
+        return not fading_of(net).white and not needs_gradient(self.trained) and _is_orthogonal(self(net))
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def as_pairs(tensor: Tensor) -> Tensor:

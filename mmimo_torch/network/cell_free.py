@@ -7,10 +7,12 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.network.correlation import elevated_scattering
 from mmimo_torch.network.layouts import as_points, nearest_offsets
+from mmimo_torch.network.legacy.configs import config_version
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.rician import of_layout
 
 _HEIGHT = 10.0  # Of the base stations over the users, in metres
+_WAVELENGTH = 0.15  # In metres, at 2 GHz
 
 
 def cell_free_network(
@@ -54,7 +56,8 @@ def cell_free_network(
         spread_deg: of local scattering in azimuth and in elevation, or None for i.i.d. fading.
         noise_power: σ² in watts; the default is −94 dBm.
         k_factor: the Rician factor κ of every link, linear; or "3gpp", by which a link at r metres has a line of
-            sight with the probability 1 − r/300, and then κ = 13 − 0.03·r dB. The gains stay as they are.
+            sight with the probability 1 − r/300, and then κ = 13 − 0.03·r dB. The gains stay as they are. Each
+            link has the phase of its distance at 2 GHz.
         dtype: float32 or float64.
     """
     count = 1 if num_drops is None else checks.check_count("num_drops", num_drops, checks.MAX_DROPS, least=0)
@@ -99,7 +102,8 @@ def cell_free_network(
     )
     # A linear array sees the sine of the azimuth times the cosine of the elevation.
     seen = np.arcsin((offsets.imag / distance).clip(-1, 1))
-    net = net.replace(line_of_sight=of_layout(seen, distance, num_antennas, k_factor, seed))
+    phases = None if config_version() < 3 else torch.as_tensor(-2 * np.pi * distance / _WAVELENGTH)
+    net = net.replace(line_of_sight=of_layout(seen, distance, num_antennas, k_factor, seed, phases))
     if spread_deg is not None:
         angles = (torch.as_tensor(angle) for angle in (np.angle(offsets), np.arcsin(_HEIGHT / distance)))
         net = net.replace(correlation=elevated_scattering(next(angles), next(angles), num_antennas, spread_deg))

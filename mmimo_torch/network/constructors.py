@@ -12,7 +12,7 @@ from mmimo_torch.base.extras import Extras
 from mmimo_torch.network.fading import Fading
 from mmimo_torch.network.inputs import in_one_cell, law_in_one_cell, own_copy
 from mmimo_torch.network.pilot_rules import greedy_drop, on_each_drop
-from mmimo_torch.network.samples import fitted_mean, sample_statistics
+from mmimo_torch.network.samples import fit_samples
 
 
 class Constructors:
@@ -104,14 +104,10 @@ class Constructors:
             num_pilots: B; by default the highest of `pilots`, or K.
             coherence_symbols: S.
             noise_power: σ², in the unit of |h|² times the transmit power.
-            line_of_sight: fit the samples' mean as a known line of sight. By default it counts as Rayleigh fading.
-                Samples whose phases turn have no mean, and give a UserWarning.
+            line_of_sight: fit the samples' mean as a known line of sight. By default it counts as Rayleigh fading,
+                with a UserWarning if it stands out. Samples whose phases turn have no mean, and then give one too.
         """
-        gains, fading, messages = sample_statistics(channel := torch.as_tensor(channel))
-        mean = None
-        if line_of_sight:
-            mean, scattered, remarks = fitted_mean(channel, gains)
-            fading, messages = sample_statistics(scattered)[1], messages + remarks
+        gains, fading, mean, messages = fit_samples(channel := torch.as_tensor(channel), line_of_sight or None)
         if gains.shape[-3] != gains.shape[-2]:
             raise ValueError(
                 f"channel must have shape [N, ..., L, L, K, M], got {list(channel.shape)}. For cell-free samples, use "

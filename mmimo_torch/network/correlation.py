@@ -116,6 +116,11 @@ def planar_scattering(
     size = checks.check_count("rows", rows, 256) * checks.check_count("columns", columns, 256)
     whole = size * checks.check_count("polarizations", polarizations, 2)
     (phi, index), (theta, _) = (_angles_and_lags(angles, whole, False) for angles in (azimuth, elevation))
+    if not checks.holds(elevation.abs() <= math.pi / 2 + 1e-6):
+        checks.warn(
+            f"The elevation reaches {elevation.abs().max():.2f} rad, and from the horizontal it is at most π/2. Ray "
+            "tracers give the angle from the zenith under that name: pass π/2 − angle."
+        )
     phi, theta = phi.unsqueeze(-1), theta.unsqueeze(-1)
     layer, down, across = (x - x.unsqueeze(-1) for x in (index // size, index % size // columns, index % columns))
     slopes = {

@@ -10,7 +10,7 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.extras import Extras
 from mmimo_torch.base.gradients import needs_gradient
-from mmimo_torch.base.tensors import compactly, moved_like, squared
+from mmimo_torch.base.tensors import as_real, compactly, moved_like
 from mmimo_torch.network.fading import Fading
 
 
@@ -106,7 +106,7 @@ def checked_line_of_sight(given: Any, gains: Tensor, num_antennas: int, fading: 
         return None
     mean, shape = own_copy(given, gains.device), (*gains.shape[-3:], num_antennas)
     checks.check_tensor("line_of_sight", mean, shape, gains.dtype.to_complex(), gains.device)
-    if not checks.holds(squared(mean.detach()).mean(-1) <= 1 + 1e-4):
+    if not checks.holds(torch.linalg.vector_norm(as_real(mean.detach()), dim=-1).square() <= (1 + 1e-4) * num_antennas):
         raise ValueError(
             "line_of_sight must be finite with ‖m‖² ≤ M, since it leaves out the gain. Build it with "
             "line_of_sight(angles, num_antennas, k_factor), or divide a mean channel by the root of its gain."

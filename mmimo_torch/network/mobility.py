@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import how_many
+from mmimo_torch.base.gradients import needs_gradient
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky
 
 _LEFT_OUT = 1e-6  # The share of the fading's power that a basis may miss
@@ -47,18 +49,26 @@ def phase_turned(doppler: Tensor, symbols: int) -> float:
     )
 
 
+def num_functions(doppler: Tensor, length: int) -> int:
+    """How many functions `jakes_basis` has, by |J_q(x)| ≤ (x/2)^q/q!. It never needs more than one for each time."""
+    most, limit = max(phase_turned(doppler, length), 1e-9), max(length, _MOST_TERMS)
+    orders = range(max(2, math.floor(most) + 1), limit + 1)
+    small = (q for q in orders if q * math.log(most / 2) - math.lgamma(q + 1) < math.log(_LEFT_OUT / 3) / 2)
+    return next(small, limit + 1)
+
+
 def jakes_basis(doppler: Tensor, length: int) -> Tensor:
     """f [..., Q, T] with Σ_q f_q[n]·f_q[m] = J₀(2π·ν·(n − m)), and f_0[n] = J₀(2π·ν·n).
 
     By Neumann's addition theorem, f_q[n] = √2·J_q(2π·ν·n) for q ≥ 1. These fall fast once q passes the argument.
     """
+    shared = doppler.numel() > 1 and checks.has_values(doppler) and not needs_gradient(doppler)
+    if shared and checks.holds(doppler == doppler.amax()):
+        return jakes_basis(doppler.amax(), length).expand(*doppler.shape, -1, -1)
     x = 2 * math.pi * doppler.double().unsqueeze(-1) * torch.arange(length + 1, device=doppler.device)
-    most = max(phase_turned(doppler, length), 1e-9)
-    # |J_q(x)| ≤ (x/2)^q/q!
-    small = (
-        q for q in range(2, _MOST_TERMS) if q > most and 3 * ((most / 2) ** q / math.factorial(q)) ** 2 < _LEFT_OUT
-    )
-    if (count := next(small, None)) is None:
+    count = num_functions(doppler, length)
+    checks.check_size("At this Doppler, the basis of the fading in time", (*doppler.shape, count, length))
+    if count > max(length, _MOST_TERMS):
         return _by_cholesky(bessel_j0(x)).to(doppler.dtype)
     # Bessel's integral, J_q(x) = mean of cos(q·θ − x·sin θ) over θ from 0 to π
     angles = (torch.arange(count + 2, dtype=x.dtype, device=x.device) + 0.5) * (math.pi / (count + 2))
@@ -69,12 +79,12 @@ def jakes_basis(doppler: Tensor, length: int) -> Tensor:
         bessel = ((orders * angles).cos() @ turn.cos() + (orders * angles).sin() @ turn.sin()) / len(angles)
         return (bessel * (1 + (orders > 0)).double().sqrt()).to(doppler.dtype)
 
-    return torch.cat([at(times) for times in x.narrow(-1, 1, length).split(512, -1)], -1)  # Parts bound the memory.
+    parts = x.narrow(-1, 1, length).split(how_many(doppler.numel() * count, x), -1)
+    return torch.cat([at(times) for times in parts], -1)
 
 
 def _by_cholesky(correlation: Tensor) -> Tensor:
     """For fading that changes within a few symbols: a function for each symbol, from the correlation at each lag."""
     times = torch.arange(size := correlation.shape[-1], device=correlation.device)
-    checks.check_size("At this Doppler, the correlation between symbols", (*correlation.shape, size))
     matrix = add_to_diagonal(correlation[..., (times - times.unsqueeze(-1)).abs()], _LEFT_OUT / 10)
     return cholesky(matrix, "The correlation between symbols", "Check the Doppler.").mT.narrow(-1, 1, size - 1)

@@ -31,7 +31,7 @@ from mmimo_torch.network.inputs import (
 )
 from mmimo_torch.network.labels import Labels
 from mmimo_torch.network.mobility import jakes_basis
-from mmimo_torch.network.plausibility import gain_warnings
+from mmimo_torch.network.plausibility import gain_warnings, phase_warnings
 
 # The tensors that follow the drops, with the number of axes that one drop has.
 PER_DROP = {"gains": 3, "pilots": 2, "serving": 2, "angles": 3, "line_of_sight": 4, "doppler": 2, "_ageing": 2}
@@ -87,6 +87,7 @@ class Network(Constructors):
     batch_shape: torch.Size
     _fading: Fading
     _extras = Extras({})
+    _at_one_instant = False  # A view in which time stands still. It keeps its Doppler, for the user's parts to read.
     _ageing: Tensor | None = None  # In a view at one instant of the payload: each user's correlation with time 0
     _checked_versions: tuple[int, ...]
 
@@ -156,7 +157,9 @@ class Network(Constructors):
             _fading=fading,
             _checked_versions=_versions(gains, fading),
         )
-        for warning in gain_warnings(gains, self.serving_gains) if warn else ():
+        for warning in (
+            gain_warnings(gains, self.serving_gains) + phase_warnings(self.line_of_sight, serving) if warn else ()
+        ):
             checks.warn(warning)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -232,7 +235,7 @@ class Network(Constructors):
         """
         length = self.coherence_symbols - self.num_pilots if num_symbols is None else num_symbols
         checks.check_count("num_symbols", length, checks.MAX_SYMBOLS)
-        if self.doppler is None:
+        if self.doppler is None or self._at_one_instant:
             return self.gains.new_ones(self.num_cells, self.users_per_cell, 1, length)
         return jakes_basis(self.doppler, length)
 
@@ -242,7 +245,10 @@ class Network(Constructors):
         kept |= {"correlation": self._fading, "extras": self._extras, "warn": False}
         if "gains" in changes and ("user_positions" in changes or np.shape(changes["gains"]) != self.gains.shape):
             kept["angles"] = None
-        return Network(**(kept | changes))
+        other = Network(**(kept | changes))
+        for warning in phase_warnings(other.line_of_sight, other.serving) if "line_of_sight" in changes else ():
+            checks.warn(warning)
+        return other
 
     def to(self, *args: Any, **kwargs: Any) -> "Network":
         """A copy on another device or in another real precision. Takes the arguments of `Tensor.to`."""

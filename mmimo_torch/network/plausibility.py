@@ -26,3 +26,15 @@ def gain_warnings(gains: Tensor, serving: Tensor) -> list[str]:
 def warn_of_degrees(angles: Tensor) -> None:
     if not checks.holds(angles.abs() <= 2 * math.pi + 1):
         checks.warn(f"The angles reach {angles.abs().max():.0f}, like degrees. They must be radians: use deg2rad().")
+
+
+def phase_warnings(line_of_sight: Tensor | None, serving: Tensor | None) -> list[str]:
+    """Base stations that work together add up their signals, so the phases between them matter."""
+    if line_of_sight is None or serving is None or min(serving.shape[-2:]) < 2 or not checks.has_values(line_of_sight):
+        return []
+    first = line_of_sight.detach().select(-1, 0)
+    text = (
+        "Every line of sight has the phase 0 at its first antenna, so all users line up across the base stations, and "
+        "the SE is far too low. Give each link its own: line_of_sight(angles, M, k_factor, phases=...)."
+    )
+    return [text] if checks.holds((first.imag == 0) & (first.real >= 0)) else []

@@ -1,19 +1,72 @@
 """Gains and correlation from channel samples."""
 
 import math
-from typing import cast
+from typing import NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.checks import listed
 from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.gradients import needs_gradient
+from mmimo_torch.base.linalg import eigh
 from mmimo_torch.base.tensors import as_matrix, safe_divide, safe_sqrt, squared
 from mmimo_torch.network.fading import Correlated, Fading, eigenvalue_rounding
-from mmimo_torch.network.legacy.config_1 import in_config_1
+from mmimo_torch.network.legacy.configs import in_config_1
 
 _FOLDS = 4
+
+
+class Fit(NamedTuple):
+    gains: Tensor
+    fading: Fading
+    line_of_sight: Tensor | None
+    warnings: list[str]
+
+
+def fit_samples(channel: Tensor, line_of_sight: bool | None, names: np.ndarray | None = None) -> Fit:
+    """The Gaussian model of samples [N, ..., L, L, K, M], with a warning where they contradict it.
+
+    With `line_of_sight` their mean is fitted. With None, one that stands out gives a warning. `names` are the users'.
+    """
+    gains, fading, messages = sample_statistics(channel)
+    messages += _dependent_users(channel.detach(), names)
+    mean, scattered, remarks = fitted_mean(channel, gains)
+    if line_of_sight:
+        return Fit(gains, sample_statistics(scattered)[1], mean, messages + remarks)
+    shares = squared(mean.detach()).mean(-1)
+    if line_of_sight is None and (strong := int((shares > 0.1).sum())) > 0.02 * int((gains > 0).sum()):
+        messages.append(
+            f"On {strong} links the samples have a mean beyond chance, with up to {shares.max():.0%} of the power. "
+            "It is taken as Rayleigh fading, so the SE can be far too low. Set line_of_sight to true."
+        )
+    return Fit(gains, fading, None, messages)
+
+
+def _dependent_users(channel: Tensor, names: np.ndarray | None) -> list[str]:
+    """A warning of users whose fading is nearly the same at the strongest base station of one of them."""
+    if len(channel) < 8:
+        return []
+    fading = (channel - channel.mean(0)).movedim(0, -1).flatten(-2).flatten(-3, -2)  # [..., J, U, N·M]
+    sizes = torch.linalg.vector_norm(fading, dim=-1, keepdim=True)
+    whole = torch.linalg.vector_norm(channel, dim=(0, -1)).flatten(-2).unsqueeze(-1)
+    unit = safe_divide(fading, sizes) * (sizes > 1e-3 * whole)  # A constant channel has only rounding left.
+    there, step = (
+        whole == whole.amax(-3, keepdim=True),
+        how_many(unit.shape[:-1].numel() // unit.shape[-3] * unit.shape[-2], unit),
+    )
+    pairs = []
+    for users, strongest in zip(unit.split(step, -3), there.split(step, -3), strict=True):
+        alike = squared(users @ users.mH).triu(1) > min(0.9, max(0.5, 25 / len(channel)))
+        pairs += (alike & (strongest | strongest.mT)).nonzero()[:, -2:].tolist()
+    labels = np.arange(unit.shape[-2]) if names is None else names.ravel()
+    text = listed(list(dict.fromkeys(f"{labels[u]} and {labels[v]}" for u, v in pairs)), 4)
+    return [
+        f"The fit takes the users' fading as independent, and that of users {text} is nearly the same. So their SE is "
+        "far too high. Evaluate on the samples themselves, with EmpiricalSE(channel=samples), or leave one of each out."
+    ] * bool(pairs)
 
 
 def sample_statistics(channel: Tensor) -> tuple[Tensor, Fading, list[str]]:
@@ -76,11 +129,11 @@ def _cross_validated(samples: Tensor) -> Tensor:
     """
     size, count = samples.shape[-2:]
     whole, folds = samples @ samples.mH, samples.tensor_split(min(_FOLDS, count), dim=-1)
-    held_out = sum(squared(torch.linalg.eigh(whole - x @ x.mH)[1].mH @ x).sum(-1) for x in folds)
+    held_out = sum(squared(eigh(whole - x @ x.mH)[1].mH @ x).sum(-1) for x in folds)
     # The directions that a fold's training samples do not reach have no order.
     unreached, powers = max(1, size - count + folds[0].shape[-1]), cast(Tensor, held_out)
     powers[..., :unreached] = powers[..., :unreached].mean(-1, keepdim=True)
-    values, vectors = _isotonic(powers), torch.linalg.eigh(whole)[1]
+    values, vectors = _isotonic(powers), eigh(whole)[1]
     return (vectors * safe_divide(values, values.mean(-1, keepdim=True)).unsqueeze(-2)) @ vectors.mH
 
 

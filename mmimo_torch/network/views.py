@@ -30,14 +30,20 @@ def in_beamspace(net: Network) -> Network:
     return plain._with(_fading=Beams(spectra.double()))
 
 
+def is_moving(net: Network) -> bool:
+    """Whether the channels change during the payload. In a view at one instant they do not."""
+    return net.doppler is not None and not net._at_one_instant
+
+
 def at_instant(net: Network, symbol: float) -> Network:
     """A moving network as it is at one symbol of the payload. The estimates have aged, and nothing moves any more."""
     assert net.doppler is not None
-    return net._with(doppler=None, _ageing=time_correlation(net.doppler, symbol))
+    return standing_still(net)._with(_ageing=time_correlation(net.doppler, symbol))
 
 
-def without_doppler(net: Network) -> Network:
-    return net._with(doppler=None)
+def standing_still(net: Network) -> Network:
+    """The network as it is at the pilots, for all time."""
+    return net._with(_at_one_instant=True)
 
 
 def at_the_pilots(net: Network) -> Network:
@@ -72,6 +78,12 @@ def has_mean(net: Network) -> bool:
     return net.line_of_sight is not None or net._fading.has_mean
 
 
+def private_copy(net: Network) -> Network:
+    """For a user's function, which could change a tensor in place."""
+    positions = {name: x.clone() for name, x in vars(net).items() if name.endswith("positions") and x is not None}
+    return mapped(net, lambda tensor, _: compactly(tensor, torch.clone), **positions)
+
+
 def is_iid(net: Network) -> bool:
     """Rayleigh fading without correlation."""
     return net._fading.white and not has_mean(net)
@@ -85,7 +97,7 @@ def require_rayleigh(net: Network, what: str, alternative: str) -> None:
 
 
 def require_still(net: Network, what: str, alternative: str) -> None:
-    if net.doppler is not None:
+    if is_moving(net):
         raise ValueError(f"{what} is for users who do not move, and this network has a Doppler. Use {alternative}.")
 
 

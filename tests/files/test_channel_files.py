@@ -126,7 +126,7 @@ def test_halves_that_differ_are_named_and_a_clean_file_gets_no_warning(tmp_path,
     (_, ordered), (means, shuffled), (_, clean) = (
         optimised(name, tmp_path, capsys) for name in ("2_in_order.npy", "2_shuffled.npy", "right_channels.npy")
     )
-    assert "halves of the samples differ" in ordered and shuffled == clean == ""
+    assert "halves of the samples differ" in ordered and "halves" not in shuffled and clean == ""
     assert means["sum_se_per_cell"]["mean"] > 35.6
 
 
@@ -174,7 +174,7 @@ def test_a_workspace_with_more_in_its_correlation(tmp_path):
     with pytest.warns(UserWarning) as caught:
         net = opened(tmp_path / "a.mat")
     close(net.gains.flatten(), excess * 10 ** (levels[:, 0] / 10))
-    assert "moved into its gain" in str(caught[0].message) and "RicianChannel" in str(caught[1].message)
+    assert "moved into its gain" in str(caught[0].message) and "net.replace(line_of_sight" in str(caught[1].message)
 
 
 def test_an_array_too_large_for_one_matrix_is_refused_at_once(capsys):

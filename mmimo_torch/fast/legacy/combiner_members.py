@@ -34,7 +34,19 @@ def _adopt(cls: Any) -> None:
     cls._without_cells |= cls.cooperate is not FastForm.cooperate
 
 
+def _with_both_keywords(assumed_floor: Any) -> Any:
+    """Its argument was released as `loads`, and then as `per_pilot`."""
+
+    def either(self: Combiner, per_pilot: Any = None, *, loads: Any = None) -> Tensor:
+        if (per_pilot is None) == (loads is None):
+            raise TypeError("assumed_floor takes one argument, per_pilot.")
+        return assumed_floor(self, loads if per_pilot is None else per_pilot)
+
+    return either
+
+
 for _combiner, _form in [(Combiner, FastForm), *FORMS.items()]:
     for _name in _MEMBERS:
         setattr(_combiner, _name, inspect.getattr_static(_form, _name))
+    _combiner.assumed_floor = _with_both_keywords(_form.assumed_floor)  # type: ignore[attr-defined]
 Combiner._adopt_released_members = classmethod(_adopt)  # type: ignore[assignment,method-assign]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import cholesky
+from mmimo_torch.base.linalg import cholesky, inverse_from_factor
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.tensors import safe_sqrt, squared
@@ -15,7 +15,8 @@ from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.silence import ordinary
 from mmimo_torch.link.receivers.soft import NOISIEST, SIGNAL_ADVICE, linear_where_faint, soft_symbols
-from mmimo_torch.network.views import require_cells
+from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import is_moving, require_cells
 
 _TEMPER = 0.95  # Decisions a little bolder than their noise converge in fewer rounds.
 _MODEL_SYMBOLS = 150  # The model's covariance counts as much as this many symbols of the residual.
@@ -73,7 +74,7 @@ class DataAidedReceiver(nn.Module):
         require_cells(net, "DataAidedReceiver", "an Equalizer")
         tau = payload_power * net.active.to(net.dtype) / net.noise_power  # From here on the noise has power 1.
         F, H0, spread, Q0 = _prior(posterior_of(estimate), tau, length)
-        Y, moving = payload_signal / math.sqrt(net.noise_power), net.doppler is not None
+        Y, moving = payload_signal / math.sqrt(net.noise_power), is_moving(net)
         first_noise = (ordinary(linear_noise) if moving else ordinary(linear_noise).unsqueeze(-1)).clamp_max(NOISIEST)
         symbols, noise, levels = linear, first_noise, axis_labels(self.bits_per_symbol, Y)[0]
         level = Q0.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True)  # Of the interference and the noise
@@ -102,6 +103,10 @@ class DataAidedReceiver(nn.Module):
         noise = noise.maximum(least * (least / 0.7).clamp_max(1).square())
         snr = (tau * net.serving_gains).index_select(-2, _cells(estimate))
         return linear_where_faint((symbols, noise if moving else noise.squeeze(-1)), (linear, linear_noise), snr)
+
+    def _entries_when_moving(self, net: Network) -> int:
+        """Of one base station and block: each symbol has a Gram matrix of the users, for each function of time."""
+        return net.users_per_cell**2 * (net.coherence_symbols + 2 * _MOST_FUNCTIONS**2) * (_MOST_FUNCTIONS + 1) // 4
 
 
 def _left_out(columns: Tensor, inverse: Tensor) -> Tensor:
@@ -149,7 +154,7 @@ def _prior(estimate: ChannelEstimate, tau: Tensor, length: int) -> tuple[Tensor,
 
     F = net.time_basis(length).index_select(-4, cells)[..., :_MOST_FUNCTIONS, :]
     means, variances = [estimate.served_channels], [own_error(estimate)]
-    if net.doppler is not None:
+    if is_moving(net):
         unseen, others = estimate.predicted(math.inf), F.shape[-2] - 1
         # The mean does not age. It is one more term, without any variance.
         F = torch.cat([F, 1 - F[..., :1, :]], -2)
@@ -175,4 +180,4 @@ def _inverse(matrix: Tensor, loading: Tensor) -> Tensor:
     loaded = matrix.to(torch.complex128) + torch.diag_embed(
         loading.double().expand(*loading.shape[:-1], matrix.shape[-1])
     )
-    return torch.cholesky_inverse(cholesky(loaded, "The covariance of the payload", SIGNAL_ADVICE)).to(matrix.dtype)
+    return inverse_from_factor(cholesky(loaded, "The covariance of the payload", SIGNAL_ADVICE)).to(matrix.dtype)

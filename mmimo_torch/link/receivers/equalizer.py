@@ -16,6 +16,7 @@ from mmimo_torch.link.estimation import ChannelEstimate, check_estimate, posteri
 from mmimo_torch.link.receivers.moving import combine_in_time
 from mmimo_torch.link.receivers.silence import marked
 from mmimo_torch.link.sinr import checked_vectors, model_sinr
+from mmimo_torch.network.views import is_moving
 
 
 @plain_form
@@ -66,13 +67,13 @@ class Equalizer(nn.Module):
         checks.check_tensor("payload_signal", payload_signal, tail, net.dtype.to_complex(), net.device)
         checks.broadcast_batch(payload_signal=payload_signal.shape[:-3], estimate=estimate._batch_shape)
 
-        if net.doppler is None:
+        if not is_moving(net):
             vectors, ratio, amplitude = combine(self.combiner, estimate, tau)
         else:
             outputs, ratio, amplitude = combine_in_time(self.combiner, payload_signal, estimate, tau)
         heard = ratio > torch.finfo(ratio.dtype).tiny ** 0.5  # Below this, the gradient of 1/SINR overflows.
         unbiased = safe_divide(heard.to(ratio.dtype) / math.sqrt(net.noise_power), amplitude * heard)
-        if net.doppler is None:
+        if not is_moving(net):
             symbols = estimate._links.service.combined(vectors * unbiased.unsqueeze(-2), payload_signal)
         else:
             symbols = outputs * unbiased
