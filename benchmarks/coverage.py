@@ -1,12 +1,14 @@
-"""How often each kind of 95% interval holds the truth, over 200 seeds: python -m benchmarks.coverage [drops|link|38901]
+"""How often each kind of 95% interval holds the truth, over 200 seeds: python -m benchmarks.coverage [WORD ...]
 
-The intervals are those that the commands print. One that is left out counts as neither a hit nor a miss.
+The words choose among drops, sweep, link and 38901. The intervals are those that the commands print.
+One that is left out counts as neither a hit nor a miss.
 """
 
 import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +16,8 @@ import torch
 import mmimo_torch as mm
 from benchmarks.tables import aligned
 from mmimo_torch.power.comparison import POOLED, Comparison
+from mmimo_torch.power.over_drops import figures_of_drops
+from mmimo_torch.power.se_choice import Scheme, choose_se
 
 SEEDS, DROPS = range(200), (2, 4, 32)
 
@@ -41,6 +45,26 @@ def over_drops() -> list[list[str]]:
             rows.append(
                 [f"{kind}: {key}", *(share((getattr(c, kind)[label][key] for c in own), true) for own in found)]
             )
+    return rows
+
+
+def sweep() -> list[list[str]]:
+    """Those of `mmimo evaluate`, with its usual blocks. The truth is of 2,048 other drops, on 600 blocks each."""
+
+    def figures(draw: Any, drops: int, seed: int, num_blocks: int | None = None) -> Any:
+        net = draw(num_drops=drops, seed=seed, dtype=torch.float32)
+        layer = choose_se(net, Scheme("m-mmse"), "sweep", num_blocks=num_blocks, seed=seed).layer
+        return figures_of_drops(layer, net, mm.channel_inversion(net))[1]
+
+    rows = [["", "at 4 drops", "at 32", "at 128"]]
+    for name, draw in {
+        "correlated": partial(mm.hex_network, 4, 3, 16, num_cells=3, spread_deg=20.0),
+        "cell-free": partial(mm.cell_free_network, 9, 6, 2, 3, side=300.0),
+    }.items():
+        truth = figures(draw, 2048, len(SEEDS), 600)
+        found = [[figures(draw, size, seed) for seed in SEEDS] for size in (4, 32, 128)]
+        for key in ("sum_se_per_cell", POOLED, "minimum"):
+            rows.append([f"{name}: {key}", *(share((one[key] for one in own), truth[key].mean) for own in found)])
     return rows
 
 
@@ -76,7 +100,7 @@ def samples() -> list[list[str]]:
 
 def main() -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
-    parts = {"drops": over_drops, "link": link, "38901": samples}
+    parts = {"drops": over_drops, "sweep": sweep, "link": link, "38901": samples}
     rows = [row for name in sys.argv[1:] or parts for row in parts[name]()]
     print(aligned([["interval", *(f"{size} drops" for size in DROPS)], *rows]))
 

@@ -12,9 +12,8 @@ from tqdm import tqdm
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import memory_bound
-from mmimo_torch.base.intervals import bootstrap_interval, mean_interval, pooled_percentiles
+from mmimo_torch.base.latex import as_latex
 from mmimo_torch.base.storage import FORMAT_VERSION, replacing, write_text
-from mmimo_torch.base.text import as_latex
 from mmimo_torch.commands.cluster import say, warn
 from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
@@ -31,10 +30,9 @@ from mmimo_torch.network.links import power_warnings
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.views import require_cells, require_still, sum_name
-from mmimo_torch.power.comparison import POOLED
 from mmimo_torch.power.inversion import channel_inversion
-from mmimo_torch.power.objectives import metrics
-from mmimo_torch.power.se_choice import Scheme, choose_se, se_of_drops
+from mmimo_torch.power.over_drops import figures_of_drops
+from mmimo_torch.power.se_choice import Scheme, choose_se
 from mmimo_torch.reports.figures import drawn
 from mmimo_torch.reports.sweep import AXES, sweep_caption, sweep_distribution, sweep_figure, sweep_rows, sweep_table
 from mmimo_torch.reports.tables import write_json, write_records
@@ -94,7 +92,12 @@ def main(options: Options, given: Values) -> None:
     lists = options.swept(run.values)
     checks.check_count("The number of points", math.prod(map(len, lists.values())), MAX_POINTS)
     settings = [dict(zip(lists, chosen, strict=True)) for chosen in product(*lists.values())]
-    studies = [_study(run.values | setting) for setting in settings]  # A point that cannot exist should fail now.
+    draws: list[bool] = []
+    studies = [
+        _study(run.values | setting, draws) for setting in settings
+    ]  # A point that cannot exist should fail now.
+    if run.values.get("num_blocks") is not None and not any(draws):
+        raise ValueError("num_blocks has no effect, since nothing is sampled. Set method to monte-carlo.")
     networks, sweep, _ = studies[0]
     run.start(*([run.problem_values()] if lists else [networks.source, networks.layout, networks.file, sweep]))
 
@@ -118,7 +121,7 @@ def main(options: Options, given: Values) -> None:
         np.savez(file, **arrays, format_version=FORMAT_VERSION)
     say(f"\n{sweep_table(records, axes, sum_name(net))}")
     write_records(run.folder / "sweep.csv", records)
-    write_text(run.folder / "table.tex", as_latex(sweep_rows(records, axes, sum_name(net)), sweep_caption(records)))
+    write_text(run.folder / "table.tex", as_latex(sweep_rows(records, axes, sum_name(net)), "", sweep_caption(records)))
     write_json(run.folder / RESULTS, {"points": records})
     figures = {
         "se_distribution": partial(sweep_distribution, records, axes, users),
@@ -128,34 +131,33 @@ def main(options: Options, given: Values) -> None:
     run.farewell(tensorboard=False)
 
 
-def _study(values: Values) -> tuple[_Networks, Sweep, list[dict[str, Any]]]:
-    """The networks, the checked options, and the sizes to go through."""
+def _study(values: Values, draws: list[bool]) -> tuple[_Networks, Sweep, list[dict[str, Any]]]:
+    """The networks, the checked options, and the sizes to go through. `draws` gets whether each size takes blocks."""
     sweep = build(Sweep, values)
     networks = _Networks(sweep, values)
     sizes = [dict(zip(SIZES, point, strict=True)) for point in product(*(getattr(sweep, n) or [None] for n in SIZES))]
     for size in sizes:
         sweep = sweep.resolved(net := networks.at(size, first_only=True))
-        _check_methods(sweep, net)
+        draws.append(_takes_blocks(sweep, net))
     return networks, sweep, sizes
 
 
-def _check_methods(sweep: Sweep, net: Network) -> None:
-    """Refuse now what a layer would refuse later."""
+def _takes_blocks(sweep: Sweep, net: Network) -> bool:
+    """Whether num_blocks applies. It refuses now what a layer would refuse later."""
     schemes = [sweep.scheme(combiner_of(name), *sweep.hardware()[0]) for name in sweep.combiner or ()]
     if sweep.method in ("exact", "deterministic") and any(one.bound_name == "side-information" for one in schemes):
         require_cells(net, f"The method {sweep.method}, without lsfd,", "monte-carlo")
     chosen = [choose_se(net, scheme, "sweep", sweep.method, sweep.num_blocks) for scheme in schemes]
     if sweep.num_blocks is not None:
         checks.check_count("num_blocks", sweep.num_blocks, checks.MAX_BLOCKS)
-        # Released calls give it for bounds that have a closed form.
-        usual = sweep.method == "auto" and any(scheme.bound_name != "side-information" for scheme in schemes)
-        if not usual and all(one.method != "monte-carlo" for one in chosen):
-            raise ValueError("num_blocks has no effect, since nothing is sampled. Set method to monte-carlo.")
     if sweep.bound == "estimation":
         require_still(net, "The estimation bound", "the hardening bound")
     for layer, method in chosen:
         if method != "monte-carlo":
             cast(Any, layer)._require(net, f"The method {method}", "monte-carlo")
+    # Released calls give it for bounds that have a closed form.
+    usual = sweep.method == "auto" and any(scheme.bound_name != "side-information" for scheme in schemes)
+    return usual or any(one.method == "monte-carlo" for one in chosen)
 
 
 def _method_name(scheme: Scheme, method: str) -> str:
@@ -190,7 +192,7 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
             scheme = sweep.scheme(combiner, bits, evm)
             layer, method = choose_se(net, scheme, "sweep", sweep.method, sweep.num_blocks, seed)
             with memory_bound(sweep.memory_gb):
-                se = se_of_drops(layer, net, power)
+                se, figures = figures_of_drops(layer, net, power)
             record = {"num_antennas": net.num_antennas, "users_per_cell": net.users_per_cell, "pilot_reuse": reuse}
             point: dict[str, Any] = record | {
                 "num_pilots": net.num_pilots,
@@ -198,11 +200,9 @@ def _points(net: Network, reuse: int | None, sweep: Sweep, seed: int) -> list[di
                 "combiner": name,
                 "method": _method_name(scheme, method),
             }
-            for key, values in metrics(net, net.active, power, power, se).items():
-                point[key], point[f"{key}_half_width"] = mean_interval(values)
-            point[POOLED], point[f"{POOLED}_half_width"] = bootstrap_interval(
-                pooled_percentiles(se, net.active), len(se)
-            )
+            for key, figure in figures.items():
+                point[key], point[f"{key}_half_width"] = figure
             point |= {"adc_bits": bits, "evm": evm, "bound_name": _bound_name(scheme)}
+            point["normalization"] = scheme.normalization
             records.append(point | {"users": se.masked_fill(~net.active, math.nan).numpy(force=True)})
     return records

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.latex import as_latex
 from mmimo_torch.base.random import cpu_generator, derive_seed
 from mmimo_torch.base.storage import write_text
-from mmimo_torch.base.text import as_latex
 from mmimo_torch.commands.cluster import is_first_process, say
 from mmimo_torch.commands.fitting import fit, shown_settings
 from mmimo_torch.commands.folders import RESULTS
@@ -38,7 +38,7 @@ from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.figures import drawn
 from mmimo_torch.reports.link import LinkCurves
 from mmimo_torch.reports.tables import write_json, write_records
-from mmimo_torch.training.learning import LinkTraining
+from mmimo_torch.training.link import LinkTraining
 
 
 class _Data(NamedTuple):

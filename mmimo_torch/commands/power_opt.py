@@ -8,8 +8,8 @@ from itertools import product
 from typing import Any
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.latex import as_latex
 from mmimo_torch.base.storage import load_versioned, write_text
-from mmimo_torch.base.text import as_latex
 from mmimo_torch.commands.cluster import is_first_process, say, warn
 from mmimo_torch.commands.fitting import Bar, fit, shown_settings
 from mmimo_torch.commands.folders import CHECKPOINT, RESULTS
@@ -129,7 +129,7 @@ def _sweep(run: Run, lists: dict[str, list[Any]], swept: list[str]) -> None:
     report = SweepReport([({key: points[name][key] for key in swept}, Comparison(results[name])) for name in points])
     say(f"\n{report.text()}")
     write_records(run.folder / "sweep.csv", report.records())
-    write_text(run.folder / "table.tex", as_latex(report.rows(), "Gains are in the objective."))
+    write_text(run.folder / "table.tex", as_latex(report.rows(), "", report.note()))
     write_json(run.folder / RESULTS, {"points": report.records()})
     with Board(run.folder / "tensorboard") as board:
         board.show("sweep", 0, drawn({"sweep": report.figure}, run.folder), report.rows())

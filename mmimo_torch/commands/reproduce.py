@@ -6,9 +6,10 @@ from tqdm import tqdm
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.intervals import for_table
+from mmimo_torch.base.latex import as_latex
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.storage import write_text
-from mmimo_torch.base.text import aligned, as_latex
+from mmimo_torch.base.text import aligned
 from mmimo_torch.commands.cluster import say
 from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
@@ -18,7 +19,8 @@ from mmimo_torch.commands.runs import Run
 from mmimo_torch.network.layouts import hex_network
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.inversion import channel_inversion
-from mmimo_torch.power.se_choice import Scheme, choose_se, se_of_drops
+from mmimo_torch.power.over_drops import se_of_drops
+from mmimo_torch.power.se_choice import Scheme, choose_se
 from mmimo_torch.reports import paper
 from mmimo_torch.reports.figures import optional_figure, save
 from mmimo_torch.reports.tables import write_json, write_records

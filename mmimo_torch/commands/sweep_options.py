@@ -42,7 +42,8 @@ class Sweep:
         distributed: in a cell-free downlink, each base station precodes alone, also with mf or your own precoder.
         bound: in the downlink, hardening or estimation.
         method: exact, deterministic, monte-carlo, or auto for exact where it exists and else monte-carlo.
-        num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation.
+        num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation, and
+            in each at least 8 times the root of their number.
             The other bounds take 200 in each drop, unless they have a closed form.
         memory_gb: a bound on the memory of a chunk of blocks.
     """
@@ -78,7 +79,10 @@ class Sweep:
         return list(product(self.adc_bits or (None,), self.evm or (None,)))
 
     def scheme(self, combiner: Any, adc_bits: int | None, evm: float | None) -> Scheme:
-        return Scheme(combiner, self.direction, self.lsfd, self.distributed, self.bound, None, adc_bits, evm)
+        """The precoders are normalised as `DownlinkSE` does by default."""
+        usual = "mean" if self.distributed or is_distributed(combiner) else "block"
+        normalization = usual if self.direction == "downlink" else None
+        return Scheme(combiner, self.direction, self.lsfd, self.distributed, self.bound, normalization, adc_bits, evm)
 
     def __post_init__(self) -> None:
         checks.check_choice("method", self.method, METHODS)

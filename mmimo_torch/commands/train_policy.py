@@ -9,9 +9,10 @@ import torch
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.intervals import for_table, mean_interval
+from mmimo_torch.base.latex import as_latex
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.storage import write_text
-from mmimo_torch.base.text import aligned, as_latex
+from mmimo_torch.base.text import aligned
 from mmimo_torch.commands.cluster import is_first_process, say
 from mmimo_torch.commands.fitting import fit, shown_settings
 from mmimo_torch.commands.folders import RESULTS
@@ -23,7 +24,7 @@ from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.power_job import refuse_absurd
 from mmimo_torch.commands.runs import Run, gathered, tell
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.link.combiners.combiner import check_combiners
+from mmimo_torch.link.combiners.combiner import check_combiners, title_of
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import Budget, budget_warnings
 from mmimo_torch.power.objectives import objective_value
@@ -32,7 +33,7 @@ from mmimo_torch.power.policy import PowerPolicy, check_fading
 from mmimo_torch.power.se_choice import Scheme, choose_se
 from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.tables import write_json
-from mmimo_torch.training.learning import PolicyTraining
+from mmimo_torch.training.policy import PolicyTraining
 
 
 def main(options: Options, given: Values) -> None:
@@ -69,7 +70,14 @@ def main(options: Options, given: Values) -> None:
     rows = [["share of the per-drop optimum", "mean", "worst drop"]]
     rows += [[name, for_table(means[name], ".2%"), f"{share.min():.2%}"] for name, share in shares.items()]
     say(f"\n{aligned(rows)}\n\nThe policy was {speedup:.0f} times as fast as the search with its baselines.")
-    write_text(run.folder / "table.tex", as_latex(rows, ""))
+    write_text(
+        run.folder / "table.tex",
+        as_latex(
+            rows,
+            "",
+            f"The objective is {goal.objective}, for {title_of(policy.combiner)}, by the side-information bound.",
+        ),
+    )
     write_json(run.folder / RESULTS, {"objective": goal.objective, "share_of_optimum": means, "speedup": speedup})
     with Board(run.folder / "tensorboard") as board:
         board.show("policy", how.num_steps, {}, rows)

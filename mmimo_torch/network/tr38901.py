@@ -6,7 +6,7 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.random import derive_seed, keeping_global_state
-from mmimo_torch.network.legacy.config_1 import in_config_1
+from mmimo_torch.network.legacy.configs import in_config_1
 from mmimo_torch.network.legacy.drop_1 import drop_of_config_1
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.sionna_drops import standard_drop

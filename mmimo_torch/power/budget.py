@@ -11,10 +11,14 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
-from mmimo_torch.network.links import check_power, check_powers, power_warnings
+from mmimo_torch.efficiency.bounds import station_power
+from mmimo_torch.efficiency.downlink import DownlinkSE
+from mmimo_torch.efficiency.moments import Moments, check_downlink_power
+from mmimo_torch.network.links import Links, check_power, check_powers, power_warnings
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import user_name, without_correlation
+from mmimo_torch.network.views import is_cell_free, user_name, without_correlation
 from mmimo_torch.power.inversion import channel_inversion
 
 CONTROLS = ("joint", "pilot", "payload", "equal")
@@ -22,6 +26,7 @@ HELD_POWERS = ("inversion", "full")
 STATION_LIMITS = ("station_watts", "station_dbm")
 LIMITS = ("energy", "peak_watts", "peak_dbm", *STATION_LIMITS)
 LOWEST = -40.0  # A variable this low is 174 dB below the limit.
+SAFE_ERRORS = 3.0  # Standard errors between a sampled power and its limit.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,12 +79,42 @@ class Budget:
         Each power is clipped to the range from 0 to the peak. A user who still spends too much energy then has both
         scaled down. A clipped power has no slope, so a policy learns best if it starts below the limits.
         """
+        if self._station is not None:
+            checks.warn(
+                "clip limits the users' p and τ, and leaves the base stations' limit out. For ρ use clip_downlink."
+            )
         given = (x.clamp_min(0) if isinstance(x, Tensor) else x for x in (pilot_power, payload_power))
         limits = Limits(net, self, "joint")
         p, tau = (power.minimum(limits.peak) for power in check_powers(net, *given))
-        spent = block_energy(net, p, tau)
-        share = torch.where(over := spent > limits.energy, limits.energy, 1) / torch.where(over, spent, 1)
+        share = _fitting(block_energy(net, p, tau), limits.energy)
         return p * share, tau * share
+
+    @guarded
+    def clip_downlink(
+        self, net: Network, downlink_power: Power, *, se: DownlinkSE | None = None, held_power: str | None = None
+    ) -> Tensor:
+        """Make ρ feasible, differentiably. A base station that is over its limit has all its powers scaled down.
+
+        Args:
+            net: the network.
+            downlink_power: ρ [..., L, K], or in the shape of the gains for distributed precoders.
+            se: the layer of centralised precoders in a cell-free network, which says what each base station sends of
+                them. A user is then scaled like the most loaded of its base stations, with three standard errors to
+                spare if the layer samples.
+            held_power: as in `optimize_power`. It sets the precoders, and the limit if the budget has none.
+        """
+        limits, rho = Limits(net, self, "payload", held_power or usual_power(net)), downlink_power
+        by_link = is_cell_free(net) and (se is None or se._by_link())
+        if se is None and by_link and isinstance(rho, Tensor) and rho.ndim and rho.shape[-3:] != net.gains.shape[-3:]:
+            raise ValueError(
+                "With one ρ for each user, what a base station spends depends on the precoders. Pass their DownlinkSE "
+                f"as se. For distributed ones, give ρ the shape of the gains, {list(net.gains.shape)}."
+            )
+        rho = check_downlink_power(rho.clamp_min(0) if isinstance(rho, Tensor) else rho, net, by_link)
+        if se is None or by_link or not is_cell_free(net):
+            rho = rho * _fitting(rho.sum(-1), station_limits(limits, self)).unsqueeze(-1)
+            return rho.unsqueeze(-2) if by_link else rho
+        return within_limits(rho, se._moments(net, dict.fromkeys(("p", "tau"), limits.held)), limits, self)
 
     @property
     def peak(self) -> Any:
@@ -88,6 +123,33 @@ class Budget:
     @property
     def _station(self) -> Any:
         return self.station_watts if self.station_dbm is None else 10 ** (self.station_dbm / 10 - 3)
+
+
+def usual_power(net: Network) -> str:
+    """What users send in the field's studies of this kind of network."""
+    return "full" if is_cell_free(net) else "inversion"
+
+
+def station_limits(limits: "Limits", budget: Budget) -> Tensor:
+    """[..., A]. Without a limit in the budget, the base stations that serve anyone share what the users hold."""
+    net = limits.net
+    serving = (Links(net).serves() & net.active.flatten(-2).unsqueeze(-2)).any(-1)
+    usual = limits.held.sum(-1).sum(-1, keepdim=True) / serving.sum(-1, keepdim=True)
+    return (usual if budget._station is None else on_device(net, budget._station)).expand(serving.shape)
+
+
+def within_limits(
+    rho: Tensor, moments: Moments, limits: "Limits", budget: Budget, errors: float = SAFE_ERRORS
+) -> Tensor:
+    """The ρ [..., 1, U] of centralised precoders, each scaled like the most loaded base station that sends it."""
+    table = moments._earliest
+    factors = _fitting(station_power(table, rho.double(), errors), station_limits(limits, budget))
+    return rho * torch.where(table.shares > 0, factors.unsqueeze(-2), 1).amin(-1).unsqueeze(-2).to(rho.dtype)
+
+
+def _fitting(spent: Tensor, limit: Tensor) -> Tensor:
+    """The factor that brings what is spent within its limit."""
+    return torch.where(over := spent > limit, limit, 1) / torch.where(over, spent, 1)
 
 
 def one_or_each(name: str, value: Any, check: Callable[[str, Any], float]) -> Tensor | float:
@@ -218,10 +280,11 @@ def refuse_excess(net: Network, what: str, spent: Tensor, limit: Tensor) -> None
     ratio = torch.where(spent > 0, spent / limit, 0)
     if (worst := float(ratio.max())) > 1 + 1e-5:
         drop, cell, slot = map(int, np.unravel_index(int(ratio.argmax()), ratio.shape))
+        cure = "Budget.clip" if ratio.shape == net.active.shape and "station" not in what else "Budget.clip_downlink"
         who = user_name(net, drop, cell, slot) if ratio.shape == net.active.shape else f"base station {cell}"
         raise ValueError(
             f"It breaks the budget {int((ratio > 1 + 1e-5).sum())} times. In drop {drop}, {who} is {worst - 1:.1%} "
-            f"over the limit on {what}. Clip the rule, or raise the budget."
+            f"over the limit on {what}. Clip the rule with {cure}, or raise the budget."
         )
 
 

@@ -1,6 +1,7 @@
 """A result against its baselines: means, paired gains, and their table."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -15,9 +16,11 @@ from mmimo_torch.base.intervals import (
     pooled_percentiles,
     ratio_interval,
 )
-from mmimo_torch.base.text import aligned, as_latex
+from mmimo_torch.base.latex import as_latex
+from mmimo_torch.base.text import aligned
 from mmimo_torch.network.views import sum_name
 from mmimo_torch.power.allocation import Allocation, ResultFields
+from mmimo_torch.power.objectives import CLASSICAL
 
 POOLED = "pooled_percentile_5"
 SIDE_INFORMATION = "The SE is the side-information bound, for a decoder that knows the channel estimates."
@@ -28,6 +31,7 @@ HEADINGS = {
     "minimum": "mean minimum",
     "relative_energy": "relative energy",
 }
+_OBJECTIVES = {"proportional-fair": "geometric mean", "max-min": "minimum", "min-energy": "energy", "own": "objective"}
 
 
 def figures_of(allocation: Allocation) -> dict[str, Tensor]:
@@ -48,6 +52,30 @@ class Comparison:
         self.counted = {label: met if met.any() else every for label, met in self.met.items()}
         self.means = {label: self._means(label, drops) for label, drops in self.counted.items()}
         self.gains = {label: self._gains(label, self.met[label] & self.met[self.name]) for label in result.baselines}
+        self.equal_to = self._coinciding()
+
+    def _coinciding(self) -> dict[str, str]:
+        """Those of our rules that have the powers and the pilots of a plainer one, each with that one's name."""
+        found: dict[str, str] = {}
+        rules = sorted(self._rules(), key=lambda label: "best" in label)
+        for n, label in enumerate(rules):
+            same = (other for other in rules[:n] if _equal(self.allocations[label], self.allocations[other]))
+            if plainer := next(same, None):
+                found[label] = plainer
+        return found
+
+    def _rules(self) -> list[str]:
+        """Our baselines, less the classical algorithm."""
+        own = self.result._about.own_rules
+        return [
+            name for name in self.gains if name not in own and name.removesuffix(", ours") not in CLASSICAL.values()
+        ]
+
+    def shown(self, all_rows: bool) -> list[str]:
+        """The rows of a table. The short one has, of our rules, only the first and the best."""
+        rules = self._rules()
+        left_out = self.equal_to if all_rows else set(rules) - {self.reference_name, self.best_baseline(rules)}
+        return [label for label in self.allocations if label not in left_out]
 
     def _means(self, label: str, drops: Tensor) -> dict[str, Interval]:
         means = {key: mean_interval(values[drops]) for key, values in self.figures[label].items()}
@@ -81,12 +109,23 @@ class Comparison:
             records.append(record)
         return records
 
-    def latex(self) -> str:
-        """The rows of means, with the gain in the objective as a last column."""
-        gains = [f"gain of {self.name}", "", *(for_table(gains["objective"], "+.1%") for gains in self.gains.values())]
-        return as_latex([[*row, gain] for row, gain in zip(self.rows(), gains, strict=False)], self.caption())
+    def latex(self, all_rows: bool = False) -> str:
+        """The rows of means, with the gain in the objective as a last column, and a note on what they are of."""
+        about, labels = self.result._about, self.shown(all_rows)
+        metric = "weighted objective" if about.weighted else _OBJECTIVES.get(about.objective, sum_name(self.net))
+        gains = [f"gain of {self.name} in {metric}", ""]
+        gains += [for_table(self.gains[label]["objective"], "+.1%") for label in labels[1:]]
+        rows = [[*row, gain] for row, gain in zip(self.rows(all_rows), gains, strict=False)]
+        bound = ", by the side-information bound" * self._by_side_information()
+        intervals = " ± is a 95% confidence interval over drops." * (self.result.objective.numel() > 1)
+        note = f"In bit/s/Hz, scored on {about.scoring}{bound}. Energy is relative to {self.reference_name}.{intervals}"
+        return as_latex(rows, self.caption(all_rows), note)
 
-    def rows(self) -> list[list[str]]:
+    def _by_side_information(self) -> bool:
+        return " bound" not in self.result._about.scoring and not self.result._about.scoring.endswith("given")
+
+    def rows(self, all_rows: bool = False) -> list[list[str]]:
+        labels = self.shown(all_rows)
         about, with_targets = self.result._about, self.result.unmet is not None
         first = "weighted objective" if about.weighted else "objective" if about.objective == "own" else None
         headings = ({"objective": first} if first else {}) | HEADINGS | {"sum_se_per_cell": sum_name(self.net)}
@@ -99,22 +138,27 @@ class Comparison:
             return [f"{int(met.sum())} of {len(met)}"] * with_targets
 
         rows = [["", *headings.values(), *["drops on target"] * with_targets]]
-        rows += [[label, *(cell(label, key) for key in headings), *count(met)] for label, met in self.met.items()]
-        for label, gains in self.gains.items():
-            both = count(self.met[label] & self.met[self.name])
+        rows += [[label, *(cell(label, key) for key in headings), *count(self.met[label])] for label in labels]
+        rivals = {self.reference_name, self.best_baseline(), *about.own_rules}
+        for label in (label for label in labels[1:] if all_rows or label in rivals):
+            gains, both = self.gains[label], count(self.met[label] & self.met[self.name])
             rows.append([f"gain over {label}", *(for_table(gains[key], "+.1%") for key in headings), *both])
         return rows
 
-    def caption(self) -> str:
+    def caption(self, all_rows: bool = False) -> str:
         result, count = self.result, self.result.objective.numel()
         scoring = result._about.scoring
         lines = [f"In bit/s/Hz, scored on {scoring}. Energy is relative to {self.reference_name}."]
-        if " bound" not in scoring and not scoring.endswith("given"):
+        if self._by_side_information():
             lines.append(SIDE_INFORMATION)
         if count > 1:
             lines.append("The 5th percentile pools the users of all drops. The other figures are means of each drop's.")
             lines.append("± is a 95% confidence interval over drops, paired for the gains.")
-        if "greedy pilots" in result.baselines:
+        if self.equal_to:
+            lines.append(" ".join(f"{label!r} coincides with {other!r}." for label, other in self.equal_to.items()))
+        if weaker := [label for label in self.shown(True) if label not in self.shown(all_rows)]:
+            lines.append(f"Weaker rows are in the files and in result.baselines: {'; '.join(weaker)}.")
+        if "greedy pilots" in self._rules():
             lines.append(f"A row that names only its pilots uses channel inversion.{self._gain_of_pilots()}")
         if len(result.by_pilot_length) > 1:
             tried = ", ".join(f"{n}: {values.mean():.4g}" for n, values in result.by_pilot_length.items())
@@ -132,15 +176,18 @@ class Comparison:
             lines.append(f"On {below} of {count} drops {self.name!r} is below another row.")
         return "\n".join(lines)
 
-    def best_baseline(self) -> str:
+    def best_baseline(self, among: Sequence[str] | None = None) -> str:
         """The one of ours that leaves the least gain. A user's own rules are shown beside it."""
-        sign = 1 if self.result.unmet is None else -1
+        sign = -1 if self.result._about.objective == "min-energy" else 1
         gains = {label: sign * gains["objective"].mean for label, gains in self.gains.items()}
         gains = {label: gain for label, gain in gains.items() if label not in self.result._about.own_rules}
+        gains = {
+            label: gain for label, gain in gains.items() if label in (among or gains) and label not in self.equal_to
+        }
         return min(gains, key=lambda label: math.inf if math.isnan(gains[label]) else gains[label])
 
-    def text(self) -> str:
-        return f"{aligned(self.rows())}\n\n{self.caption()}"
+    def text(self, all_rows: bool = False) -> str:
+        return f"{aligned(self.rows(all_rows))}\n\n{self.caption(all_rows)}"
 
     def _gain_of_pilots(self) -> str:
         """Like against like: what the pilots and the powers each give does not add up."""
@@ -152,3 +199,9 @@ class Comparison:
             pair = (self.figures[label]["objective"] for label in ("greedy pilots", self.reference_name))
             gain, powers = gain_interval(*pair), "channel inversion"
         return f" The pilots gave {for_table(gain, '+.1%')} over the fixed ones, with {powers} on both."
+
+
+def _equal(one: Allocation, other: Allocation) -> bool:
+    powers = zip((one.pilot_power, one.payload_power), (other.pilot_power, other.payload_power), strict=True)
+    pilots = one.network.num_pilots == other.network.num_pilots and one.network.pilots.equal(other.network.pilots)
+    return pilots and all(torch.allclose(x, y, rtol=1e-6, atol=0) for x, y in powers)

@@ -14,6 +14,7 @@ from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import block_energy, by_user
 
 OBJECTIVES = ("proportional-fair", "sum", "max-min", "min-energy")
+CLASSICAL = {"max-min": "SINR balancing", "sum": "weighted MMSE", "min-energy": "target tracking"}
 CustomObjective: TypeAlias = Callable[..., Tensor]
 
 

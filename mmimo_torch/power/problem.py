@@ -17,6 +17,7 @@ from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiner, closed
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.power.budget import CONTROLS, HELD_POWERS, STATION_LIMITS, Budget, one_or_each
 from mmimo_torch.power.objectives import OBJECTIVES, CustomObjective
+from mmimo_torch.power.se_choice import options_of
 
 TRAINING_METHODS = ("auto", "deterministic", "exact", "monte-carlo")
 DIRECTIONS = ("uplink", "downlink")
@@ -161,9 +162,19 @@ class Problem:
         checks.check_choice("bound", self.bound, DOWNLINK_BOUNDS)
         if callable(self.train_on):
             options = ("bound", "adc_bits", "evm", "lsfd", "distributed")
-            self.refuse("has no effect when train_on is a layer, which takes its own", *options)
+            self.refuse_beside_layer(*options)
         elif hardware_of(self.adc_bits, self.evm) and self.train_on not in ("auto", "monte-carlo"):
             raise ValueError(f"adc_bits and evm need a simulation, and train_on is {self.train_on}. Leave it out.")
+
+    def refuse_beside_layer(self, *names: str) -> None:
+        """A layer that is given as train_on has its own of these options. To repeat them does no harm."""
+        own = options_of(self.train_on)
+        if "combiner" in own:
+            own["combiner"] = our_name(as_combiner(own["combiner"])) or own["combiner"]
+        given = {name: getattr(self, name) for name in names}
+        given = {name: (our_name(x) or x) if name == "combiner" else x for name, x in given.items()}
+        others = (name for name in names if name not in own or own[name] != given[name])
+        self.refuse("has no effect when train_on is a layer, which takes its own", *others)
 
     def refuse(self, reason: str, *names: str) -> None:
         """Refuse those of these arguments that are not at their defaults."""

@@ -15,7 +15,8 @@ class PowerResult(ResultFields):
     """The optimised allocation, or the first rule of `compare`. It prints as a table against the other rows.
 
     Attributes:
-        baselines: allocations by name, under the same budget. One that equals a plainer one is left out.
+        baselines: allocations by name, under the same budget. The table shows the first, the best rule and the
+            classical algorithm, and this holds all.
         converged: for each drop, whether the search met its tolerance.
         iterations: for each drop, how often the SE and its gradient were evaluated.
         kept_baseline: for each drop, whether a baseline scored higher than the search, and so is the result.
@@ -39,9 +40,9 @@ class PowerResult(ResultFields):
         """The table as a dict for each row, which `pandas.DataFrame` takes. "gain" is this result's over that row."""
         return Comparison(self).records()
 
-    def to_latex(self) -> str:
-        """The table as a LaTeX tabular, which needs the booktabs package."""
-        return Comparison(self).latex()
+    def to_latex(self, all_rows: bool = False) -> str:
+        """The table as a LaTeX tabular, which needs the booktabs package. `all_rows` adds the weaker baselines."""
+        return Comparison(self).latex(all_rows)
 
     def __repr__(self) -> str:
         return Comparison(self).text()

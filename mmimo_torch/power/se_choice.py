@@ -1,13 +1,11 @@
 """Which SE a job uses. `choose_se` decides that for the search, the policies and the sweeps alike."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-import torch
-
-from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.random import derive_seed
-from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.efficiency.bounds import DECODING
 from mmimo_torch.efficiency.closed_forms import has_closed_form
 from mmimo_torch.efficiency.deterministic import (
     DeterministicSE,
@@ -15,21 +13,22 @@ from mmimo_torch.efficiency.deterministic import (
     has_equivalent,
     works_under_correlation,
 )
-from mmimo_torch.efficiency.downlink import DownlinkSE
+from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS, DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
+from mmimo_torch.efficiency.lsfd import decoding_of
 from mmimo_torch.efficiency.moment_table import Form
 from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE, MonteCarloSE, ScoringMonteCarloSE
-from mmimo_torch.efficiency.sampling_layer import Rate, SampledSE, with_own_draws, without_warnings_of_bias
+from mmimo_torch.efficiency.sampling_layer import Rate, SampledSE, without_warnings_of_bias
 from mmimo_torch.fast.choice import draws_blocks, has_control_variate
-from mmimo_torch.link.combiners.combiner import is_distributed, our_name
+from mmimo_torch.link.combiners.combiner import is_distributed, our_name, title_of
 from mmimo_torch.link.hardware import hardware_of
-from mmimo_torch.network.links import check_power
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import has_iid_cells, has_mean, is_cell_free, is_iid, without_correlation
 
 METHODS = ("auto", "exact", "deterministic", "monte-carlo")
 LONG_ARRAY = 32
+_BOUNDS: dict[Any, str] = {name: name for name in ("genie", *DOWNLINK_BOUNDS)} | {"uatf": "use-and-then-forget"}
 
 # "guide" is the cheapest SE that points the way, "training" is what a search ends on, and "scoring" what it reports.
 # "learning" judges a policy in one step of its training, and "sweep" is a figure of `evaluate`.
@@ -121,8 +120,9 @@ def usual_blocks(net: Network, scheme: Scheme, purpose: Purpose) -> int:
     simple, cell_free = has_iid_cells(net), is_cell_free(net)
     if scheme.bound_name == "side-information":
         training, scoring = (200, 2000) if simple else (64 if cell_free else 16, 200)
-        # Noise averages out over the drops of a sweep. The bias of the other bounds does not.
-        sweep = max(10, scoring // net.batch_shape.numel())
+        # Noise averages out over the drops of a sweep. Its bias on a minimum must fall as fast as the interval does.
+        drops = net.batch_shape.numel()
+        sweep = max(scoring // drops, math.ceil(8 * math.sqrt(drops)))
         return {"training": training, "scoring": scoring, "sweep": sweep}.get(purpose, 8)
     if scheme.direction == "uplink":
         return {"training": 100, "scoring": 400, "sweep": 200}.get(purpose, 16)
@@ -158,17 +158,27 @@ def _equivalent(combiner: Any) -> Rate:
     return lambda net, p, tau: layer._se(without_correlation(net), p, tau)
 
 
-@torch.no_grad()
-def se_of_drops(layer: Any, net: Network, power: Power) -> PerUser:
-    """The SE [drops, L, K] with p = τ, whose sum a downlink shares equally.
-
-    Each drop has its own blocks, so an interval over drops covers their noise.
-    """
-    p = check_power("power", power, net)
+def describe(layer: Any) -> str:
+    """For a caption: the bound and the combiner of one of our layers. The side-information bound goes unsaid."""
+    combiner, bound = f"for {title_of(layer.combiner)}", _BOUNDS.get(getattr(layer, "bound", None))
     if isinstance(layer, DownlinkSE):
-        return with_own_draws(layer)(net, p, p, layer._equal_shares(net, p))
-    if isinstance(layer, SampledSE):
-        return with_own_draws(layer)(net, p, p)
-    size = how_many(16 * net.gains[0].numel(), p)
-    parts = (slice(start, start + size) for start in range(0, len(p), size))
-    return torch.cat([layer(net[part], p[part], p[part]) for part in parts])
+        kind = "distributed " * layer._by_link()
+        return f'by the {bound} bound for {kind}precoders with normalization="{layer.normalization}", {combiner}'
+    if bound is None:
+        return combiner
+    decoding = decoding_of(layer.combiner, layer.lsfd)
+    return f"by the {bound} bound{f' with {DECODING[decoding]}' if decoding else ''}, {combiner}"
+
+
+def is_ours(layer: Any) -> bool:
+    return isinstance(layer, ExactSE | DeterministicSE | SampledSE) and not isinstance(layer.combiner, list | tuple)
+
+
+def options_of(layer: Any) -> dict[str, Any]:
+    """The options of `optimize_power` that say what one of our layers is of."""
+    if not is_ours(layer):
+        return {}
+    if isinstance(layer, DownlinkSE):
+        link = {"direction": "downlink", "distributed": layer.distributed, "bound": layer.bound}
+        return link | {"combiner": layer.combiner}
+    return {"direction": "uplink", "combiner": layer.combiner, "lsfd": getattr(layer, "lsfd", None)}

@@ -33,7 +33,7 @@ class Board:
 
     def __getitem__(self, name: str) -> SummaryWriter:
         if name not in self._writers:
-            folder = self.folder / re.sub(r'[\\/:*?"<>|]|^\.', "_", name)
+            folder = self.folder / re.sub(r'[\\/:*?"<>|\n\r\t]|^\.', "_", name)
             self._writers[name] = SummaryWriter(str(folder), filename_suffix=".report", flush_secs=5)
         return self._writers[name]
 
@@ -45,7 +45,10 @@ class Board:
                 self[name].add_image(
                     f"figures/{tag}", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC"
                 )
-        lines = [f"| {' | '.join(map(_as_markdown, row))} |" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:])]
+        lines = [
+            f"| {' | '.join(_as_markdown(' '.join(cell.split())) for cell in row)} |"
+            for row in (rows[0], ["---"] * len(rows[0]), *rows[1:])
+        ]
         self[name].add_text("results", "\n".join(lines) + f"\n\n{_as_markdown(caption)}", step)
 
     def levels(self, name: str, values: dict[str, float], step: int) -> None:

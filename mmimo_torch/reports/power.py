@@ -32,9 +32,10 @@ class PowerReport(Comparison):
 
     def draw(self, folder: Path) -> dict[str, Figure]:
         against = self.net, self.result, self.reference, self.reference_name, self.problem.direction == "downlink"
+        distinct = {label: self.allocations[label] for label in self.shown(all_rows=True)}
         builders: dict[str, Callable[[], Figure | None]] = {
             "gains": partial(power_figures.gains, self),
-            "se_distribution": partial(power_figures.se_distribution, self.net, self.allocations),
+            "se_distribution": partial(power_figures.se_distribution, self.net, distinct),
             "powers": partial(power_figures.powers_against_gain, *against),
             "power_map": partial(power_figures.power_map, *against),
         }
@@ -61,13 +62,16 @@ class PowerReport(Comparison):
             np.savez(file, **arrays, pilots=pilots)
         write_result(result, folder / "result.npz")
         write_text(folder / "table.tex", self.latex())
+        write_text(folder / "table_all_rows.tex", self.latex(all_rows=True))
         slots = np.arange(net.users_per_cell).astype(str)
         labels = net.labels or Labels(slots, tuple(map(str, range(net.num_cells))))
         users = np.broadcast_to(labels.users, pilots.shape)
         if mat:
             names = {"user_labels": users.astype(object), "cell_labels": np.array(labels.cells, dtype=object)}
             with replacing(folder / "results.mat") as file:
-                savemat(file, arrays | names | {"pilotIndex": pilots + 1.0}, do_compression=True)
+                # In MATLAB any sum with an integer is rounded to one.
+                numbers = {name: float(arrays[name]) for name in ("num_pilots", "format_version")}
+                savemat(file, arrays | numbers | names | {"pilotIndex": pilots + 1.0}, do_compression=True)
         rule = self.reference_name.removeprefix("channel ").split()[0]  # inversion, equal or full
         header = [
             "drop",

@@ -52,7 +52,7 @@ class PowerBoard(Board, lightning.Callback):
         runs = {self.name: report.name} | {label: label for label in (report.reference_name, best) if with_baselines}
         for run, label in runs.items():
             self.levels(run, {f"comparison/{key}": mean for key, mean in _means(report, label).items()}, step)
-        self.show(self.name, step, figures, report.rows(), report.caption())
+        self.show(self.name, step, figures, report.rows(all_rows=True), report.caption(all_rows=True))
         scores = {"gain_over_best_baseline_percent": gains["the best baseline"]} | _means(report, report.name)
         self.summarise(self.name, step, settings, scores)
 

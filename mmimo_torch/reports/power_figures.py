@@ -81,7 +81,7 @@ def power_map(
 
 def gains(comparison: Comparison) -> Figure:
     """Over every baseline, with the paired intervals."""
-    found = {label: gains["objective"] for label, gains in comparison.gains.items()}
+    found = {label: gains["objective"] for label, gains in comparison.gains.items() if label not in comparison.equal_to}
     figure, (panel,) = panels(width=4.8, height=1.1 + 0.4 * len(found))
     means, widths = ([100 * (figure or 0) for figure in part] for part in zip(*found.values(), strict=True))
     bars = panel.barh(

@@ -59,10 +59,17 @@ class SweepReport:
             )
         return rows
 
+    def note(self) -> str:
+        """What the points were scored on, each way once."""
+        ways = dict.fromkeys(one.result._about.scoring for _, one in self.points)
+        bound = ", by the side-information bound" * self.points[0][1]._by_side_information()
+        objectives = " and ".join(dict.fromkeys(one.result._about.objective for _, one in self.points))
+        return f"Gains are in the objective, {objectives}. In bit/s/Hz, scored on {'; '.join(ways)}{bound}."
+
     def text(self) -> str:
         interval = " ± is a 95% confidence interval over drops, paired for the gains."
         several = self.points[0][1].result.objective.numel() > 1
-        caption = f"Gains are in the objective. sweep.csv has every baseline.{interval * several}"
+        caption = f"{self.note()}\nsweep.csv has every baseline.{interval * several}"
         return f"{aligned(self.rows(), left=0)}\n\n{caption}"
 
     def figure(self) -> Figure:

@@ -75,6 +75,10 @@ def sweep_caption(records: list[Record]) -> str:
     interval *= records[0]["minimum_half_width"] is not None
     closed = {title_of(r["combiner"]): None for r in records if r["method"] == "exact" and r["bound_name"] != _USUAL}
     forms = f" It is in closed form, without any blocks, for {', '.join(closed)}." * bool(closed)
+    ways: dict[str, dict[str, None]] = {}
+    for record in (record for record in records if record["normalization"]):
+        ways.setdefault(record["normalization"], {})[title_of(record["combiner"])] = None
+    forms += "".join(f' The precoders {", ".join(names)} have normalization="{way}".' for way, names in ways.items())
     return f"In bit/s/Hz.{interval}\nThe bound: {'; '.join(bounds)}.{forms}"
 
 

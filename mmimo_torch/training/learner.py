@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import lightning
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import as_integer, derive_seed
 from mmimo_torch.network.network import Network
+from mmimo_torch.training.settings import as_data, from_data, is_own
 
 Networks: TypeAlias = Network | Callable[[int, int], Network]
 
@@ -20,6 +21,24 @@ _STEPS_IN_EPOCH = 100
 _VALIDATION_DROPS = 32
 _USED_UP = "This Trainer has already taken {} steps, and its limit leaves too few for this module. Use a new Trainer."
 _HALVES = (torch.float16, torch.bfloat16)
+
+
+class Figure(NamedTuple):
+    """A mean over the drops of one batch."""
+
+    mean: float
+    of_logarithms: bool = False  # Its exponential is logged, which makes it a geometric mean.
+
+
+def refuse_mps(trainer: lightning.Trainer) -> None:
+    if trainer.strategy.root_device.type == "mps":
+        raise ValueError(
+            'Apple\'s MPS has no float64, and its complex solves are unreliable. Give the Trainer accelerator="cpu".'
+        )
+
+
+def _same(weights: list[Tensor], others: list[Tensor]) -> bool:
+    return len(weights) == len(others) and all(x.equal(y.to(x.dtype)) for x, y in zip(weights, others, strict=True))
 
 
 @contextmanager
@@ -52,12 +71,27 @@ class Learner(lightning.LightningModule):
         self.learning_rate = checks.check_positive("learning_rate", learning_rate)
         self._first_step = 0  # A Trainer that was used before goes on counting from its own.
         self._pairs: dict[Tensor, Tensor] = {}
+        self._named: set[str] = set()  # The settings that were given, and are no defaults
+        self._totals: dict[tuple[str, bool], Tensor] = {}
+        self._untrained: list[Tensor] = []
+        self._trained: list[Tensor] = []
 
     def _loss(self, net: Network, seed: int) -> Tensor:
         raise NotImplementedError
 
-    def _figures(self, net: Network, seed: int) -> dict[str, float]:
+    def _figures(self, net: Network, seed: int) -> dict[str, Figure]:
         raise NotImplementedError
+
+    def _settings(self) -> dict[str, Any]:
+        """What the weights were trained for, by the names of the constructor's arguments."""
+        raise NotImplementedError
+
+    def _restore(self, name: str, value: Any) -> None:
+        raise NotImplementedError
+
+    def setup(self, stage: str) -> None:
+        refuse_mps(self.trainer)
+        self._untrained, self._trained = self._weights(), []
 
     def train_dataloader(self) -> range:
         if self._networks is None:
@@ -66,6 +100,11 @@ class Learner(lightning.LightningModule):
 
     def val_dataloader(self) -> range:
         return range(self._networks is not None)
+
+    def test_dataloader(self) -> range:
+        if self._networks is None:
+            raise ValueError("There is nothing to test on. Give `networks`, or pass a DataLoader of networks to test.")
+        return range(1)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if not list(self.parameters()):
@@ -99,12 +138,37 @@ class Learner(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._first_step:
             checkpoint["first_step"] = self._first_step
+        checkpoint["job"] = {name: as_data(value) for name, value in self._settings().items()}
+        steps = None if self._num_steps == math.inf else self._num_steps
+        schedule = {"num_steps": steps, "batch_size": self._batch_size, "learning_rate": self.learning_rate}
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = schedule | {"seed": self._seed}  # for `load_from_checkpoint`
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._first_step = checkpoint.get("first_step", 0)
         for optimizer in checkpoint.get("optimizer_states", ()):  # Earlier releases kept complex moments.
             for moments in optimizer["state"].values():
                 moments |= {name: torch.view_as_real(x) for name, x in moments.items() if x.is_complex()}
+        if "job" in checkpoint:
+            self._adopt(checkpoint["job"])
+        elif self._trainer is None and (left_out := [name for name in self._settings() if name not in self._named]):
+            checks.warn(
+                f"This checkpoint is of an earlier release, and does not say which {' or '.join(left_out)} it was "
+                "trained for. The defaults are taken. If it had others, pass them again."
+            )
+
+    def _adopt(self, stored: dict[str, Any]) -> None:
+        """What this job was not given comes from the checkpoint."""
+        for name, value in self._settings().items():
+            if name in self._named:
+                if repr(as_data(value)) != repr(stored[name]):
+                    checks.warn(f"{name} is not what the checkpoint was trained for. To keep that, leave {name} out.")
+            elif is_own(stored[name]):
+                raise ValueError(
+                    f"The job was trained with your own {name}, {stored[name]['own']}, and a checkpoint holds no code. "
+                    f"Pass it again, as {name}=..."
+                )
+            else:
+                self._restore(name, from_data(stored[name]))
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         if kwargs.get("dtype") in _HALVES:  # That is how Lightning asks for "bf16-true" and "16-true".
@@ -122,12 +186,31 @@ class Learner(lightning.LightningModule):
         self.log("training/loss", loss, batch_size=1)
         return loss
 
+    def validation_step(self, batch: Network | int, index: int, loader: int = 0) -> None:
+        self._measure("validation", batch, index, loader)
+
+    def test_step(self, batch: Network | int, index: int, loader: int = 0) -> None:
+        self._measure("test", batch, index, loader)
+
     @_without_halves()
-    def validation_step(self, batch: Network | int, index: int) -> None:
-        seed = derive_seed(self._seed, "validation", index)
+    def _measure(self, stage: str, batch: Network | int, index: int, loader: int) -> None:
+        seed = derive_seed(self._seed, stage, index)
         net = self._network(batch, _VALIDATION_DROPS, seed)
-        figures = {f"validation/{name}": value for name, value in self._figures(net, seed).items()}
-        self.log_dict(figures, prog_bar=True, batch_size=net.batch_shape.numel(), sync_dist=True)
+        for name, (mean, of_logarithms) in self._figures(net, seed).items():
+            key = f"{stage}/{name}" + f"/dataloader_idx_{loader}" * (loader > 0), of_logarithms
+            part = net.batch_shape.numel() * torch.tensor([mean, 1], dtype=torch.float64, device="cpu")
+            self._totals[key] = self._totals.get(key, 0) + part
+
+    def on_validation_epoch_end(self) -> None:
+        """Each figure is over all drops, however they fall into batches and ranks."""
+        totals, self._totals = self._totals, {}
+        for (name, of_logarithms), own in totals.items():
+            total, drops = self.trainer.strategy.reduce(own.to(self.device), reduce_op="sum")
+            mean = float(total / drops)
+            self.log(name, math.exp(mean) if of_logarithms else mean, prog_bar=True, sync_dist=True)
+
+    def on_test_epoch_end(self) -> None:
+        self.on_validation_epoch_end()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # Under float16, the gradient scaler expects some steps to overflow, and skips them.
@@ -147,7 +230,21 @@ class Learner(lightning.LightningModule):
     def on_train_batch_end(self, *_: Any) -> None:
         self._stop_if_done()
 
+    def on_train_epoch_end(self) -> None:
+        self._trained = self._weights()
+
+    def _weights(self) -> list[Tensor]:
+        return [weight.detach().to("cpu", copy=True) for weight in self.parameters()]
+
     def on_fit_end(self) -> None:
+        now = self._weights()
+        if self._trained and _same(now, self._untrained) and not _same(now, self._trained):
+            for weight, trained in zip(self.parameters(), self._trained, strict=True):
+                weight.data.copy_(trained)
+            checks.warn(
+                "A callback put the untrained weights back, as weight averaging does if training ends before it "
+                "starts. Those of the last step are kept. To average, start in an earlier epoch."
+            )
         if self.trainer.ckpt_path is None and 0 < self._first_step == self.global_step:
             raise ValueError(_USED_UP.format(self._first_step))
 

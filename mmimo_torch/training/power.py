@@ -21,6 +21,7 @@ from mmimo_torch.power.search.identity import check_identity, identity
 from mmimo_torch.power.search.outcome import allocation, standing, watched
 from mmimo_torch.power.search.state import DONE, RUNNING
 from mmimo_torch.power.search.steps import PowerSearch
+from mmimo_torch.training.learner import refuse_mps
 
 _STEPS_IN_EPOCH = 10
 
@@ -69,6 +70,9 @@ class PowerOptimization(lightning.LightningModule):
         """What `optimize_power` returns. If the Trainer stopped early, drops are scored where they stand."""
         self._move_layers()
         return checked_result(self._search)
+
+    def setup(self, stage: str) -> None:
+        refuse_mps(self.trainer)
 
     def configure_optimizers(self) -> Any:
         return _Steps(self.controls)

@@ -96,7 +96,7 @@ def test_yaml_as_people_type_it(settings, tmp_path, codec):
         (b"seed: [1", "not valid YAML"),
         (b"snr_db: 2,5", "must be a number"),
         (b"out: caf\xe9", "Save the file as UTF-8"),
-        (b"format_version: 3", "format version 3"),
+        (b"format_version: 9", "format version 9"),
         (b"baseline: os:getcwd", "only the command line may run code"),
     ],
 )

@@ -82,7 +82,7 @@ def test_every_allocation_is_feasible(control, limits, dtype):
 
 def test_baselines_are_tuned_and_those_that_coincide_are_left_out():
     net = mm.hex_network(3, 3, 16, num_cells=7)
-    assert "full power" not in mm.optimize_power(net).baselines
+    assert "\nfull power" not in str(mm.optimize_power(net))
     peak = mm.channel_inversion(net, 10).max().item()
     baselines = mm.optimize_power(net, budget=mm.Budget(peak_watts=peak)).baselines
     assert tuple(baselines) == BASELINES

@@ -13,11 +13,11 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.power.budget import LOWEST
 from mmimo_torch.power.min_energy import MinEnergy
+from mmimo_torch.power.objectives import CLASSICAL
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.phases import Plan
 from mmimo_torch.power.search.targets import confirmed_margins, slack_of
 
-CLASSICAL = {"max-min": "SINR balancing", "sum": "weighted MMSE", "min-energy": "target tracking"}
 Sinr = Callable[[Tensor], Tensor]  # From ln(τ / its limit) [n, L, K] to the SINR
 Steps = Iterator[tuple[Tensor, Tensor]]  # The levels ln(τ / its limit) after each step, and how far each drop has to go
 

@@ -24,7 +24,7 @@ from mmimo_torch.link.estimation import MMSEEstimator
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import in_float32, is_cell_free, is_iid, require_still, with_pilots
-from mmimo_torch.power.budget import Budget, payload_rows
+from mmimo_torch.power.budget import Budget, payload_rows, usual_power
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.phases import Baselines, Plan, alone, guided, own_layers
@@ -128,7 +128,7 @@ class DownlinkPlan(Plan):
         self.baselines = (LinkLimits if self.by_link else PooledLimits if is_cell_free(net) else CellLimits).rules
 
     def limits(self, net: Network, budget: Budget, rows: Tensor) -> StationLimits:
-        held = self.problem.held_power or self.kind.usual_power
+        held = self.problem.held_power or usual_power(net)
         if self.by_link:
             return LinkLimits(net, budget, held, Links(self.gains).served_users.numbers.shape[-1])
         if not is_cell_free(net):

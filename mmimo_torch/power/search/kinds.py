@@ -11,16 +11,14 @@ class Kind(NamedTuple):
     """Cells, or none.
 
     Attributes:
-        usual_power: what users send in the field's studies of it: the first baseline, and that of the precoders.
         normalization: of the precoders, as in its textbook.
     """
 
-    usual_power: str
     normalization: str
 
 
-CELLS = Kind("inversion", "block")
-CELL_FREE = Kind("full", "mean")
+CELLS = Kind("block")
+CELL_FREE = Kind("mean")
 
 
 def kind_of(problem: Problem, net: Network) -> Kind:

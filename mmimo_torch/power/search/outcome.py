@@ -1,35 +1,26 @@
 """From the state of a search to its allocations and its result."""
 
 import math
-from typing import Any, cast
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from mmimo_torch.efficiency.bounds import DECODING
-from mmimo_torch.efficiency.downlink import DownlinkSE
+from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
-from mmimo_torch.efficiency.exact import ExactSE
-from mmimo_torch.efficiency.lsfd import decoding_of
 from mmimo_torch.efficiency.sampling_layer import SampledSE
 from mmimo_torch.fast.choice import has_control_variate
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import is_cell_free, with_pilots
+from mmimo_torch.network.views import with_pilots
 from mmimo_torch.power.allocation import About, Allocation
 from mmimo_torch.power.budget import by_user
 from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.objectives import metrics
 from mmimo_torch.power.result import PowerResult
+from mmimo_torch.power.se_choice import describe, is_ours
 from mmimo_torch.power.search.candidates import shares_in_a_cell
 from mmimo_torch.power.search.state import DONE, RUNNING, SearchState
 from mmimo_torch.power.search.task import Task
-
-_BOUNDS: dict[str | None, str] = {
-    "uatf": "use-and-then-forget",
-    "genie": "genie",
-    "hardening": "hardening",
-    "estimation": "estimation",
-}
 
 
 def allocation(task: Task, state: SearchState, candidate: int | Tensor, rows: Tensor) -> Allocation:
@@ -55,19 +46,6 @@ def watched(state: SearchState) -> Tensor:
     return state.where(RUNNING, DONE)[:256]
 
 
-def distinct_baselines(task: Task, state: SearchState, rows: Tensor) -> list[int]:
-    """The tuned baselines that equal no plainer one."""
-    powers, order = (
-        state.powers[rows],
-        sorted(range(task.num_baselines), key=lambda n: "best" in task.candidates[n].name),
-    )
-    return sorted(
-        n
-        for rank, n in enumerate(order)
-        if not any(torch.allclose(powers[:, n], powers[:, m], rtol=1e-6, atol=0) for m in order[:rank])
-    )
-
-
 def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
     """For a state whose candidates are all scored."""
     rows, candidates = torch.arange(len(task.net), device="cpu"), task.candidates
@@ -88,7 +66,7 @@ def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
     def share(candidate: int | Tensor) -> Tensor:
         return cast(MinEnergy, task.objective(state, rows, task.net)).share(_sure_se(task, state, rows, candidate))
 
-    shown, kept = distinct_baselines(task, state, rows), torch.zeros_like(rows, dtype=torch.bool)
+    shown, kept = list(range(task.num_baselines)), torch.zeros_like(rows, dtype=torch.bool)
     others, winners, length = list(range(task.num_baselines, len(candidates))), {}, task.net.num_pilots
     named: dict[str, int | Tensor] = {}
     if task.optimised:
@@ -143,29 +121,19 @@ def _sure_se(task: Task, state: SearchState, rows: Tensor, candidate: int | Tens
 def _scoring(task: Task) -> str:
     """For the caption: how the SE was found, and by which bound."""
     layer, problem = task.plan.scoring.layer, task.problem
-    if not isinstance(layer, SampledSE | ExactSE):
+    if not is_ours(layer):
         return "the SE that was given"
-    bound = _BOUNDS.get(getattr(layer, "bound", None))
     if isinstance(layer, SampledSE) and task.plan.scoring.sampled:
         true = isinstance(getattr(layer, "channel", None), Tensor)
         method = f"{layer.num_blocks} {'unseen channel samples' if true else 'fresh Monte Carlo blocks'}"
         method += " behind the hardware" * (isinstance(layer, EmpiricalSE) and not layer._ideal)
         method += " with a control variate" * has_control_variate(layer, task.net)
-    elif getattr(layer, "deterministic", False):
+    elif isinstance(layer, DeterministicSE) or getattr(layer, "deterministic", False):
         method = "the deterministic equivalent"
     else:
-        method = "the exact closed form" if bound else "the exact SE"
+        method = "the exact closed form" if getattr(layer, "bound", None) else "the exact SE"
         method += " (so the count of blocks played no part)" * (problem.scoring_blocks is not None)
-    return f"{method}, by the {bound} bound{_conditions(layer, task.net)}" if bound else method
-
-
-def _conditions(layer: Any, net: Network) -> str:
-    """What else sets the bounds of a cell-free network apart."""
-    if isinstance(layer, DownlinkSE):
-        kind = "distributed" if layer._by_link() else "centralised"
-        return f' for {kind} precoders with normalization="{layer.normalization}"' * is_cell_free(net)
-    decoding = decoding_of(layer.combiner, layer.lsfd)
-    return f" with {DECODING[decoding]}" if decoding else ""
+    return f"{method}, {describe(layer)}"
 
 
 def _winners(task: Task, state: SearchState, signed_values: Tensor, asked: int, keep_better: bool) -> Tensor:

@@ -11,8 +11,10 @@ from mmimo_torch.base.modes import evaluating
 from mmimo_torch.network.inputs import checked_pilots, own_copy
 from mmimo_torch.network.links import check_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import without_correlation
+from mmimo_torch.network.views import private_copy, without_correlation
 from mmimo_torch.power.budget import Limits
+from mmimo_torch.power.problem import Problem
+from mmimo_torch.power.se_choice import describe, is_ours, options_of
 
 
 class OwnAllocation(NamedTuple):
@@ -27,23 +29,51 @@ def check_rules(name: str, rules: Any) -> None:
         raise TypeError(f'{name} must map names to rules, such as {{"mine": my_rule}}, got {rules!r}.')
 
 
+def check_jobs(problem: Problem, scoring: Any) -> None:
+    """A training job that is given as a rule knows what it was trained for."""
+    advice = "To score it on what it was trained for, pass **job.options."
+    for name, rule in problem.baselines.items() if isinstance(problem.baselines, Mapping) else ():
+        layer, budget = getattr(rule, "_trained_for", (None, None))
+        if is_ours(layer) and options_of(layer)["direction"] != problem.direction:
+            raise ValueError(f"The rule {name!r} was not trained for the {problem.direction}. {advice}")
+        if is_ours(layer) and is_ours(scoring) and describe(layer) != describe(scoring):
+            checks.warn(f"The rule {name!r} was trained {describe(layer)}, and is scored {describe(scoring)}. {advice}")
+        if budget is not None and repr(budget) != repr(problem.budget):
+            checks.warn(f"The rule {name!r} keeps another budget than the baselines do. {advice}")
+
+
 def own_allocations(
-    rules: Mapping[str, Any] | None, net: Network, limits_for: Callable[[Tensor | None], Limits]
+    rules: Mapping[str, Any] | None, net: Network, limits_for: Callable[[Tensor | None], Limits], downlink: bool
 ) -> dict[str, OwnAllocation]:
     """By name. The limits are those of the flattened network, with a rule's own pilots."""
     check_rules("baselines", {} if rules is None else rules)
     found = {}
     for name, rule in (rules or {}).items():
         with torch.no_grad(), evaluating(rule):
-            given = rule(net) if callable(rule) else rule
+            given = rule(private_copy(net)) if callable(rule) else rule
         try:
-            p, tau, pilots = _as_triple(given)
+            p, tau, pilots = _as_triple(_as_rho(given, net) if downlink else given)
             limits = limits_for(pilots := None if pilots is None else _as_pilots(pilots, net))
             powers = limits.checked(_as_power(p, net, check_power), _as_power(tau, net, limits.check_shape))
             found[name] = OwnAllocation(powers.cpu(), pilots)
         except (ValueError, TypeError) as error:
             raise ValueError(f"The rule {name!r}: {error}") from None
     return found
+
+
+def _as_rho(given: Any, net: Network) -> Any:
+    """The (p, τ, ρ) that `LinkTraining` takes, as (p, ρ). Pilots in the last place are integers."""
+    if (
+        not isinstance(given, tuple | list)
+        or len(given) != 3
+        or given[2] is None
+        or not own_copy(given[2]).is_floating_point()
+    ):
+        return given
+    p, tau = (_as_power(power, net, check_power) for power in given[:2])
+    if p is None or tau is None or not torch.allclose(p, tau, rtol=1e-5, atol=0):
+        raise ValueError("In the downlink the precoders come from p = τ = held_power, so give ρ alone.")
+    return given[0], given[2]
 
 
 def _as_triple(given: Any) -> Sequence[Any]:

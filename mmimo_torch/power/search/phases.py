@@ -152,7 +152,7 @@ class Plan(ABC):
 
 def own_layers(problem: Problem, layer: Rate) -> tuple[Rate, Rate]:
     """A user's layer to train on, and what scores: the same on other blocks, unless another layer is given."""
-    problem.refuse("has no effect when train_on is a layer", "combiner", "training_blocks", "scoring_blocks")
+    problem.refuse_beside_layer("combiner", "training_blocks", "scoring_blocks")
     if problem.score_on is None or problem.score_on is layer:
         return independent_pair(layer)
     return reseeded(layer, "climbing"), problem.score_on  # The two may well share the default seed.

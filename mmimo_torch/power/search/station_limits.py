@@ -21,10 +21,17 @@ from mmimo_torch.efficiency.moments import as_rows
 from mmimo_torch.network.clusters import Listing
 from mmimo_torch.network.links import Links, check_link_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.power.budget import LOWEST, Budget, Limits, on_device, payload_rows, refuse_excess
+from mmimo_torch.power.budget import (
+    LOWEST,
+    SAFE_ERRORS,
+    Budget,
+    Limits,
+    payload_rows,
+    refuse_excess,
+    station_limits,
+)
 
 _CENTRE = -10.0  # Of the parts, which only matter relative to one another.
-_ERRORS = 3.0  # Standard errors between a sampled power and its limit.
 _NORM = 400  # Of the norm that stands for the largest load. For 10 equal loads it is 0.6% above it.
 
 
@@ -40,9 +47,7 @@ class StationLimits(Limits, ABC):
     def __init__(self, net: Network, budget: Budget, held_power: str) -> None:
         super().__init__(net, budget, "payload", held_power)
         self.links = Links(net).serves().unflatten(-1, net.active.shape[-2:]) & net.active.unsqueeze(-3)
-        serving = self.links.flatten(-2).any(-1)
-        usual = self.held.sum(-1).sum(-1, keepdim=True) / serving.sum(-1, keepdim=True)
-        self.total = (usual if budget._station is None else on_device(net, budget._station)).expand(serving.shape)
+        self.total = station_limits(self, budget)
 
     @abstractmethod
     def spent(self, rho: Tensor) -> Tensor:
@@ -203,11 +208,11 @@ class PooledLimits(StationLimits):
         self.table = cache(partial(table, self.held))
 
     def spent(self, rho: Tensor) -> Tensor:
-        return station_power(self.table(), rho.squeeze(-3), _ERRORS)
+        return station_power(self.table(), rho.squeeze(-3), SAFE_ERRORS)
 
     def least_spent(self, rho: Tensor) -> Tensor:
         """A user's rule was fitted on other blocks, so it is refused only where it surely passes a limit."""
-        return station_power(self.table(), rho.squeeze(-3), -2 * _ERRORS)
+        return station_power(self.table(), rho.squeeze(-3), -2 * SAFE_ERRORS)
 
     def checked(self, p: Tensor | None, tau: Tensor) -> Tensor:
         powers, load = super().checked(p, tau), float((station_power(self.table(), tau) / self.total).max())

@@ -15,13 +15,12 @@ from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.views import detached, with_pilots
 from mmimo_torch.power.budget import Limits, budget_of_drops, budget_warnings, for_drops
 from mmimo_torch.power.min_energy import MinEnergy, Prices
-from mmimo_torch.power.objectives import Objective, OwnObjective, checked_weights
+from mmimo_torch.power.objectives import CLASSICAL, Objective, OwnObjective, checked_weights
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.candidates import Candidate, candidates_of
-from mmimo_torch.power.search.classical import CLASSICAL
 from mmimo_torch.power.search.downlink import DownlinkPlan
 from mmimo_torch.power.search.drops import Drops
-from mmimo_torch.power.search.own_rules import own_allocations
+from mmimo_torch.power.search.own_rules import check_jobs, own_allocations
 from mmimo_torch.power.search.phases import Plan
 from mmimo_torch.power.search.state import SearchState
 from mmimo_torch.power.search.uplink import UplinkPlan
@@ -63,8 +62,9 @@ class Task:
         self.targets = None if problem.target_se is None else for_drops("target_se", problem.target_se, net)
         if self.targets is not None and not (self.targets * self.active).flatten(1).any(-1).all():
             raise ValueError("target_se must be positive for at least one user in each drop.")
+        check_jobs(problem, self.plan.scoring.layer)
         with memory_bound(problem.memory_gb):
-            self.own = own_allocations(problem.baselines, self.whole, self._limits)
+            self.own = own_allocations(problem.baselines, self.whole, self._limits, problem.direction == "downlink")
         ours = {"optimised", *["policy"] * (subject is None), *(candidate.name for candidate in self.candidates)}
         for name in self.own.keys() & ours:
             raise ValueError(f"The name {name!r} is that of one of our own rows. Give your rule another.")

@@ -27,7 +27,7 @@ from mmimo_torch.network.views import (
     is_iid,
     require_iid,
 )
-from mmimo_torch.power.budget import Budget, Limits
+from mmimo_torch.power.budget import Budget, Limits, usual_power
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.se_choice import LONG_ARRAY, Choice
 from mmimo_torch.power.search.baselines import BASELINES, uplink_baselines
@@ -50,7 +50,7 @@ class UplinkPlan(Plan):
     def __init__(self, problem: Problem, net: Network) -> None:
         super().__init__(problem, net)
         # Channel inversion is also the fractional rule's last exponent, so it need not have rows of its own.
-        self.baselines, method = BASELINES[0 if self.kind.usual_power == "inversion" else 2 :], problem.train_on
+        self.baselines, method = BASELINES[0 if usual_power(net) == "inversion" else 2 :], problem.train_on
         for name in ("train_on", "score_on"):
             if isinstance(getattr(problem, name), DownlinkSE):
                 raise ValueError(f'{name} is a DownlinkSE, and this is the uplink. Set direction to "downlink".')

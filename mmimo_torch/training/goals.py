@@ -1,0 +1,36 @@
+"""The objective of a training job, as a loss and as a figure. The powers are p, and τ or ρ."""
+
+import torch
+from torch import Tensor
+
+from mmimo_torch.base import checks
+from mmimo_torch.network.network import Network
+from mmimo_torch.power.objectives import CustomObjective, Objective, OwnObjective
+from mmimo_torch.training.learner import Figure
+
+
+def checked_objective(objective: str | CustomObjective | None) -> str | CustomObjective:
+    if callable(objective):
+        return objective
+    return checks.check_choice("objective", objective or "proportional-fair", ("proportional-fair", "sum", "max-min"))
+
+
+def loss_of(objective: str | CustomObjective, se: Tensor, p: Tensor, payload: Tensor, net: Network) -> Tensor:
+    """Max-min takes a smooth minimum, so that every weak user has a gradient."""
+    return -_on(objective, net).smooth(se, _joined(p, payload, se), 20).mean()
+
+
+def figure_of(objective: str | CustomObjective, se: Tensor, p: Tensor, payload: Tensor, net: Network) -> Figure:
+    """A named objective has its geometric mean over the drops."""
+    values = _on(objective, net).value(se, _joined(p, payload, se))
+    return Figure(float(values.mean())) if callable(objective) else Figure(float(values.log().mean()), True)
+
+
+def _on(objective: str | CustomObjective, net: Network) -> Objective:
+    return (OwnObjective if callable(objective) else Objective)(objective, net.active.to(net.dtype))
+
+
+def _joined(p: Tensor, payload: Tensor, se: Tensor) -> Tensor:
+    """As the search holds them: p, and then one row of powers, or one for each base station."""
+    rows = payload if payload.ndim > se.ndim else payload.expand(se.shape).unsqueeze(-3)
+    return torch.cat([p.expand(se.shape).unsqueeze(-3), rows], -3)
