@@ -11,10 +11,9 @@ from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 import mmimo_torch as mm
+from benchmarks.classical import timed_search
 from benchmarks.tables import aligned
 from benchmarks.timing import machine
 
@@ -24,68 +23,37 @@ OPTIONS: dict[str, Any] = {"direction": "downlink", "budget": mm.Budget(peak_wat
 
 def gains() -> None:
     net = mm.cell_free_network()
-    rows = [["precoder", "objective", "equal", "the book's rule", "tuned rule", "optimised", "gain", "seconds"]]
+    rows = [["precoder", "objective", "equal", "the book's rule", "tuned rule", "classical", "search"]]
+    rows[0] += ["over the rule", "over classical", "classical, s", "search, s"]
     for precoder in ("lp-mmse", "p-mmse"):
         for objective in ("proportional-fair", "sum", "max-min"):
-            start = time.perf_counter()
-            result = mm.optimize_power(net, objective, combiner=precoder, **OPTIONS)
-            spent = time.perf_counter() - start
-            values = [float(one.objective) for one in result.baselines.values()]
-            cells = [f"{value:.4g}" for value in (*values[:2], max(values), float(result.objective))]
-            rows.append([precoder, objective, *cells, f"{result.objective / max(values) - 1:+.1%}", f"{spent:.1f}"])
+            result, *times = timed_search(net, objective, combiner=precoder, **OPTIONS)
+            values = [f"{float(one.objective):.4g}" for one in (*result.baselines.values(), result)]
+            over = [f"{result.gain_over(name):+.1%}" for name in list(result.baselines)[-2:]]
+            rows.append([precoder, objective, *values, *over, *(f"{spent:.2f}" for spent in times)])
     print(aligned(rows))
 
 
-class Recorder(mm.Combiner):
-    """LP-MMSE, which also keeps the moments of the blocks that the search optimises on."""
-
-    distributed = True
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.sums: list[Any] = [0, 0, 0]
-        self.count = 0
-
-    def draw(self, net: mm.Network, num_blocks: int, **options: Any) -> Tensor:
-        self.channel = mm.RayleighChannel()(net, num_blocks, **options)
-        return self.channel
-
-    def forward(self, estimate: mm.ChannelEstimate, payload_power: Tensor) -> Tensor:
-        net, tau = estimate.network, payload_power.unsqueeze(-3) * estimate.serves
-        covariance = estimate.outer_sum(tau) + estimate.error_sum(tau) + net.noise_power * torch.eye(net.num_antennas)
-        g = torch.cholesky_solve(estimate.served_channels, torch.linalg.cholesky(covariance))
-        station, user = net.serving.nonzero().T
-        vectors, channel = g.mT[:, station, user], self.channel[:, station, 0] / net.noise_power**0.5
-        response = (channel @ vectors.conj().unsqueeze(-1)).squeeze(-1)  # [blocks, links, users]
-        parts = response, response.abs().square(), vectors.abs().square().sum(-1, keepdim=True)
-        self.sums = [total + part.sum(0) for total, part in zip(self.sums, parts, strict=True)]
-        self.count, self.ended = self.count + len(g), time.perf_counter()
-        return g
-
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance [links, users] of hᴴw, where each link sends the whole limit."""
-        mean, square, norm = (total.numpy() / self.count for total in self.sums)
-        return mean * np.sqrt(LIMIT / norm), (square - abs(mean) ** 2) * LIMIT / norm
-
-
 def cones() -> None:
+    """On the closed form of MF, so that both solve the very same problem."""
+    layer = mm.DownlinkSE("mf", distributed=True)
+    for net in (mm.cell_free_network(25, 10, 4, 5, side=500.0), mm.cell_free_network()):
+        result, spent, _ = timed_search(net, "max-min", combiner="mf", distributed=True, **OPTIONS)
+        ours = float(result.baselines["SINR balancing"].objective)
+        low, high, theirs = cone_programs(net, layer.moments(net, POWER, POWER))
+        print(f"{net.num_stations} × {net.users_per_cell}: CVXPY has {low:.4f} to {high:.4f}, in {theirs:.1f} s.")
+        print(f"SINR balancing has {ours:.4f}, at most {1 - ours / high:.2%} below it, in {spent:.2f} s.")
+
+
+def cone_programs(net: mm.Network, moments: mm.Moments) -> tuple[float, float, float]:
+    """Bounds on the largest minimum SE, by bisection, and the solver's seconds."""
     import cvxpy
     from scipy.sparse import csr_array
 
-    net, recorder = mm.cell_free_network(), Recorder()
-    recorded = mm.DownlinkSE(recorder, 2000, channel=recorder.draw)
-    ours = mm.optimize_power(net, "max-min", train_on=recorded, score_on=mm.DownlinkSE("lp-mmse", 100), **OPTIONS)
-    start = time.perf_counter()
-    on_moments = start - recorder.ended  # All that follows the last block: baselines, search and scoring
-    mm.optimize_power(net, "max-min", combiner="lp-mmse", **OPTIONS)  # With its sampling, baselines and scoring
-    our_time, (mean, variance) = time.perf_counter() - start, recorder.moments()
     station, user = net.serving.nonzero().T.numpy()
+    mean, variance = moments.mean.numpy()[station, user] * LIMIT**0.5, moments.variance.numpy()[station, user] * LIMIT
     users = np.arange(net.users_per_cell)
     of_user = user == users[:, None]
-
-    def least_sinr(x: np.ndarray) -> float:
-        coherent = abs(of_user @ (x[:, None] * mean)) ** 2
-        return float((coherent.diagonal() / (coherent.sum(0) - coherent.diagonal() + x**2 @ variance + 1)).min())
 
     # The least load at which every user has the SINR 1/root², in the amplitudes x of the links
     x, load, root = cvxpy.Variable(len(user), nonneg=True), cvxpy.Variable(), cvxpy.Parameter(nonneg=True)
@@ -99,18 +67,13 @@ def cones() -> None:
     def se(sinr: float) -> float:
         return net.prelog * float(np.log2(1 + sinr))
 
-    low = least_sinr(np.bincount(station)[station] ** -0.5)  # Equal shares
-    high, steps, their_time = 16 * low, 0, 0.0
-    while se(high) > 1.005 * se(low):
+    low, high, spent = 0.5, 64.0, 0.0
+    while se(high) > 1.001 * se(low):
         root.value = (middle := (low * high) ** 0.5) ** -0.5
         program.solve(solver="CLARABEL")
         low, high = (middle, high) if program.status.startswith("optimal") and load.value <= 1 else (low, middle)
-        steps, their_time = steps + 1, their_time + program.solver_stats.solve_time
-    found = se(least_sinr((ours.payload_power[station, 0, user] / LIMIT).sqrt().numpy()))
-    print(f"The optimum is from {se(low):.4f} to {se(high):.4f}: {steps} cone programs, {their_time:.1f} s of solving.")
-    print(f"Ours is {found:.4f}, at most {1 - found / se(high):.2%} below it.")
-    for name, spent in {"From the moments": on_moments, "With its 4000 blocks": our_time}.items():
-        print(f"{name} it takes {spent:.1f} s, which is {their_time / spent:.1f}× as fast.")
+        spent += program.solver_stats.solve_time
+    return se(low), se(high), spent
 
 
 def large(precoder: str) -> list[str]:

@@ -1,45 +1,48 @@
-"""The search against each objective's classical algorithm, and what that row costs: python -m benchmarks.classical"""
+"""The search against the best rule and the classical algorithm: python -m benchmarks.classical [uplink|downlink]
+
+The times are those of the classical algorithm and of the search's steps, without the draws and the scoring.
+"""
 
 import cProfile
-import math
 import pstats
+import sys
 import warnings
+from typing import Any
 
 import mmimo_torch as mm
 from benchmarks.tables import aligned
 
-ALGORITHMS = {"max-min": "SINR balancing", "sum": "weighted MMSE", "min-energy": "target tracking"}
+PEAK = {"budget": mm.Budget(peak_watts=0.1)}
 SETTINGS = {
     "28 cells, β = 4": (lambda: mm.hex_network(10, 4, 100, 4, num_cells=28), {}, 2.0),
     "21 cells, β = 1": (lambda: mm.hex_network(10, 1, 100, 4, num_cells=21), {}, 0.2),
-    "16 correlated cells": (lambda: mm.square_network(4, 2, 32), {"budget": mm.Budget(peak_watts=0.1)}, 1.0),
-    "cell-free, 25 × 10": (
-        lambda: mm.cell_free_network(25, 10, 4, 5, side=500.0),
-        {"budget": mm.Budget(peak_watts=0.1)},
-        3.0,
-    ),
+    "16 correlated cells": (lambda: mm.square_network(4, 2, 32), PEAK, 1.0),
+    "cell-free, 25 × 10": (lambda: mm.cell_free_network(25, 10, 4, 5, side=500.0), PEAK, 3.0),
 }
 
 
-def main() -> None:
+def timed_search(net: mm.Network, objective: str, **options: Any) -> tuple[Any, float, float]:
+    """The result, and the seconds of the classical algorithm and of the search."""
+    with cProfile.Profile(builtins=False) as profile:
+        result = mm.optimize_power(net, objective, **options)
+    spent = {key[2]: value[3] for key, value in pstats.Stats(profile).stats.items()}
+    return result, spent["classical_powers"], spent["maximize"]
+
+
+def main(direction: str = "uplink") -> None:
     warnings.simplefilter("always")
-    rows = [
-        ["network", "objective", "tuned rule", "classical", "search", "over the rule", "over classical", "added time"]
-    ]
+    rows = [["network", "objective", "tuned rule", "classical", "search", "over the rule", "over classical"]]
+    rows[0] += ["classical, s", "search, s"]
     for name, (draw, options, target) in SETTINGS.items():
-        for objective, algorithm in ALGORITHMS.items():
+        for objective in ("proportional-fair", "sum", "max-min", "min-energy"):
             targets = {"target_se": target} if objective == "min-energy" else {}
-            with cProfile.Profile() as profile:
-                result = mm.optimize_power(draw(), objective, **options, **targets)
-            spent = {key[2]: value[3] for key, value in pstats.Stats(profile).stats.items()}
-            added = spent["_score_classical"] / (spent["optimize_power"] - spent["_score_classical"])
-            over = {label: abs(result.gain_over(label).mean) for label in result.baselines if label != algorithm}
-            rule = min((label for label in over if not math.isnan(over[label])), key=over.get)
-            means = [f"{one.objective.mean():.4g}" for one in (*map(result.baselines.get, (rule, algorithm)), result)]
-            gains = [f"{result.gain_over(label):+.1%}" for label in (rule, algorithm)]
-            rows.append([name, objective, *means, *gains, f"{added:.0%}"])
+            result, *times = timed_search(draw(), objective, direction=direction, **options, **targets)
+            rivals = list(result.baselines)[-2:]
+            means = [f"{one.objective.mean():.4g}" for one in (*map(result.baselines.get, rivals), result)]
+            gains = [f"{result.gain_over(label):+.1%}" for label in rivals]
+            rows.append([name, objective, *means, *gains, *(f"{spent:.1f}" for spent in times)])
     print(aligned(rows))
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

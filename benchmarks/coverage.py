@@ -102,7 +102,7 @@ def main() -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
     parts = {"drops": over_drops, "sweep": sweep, "link": link, "38901": samples}
     rows = [row for name in sys.argv[1:] or parts for row in parts[name]()]
-    print(aligned([["interval", *(f"{size} drops" for size in DROPS)], *rows]))
+    print(aligned([["interval", *(f"{size} drops" for size in DROPS)], *rows] if rows[0][0] else rows))
 
 
 if __name__ == "__main__":

@@ -64,14 +64,24 @@ def gain() -> None:
     speeds = torch.tensor([3.0, 30, 60], dtype=still.dtype)
     drawn = torch.randint(3, still.active.shape, generator=torch.Generator().manual_seed(0))
     moving = still.replace(doppler=PER_KMH * speeds[drawn])
-    rows = [["objective", "optimised as if at rest", "with the Doppler", "gain"]]
+    rows = [
+        [
+            "objective",
+            "optimised as if at rest",
+            "classical, with the Doppler",
+            "the search",
+            "over the first",
+            "over classical",
+        ]
+    ]
     for objective in ("proportional-fair", "sum", "max-min"):
         unaware = mm.optimize_power(still, objective)
         result = mm.optimize_power(
             moving, objective, baselines={"unaware": (unaware.pilot_power, unaware.payload_power)}
         )
-        means = (f"{one.objective.mean():.3f}" for one in (result.baselines["unaware"], result))
-        rows.append([objective, *means, f"{result.gain_over('unaware'):+.1%}"])
+        rivals = "unaware", "SINR balancing" if objective == "max-min" else "weighted MMSE"
+        means = (f"{one.objective.mean():.3f}" for one in (*map(result.baselines.get, rivals), result))
+        rows.append([objective, *means, *(f"{result.gain_over(name):+.1%}" for name in rivals)])
     print(aligned(rows))
 
 

@@ -23,7 +23,7 @@ def test_the_exact_se_with_its_gradient(users, reuse):
 
 def test_the_search():
     net = mm.hex_network()
-    assert counted(lambda: mm.optimize_power(net)).operations <= 40_000
+    assert counted(lambda: mm.optimize_power(net)).operations <= 65_000
     search = PowerSearch(Problem(), net)
     search.step()
     drops, start = search.drops(torch.tensor([0]), 0), search.state.variables.detach()

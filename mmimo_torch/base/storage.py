@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import torch
 
 FORMAT_VERSION = 1  # Of results and policies. A network has its own: see network/stored.py.
-_VERSIONS = {"checkpoint": 4, "learned receiver": 3}
+_VERSIONS = {"checkpoint": 5, "learned receiver": 3}
 CONFIG_VERSION = 3  # network/legacy/configs.py says how the networks of the earlier ones differ.
 
 

@@ -64,7 +64,7 @@ def fixed_point(
             tolerance = max(tolerance, _ROUNDING) if iteration > 60 else tolerance
             if (iteration % 3 == 0 or iteration == max_iterations) and checks.holds(error <= tolerance):
                 return image
-            mixed = _mixed(torch.stack(points, -2), torch.stack(residuals, -2) * scale.unsqueeze(-2))
+            mixed = anderson_mix(torch.stack(points, -2), torch.stack(residuals, -2) * scale.unsqueeze(-2))
             point = mixed if valid is None else torch.where(valid(mixed), mixed, image)
     raise checks.ConvergenceError(
         f"The fixed point did not converge in {max_iterations} iterations: its last relative step was "
@@ -72,7 +72,7 @@ def fixed_point(
     )
 
 
-def _mixed(points: Tensor, residuals: Tensor) -> Tensor:
+def anderson_mix(points: Tensor, residuals: Tensor) -> Tensor:
     """The affine mix of the points whose residual is least."""
     inner = (residuals @ residuals.mH).real
     size = (diagonal(inner) + 1e-300).rsqrt()

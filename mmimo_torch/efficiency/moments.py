@@ -102,9 +102,17 @@ class Moments:
 
     @cached_property
     def _earliest(self) -> MomentTable:
-        """The table of the first instant."""
+        return self._at(0)
+
+    @cached_property
+    def _typical(self) -> MomentTable:
+        """The table of the instant that is nearest the middle of the payload."""
+        middle = sum(symbol * weight for symbol, weight in self.instants)
+        return self._at(min(range(len(self.instants)), key=lambda n: abs(self.instants[n][0] - middle)))
+
+    def _at(self, instant: int) -> MomentTable:
         axis = self._table.norm.ndim - 3
-        return self._table.map(lambda part: part.select(axis, 0))
+        return self._table.map(lambda part: part.select(axis, instant))
 
     def _by_station(self, values: Tensor) -> Tensor:
         count, places = self._net.num_stations if self._by_link else 1, self._table.stations.unsqueeze(-1)

@@ -1,5 +1,6 @@
 """What each user may spend, and a map from free variables onto the powers that respect it."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -229,10 +230,32 @@ class Limits:
         shares = torch.stack([p / self._pilot_limit, tau / most], -1)
         return torch.where(self.net.active.unsqueeze(-1), shares, 1).log().clamp(LOWEST, 0).flatten(-3)
 
+    def on_variables(self, values: PerUser) -> Tensor:
+        """Each user's value at the variable of its payload power, or else of its pilot power, and 0 at the others."""
+        zeros = torch.zeros_like(values)
+        return torch.stack([values, zeros] if self.control == "pilot" else [zeros, values], -1).flatten(-3)
+
     def scaled(self, variables: Tensor, step: PerUser) -> Tensor:
-        """With each payload power, or else the pilot power, times exp(step), as far as the limit allows."""
-        steps = [step, 0 * step] if self.control == "pilot" else [0 * step, step]
-        return (variables + torch.stack(steps, -1).flatten(-3)).clamp(LOWEST, 0)
+        """With each user's power times exp(step), as far as the limit allows."""
+        return (variables + self.on_variables(step)).clamp(LOWEST, 0)
+
+    def filled(self, variables: Tensor, step: PerUser) -> Tensor:
+        """With each user's power times exp(step), and then all times the factor that takes the first to its limit."""
+        sending, variables = self.on_variables(self.net.active), variables + self.on_variables(step)
+        highest = variables.masked_fill(~sending, -math.inf).amax(-1, keepdim=True)
+        return (variables - highest * sending).clamp(LOWEST, 0)
+
+    def dependence(self, variables: Tensor, values: PerUser) -> Tensor:
+        """For each variable, the sum of the users' values, each weighted by the share of its signal that it sets."""
+        return self.on_variables(values)
+
+    def with_pilots_of(self, powers: Tensor) -> "Limits":
+        """The limits on the payload alone, at these pilot powers, where both were free."""
+        if self.control != "joint":
+            return self
+        other = copy.copy(self)
+        other.control, other.held = "payload", powers.select(-3, 0)
+        return other
 
     def at_level(self, level: PerUser) -> Tensor:
         """The controlled powers at one level, clipped at the limit."""

@@ -168,7 +168,9 @@ class Comparison:
                 "A row has only the drops that meet every target, or all if none does. A gain needs both rows to."
             )
         if kept := int(result.kept_baseline.sum()):
-            lines.append(f"On {kept} of {count} drops a baseline beat the search, and is the result.")
+            lines.append(
+                f"On {kept} of {count} drops a baseline was at least as good as the search, and is the result."
+            )
         best = torch.stack([self.figures[label]["objective"] for label in result.baselines]).amax(0)
         if result.unmet is None and (
             below := int((self.figures[self.name]["objective"] < best - 1e-6 * best.abs()).sum())

@@ -42,6 +42,10 @@ class MinEnergy(Objective):
         share = self.share(se)
         return torch.where(share >= 1, -self.value(se, powers).log(), _INFEASIBLE * (2 - share))
 
+    def reached(self, signed_value: Tensor) -> Tensor:
+        """Whether it is that of powers which meet the targets."""
+        return signed_value > _INFEASIBLE
+
     def smooth(self, se: PerUser, powers: Tensor, sharpness: float) -> Tensor:
         multipliers, penalties, saving = self.prices
         pushed = self._pushed(se).square() - multipliers.square()

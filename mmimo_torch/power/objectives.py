@@ -14,7 +14,12 @@ from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import block_energy, by_user
 
 OBJECTIVES = ("proportional-fair", "sum", "max-min", "min-energy")
-CLASSICAL = {"max-min": "SINR balancing", "sum": "weighted MMSE", "min-energy": "target tracking"}
+CLASSICAL = {
+    "proportional-fair": "weighted MMSE",
+    "sum": "weighted MMSE",
+    "max-min": "SINR balancing",
+    "min-energy": "target tracking",
+}
 CustomObjective: TypeAlias = Callable[..., Tensor]
 
 

@@ -120,7 +120,7 @@ class PowerOptimization(lightning.LightningModule):
         state = self._search.state
         check_identity(stored.pop(f"{prefix}problem", {}), self._identity)
         if f"{prefix}status" in stored:
-            state.load({name: stored.pop(prefix + name) for name in state.tensors()})
+            state.load({name: stored.pop(prefix + name) for name in state.tensors() if prefix + name in stored})
         super()._load_from_state_dict(stored, prefix, *others)
         state.variables = self.controls
 

@@ -109,7 +109,8 @@ def test_max_min_is_the_optimum_of_linear_programs_and_is_scored_on_other_blocks
 def test_each_objective_beats_the_baselines_within_each_limit(options):
     net, limits = small(drops=(2,))[0], torch.tensor([1.0, 2.0, 0.5]).double()
     result = mm.optimize_power(net, direction="downlink", budget=mm.Budget(station_watts=limits), **options)
-    assert (result.payload_power.sum(-1) <= limits).all() and not result.kept_baseline.any()
+    assert (result.payload_power.sum(-1) <= limits).all()
+    assert (result.objective != result.baselines["fractional, best exponent"].objective).all()
     close(result.baselines["equal power"].payload_power[0], (limits[:, None] / 2).expand(3, 2))
 
 

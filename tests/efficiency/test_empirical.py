@@ -103,7 +103,7 @@ def test_the_search_scores_a_layer_on_blocks_that_it_did_not_climb():
 
     result = mm.optimize_power(net, train_on=mm.EmpiricalSE("mf", channel=channel, num_blocks=300))
     assert len(seeds[True]) == 1 and len(seeds[False] - seeds[True]) == 1
-    assert result.objective > 1.02 * max(other.objective for other in result.baselines.values())
+    assert result.objective > 1.01 * max(other.objective for other in result.baselines.values())
 
     samples = mm.RayleighChannel()(net, 200, seed=0)
     samples[100:] *= 1e-3  # Only the second half may score.

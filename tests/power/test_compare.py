@@ -1,16 +1,14 @@
-"""A user's own rules as the subject, the classical algorithms, and the tables for a paper."""
+"""A user's own rules as the subject, and the tables for a paper."""
 
 import re
 import shutil
 import subprocess
 
-import numpy as np
 import pytest
 import torch
 
 import mmimo_torch as mm
 from mmimo_torch.power.search import steps
-from mmimo_torch.power.search.classical import weighted_mmse, weighted_mmse_step
 from tests.commands.jobs import SMALL, mmimo, refusal
 from tests.helpers import close, small_cell_free
 
@@ -92,52 +90,6 @@ def test_clip_makes_powers_feasible_and_has_their_gradient():
     kept = (2 * p + 18 * tau <= 20) & (p <= 2)
     assert kept.any() and not kept.all() and torch.stack(clipped)[:, kept].equal(torch.stack([p, tau])[:, kept])
     assert torch.autograd.gradcheck(lambda *x: budget.clip(net, *x), (p.requires_grad_(), tau.requires_grad_()))
-
-
-@pytest.mark.parametrize("combiner", ["m-mmse", "mf"])
-def test_sinr_balancing_and_the_search_agree_under_payload_control(combiner):
-    result = mm.optimize_power(
-        mm.hex_network(4, 1, 32, 2, num_cells=7), "max-min", combiner=combiner, control="payload"
-    )
-    close(result.baselines["SINR balancing"].objective, result.objective, 0.005)
-
-
-def test_weighted_mmse_is_the_published_algorithm_and_never_falls():
-    rng = np.random.default_rng(0)
-    h, alpha = np.sqrt(rng.exponential(size=(6, 6)) + 4 * np.eye(6)), rng.uniform(0.5, 2, 6)
-    gains, weights = torch.from_numpy(h**2), torch.from_numpy(alpha)[None, None]
-
-    def sinr(level):
-        useful = gains.diagonal() * level.exp()
-        return useful / (level.exp() @ gains.T - useful + 1)
-
-    v, level, totals = np.ones(6), torch.zeros(1, 1, 6).double(), []
-    for _ in range(300):  # Shi, Razaviyayn, Luo and He (2011), for single antennas
-        u = h.diagonal() * v / (h**2 @ v**2 + 1)
-        w = 1 / (1 - u * h.diagonal() * v)
-        v = np.minimum(alpha * w * u * h.diagonal() / ((alpha * w * u**2) @ h**2), 1)
-        total, level = weighted_mmse_step(sinr, level, weights)
-        close(level.exp().flatten(), v**2, 1e-8, 1e-12)
-        totals.append(float(total))
-    faster = weighted_mmse(sinr, 0 * level, weights)
-    others = [float((weights * sinr(next(faster)[0]).log1p()).sum()) for _ in range(60)]
-    assert min(np.diff(totals).min(), np.diff(others).min()) > -1e-12 and others[-1] > totals[-1] * (1 - 1e-4)
-
-
-def test_the_classical_rows_move_the_payload_alone_and_beat_their_start():
-    for objective, name in {
-        "sum": "weighted MMSE",
-        "max-min": "SINR balancing",
-        "min-energy": "target tracking",
-    }.items():
-        result = mm.optimize_power(NET, objective, target_se=0.3 if objective == "min-energy" else None)
-        *_, start, classical = result.baselines.values()
-        assert list(result.baselines)[-1] == name
-        close(classical.pilot_power, start.pilot_power)
-        sign = -1 if objective == "min-energy" else 1
-        assert (sign * start.objective <= sign * classical.objective).all()
-        assert (sign * classical.objective <= sign * result.objective).all()
-    close(classical.se, torch.full_like(classical.se, 0.3), 1e-3)
 
 
 def test_a_table_has_the_decimals_that_a_narrow_interval_needs():

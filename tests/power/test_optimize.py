@@ -51,7 +51,9 @@ def test_two_users_match_a_brute_force_search(objective, pilots, cross):
 @pytest.mark.parametrize(("combiner", "objective"), [*itertools.product(["s-mmse", "m-zf", "mf"], VALUES)])
 def test_every_combiner_beats_its_baselines(combiner, objective):
     result = mm.optimize_power(small()[0], objective, combiner=combiner)
-    assert result.converged and all(result.objective > other.objective for other in result.baselines.values())
+    *rules, classical = result.baselines.values()
+    assert result.converged and result.objective >= classical.objective
+    assert all(result.objective > rule.objective for rule in rules)
 
 
 @pytest.mark.parametrize(
@@ -84,8 +86,8 @@ def test_baselines_are_tuned_and_those_that_coincide_are_left_out():
     net = mm.hex_network(3, 3, 16, num_cells=7)
     assert "\nfull power" not in str(mm.optimize_power(net))
     peak = mm.channel_inversion(net, 10).max().item()
-    baselines = mm.optimize_power(net, budget=mm.Budget(peak_watts=peak)).baselines
-    assert tuple(baselines) == BASELINES
+    baselines = mm.optimize_power(net, budget=mm.Budget(peak_watts=peak), control="equal").baselines
+    assert tuple(baselines) == (*BASELINES, "weighted MMSE")
     close(baselines["full power"].payload_power, torch.full((7, 3), peak, dtype=torch.float64))
     loss, levels = mm.channel_inversion(net), torch.logspace(-2, 4, 200, dtype=torch.float64)[:, None, None]
     for name, exponents in [(BASELINES[1], [1]), (BASELINES[3], [0, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])]:
@@ -114,8 +116,9 @@ def test_weights_and_a_custom_objective_agree(tmp_path, monkeypatch, capsys):
 
 
 def test_a_search_that_stops_early_says_so():
-    with pytest.warns(RuntimeWarning, match="did not converge on 1 of 1"):
+    with pytest.warns(RuntimeWarning, match="did not converge") as said:
         result = mm.optimize_power(small()[0], max_iterations=2)
+    assert "'weighted MMSE' did not" in str(said[0].message) and "on 1 of 1" in str(said[1].message)
     assert not result.converged and result.objective >= max(other.objective for other in result.baselines.values())
 
 

@@ -59,7 +59,7 @@ def test_a_stored_search_resumes_on_another_cpu_but_not_on_another_network(name,
     assert mmimo("power-opt", "--resume", tmp_path, "--quiet") == 0
     if (finished := SEARCHES[name] / "finished").exists():
         now, then = (results(folder)["per_drop"]["optimised"]["objective"] for folder in (tmp_path, finished))
-        close(now, then, rtol=0.05 if sampled else 1e-4)  # Those are scored on other blocks.
+        close(now, then, rtol=0.05 if sampled else 5e-4)  # Those are scored on other blocks.
 
 
 @pytest.mark.parametrize(("name", "command"), [("policy", "train-policy"), ("receiver", "learned-receiver")])

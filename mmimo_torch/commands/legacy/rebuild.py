@@ -23,6 +23,7 @@ from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.objectives import metrics
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
+from mmimo_torch.power.search.state import EDITION
 from mmimo_torch.power.search.steps import PowerSearch
 
 
@@ -47,10 +48,11 @@ def _rebuilt(folder: Path, search: PowerSearch) -> PowerResult:
     ):
         migrate(checkpoint, search, cast(Any, search.policy))
         search.state.load(checkpoint["state_dict"])
+        search.state.edition[:] = EDITION  # Its baselines stay those that it had.
         if search.finished() and torch.allclose((result := search.result()).se, stored["se"], rtol=1e-5, atol=1e-9):
             then = summary["per_drop"]  # The classical row is newer than these runs.
             return replace(result, baselines={name: one for name, one in result.baselines.items() if name in then})
-    search.state = search.task.blank_state()
+    search.state, search.plan.frees_rivals = search.task.blank_state(), False
     return _without_checkpoint(search, stored, length, summary)
 
 

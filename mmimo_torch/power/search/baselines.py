@@ -1,70 +1,140 @@
-"""The usual rules of power control, each tuned for each drop under the same budget and objective."""
+"""The usual rules of uplink power control, each tuned for each drop under the same budget and objective."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from mmimo_torch.base import checks
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.network.network import fading_of
+from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.phases import Baselines, Plan
-from mmimo_torch.power.search.rules import Rule, best_rule, confirmed, on_targets, refined, scorer, stacked, unstacked
+from mmimo_torch.power.search.pilot_share import CommonShare
+from mmimo_torch.power.search.rules import (
+    Rule,
+    Score,
+    best_rule,
+    confirmed,
+    on_targets,
+    parameters_of,
+    raised,
+    refined,
+    scorer,
+    stacked,
+    unstacked,
+)
 
 BASELINES = ("channel inversion", "inversion, best target", "full power", "fractional, best exponent")
 _EXPONENTS = (0.0, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)  # The values of α in 3GPP uplink power control.
+_RATIO = 2  # The place of ln(p/τ) among the parameters
+
+
+class Fractional:
+    """A user's mean power is exp(level)·(σ²/d)^α, clipped at its limit. The parameters are the level, α and ln(p/τ)."""
+
+    def __init__(self, drops: Drops, free_share: bool) -> None:
+        net, self.limits, self.shared = drops.net, drops.limits, CommonShare(drops.limits) if free_share else None
+        self.loss = -torch.where(net.active, net.serving_gains / net.noise_power, 1).log()
+        self.mean_loss = (self.loss * net.active).sum((-2, -1)) / net.active.sum((-2, -1))
+        self.exponents = torch.tensor(_EXPONENTS, dtype=net.dtype, device="cpu").to(net.device).unsqueeze(-1)
+
+    def __call__(self, parameters: Tensor) -> Tensor:
+        level, exponent, ratio = map(as_matrix, parameters.unbind(-1))
+        power = (level + exponent * self.loss).exp()
+        return self.limits.at_level(power) if self.shared is None else self.shared.spending(power, ratio.exp())
+
+    def with_exponents(self, parameters: Tensor, exponents: Tensor) -> Tensor:
+        """At the same power for the typical user."""
+        level, exponent, ratio = parameters.unbind(-1)
+        return parameters_of(level + (exponent - exponents) * self.mean_loss, exponents, ratio)
+
+    def on_grid(self, score: Score) -> Rule:
+        """Each exponent with its best level, and p = τ."""
+        active, exponents = self.limits.net.active, self.exponents
+        clipping = self.limits.at_limit.amax(-3).log() - as_matrix(exponents) * self.loss  # A user's level at its limit
+        top = clipping.masked_fill(~active, -math.inf).amax((-2, -1))
+        spacing = (top - clipping.masked_fill(~active, math.inf).amin((-2, -1)) + 7) / 7
+        tried = (score(parameters_of(top - n * spacing, exponents, 0 * exponents)) for n in range(8))
+        return refined(score, best_rule(*tried), spacing, 4)
 
 
 def uplink_baselines(plan: Plan, drops: Drops) -> Baselines:
-    """Those of BASELINES. A rule's power is exp(level)·(σ²/d)^exponent, clipped at the limit.
+    """Those of BASELINES.
 
     A grid on the gains alone finds each exponent's level. They then go the way of the search: they are refined on the
-    equivalent, and polished on the SE that the search ends on.
+    equivalent, and polished on the SE that the search ends on. Where the search is free to set p and τ apart, a tuned
+    rule also gets the best ratio of the two that is common to all users.
     """
-    limits, active, problem = drops.limits, drops.net.active, plan.problem
-    loss = -torch.where(active, drops.net.serving_gains / drops.net.noise_power, 1).log()
-
-    def powers(level: Tensor, exponent: Tensor) -> Tensor:
-        return limits.at_level((as_matrix(level) + as_matrix(exponent) * loss).exp())
-
-    two_steps = plan.training.cost == "matrices" and plan.guide_fits
-    guide = plan.guide if two_steps else plan.training
-    rough, fine = scorer(drops, replace(plan.guide, net=plan.gains), powers), scorer(drops, guide, powers)
-    exponents = torch.tensor(_EXPONENTS, dtype=loss.dtype, device="cpu").to(loss.device).unsqueeze(-1)
-    clipping = limits.at_limit.amax(-3).log() - as_matrix(exponents) * loss  # Above this level a user is at its limit.
-    top = clipping.masked_fill(~active, -math.inf).amax((-2, -1))
-    spacing = (top - clipping.masked_fill(~active, math.inf).amin((-2, -1)) + 7) / 7
-    rules = refined(rough, best_rule(*(rough(top - n * spacing, exponents) for n in range(8))), spacing, 4)
+    limits, family = drops.limits, Fractional(drops, plan.problem.control == "joint" and plan.frees_rivals)
+    rules = family.on_grid(scorer(drops, replace(plan.guide, net=plan.gains), family))
     reach = 0.5 if fading_of(plan.guide.net).white and plan.guide_fits else 4.0  # Else the grid is a first guess.
-    margins: dict[int, Tensor] = {}
-
-    if problem.target_se is not None:  # The targets are those of the score, so each rule is moved onto them there.
-        rules = on_targets(drops, guide, powers, refined(fine, fine(*rules[:2]), reach, 3))
-        candidates = unstacked(on_targets(drops, plan.scoring, powers, rules))
-        inversion, margins[1] = confirmed(drops, plan.scoring, powers, candidates[-1])
-        fractional, own = confirmed(drops, plan.scoring, powers, best_rule(candidates[-1], *candidates))
-        fractional = best_rule(inversion, fractional)
-        margins[3] = torch.where(as_matrix(fractional.signed_value == inversion.signed_value), margins[1], own)
-    else:
-        candidates = unstacked(fine(*rules[:2]))
-        nominal = fine(torch.full_like(top[0], problem.budget.snr_db * math.log(10) / 10), exponents[-1])
-        both = refined(fine, stacked(best_rule(nominal, candidates[-1]), best_rule(*candidates)), reach, 3)
-        if two_steps:
-            mean_loss = (loss * active).sum((-2, -1)) / active.sum((-2, -1))
-            both = _polished(scorer(drops, plan.training, powers), both, exponents[:, 0], mean_loss)
-        inversion, fractional = unstacked(both)
-        fractional = best_rule(inversion, fractional)
-    found = [limits.inversion, powers(*inversion[:2]), limits.at_limit, powers(*fractional[:2])]
+    tuned = _for_least_energy if plan.problem.objective == "min-energy" else _for_most
+    inversion, fractional, margins = tuned(plan, drops, family, rules, reach)
+    found = [limits.inversion, family(inversion.parameters), limits.at_limit, family(fractional.parameters)]
     return Baselines(torch.stack(found), margins)
 
 
-def _polished(score: Callable[[Tensor, Tensor], Rule], both: Rule, exponents: Tensor, mean_loss: Tensor) -> Rule:
+def _for_most(plan: Plan, drops: Drops, family: Fractional, rules: Rule, reach: float) -> tuple[Rule, Rule, dict]:
+    two_steps = plan.training.cost == "matrices" and plan.guide_fits
+    fine = scorer(drops, plan.guide if two_steps else plan.training, family)
+    candidates = unstacked(fine(rules.parameters))
+    last = candidates[-1].parameters
+    nominal = fine(raised(last, plan.problem.budget.snr_db * math.log(10) / 10 - last[..., 0]))
+    both = refined(fine, stacked(best_rule(nominal, candidates[-1]), best_rule(*candidates)), reach, 3)
+    if family.shared is not None:
+        cheap = scorer(drops, plan.cheapest, family)
+        shared = _with_share(cheap, family, cheap(both.parameters))
+        both = best_rule(both, fine(refined(cheap, shared, 1.0, 3).parameters))
+    if two_steps:
+        both = _polished(scorer(drops, plan.training, family), family, both.parameters)
+    inversion, fractional = unstacked(both)
+    return inversion, best_rule(inversion, fractional), {}
+
+
+def _for_least_energy(
+    plan: Plan, drops: Drops, family: Fractional, rules: Rule, reach: float
+) -> tuple[Rule, Rule, dict[int, Tensor]]:
+    """The targets are those of the score, so the guide is corrected to it, and each rule ends on them there."""
+    guide, objective = plan.cheapest, cast(MinEnergy, drops.objective)
+    model = drops.corrected(guide, plan.scoring, family(best_rule(*unstacked(rules)).parameters))
+    met, fine = (
+        partial(on_targets, drops, model, family, slack=4e-3 if plan.scoring.sampled else None),
+        scorer(drops, model, family),
+    )
+    found = met(rules.parameters)
+    if not checks.holds(reached := objective.reached(found.signed_value).any(0)):  # The level may be far off.
+        again = best_rule(found, met(refined(fine, fine(rules.parameters), reach, 3).parameters))
+        found = best_rule(found, again._replace(signed_value=again.signed_value.masked_fill(reached, -math.inf)))
+    candidates = unstacked(found)
+    both = stacked(candidates[-1], best_rule(candidates[-1], *candidates))
+    first, second = (both if family.shared is None else _with_share(met, family, both)).parameters
+    inversion, margins = confirmed(drops, guide, plan.scoring, family, first)
+    if second.equal(first):
+        return inversion, inversion, {1: margins, 3: margins}
+    fractional, own = confirmed(drops, guide, plan.scoring, family, second)
+    fractional = best_rule(inversion, fractional)
+    kept = as_matrix(fractional.signed_value == inversion.signed_value)
+    return inversion, fractional, {1: margins, 3: torch.where(kept, margins, own)}
+
+
+def _with_share(score: Score, family: Fractional, both: Rule) -> Rule:
+    """The inversion and the fractional rule at their best p/τ. The second chooses its exponent again, in tenths."""
+    inversion, fractional = unstacked(refined(score, both, 4.0, 4, _RATIO))
+    tenths = torch.arange(11, device=family.loss.device).to(family.loss.dtype).unsqueeze(-1) / 10
+    others = unstacked(score(family.with_exponents(fractional.parameters, tenths)))
+    return stacked(inversion, best_rule(inversion, fractional, *others))
+
+
+def _polished(score: Score, family: Fractional, both: Tensor) -> Rule:
     """The inversion and the fractional rule beside their neighbours: other levels, and exponents at the same power."""
-    level, exponent, _ = both
-    place = torch.searchsorted(exponents, exponent[1].contiguous())
+    exponents = family.exponents[:, 0]
+    place = torch.searchsorted(exponents, both[1, :, 1].contiguous())
     others = exponents[torch.stack([place - 1, place + 1]).clamp(0, len(exponents) - 1)]
-    levels = torch.cat([level, level - 0.5, level + 0.5, level[1] + (exponent[1] - others) * mean_loss])
-    tried = unstacked(score(levels, torch.cat([exponent.repeat(3, 1), others])))
+    neighbours = [both, raised(both, -0.5), raised(both, 0.5), family.with_exponents(both[1], others)]
+    tried = unstacked(score(torch.cat(neighbours)))
     return stacked(best_rule(*tried[0:6:2]), best_rule(*tried[1:6:2], *tried[6:]))

@@ -1,129 +1,122 @@
-"""The field's classical algorithm for each objective. Each moves the payload powers τ alone, and keeps the pilots'.
+"""The row of each objective's classical algorithm, which is free to move whatever the search moves."""
 
-They need only the SE of any combiner: the SINR here is the one that gives a user's SE, 2^(SE/pre-log) − 1.
-"""
-
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias, cast
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.power.budget import LOWEST
 from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.objectives import CLASSICAL
+from mmimo_torch.power.search.algorithms import (
+    Algorithm,
+    converged,
+    sinr_balancing,
+    target_tracking,
+    through_guide,
+    weighted_mmse,
+)
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.phases import Plan
+from mmimo_torch.power.search.pilot_share import CommonShare
 from mmimo_torch.power.search.targets import confirmed_margins, slack_of
 
-Sinr = Callable[[Tensor], Tensor]  # From ln(τ / its limit) [n, L, K] to the SINR
-Steps = Iterator[tuple[Tensor, Tensor]]  # The levels ln(τ / its limit) after each step, and how far each drop has to go
-
-
-def sinr_balancing(sinr: Sinr, level: Tensor, counted: Tensor) -> Steps:
-    """τ ← τ/SINR^0.8, scaled so that the most limited user is at its limit. It ends with equal SINRs."""
-    while True:
-        logs = torch.where(counted, sinr(level), 1).clamp_min(1e-30).log()
-        yield level, _highest(logs, counted) + _highest(-logs, counted) - _highest(level, counted)
-        level = level - 0.8 * logs
-        level = (level - as_matrix(_highest(level, counted))).clamp(LOWEST, 0)
-
-
-def target_tracking(sinr: Sinr, level: Tensor, targets: Tensor) -> Steps:
-    """τ ← min(τ·target/SINR, limit), after Foschini and Miljanic (1993) and Yates (1995)."""
-    while True:
-        following = (level + (targets / sinr(level).clamp_min(1e-30)).log()).clamp(LOWEST, 0)
-        yield level, (following - level).abs().amax((-2, -1))
-        level = following
-
-
-def weighted_mmse_step(sinr: Sinr, level: Tensor, weights: Tensor, stretched: bool = False) -> tuple[Tensor, Tensor]:
-    """The sum Σ α·ln(1 + SINR) at these levels, and the levels after one round of Shi, Razaviyayn, Luo and He (2011).
-
-    Their update of the receivers, the weights and √τ comes to √τ ← √τ·α·SINR / (α·SINR − ∂sum/∂ln τ), up to the limit.
-    """
-    with torch.enable_grad():
-        ratios = sinr(level := level.detach().requires_grad_())
-        total = (weights * ratios.log1p()).sum((-2, -1))
-        (slope,) = torch.autograd.grad(total.sum(), level)
-    useful = (weights * ratios.detach()).clamp_min(1e-300)
-    step = -2 * (1 - slope / useful).clamp_min(0.1).log()
-    if stretched:  # The step shrinks as 1/SINR, so a strong user would need thousands of rounds.
-        step = (step * (ratios.detach() / 4).clamp_min(1)).clamp(-2, 2)
-    return total.detach(), (level.detach() + step).clamp(LOWEST, 0)
-
-
-def weighted_mmse(sinr: Sinr, level: Tensor, weights: Tensor, window: int = 10) -> Steps:
-    """Those rounds, stretched and with momentum, which keeps their fixed points.
-
-    One that would lower the sum is taken back.
-    """
-    best, following = weighted_mmse_step(sinr, level, weights, True)
-    trial, run, earlier = following, torch.zeros_like(best), [best - math.inf] * window
-    while True:
-        yield level, 1 - earlier.pop(0) / best
-        earlier.append(best)
-        total, stepped = weighted_mmse_step(sinr, trial, weights, True)
-        rose = as_matrix(total >= best)
-        best, run = total.maximum(best), (run + 1) * (total >= best)
-        level = torch.where(rose, trial, level)
-        # A round that fails loses its momentum first, and then half its length.
-        stepped = torch.where(rose, stepped, torch.where(trial == following, (level + following) / 2, following))
-        trial, following = (stepped + as_matrix(run / (run + 3)) * (stepped - following)).clamp(LOWEST, 0), stepped
+Found: TypeAlias = tuple[Tensor, Tensor, Tensor | None]  # Powers, which drops converged, and for targets the margins
 
 
 def classical_powers(plan: Plan, drops: Drops, start: Tensor) -> tuple[Tensor, Tensor | None]:
     """The algorithm's powers from those of a tuned rule, and for min-energy their margins.
 
-    It goes the way of the search: on the equivalent first, and then on the SE that the search ends on.
+    It goes the way of the search: on the cheapest SE first, and then on the one that the search ends on.
     """
-    variables, name = drops.limits.variables(start), str(plan.problem.objective)
-    pilot_levels, level = variables.unflatten(-1, (*start.shape[-2:], 2)).unbind(-1)
-    objective, margins = drops.objective, None
-
-    def powers(level: Tensor) -> Tensor:
-        return drops.limits.powers(torch.stack([pilot_levels, level], -1).flatten(-3))
-
-    def as_sinr(se: Tensor) -> Tensor:
-        return torch.expm1(se * (math.log(2) / drops.net.prelog))
-
-    layers = list(dict.fromkeys(phase.se for phase in plan.phases))
-    for se in [layers[0], plan.scoring] if name == "min-energy" else layers:
-
-        def sinr(level: Tensor, se: SE = se) -> Tensor:
-            ratios = as_sinr(se(drops, powers(level)))
-            # Where the pilot's power moves too, the SINR goes with up to the square of the power.
-            return ratios.sqrt() if plan.problem.control == "equal" and name != "sum" else ratios
-
-        if isinstance(objective, MinEnergy):
-            margins = confirmed_margins(drops, se, powers(level)) if se is plan.scoring else None
-            wanted = as_sinr((objective.targets + (0 if margins is None else margins)) * (1 + slack_of(se)))
-            wanted = (wanted.sqrt() if plan.problem.control == "equal" else wanted) * (objective.weights > 0)
-            steps, tolerance = target_tracking(sinr, level, wanted), slack_of(se) / 2
-        elif name == "max-min":
-            steps, tolerance = sinr_balancing(sinr, level, objective.weights > 0), 1e-2 if se.sampled else 2e-3
-        else:
-            window, tolerance = (10, 2e-5) if plan.training.cost == "formula" else (4, 2e-4)  # As strict as the search
-            steps = weighted_mmse(sinr, level, objective.weights, window)
-        level, converged = _converged(steps, tolerance, plan.problem.max_iterations)
-    if not converged:
+    name = str(plan.problem.objective)
+    powers, done, margins = _ROWS[CLASSICAL[name]](plan, drops, start)
+    if not checks.holds(done):
         checks.warn(f"The baseline {CLASSICAL[name]!r} did not converge. Raise max_iterations.", RuntimeWarning)
-    return powers(level), margins
+    return powers, margins
 
 
-def _converged(steps: Steps, tolerance: float, most: int) -> tuple[Tensor, bool]:
-    """Each drop keeps the first levels that meet the tolerance, so that it does not depend on its batch."""
-    level, distance = next(steps)
-    done = distance <= tolerance
-    for _ in range(most):
-        if checks.holds(done):
-            break
-        newest, distance = next(steps)
-        level, done = torch.where(as_matrix(done), level, newest), done | (distance <= tolerance)
-    return level, checks.holds(done)
+def levelled(plan: Plan, drops: Drops, powers: Tensor) -> Tensor:
+    """The one answer to max-min, from the end of a search, which leaves open what the users above the minimum get."""
+    level, done = _balanced(plan, drops, powers)
+    if checks.holds(done):
+        return level
+    after, before = drops.signed_values(plan.levelling, torch.stack([level, powers]))
+    return torch.where((done | (after >= before))[:, None, None, None], level, powers)
 
 
-def _highest(values: Tensor, counted: Tensor) -> Tensor:
-    return values.masked_fill(~counted, -math.inf).amax((-2, -1))
+def _balanced(plan: Plan, drops: Drops, powers: Tensor) -> tuple[Tensor, Tensor]:
+    """With equal SINRs at the same pilot powers, on enough blocks not to fit their noise, and which drops converged."""
+    drops, se = replace(drops, limits=drops.limits.with_pilots_of(powers)), plan.levelling
+    tolerance = 1e-6 if se.cost == "formula" else 5e-3
+    start, most = drops.limits.variables(powers), plan.problem.max_iterations
+    variables, done = through_guide(sinr_balancing, drops, plan.cheapest, se, start, tolerance, most)
+    return drops.limits.powers(variables), done
+
+
+def _balancing(plan: Plan, drops: Drops, start: Tensor) -> Found:
+    start = plan.split(drops, start)
+    if _frees_share(plan):
+        model = drops.corrected(plan.cheapest, plan.levelling, start)
+        start = _with_best_share(sinr_balancing, drops, model, start, 1e-2 if plan.cheapest.sampled else 2e-3)
+    return *_balanced(plan, drops, start), None
+
+
+def _tracking(plan: Plan, drops: Drops, start: Tensor) -> Found:
+    objective, guide, se = cast(MinEnergy, drops.objective), plan.cheapest, plan.scoring
+    targets, start = objective.targets * (objective.weights > 0), plan.split(drops, start)
+    rough = partial(target_tracking, targets * (1 + 2e-3))
+    model = drops.corrected(guide, se, start)
+    if _frees_share(plan):
+        start = _with_best_share(rough, drops, model, start, 1e-3)
+    drops = replace(drops, limits=drops.limits.with_pilots_of(start))
+    variables = converged(rough(drops, model, drops.limits.variables(start)), 1e-3, 300)[0]
+    margins = confirmed_margins(drops, se, drops.limits.powers(variables))
+    aimed = partial(target_tracking, (targets + margins * (targets > 0)) * (1 + slack_of(se)))
+    variables, done = through_guide(aimed, drops, guide, se, variables, slack_of(se) / 2, plan.problem.max_iterations)
+    return drops.limits.powers(variables), done, margins
+
+
+def _weighted_mmse(plan: Plan, drops: Drops, start: Tensor) -> Found:
+    drops = replace(drops, limits=CommonShare(drops.limits)) if _frees_share(plan) else drops
+    variables = drops.limits.variables(start)
+    for phase in {phase.se: phase for phase in plan.phases}.values():  # About as strict as the search
+        algorithm = partial(weighted_mmse, partial(drops.objective.smooth, sharpness=0), max(2, phase.window))
+        steps = algorithm(drops, phase.se, variables)
+        variables, done = converged(steps, max(phase.tolerance, 2e-5), plan.problem.max_iterations)
+    return drops.limits.powers(variables), done, None
+
+
+_ROWS: dict[str, Callable[[Plan, Drops, Tensor], Found]] = {
+    "SINR balancing": _balancing,
+    "target tracking": _tracking,
+    "weighted MMSE": _weighted_mmse,
+}
+
+
+def _frees_share(plan: Plan) -> bool:
+    return plan.problem.direction == "uplink" and plan.problem.control == "joint"
+
+
+def _with_best_share(algorithm: Algorithm, drops: Drops, se: SE, start: Tensor, tolerance: float) -> Tensor:
+    """The better end of the algorithm: on each user's energy at the best common p/τ, or as published on τ alone."""
+
+    def run(drops: Drops, variables: Tensor) -> tuple[Tensor, Tensor]:
+        variables = converged(algorithm(drops, se, variables), tolerance, 150)[0]
+        return variables, drops.signed_values(se, drops.limits.powers(variables))
+
+    shared, held = (replace(drops, limits=x) for x in (CommonShare(drops.limits), drops.limits.with_pilots_of(start)))
+    best, value = run(shared, shared.limits.variables(start))
+    step = torch.zeros_like(best)
+    step[:, -1] = 1.0  # After a loss it turns back, and is shorter.
+    for _ in range(7):
+        variables, found = run(shared, (best + step).clamp(LOWEST, 0))
+        better = (found > value).unsqueeze(-1)
+        best, value = torch.where(better, variables, best), found.maximum(value)
+        step = torch.where(better, step, -0.6 * step)
+    alone, published = run(held, held.limits.variables(start))
+    return torch.where((published >= value)[:, None, None, None], held.limits.powers(alone), shared.limits.powers(best))

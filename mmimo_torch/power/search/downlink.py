@@ -9,14 +9,12 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from mmimo_torch.base import checks
-from mmimo_torch.base.tensors import as_matrix, safe_divide
+from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.efficiency.ageing import instants_of
-from mmimo_torch.efficiency.bounds import downlink_sinr
 from mmimo_torch.efficiency.closed_forms import WITH_CLOSED_FORM
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.moment_table import MomentTable
-from mmimo_torch.efficiency.moments import Moments, as_rows
+from mmimo_torch.efficiency.moments import Moments
 from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate
 from mmimo_torch.fast.choice import has_independent_stations
 from mmimo_torch.link.combiners.combiner import our_name
@@ -25,10 +23,12 @@ from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import in_float32, is_cell_free, is_iid, require_still, with_pilots
 from mmimo_torch.power.budget import Budget, payload_rows, usual_power
+from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.search.drops import SE, Drops
-from mmimo_torch.power.search.phases import Baselines, Plan, alone, guided, own_layers
-from mmimo_torch.power.search.rules import best_rule, confirmed, on_targets, scorer, unstacked
+from mmimo_torch.power.search.drops import SE, Drops, as_sinr
+from mmimo_torch.power.search.link_split import best_split
+from mmimo_torch.power.search.phases import Baselines, Phase, Plan, alone, guided, own_layers
+from mmimo_torch.power.search.rules import best_rule, confirmed, on_targets, pattern_search, raised, scorer, unstacked
 from mmimo_torch.power.search.station_limits import CellLimits, LinkLimits, PooledLimits, StationLimits
 
 
@@ -123,8 +123,13 @@ class DownlinkPlan(Plan):
             )
             for layer, fits in ((training, True), (scoring, exact))
         )
+        if problem.objective == "max-min":  # The blocks are drawn once, so the whole search can have enough.
+            self.training = cast(FixedPrecoders, self.levelling)
         self.guide = se = self.training
         self.schedule = partial(guided, se, se, True) if se.cost == "formula" else partial(alone, se)
+        if problem.objective == "max-min" and se.cost == "formula" and net.doppler is None:
+            # Here balancing has the global optimum, and the search only confirms it.
+            self.starts_from_classical, self.schedule = True, lambda _: [Phase(se, 5000, 1e-4)]
         self.baselines = (LinkLimits if self.by_link else PooledLimits if is_cell_free(net) else CellLimits).rules
 
     def limits(self, net: Network, budget: Budget, rows: Tensor) -> StationLimits:
@@ -139,38 +144,40 @@ class DownlinkPlan(Plan):
         return powers.select(-3, 0), rho_of(self.training.layer, powers)
 
     def tuned_baselines(self, drops: Drops) -> Baselines:
-        """The fractional rule has the best exponents and the best common back-off."""
+        """The fractional rule has the best of its three exponents, and the best common back-off."""
         limits = cast(StationLimits, drops.limits)
-        family, device = limits.fractional_rules(), drops.net.device
 
-        def powers(level: Tensor, member: Tensor) -> Tensor:
-            rho = family[member.long(), torch.arange(len(drops.rows), device=device)]
-            return limits.joined(rho * as_matrix(level.clamp_max(0).exp().unsqueeze(-1)))
+        def powers(parameters: Tensor) -> Tensor:
+            level, *exponents = (as_matrix(part.unsqueeze(-1)) for part in parameters.unbind(-1))
+            return limits.joined(limits.fractional(*exponents) * level.clamp_max(0).exp())
 
-        members = torch.arange(len(family), device=device).to(family.dtype).unsqueeze(-1)
-        score, top = scorer(drops, self.training, powers), family.new_zeros(len(drops.rows))
-        rules = best_rule(*(score(top - backoff * math.log(10) / 10, members) for backoff in range(0, 42, 2)))
-        fractional = best_rule(*unstacked(rules))
-        margins: dict[int, Tensor] = {}
-        if self.problem.target_se is not None:
-            fractional, margins[2] = confirmed(
-                drops, self.scoring, powers, best_rule(*unstacked(on_targets(drops, self.scoring, powers, rules)))
-            )
-        plain = [limits.joined(rho) for rho in (family[0], limits.known_rule(self.training.moments(drops)._earliest))]
-        return Baselines(torch.stack([*plain, powers(*fractional[:2])]), margins)
+        grid = torch.tensor([(0, *one) for one in limits.exponents], dtype=torch.float64, device="cpu")
+        grid, score = (
+            grid.to(drops.net.device).unsqueeze(1).expand(-1, len(drops.rows), -1),
+            scorer(drops, self.training, powers),
+        )
+        rules = best_rule(*(score(raised(grid, -backoff * math.log(10) / 10)) for backoff in range(0, 42, 2)))
+        if least_energy := self.problem.objective == "min-energy":
+            rules = (score := partial(on_targets, drops, self.training, powers))(rules.parameters)
+        fractional, margins = best_rule(*unstacked(rules)), {}
+        if self.frees_rivals:
+            reach = (0.0 if least_energy else 1.0, *limits.reach)
+            fractional = pattern_search(score, fractional, reach, (1, 1, 0.5, 0.5, 0.25, 0.25, 0.12, 0.06))
+        if least_energy:
+            fractional, margins[2] = confirmed(drops, self.training, self.scoring, powers, fractional.parameters)
+        plain = [limits.plain_rules()[0], limits.joined(limits.known_rule(self.training.moments(drops)._earliest))]
+        return Baselines(torch.stack([*plain, powers(fractional.parameters)]), margins)
 
-    def levelled(self, drops: Drops, variables: Tensor) -> Tensor:
-        """With one ρ for each user, max-min is an eigenvalue problem, and this is its power iteration."""
-        if self.training.cost != "formula" or self.by_link or drops.net.doppler is not None:
-            return variables
-        limits, table = cast(StationLimits, drops.limits), self.training.moments(drops)._earliest
-        rho = payload_rows(limits.powers(variables))
-        for step in range(3000):
-            wanted = safe_divide(rho, downlink_sinr(table, as_rows(rho.squeeze(-3))).reshape(rho.shape))
-            rho, before = limits.fitted(wanted * drops.net.active.unsqueeze(-3)), rho
-            if step % 20 == 0 and checks.holds((rho - before).abs() <= 1e-9 * rho):
-                break
-        return limits.variables(limits.joined(rho))
+    def split(self, drops: Drops, powers: Tensor) -> Tensor:
+        if not self.by_link:
+            return powers
+        limits, objective = cast(StationLimits, drops.limits), drops.objective
+        least_power = self.problem.objective == "min-energy"
+        aims = as_sinr(cast(MinEnergy, objective).targets, drops.net) if least_power else 1.0
+        targets = (aims * (objective.weights > 0)).double().flatten(-2)
+        most = min(self.problem.max_iterations, 400)
+        rho = best_split(self.training.moments(drops)._typical, limits.total, targets, least_power, most)
+        return limits.joined(rho.unsqueeze(-2))
 
 
 def _working(net: Network, layer: DownlinkSE) -> Network:

@@ -3,17 +3,21 @@
 Powers are float64 [..., 2, L, K], with the pilot power first.
 """
 
-from dataclasses import dataclass, field
+import math
+from collections import deque
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base.chunks import how_many
-from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate
+from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
+from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate, confirming
 from mmimo_torch.fast.choice import draws_blocks
-from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import with_pilots
+from mmimo_torch.link.combiners.combiner import our_name
+from mmimo_torch.network.network import Network, to_bits
+from mmimo_torch.network.views import in_float32, is_iid, with_pilots
 from mmimo_torch.power.budget import Limits
 from mmimo_torch.power.objectives import Objective, OwnObjective
 
@@ -25,12 +29,14 @@ class SE:
     Attributes:
         cost: of one evaluation: a "formula", "sampled" blocks, or "matrices" for each link or cluster.
         broadcasts: whether it takes several allocations at once, which a user's layer need not.
+        narrow: whether it works in float32, whose rounding is far below its sampling error.
     """
 
     layer: Rate
     net: Network
     cost: Literal["formula", "sampled", "matrices"] = "formula"
     broadcasts: bool = True
+    narrow: bool = field(default=False, kw_only=True)
 
     def __call__(self, drops: "Drops", powers: Tensor) -> Tensor:
         net = drops.seen_by(self)
@@ -51,6 +57,37 @@ class SE:
         return layer.estimate(net, *powers.to(net.dtype).unbind(-3))
 
 
+@dataclass(frozen=True, eq=False)
+class Corrected(SE):
+    """A cheap guide, with each user's SINR times the factor that made it agree with a truer SE at some powers."""
+
+    guide: Any = None
+    factor: Any = None
+
+    def __call__(self, drops: "Drops", powers: Tensor) -> Tensor:
+        return to_bits((self.factor * as_sinr(self.guide(drops, powers), drops.net)).log1p(), drops.net)
+
+    @property
+    def sampled(self) -> bool:
+        return False
+
+
+def many_blocks(net: Network, most: int) -> int:
+    """A small network can afford more."""
+    return min(max(400, 28_000_000 // (net.gains.shape[-3:].numel() * net.num_antennas)), most)
+
+
+def on_many_blocks(se: SE, most: int = 25_600) -> SE:
+    """A twin on other blocks, so many that their noise hardly matters."""
+    narrow = isinstance(se.layer, MonteCarloSE) and our_name(se.layer._layers[0]) is not None and not is_iid(se.net)
+    return replace(se, layer=confirming(se.layer, many_blocks(se.net, most)), narrow=narrow)
+
+
+def as_sinr(se: Tensor, net: Network) -> Tensor:
+    """The one SINR that gives this SE."""
+    return torch.expm1(se * (math.log(2) / net.prelog))
+
+
 @dataclass(frozen=True)
 class Drops:
     """n drops on one axis.
@@ -68,17 +105,42 @@ class Drops:
 
     def seen_by(self, se: SE) -> Network:
         if (se, "net") not in self.cache:
-            self.cache[se, "net"] = with_pilots(
-                se.net[self.rows].to(self.net.device), self.net.pilots, self.net.num_pilots
-            )
+            net = with_pilots(se.net[self.rows].to(self.net.device), self.net.pilots, self.net.num_pilots)
+            self.cache[se, "net"] = in_float32(net) if se.narrow else net
         return self.cache[se, "net"]
+
+    @property
+    def at_once(self) -> int:
+        """How many allocations fit the bound on memory."""
+        return how_many(2 * self.net.gains.numel(), self.net.gains)
+
+    @torch.no_grad()
+    def at(self, se: SE, powers: Tensor) -> Tensor:
+        """The SE of one allocation. The last few are remembered, since a step often starts where another ended."""
+        known = self.cache.setdefault((se, "known"), deque(maxlen=8))
+        for there, rates in known:
+            if torch.allclose(there, powers, rtol=1e-13, atol=0):
+                return rates
+        known.append((powers, rates := se(self, powers)))
+        return rates
+
+    @torch.no_grad()
+    def corrected(self, guide: SE, se: SE, powers: Tensor) -> SE:
+        """The guide, made to agree with the SE at these powers. It then errs little near them."""
+        if guide is se:
+            return se
+        true, rough = (as_sinr(self.at(one, powers), self.net) for one in (se, guide))
+        factor = torch.where((true > 0) & (rough > 0), true / rough, 1)
+        return Corrected(guide.layer, guide.net, guide.cost, guide.broadcasts, guide, factor)
 
     @torch.no_grad()
     def rates(self, se: SE, powers: Tensor) -> Tensor:
         """The SE [..., n, L, K] of several allocations [..., n, 2, L, K], in bounded memory."""
+        if powers.ndim == 4 and se.sampled:
+            return self.at(se, powers)
         flat = powers.reshape(-1, *powers.shape[-4:])
         if se.broadcasts:
-            rates = torch.cat([se(self, part) for part in flat.split(how_many(2 * self.net.gains.numel(), flat))])
+            rates = torch.cat([se(self, part) for part in flat.split(self.at_once)])
         else:
             rates = torch.stack([se(self, one) for one in flat])
         return rates.reshape(powers.select(-3, 0).shape)

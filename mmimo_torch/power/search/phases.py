@@ -18,8 +18,10 @@ from mmimo_torch.network.views import without_correlation
 from mmimo_torch.power.budget import Budget, Limits, by_user
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.se_choice import Choice, Purpose, Scheme, choose_se
-from mmimo_torch.power.search.drops import SE, Drops
+from mmimo_torch.power.search.drops import SE, Drops, many_blocks, on_many_blocks
 from mmimo_torch.power.search.kinds import kind_of
+
+MOST_LEVELLING = 2000  # Blocks for the end of max-min
 
 
 class Phase(NamedTuple):
@@ -60,7 +62,7 @@ def guided(guide: SE, training: SE, guide_fits: bool, sharpens: bool) -> list[Ph
 
 def on_guide_alone(guide: SE, sharpens: bool) -> list[Phase]:
     """Where polishing would not pay. The guide errs far more than this tolerance."""
-    return [Phase(guide, 0, 1e-4)]
+    return [Phase(guide, level, 1e-4) for level in ((10, 50, 250) if sharpens else (0,))]
 
 
 def on_few_blocks(layers: Sequence[SE], max_min: bool, sharpens: bool) -> list[Phase]:
@@ -83,6 +85,8 @@ def _for_least_energy(schedule: Schedule) -> list[Phase]:
     feasible, last = [phase._replace(enough=0.03) for phase in schedule(True)], schedule(False)[-1]
     early = [Phase(feasible[0].se, level, 1e-4, saves=True) for level in (5, 10, 20)]
     last = last._replace(tolerance=max(last.tolerance, 2e-5), saves=True)
+    if last.se is feasible[0].se and last.se.cost == "matrices":  # Tracking on blocks ends it, so a rough end will do.
+        return [*feasible, *(Phase(last.se, level, 2e-4, 5, 5, True) for level in (5, 15, 40))]
     return [*feasible, *early, *(last._replace(sharpness=level) for level in (20, 40, 80))]
 
 
@@ -95,12 +99,14 @@ class Plan(ABC):
         guide_fits: whether `guide` models this combiner and this fading.
         training: the SE that the optimisation ends on.
         scoring: the SE that is reported: exact, or from blocks that no optimisation has seen.
+        frees_rivals: whether the tuned rules have all their parameters. Early runs are rebuilt without.
+        starts_from_classical: whether an optimisation starts from the classical algorithm, and not from a rule.
         schedule: one of the functions above, on those SEs.
     """
 
     baselines: tuple[str, ...]
     guide: SE
-    guide_fits = True
+    guide_fits = frees_rivals = True
     training: SE
     scoring: SE
     schedule: Schedule
@@ -113,6 +119,7 @@ class Plan(ABC):
             checks.check_size("A correlation matrix", (net.num_antennas,) * 2)
         if problem.score_on is not None and not callable(problem.train_on):
             problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
+        self.starts_from_classical = problem.objective == "min-energy" and problem.control != "pilot"
         self.problem, self.gains = problem, without_correlation(net).to(torch.float64)
         options = {
             field.name: getattr(problem, field.name) for field in fields(Scheme) if field.name != "normalization"
@@ -130,9 +137,21 @@ class Plan(ABC):
     @abstractmethod
     def tuned_baselines(self, drops: Drops) -> Baselines: ...
 
-    @abstractmethod
-    def levelled(self, drops: Drops, variables: Tensor) -> Tensor:
-        """The one answer to max-min, from the end of its optimisation."""
+    def split(self, drops: Drops, powers: Tensor) -> Tensor:
+        """For max-min and min-energy: these powers, with each user's split among its links in the best way."""
+        return powers
+
+    @property
+    def cheapest(self) -> SE:
+        """What stands in for a costly SE. A guide that does not model the link serves only in place of samples."""
+        return self.guide if self.guide_fits or self.training.sampled else self.training
+
+    @cached_property
+    def levelling(self) -> SE:
+        """The SE on which max-min ends. A minimum would fit the noise of the few blocks that serve for a gradient."""
+        se = self.training
+        few = se.sampled and getattr(se.layer, "num_blocks", 0) < many_blocks(se.net, MOST_LEVELLING)
+        return on_many_blocks(se, MOST_LEVELLING) if few else se
 
     def first_variables(self, drops: Drops, variables: Tensor) -> Tensor:
         """Where an optimisation starts, given the baseline's variables."""

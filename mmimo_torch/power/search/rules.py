@@ -1,7 +1,8 @@
-"""Tuning a rule of power control with two parameters, a level and an exponent, for each drop."""
+"""Tuning a family of rules of power control for each drop. A rule's first parameter is the logarithm of its level."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import product
 from typing import NamedTuple, TypeAlias, cast
 
 import torch
@@ -12,21 +13,34 @@ from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.targets import confirmed_margins, slack_of
 
-Family: TypeAlias = Callable[[Tensor, Tensor], Tensor]  # From levels and exponents [..., n] to powers
+Family: TypeAlias = Callable[[Tensor], Tensor]  # From parameters [..., n, k] to powers
 
 
 class Rule(NamedTuple):
-    """Members of a family, [..., n]."""
+    """Members of a family."""
 
-    level: Tensor  # a natural logarithm
-    exponent: Tensor
-    signed_value: Tensor
+    parameters: Tensor  # [..., n, k]
+    signed_value: Tensor  # [..., n]
 
 
-def scorer(drops: Drops, se: SE, powers: Family) -> Callable[[Tensor, Tensor], Rule]:
-    def score(level: Tensor, exponent: Tensor) -> Rule:
-        level, exponent = torch.broadcast_tensors(level, exponent)
-        return Rule(level, exponent, drops.signed_values(se, powers(level, exponent)))
+Score: TypeAlias = Callable[[Tensor], Rule]
+
+
+def parameters_of(*parts: Tensor) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*parts), -1)
+
+
+def raised(parameters: Tensor, step: Tensor | float, number: int = 0) -> Tensor:
+    """With this step added to one parameter, by default the level."""
+    return parameters_of(*(part + step if n == number else part for n, part in enumerate(parameters.unbind(-1))))
+
+
+def scorer(drops: Drops, se: SE, powers: Family) -> Score:
+    def score(parameters: Tensor) -> Rule:
+        # The powers of many rules with a power for each link would be large.
+        parts = parameters.reshape(-1, *parameters.shape[-2:]).split(drops.at_once)
+        values = torch.cat([drops.signed_values(se, powers(part)) for part in parts])
+        return Rule(parameters, values.reshape(parameters.shape[:-1]))
 
     return score
 
@@ -40,30 +54,45 @@ def stacked(*rules: Rule) -> Rule:
 
 
 def best_rule(first: Rule, *others: Rule) -> Rule:
+    """A tie keeps the earlier rule, which is the plainer."""
     for other in others:
-        better = (
-            other.signed_value > first.signed_value + 1e-9 * first.signed_value.abs()
-        )  # A tie keeps the plainer rule.
-        first = Rule(*(torch.where(better, new, old) for new, old in zip(other, first, strict=True)))
+        better = other.signed_value > first.signed_value + 1e-9 * first.signed_value.abs()
+        first = Rule(
+            torch.where(better.unsqueeze(-1), other.parameters, first.parameters),
+            torch.where(better, other.signed_value, first.signed_value),
+        )
     return first
 
 
-def refined(score: Callable[[Tensor, Tensor], Rule], rule: Rule, reach: Tensor | float, rounds: int) -> Rule:
+def refined(score: Score, rule: Rule, reach: Tensor | float, rounds: int, number: int = 0) -> Rule:
+    """One parameter, by steps to both sides that halve."""
     for _ in range(rounds):
         reach = reach / 2
-        rule = best_rule(rule, score(rule.level - reach, rule.exponent), score(rule.level + reach, rule.exponent))
+        rule = best_rule(rule, *(score(raised(rule.parameters, step, number)) for step in (-reach, reach)))
     return rule
 
 
-def on_targets(drops: Drops, se: SE, powers: Family, rule: Rule, margins: Tensor | float = 0.0) -> Rule:
+def pattern_search(score: Score, rule: Rule, reach: Sequence[float], sizes: Sequence[float]) -> Rule:
+    """All parameters of one rule together: it moves to the best of its neighbours on a grid of each size in turn."""
+    steps = [step for step in product(*({0.0, -far, far} for far in reach)) if any(step)]
+    grid = torch.tensor(sorted(steps), dtype=rule.parameters.dtype, device="cpu").to(rule.parameters.device)
+    for size in sizes:
+        rule = best_rule(rule, *unstacked(score(rule.parameters + size * grid.unsqueeze(-2))))
+    return rule
+
+
+def on_targets(
+    drops: Drops, se: SE, powers: Family, parameters: Tensor, margins: Tensor | float = 0.0, slack: float | None = None
+) -> Rule:
     """For min-energy: at the lowest level that meets every target, by the secant method."""
-    objective, slack = cast(MinEnergy, drops.objective), slack_of(se)
-    level, best = rule.level, rule._replace(signed_value=torch.full_like(rule.level, -1e300))
+    objective, slack = cast(MinEnergy, drops.objective), slack or slack_of(se)
+    level, *others = parameters.unbind(-1)
+    best = Rule(parameters, torch.full_like(level, -1e300))
     low, high, slope = level - math.inf, level + math.inf, torch.full_like(level, 0.5)
     before = None
     for _ in range(8 if se.sampled else 14):
-        rates = drops.rates(se, trial := powers(level, rule.exponent)) - margins
-        best = best_rule(best, Rule(level, rule.exponent, objective.signed_value(rates, trial)))
+        rates = drops.rates(se, trial := powers(tried := parameters_of(level, *others))) - margins
+        best = best_rule(best, Rule(tried, objective.signed_value(rates, trial)))
         excess = objective.share(rates).clamp_min(1e-9).log() - slack
         if checks.holds(settled := excess.abs() <= 0.9 * slack):
             break
@@ -74,14 +103,15 @@ def on_targets(drops: Drops, se: SE, powers: Family, rule: Rule, margins: Tensor
         # Limits can make the share fall again at a high level.
         step = torch.where((slope < -0.01) & high.isinf(), -0.7, (-excess / slope.clamp(0.02, 2)).clamp(-2, 2))
         inside = (level + step > low) & (level + step < high) | low.isinf()
-        before, level = (
-            (level, excess),
-            torch.where(settled, level, torch.where(inside, level + step, (low + high) / 2)),
-        )
+        following = torch.where(inside, level + step, (low + high) / 2)
+        before, level = (level, excess), torch.where(settled, level, following)
     return best
 
 
-def confirmed(drops: Drops, se: SE, powers: Family, rule: Rule) -> tuple[Rule, Tensor]:
-    """One rule of `on_targets`, raised by the same margins as an optimised result. Returns those too."""
-    margins = confirmed_margins(drops, se, powers(rule.level, rule.exponent))
-    return on_targets(drops, se, powers, rule, margins) if se.sampled else rule, margins
+def confirmed(drops: Drops, guide: SE, se: SE, powers: Family, parameters: Tensor) -> tuple[Rule, Tensor]:
+    """One rule on the targets of the score, raised by the same margins as an optimised result. Returns those too."""
+    margins = confirmed_margins(drops, se, powers(parameters))
+    if se.sampled:  # The guide finds the level nearly, so the costly SE is left with a step or two.
+        model = drops.corrected(guide, se, powers(parameters))
+        parameters = on_targets(drops, model, powers, parameters, margins, slack_of(se)).parameters
+    return on_targets(drops, se, powers, parameters, margins), margins

@@ -1,7 +1,6 @@
 """All that a search remembers. It is the `state_dict` of `PowerOptimization`."""
 
 import copy
-import math
 from collections.abc import Mapping
 from functools import partial, reduce
 
@@ -12,7 +11,8 @@ from mmimo_torch.power.min_energy import Prices
 from mmimo_torch.power.search.lbfgs import Memory, blank_memory
 
 WAITING, RUNNING, DONE = 0, 1, 2
-_COUNTERS = ("status", "candidate", "phase", "iterations", "earlier_iterations", "converged", "draws")
+EDITION = 1  # Raise it when a release has other baselines or phases, or draws other blocks from the same seed.
+_COUNTERS = ("status", "candidate", "phase", "iterations", "earlier_iterations", "converged", "draws", "edition")
 STORED_AS = {"candidate": "scheme", "risen": "climbed", "feasible_variables": "feasible_controls"}
 
 
@@ -27,6 +27,7 @@ class SearchState:
     earlier_iterations: Tensor  # those of the candidates before it
     converged: Tensor  # the number of optimisations that did
     draws: Tensor  # stands for the blocks that it was scored on, which depend on the device and the memory bound
+    edition: Tensor  # the EDITION that scored its baselines. Checkpoints before format 5 have none, which is 0.
     risen: Tensor  # how far the logarithm of the objective has risen in all, on the SE of each phase
     powers: Tensor  # [candidates, 2, L, K], or [candidates, 1 + A, 1, U] with a power for each link
     pilots: Tensor  # [candidates, L, K]
@@ -65,6 +66,7 @@ class SearchState:
         return tables | {f"lbfgs.{name}": tensor for name, tensor in self.memory.items()}
 
     def load(self, tensors: Mapping[str, Tensor]) -> None:
+        tensors = {"edition": torch.zeros_like(self.status), **tensors}
         self.tables = {
             name: completed(name, tensors[STORED_AS.get(name, name)].to("cpu", copy=True), own)
             for name, own in self.tables.items()
@@ -96,7 +98,7 @@ class SearchState:
 
 
 def completed(name: str, stored: Tensor, blank: Tensor) -> Tensor:
-    """Checkpoints before format 4 lack the last candidate, the classical algorithm. An SE of NaN marks it as to do."""
+    """Checkpoints before format 5 may lack the last candidate, the classical algorithm. The search fills it in."""
     if name not in ("powers", "pilots", "se", "margins") or stored.shape[1] != blank.shape[1] - 1:
         return stored
-    return torch.cat([stored, stored[:, :1] * math.nan if name == "se" else stored[:, :1]], 1)
+    return torch.cat([stored, stored[:, :1]], 1)

@@ -4,6 +4,7 @@ Powers are [..., 2, L, K], with the uplink's pilot power first and ρ second. Wh
 [..., 1 + A, 1, U].
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache, cached_property, partial
@@ -32,6 +33,7 @@ from mmimo_torch.power.budget import (
 )
 
 _CENTRE = -10.0  # Of the parts, which only matter relative to one another.
+_FIRST = [n / 10 for n in (*range(11), *range(-10, 0))]  # The exponents of the gain that are tried first
 _NORM = 400  # Of the norm that stands for the largest load. For 10 equal loads it is 0.6% above it.
 
 
@@ -39,10 +41,14 @@ class StationLimits(Limits, ABC):
     """The precoders come from the uplink at the power `held`. `total` [..., A] is the limit.
 
     Attributes:
-        rules: the names of the baselines. The last is the best of `fractional_rules`.
+        rules: the names of the baselines. The last is `fractional` with its best exponents.
+        exponents: those to try first. The first give equal powers.
+        reach: how far apart the values of each exponent are that are tried next.
     """
 
     rules: tuple[str, str, str]
+    exponents: list[tuple[float, float, float]]
+    reach = (0.4, 0.4, 0.4)
 
     def __init__(self, net: Network, budget: Budget, held_power: str) -> None:
         super().__init__(net, budget, "payload", held_power)
@@ -54,15 +60,15 @@ class StationLimits(Limits, ABC):
         """[..., A]: what each base station surely spends of ρ [..., rows, L, K]."""
 
     @abstractmethod
-    def fractional_rules(self) -> Tensor:
-        """The ρ [rules, n, rows, L, K] of a family of rules, each at the limit. The first has equal powers."""
+    def fractional(self, alpha: Tensor, gamma: Tensor, delta: Tensor) -> Tensor:
+        """The ρ [..., n, rows, L, K] of a family of rules at the limit, for exponents [..., n, 1, 1, 1]."""
 
     @abstractmethod
     def known_rule(self, table: MomentTable) -> Tensor:
         """The ρ of the second baseline, which has nothing to tune."""
 
     def plain_rules(self) -> dict[int, Tensor]:
-        return {0: self.joined(self.fractional_rules()[0])}
+        return {0: self.joined(self.fractional(*self.held.new_zeros(3, 1, 1, 1, 1)))}
 
     def joined(self, rho: Tensor) -> Tensor:
         return torch.cat([self.held.unsqueeze(-3).expand(*rho.shape[:-3], 1, -1, -1), rho], -3)
@@ -77,6 +83,9 @@ class StationLimits(Limits, ABC):
     def scaled(self, variables: Tensor, step: PerUser) -> Tensor:
         return self.variables(self.powers(variables) * step.exp().unsqueeze(-3))
 
+    def filled(self, variables: Tensor, step: PerUser) -> Tensor:
+        return self.variables(self.joined(self.fitted(payload_rows(self.powers(variables)) * step.exp().unsqueeze(-3))))
+
     def checked(self, p: Tensor | None, tau: Tensor) -> Tensor:
         if p is not None and not torch.allclose(p, self.held, rtol=1e-5, atol=0):
             raise ValueError("In the downlink the precoders come from held_power, so give ρ alone, without p.")
@@ -89,16 +98,14 @@ class StationLimits(Limits, ABC):
     def least_spent(self, rho: Tensor) -> Tensor:
         return self.spent(rho)
 
-    def _exponents(self) -> Tensor:
-        """From −1 to 1, with 0 first, as [21, 1, 1, 1, 1]."""
-        return torch.arange(-10, 11, device=self.net.device).roll(-10).to(self.net.dtype).reshape(-1, 1, 1, 1, 1) / 10
-
 
 class LocalLimits(StationLimits):
     """Each base station divides its power among the S users that it serves: in cells, or with distributed precoders.
 
     It has S + 1 variables: the logarithm of the share of its limit that it spends, then each user's part of that.
     """
+
+    exponents = [(-alpha, 0.0, 0.0) for alpha in _FIRST]
 
     @abstractmethod
     def by_station(self, rho: Tensor) -> Tensor:
@@ -132,9 +139,25 @@ class LocalLimits(StationLimits):
         parts = parts * self._served
         return self.from_stations(self.total.unsqueeze(-1) * share * safe_divide(parts, parts.sum(-1, keepdim=True)))
 
-    def fractional_rules(self) -> Tensor:
-        """ρ ∝ d^(−α) at each base station."""
-        return self.spending(self._gains ** -self._exponents().squeeze(-1))
+    def fractional(self, alpha: Tensor, gamma: Tensor, delta: Tensor) -> Tensor:
+        """ρ_au ∝ d_au^α / (Σ_a d_au)^γ at each base station. What it spends goes with the sum of those to the δ."""
+        alpha, gamma, delta = (exponent.squeeze(-1) for exponent in (alpha, gamma, delta))
+        logs = (alpha * self._gains.log() - gamma * self._log_sums).masked_fill(self._served == 0, -1e4)
+        totals = logs.logsumexp(-1, keepdim=True)
+        share = (delta * totals).masked_fill(self._served.sum(-1, keepdim=True) == 0, -math.inf)
+        return self.spending((logs - totals).exp(), (share - share.amax(-2, keepdim=True)).exp())
+
+    def dependence(self, variables: Tensor, values: PerUser) -> Tensor:
+        """A link's share of a signal is that of its amplitude √(ρ·d)."""
+        amplitudes = self.from_stations((self.by_station(payload_rows(self.powers(variables))) * self._gains).sqrt())
+        parts = self.by_station(values.unsqueeze(-3) * safe_divide(amplitudes, amplitudes.sum(-3, keepdim=True)))
+        return torch.cat([parts.sum(-1, keepdim=True), parts], -1).flatten(-2)
+
+    @cached_property
+    def _log_sums(self) -> Tensor:
+        """ln Σ_a d_au over each user's own base stations, at its links."""
+        links = self.from_stations(self._gains * self._served)
+        return self.by_station(links.sum(-3, keepdim=True).expand_as(links)).clamp_min(1e-300).log()
 
     @cached_property
     def _served(self) -> Tensor:
@@ -151,6 +174,7 @@ class LocalLimits(StationLimits):
 
 class CellLimits(LocalLimits):
     rules = ("equal power", "duality, scaled to fit", "fractional, best exponent")
+    reach = (0.4, 0.0, 0.4)  # A user has one gain, so γ would do what α does.
 
     def by_station(self, rho: Tensor) -> Tensor:
         return rho.squeeze(-3)
@@ -203,6 +227,8 @@ class PooledLimits(StationLimits):
 
     rules = ("equal power", "the book's rule", "fractional, best exponent")
 
+    exponents = [(alpha, gamma, delta) for delta, gamma, alpha in product((0.0, 1.0), (0.0, 0.5, 1.0), _FIRST)]
+
     def __init__(self, net: Network, budget: Budget, held_power: str, table: Callable[[Tensor], MomentTable]) -> None:
         super().__init__(net, budget, held_power)
         self.table = cache(partial(table, self.held))
@@ -237,22 +263,21 @@ class PooledLimits(StationLimits):
         return torch.cat([self._largest_load(rho).log(), parts], -1).clamp(LOWEST, 0).flatten(-3)
 
     def known_rule(self, table: MomentTable) -> Tensor:
-        return self._book(-0.5, 0.5, by_station=True)
+        return self._book(-0.5, 0.5, 1.0)
 
-    def fractional_rules(self) -> Tensor:
-        """The book's family, and the same under one common factor."""
-        forms = product((False, True), (0.0, 0.5, 1.0))
-        return self.fitted(torch.cat([self._book(self._exponents(), kappa, by_station) for by_station, kappa in forms]))
+    def fractional(self, alpha: Tensor, gamma: Tensor, delta: Tensor) -> Tensor:
+        return self.fitted(self._book(alpha, gamma, delta))
 
-    def _book(self, nu: Tensor | float, kappa: float, by_station: bool) -> Tensor:
-        """ρ_u ∝ (Σ_a d_au)^ν / ω_u^κ with ω_u = max_a E‖w_au‖², over the largest load Σ ρ·ω of its base stations."""
+    def dependence(self, variables: Tensor, values: PerUser) -> Tensor:
+        return torch.cat([values.sum(-1, keepdim=True), values], -1).flatten(-2)
+
+    def _book(self, alpha: Tensor | float, gamma: Tensor | float, delta: Tensor | float) -> Tensor:
+        """ρ_u ∝ (Σ_a d_au)^α / ω_u^γ with ω_u = max_a E‖w_au‖², over its base stations' largest Σ ρ·ω to the δ."""
         active, omega = self.net.active.unsqueeze(-3), self.table().shares.amax(-1).unsqueeze(-2).unsqueeze(-2)
         gains = torch.where(active, self.net.serving_gains.unsqueeze(-3) / self.net.noise_power, 1)
-        rho = safe_divide(gains**nu * active, omega**kappa)
-        if not by_station:
-            return rho
+        rho = safe_divide(gains**alpha * active, omega**gamma)
         loads = (rho * omega * self.links).sum(-1, keepdim=True) / as_matrix(self.total)
-        return safe_divide(rho, (loads * self.links).amax(-3, keepdim=True))
+        return safe_divide(rho, (loads * self.links).amax(-3, keepdim=True) ** delta)
 
     def _largest_load(self, rho: Tensor) -> Tensor:
         """A smooth bound on it, [..., 1, 1, 1], since at the optimum several base stations are at their limits."""

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
-from itertools import product
 from typing import Any
 
 import torch
@@ -22,16 +21,13 @@ from mmimo_torch.power.pilots.joint_search import searched_pilots
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.search.candidates import RULES, Candidate, ruled_pilots, shares_in_a_cell
-from mmimo_torch.power.search.classical import classical_powers
+from mmimo_torch.power.search.classical import classical_powers, levelled
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.lbfgs import blank_memory, maximize, restarted, steepness
 from mmimo_torch.power.search.outcome import result_of
-from mmimo_torch.power.search.state import DONE, RUNNING, WAITING
-from mmimo_torch.power.search.targets import next_energy_phase, on_target, plain_margins
+from mmimo_torch.power.search.state import DONE, EDITION, RUNNING, WAITING
+from mmimo_torch.power.search.targets import next_energy_phase, on_target, with_plain_margins
 from mmimo_torch.power.search.task import Subject, Task
-
-_SAMPLING = 3  # Raise it when a release draws other blocks from the same seed, or optimises on others.
-_NO_DRAWS = 1
 
 
 class PowerSearch:
@@ -66,7 +62,7 @@ class PowerSearch:
             return (rows := state.where(status))[rows % world_size == rank]
 
         with self._at_work():
-            self._redraw(mine(RUNNING))
+            self._renew(mine(RUNNING))
             # Tuning baselines has a fixed cost, so wait until a good part of the room is free.
             if 2 * (room := size - len(mine(RUNNING))) >= size and len(waiting := mine(WAITING)):
                 self._admit(waiting[:room])
@@ -76,7 +72,8 @@ class PowerSearch:
                 rows = rows[state.phase[rows] == (phase := int(state.phase[rows].min()))]
                 if phase < 0:
                     self._begin(rows, candidate)
-                self._optimise(rows, candidate, max(phase, 0), watch)
+                    rows = rows[state.phase[rows] == (phase := int(state.phase[rows].min()))]
+                self._optimise(rows, candidate, phase, watch)
 
     @torch.no_grad()
     def result(self) -> PowerResult:
@@ -84,16 +81,13 @@ class PowerSearch:
         other, task, size = copy.copy(self), self.task, self.problem.chunk_size
         other.state = state = self.state.copy()
         with self._at_work():
-            other._redraw(state.where(RUNNING))
-            other._rescore()
+            other._renew(state.where(RUNNING, DONE))
             for rows in filter(len, state.where(WAITING).split(size)):
                 other._score_baselines(rows)
-            for rows in filter(len, state.se[:, -1, 0, 0].isnan().nonzero()[:, 0].split(size)):
-                other._score_classical(rows)
             for n in (n for n, one in enumerate(task.candidates) if one.optimised or one.pilots == "optimize"):
                 unscored = (state.status != DONE) & (state.candidate <= min(m for m in task.optimised if m >= n))
                 for rows in filter(len, unscored.nonzero()[:, 0].split(size)):
-                    other._score(rows, n, state.powers[rows, n])
+                    other._score(other.drops(rows, n), n, state.powers[rows, n])
         return result_of(task, state, by_policy=self.policy is not None)
 
     def drops(self, rows: Tensor, candidate: int, pilots: Tensor | None = None) -> Drops:
@@ -114,7 +108,8 @@ class PowerSearch:
             self._begin(rows, first, best if self.task.candidates[first].pilots == "fixed" else None)
             state.status[rows] = RUNNING
         else:
-            self._score(rows, first, torch.stack(self.policy(self.drops(rows, first).seen_by(self.plan.guide)), dim=1))
+            drops = self.drops(rows, first)
+            self._score(drops, first, torch.stack(self.policy(drops.seen_by(self.plan.guide)), dim=1))
             state.converged[rows], state.status[rows] = 1, DONE
 
     def _begin(self, rows: Tensor, candidate: int, baseline: Tensor | None = None) -> None:
@@ -123,9 +118,12 @@ class PowerSearch:
             start = self._search_pilots(rows, candidate)
         else:
             drops = self.drops(rows, candidate)
-            start = drops.limits.variables(
-                self.plan.tuned_baselines(drops).powers[-1] if baseline is None else baseline
-            )
+            if baseline is None:
+                baseline = self.plan.tuned_baselines(drops).powers[-1]
+                baseline = (
+                    classical_powers(self.plan, drops, baseline)[0] if self.plan.starts_from_classical else baseline
+                )
+            start = drops.limits.variables(baseline)
         state.variables[rows] = better = self.plan.first_variables(drops := self.drops(rows, candidate), start)
         if self.problem.objective == "sum":  # Its first variables have been optimised, from several starts.
             after, before = (drops.slope(self.plan.phases[0].se, 0, variables)[0] for variables in (better, start))
@@ -134,6 +132,23 @@ class PowerSearch:
             state.tables[name][rows] = 0
         state.remember(rows, blank_memory(start))
         state.phase[rows], state.earlier_iterations[rows] = 0, state.iterations[rows]
+        if (
+            self.plan.starts_from_classical
+            and self.task.targets is not None
+            and self.task.candidates[candidate].pilots == "fixed"
+        ):
+            self._skip_feasibility(rows, candidate)
+
+    def _skip_feasibility(self, rows: Tensor, candidate: int) -> None:
+        """Where the classical algorithm has met the targets, the search can start to save at once."""
+        state, first = self.state, next(n for n, phase in enumerate(self.plan.phases) if phase.saves)
+        assert self.task.targets is not None
+        sure = (state.se[rows, -1] - state.margins[rows, -1]).clamp_min(0)
+        if self.task.candidates[-1].classical and len(
+            rows := rows[(sure >= self.task.targets[rows]).flatten(1).all(-1)]
+        ):
+            state.phase[rows] = first
+            self._reprice(rows, candidate, first - 1, feasible=True)
 
     def _optimise(self, rows: Tensor, candidate: int, number: int, watch: bool) -> None:
         state, drops, phase = self.state, self.drops(rows, candidate), self.plan.phases[number]
@@ -172,9 +187,11 @@ class PowerSearch:
             state.converged[rows[done]] += converged[done]
             self._finish(rows[done], candidate)
 
-    def _reprice(self, rows: Tensor, candidate: int, number: int) -> None:
+    def _reprice(self, rows: Tensor, candidate: int, number: int, feasible: bool = False) -> None:
         state, (phase, following) = self.state, self.plan.phases[number : number + 2]
-        variables, prices = next_energy_phase(self.drops(rows, candidate), phase, following, state.variables[rows])
+        variables, prices = next_energy_phase(
+            self.drops(rows, candidate), phase, following, state.variables[rows], feasible
+        )
         if not phase.saves:  # The objective is another from here on.
             state.feasible_variables[rows] = state.variables[rows].cpu()
             state.remember(rows, blank_memory(variables))
@@ -188,11 +205,16 @@ class PowerSearch:
         variables, margins = state.variables[rows], None
         if self.problem.objective == "min-energy":
             variables, margins = on_target(
-                drops, self.plan.scoring, variables, state.feasible_variables[rows].to(variables.device)
+                drops,
+                self.plan.cheapest,
+                self.plan.scoring,
+                variables,
+                state.feasible_variables[rows].to(variables.device),
             )
-        elif self.problem.objective == "max-min":
-            variables = self.plan.levelled(drops, variables)
-        self._score(rows, candidate, drops.limits.powers(variables), margins)
+        powers = drops.limits.powers(variables)
+        if self.problem.objective == "max-min" and self.problem.control != "pilot":
+            powers = levelled(self.plan, drops, powers)
+        self._score(drops, candidate, powers, margins)
         state.forget(rows)
         if later := [n for n in self.task.optimised if n > candidate]:
             state.candidate[rows], state.phase[rows] = later[0], -1
@@ -214,88 +236,83 @@ class PowerSearch:
         pilots, variables = searched_pilots(self.plan, lambda some, own: self.drops(some, candidate, own), rows, starts)
         unoptimised = task.candidates.index(Candidate(RULES["optimize"], "optimize", drops.net.num_pilots))
         state.pilots[rows, candidate] = state.pilots[rows, unoptimised] = pilots.cpu().short()
-        self._score(rows, unoptimised, drops.limits.inversion)
+        self._score(self.drops(rows, unoptimised), unoptimised, drops.limits.inversion)
         return variables
 
     def _score_baselines(self, rows: Tensor) -> Tensor:
         """Score each candidate that needs no optimisation, and fill the others from those.
 
-        Returns the best baseline's powers.
+        Returns the powers that an optimisation starts from.
         """
-        task, state, (tuned, margins) = self.task, self.state, self.plan.tuned_baselines(self.drops(rows, 0))
+        task, state, tuned = self.task, self.state, self._score_rivals(rows)
         ruled = cache(lambda rule, length: ruled_pilots(rule, task.net[rows], length, self.problem, rows).short())
-        for n, candidate in enumerate(task.candidates):
+        for n, candidate in list(enumerate(task.candidates))[len(tuned) :]:
             if candidate.own and (pilots := task.own[candidate.name].pilots) is not None:
                 state.pilots[rows, n] = pilots[rows]
             elif candidate.pilots != "fixed":
                 state.pilots[rows, n] = ruled(candidate.pilots.replace("optimize", "greedy"), candidate.num_pilots)
-            powers = tuned[min(n, len(tuned) - 1)] if candidate.pilots == "fixed" else tuned[0]
+            powers = tuned[-1 if candidate.pilots == "fixed" else 0]
             if candidate.own:
-                self._score(rows, n, task.own[candidate.name].powers[rows])
-            elif candidate.classical:
-                self._score_classical(rows)
+                self._score(self.drops(rows, n), n, task.own[candidate.name].powers[rows])
             elif candidate.optimised or candidate.pilots == "optimize":
                 state.powers[rows, n], state.se[rows, n] = powers.cpu(), state.se[rows, len(tuned) - 1]
-            else:
-                self._score(rows, n, powers, margins.get(n))
+            elif not candidate.classical:
+                self._score(self.drops(rows, n), n, powers)
         state.draws[rows] = self._draws()
-        return tuned[-1]  # Fractional control contains the other rules.
+        return state.powers[rows, -1].to(tuned.device) if self.plan.starts_from_classical else tuned[-1]
 
-    def _score_classical(self, rows: Tensor) -> None:
-        """From the most general tuned rule, which contains the others."""
-        drops, last = self.drops(rows, 0), len(self.task.candidates) - 1
-        start = self.state.powers[rows, self.task.num_baselines - 1].to(drops.net.device)
-        self._score(rows, last, *classical_powers(self.plan, drops, start))
+    def _score_rivals(self, rows: Tensor) -> Tensor:
+        """The rules, whose powers it returns, and the classical algorithm from the last, which contains the others."""
+        tuned, margins = self.plan.tuned_baselines(drops := self.drops(rows, 0))
+        for n, powers in enumerate(tuned):
+            self._score(drops, n, powers, margins.get(n))
+        if self.task.candidates[-1].classical:
+            self._score(drops, len(self.task.candidates) - 1, *classical_powers(self.plan, drops, tuned[-1]))
+        self.state.edition[rows] = EDITION
+        return tuned
 
-    def _score(self, rows: Tensor, candidate: int, powers: Tensor, margins: Tensor | None = None) -> None:
-        state, se, device = self.state, self.plan.scoring, self.state.variables.device
+    def _score(self, drops: Drops, candidate: int, powers: Tensor, margins: Tensor | None = None) -> None:
+        state, se, rows = self.state, self.plan.scoring, drops.rows
         state.powers[rows, candidate] = rounded_down(powers.cpu(), self.task.net.dtype).double()
-        if self.task.targets is not None:
-            given = plain_margins(self.drops(rows, candidate), se, powers.to(device)) if margins is None else margins
-            state.margins[rows, candidate] = given.cpu()
-        for n in range(
-            min(candidate, self.task.num_baselines) if self.task.candidates[candidate].pilots == "fixed" else 0
-        ):
-            same = (state.powers[rows, n] == state.powers[rows, candidate]).flatten(1).all(-1)
-            state.se[rows[same], candidate], rows = state.se[rows[same], n], rows[~same]
-        if len(rows):
-            state.se[rows, candidate] = se(self.drops(rows, candidate), state.powers[rows, candidate].to(device)).cpu()
+        powers = state.powers[rows, candidate].to(drops.net.device)
+        if self.task.targets is not None and margins is None:
+            rates, margins = with_plain_margins(drops, se, powers)
+        else:
+            rates = drops.at(se, powers)
+        state.se[rows, candidate] = rates.cpu()
+        if margins is not None:
+            state.margins[rows, candidate] = margins.cpu()
 
-    def _redraw(self, rows: Tensor) -> None:
-        """Score anew the drops that began on other blocks, so that all of a drop's candidates stay paired."""
-        state = self.state
-        if not len(rows := rows[state.draws[rows] != self._draws()]):
+    def _renew(self, rows: Tensor) -> None:
+        """Bring up to date the drops that an earlier release began, or that began on other blocks.
+
+        Their rivals are then today's, and all of a drop's candidates are scored alike.
+        """
+        state, plan = self.state, self.plan
+        outdated, redrawn = (
+            state.edition[rows] != EDITION,
+            (state.draws[rows] != self._draws()) & (state.status[rows] != DONE),
+        )
+        if not len(rows := rows[outdated | redrawn]):
             return
-        if self.plan.scoring.sampled or self._in_closed_form():
-            tuned, margins = self.plan.tuned_baselines(self.drops(rows, 0))
-            for n, candidate in enumerate(self.task.candidates):
-                if candidate.classical:
-                    self._score_classical(rows)
-                else:
-                    self._score(rows, n, tuned[n] if n < len(tuned) else state.powers[rows, n], margins.get(n))
-        last = len(self.plan.phases) - 1
-        if len(beyond := rows[state.phase[rows] > last]):  # An earlier release had more phases.
-            state.phase[beyond] = last
-            state.remember(beyond, blank_memory(state.variables[beyond]))
-        changed = self.plan.training.sampled or self.plan.scheme.bound_name != "side-information"
-        if changed and len(optimising := rows[state.phase[rows] >= 0]):
-            state.remember(
-                optimising, restarted(state.recall(optimising), state.variables.new_ones(1, dtype=torch.bool))
-            )
+        running, old = rows[state.status[rows] == RUNNING], rows[outdated[outdated | redrawn]]
+        for some in rows.split(self.problem.chunk_size):
+            self._score_rivals(some)
+            # A sampled score of a drop that is done stays, since its margins were found on those blocks.
+            if len(some := some[(state.status[some] == RUNNING) | (not plan.scoring.sampled)]):
+                for n, candidate in enumerate(self.task.candidates):
+                    if n >= self.task.num_baselines and not candidate.classical:
+                        self._score(self.drops(some, n), n, state.powers[some, n])
+        if len(optimising := running[state.phase[running] >= 0]):
+            anew = state.variables.new_ones(1, dtype=torch.bool)
+            state.remember(optimising, restarted(state.recall(optimising), anew))
+        # An earlier release had other phases.
+        state.phase[running] = state.phase[running].clamp_max(len(plan.phases) - 1)
+        if self.task.targets is not None:
+            state.phase[running[torch.isin(running, old)]] = -1
         state.draws[rows] = self._draws()
-
-    def _rescore(self) -> None:
-        """Earlier releases sampled some bounds that are closed forms now. A table must not mix the two scores."""
-        state = self.state
-        if self._in_closed_form() and len(rows := state.where(DONE)[state.draws[state.where(DONE)] != self._draws()]):
-            for some, n in product(rows.split(self.problem.chunk_size), range(len(self.task.candidates))):
-                if not state.se[some, n].isnan().any():
-                    self._score(some, n, state.powers[some, n])
-
-    def _in_closed_form(self) -> bool:
-        return not self.plan.scoring.sampled and self.plan.scheme.bound_name != "side-information"
 
     def _draws(self) -> int:
-        if self._in_closed_form():
-            return _NO_DRAWS
-        return derive_seed(capacity(self.state.variables), self.state.variables.device.type, _SAMPLING)
+        if not (self.plan.scoring.sampled or self.plan.training.sampled):
+            return 0
+        return derive_seed(capacity(self.state.variables), self.state.variables.device.type)

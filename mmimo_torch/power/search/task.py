@@ -1,6 +1,5 @@
 """All that a search is given and never changes: the problem on its drops, its plan and its candidates."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -72,7 +71,7 @@ class Task:
             Candidate(name, "fixed" if own.pilots is None else "own", net.num_pilots, own=True)
             for name, own in self.own.items()
         ]
-        if problem.direction == "uplink" and problem.control != "pilot" and problem.objective in tuple(CLASSICAL):
+        if problem.control != "pilot" and problem.objective in tuple(CLASSICAL):
             name = CLASSICAL[str(problem.objective)]
             self.candidates.append(
                 Candidate(name + ", ours" * (name in self.own), "fixed", net.num_pilots, classical=True)
@@ -105,10 +104,7 @@ class Task:
         variables, powers = self._limits().blank()
         pilots = self.net.pilots.cpu().expand(self.active.shape)
         first = self.optimised[0] if self.optimised else self.subject_number
-        state = SearchState(variables, powers.shape[1:], pilots, len(self.candidates), first, self.targets is not None)
-        if self.candidates[-1].classical:
-            state.se[:, -1] = math.nan  # Not yet scored
-        return state
+        return SearchState(variables, powers.shape[1:], pilots, len(self.candidates), first, self.targets is not None)
 
     @property
     def subject_number(self) -> int:

@@ -1,12 +1,11 @@
 """The plan of a search in the uplink."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.efficiency.deterministic import (
     DeterministicSE,
     works_under_correlation,
@@ -14,7 +13,7 @@ from mmimo_torch.efficiency.deterministic import (
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE
-from mmimo_torch.efficiency.sampling_layer import SampledSE
+from mmimo_torch.efficiency.sampling_layer import SampledSE, reseeded
 from mmimo_torch.link.combiners.combiner import our_name
 from mmimo_torch.network.fading import is_linear_array
 from mmimo_torch.network.network import Network, fading_of
@@ -31,8 +30,9 @@ from mmimo_torch.power.budget import Budget, Limits, usual_power
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.se_choice import LONG_ARRAY, Choice
 from mmimo_torch.power.search.baselines import BASELINES, uplink_baselines
-from mmimo_torch.power.search.drops import SE, Drops
+from mmimo_torch.power.search.drops import SE, Drops, on_many_blocks
 from mmimo_torch.power.search.phases import (
+    MOST_LEVELLING,
     Baselines,
     Plan,
     Schedule,
@@ -43,7 +43,6 @@ from mmimo_torch.power.search.phases import (
     own_layers,
 )
 from mmimo_torch.power.search.starts import best_start
-from mmimo_torch.power.search.targets import meeting
 
 
 class UplinkPlan(Plan):
@@ -62,6 +61,8 @@ class UplinkPlan(Plan):
         else:
             self.guide_fits = self._models(net)
             self.training, self.scoring = self._training(net, method), self._scoring(net)
+        # The sum has several peaks, and weighted MMSE may find a higher one.
+        self.starts_from_classical |= problem.objective == "sum" and problem.control != "pilot"
         self.schedule = self._schedule(from_the_start=method not in ("auto", "deterministic"))
 
     def _schedule(self, from_the_start: bool) -> Schedule:
@@ -76,6 +77,14 @@ class UplinkPlan(Plan):
         if training is guide and training.cost == "matrices":
             return partial(on_guide_alone, guide)
         return partial(guided, guide, training, self.guide_fits)
+
+    @cached_property
+    def levelling(self) -> SE:
+        """A search on the equivalent of correlated fading alone still ends on blocks."""
+        if self.training is self.guide and self.guide.cost == "matrices" and not self.guide.sampled:
+            layer = self.chosen(self.scoring.net, "scoring").layer
+            return on_many_blocks(SE(reseeded(layer, "levelling"), self.scoring.net, "matrices"), MOST_LEVELLING)
+        return super().levelling
 
     def _models(self, net: Network) -> bool:
         """Whether the guide is an equivalent of this very link."""
@@ -135,23 +144,13 @@ class UplinkPlan(Plan):
         several_peaks = self.problem.objective == "sum" and self.training.cost != "matrices"
         return best_start(self, drops, variables) if several_peaks else variables
 
-    def levelled(self, drops: Drops, variables: Tensor) -> Tensor:
-        """Max-min leaves open what the users above the minimum get, and rounding would decide. They come down to it."""
-        if self.problem.control == "pilot" or self.training.cost != "formula":
-            return variables
-        se, powers = self.training, drops.limits.powers
-        lowest = drops.signed_values(se, powers(variables))
-        level = meeting(drops, se, variables, as_matrix(lowest) * (1 + 2e-4), upwards=False)
-        return torch.where(
-            (drops.signed_values(se, powers(level)) >= lowest * (1 - 1e-6)).unsqueeze(-1), level, variables
-        )
-
 
 def polishing_pays(problem: Problem, net: Network) -> bool:
     """Whether Monte Carlo is likely to improve on the optimum of beamspace, under correlation.
 
-    For M-MMSE on a long linear array it changes a mean over the users by under 0.2%, in either direction.
+    For M-MMSE on a long linear array it changes a mean over the users by under 0.2%, in either direction. Max-min and
+    min-energy end with balancing or tracking on many blocks, which corrects each user better than polishing would.
     """
-    on_means = problem.objective in ("proportional-fair", "sum") and problem.combiner == "m-mmse"
+    known = isinstance(problem.objective, str) and problem.combiner == "m-mmse"
     unasked = problem.training_blocks is None and net.num_antennas >= LONG_ARRAY
-    return not (on_means and unasked and not has_mean(net) and is_linear_array(fading_of(net)))
+    return not (known and unasked and not has_mean(net) and is_linear_array(fading_of(net)))
