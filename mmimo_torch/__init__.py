@@ -43,7 +43,7 @@ from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.compare import compare
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
-from mmimo_torch.power.policy import PowerPolicy
+from mmimo_torch.power.policies.policy import PowerPolicy
 from mmimo_torch.runs import load_result, load_sweep
 
 __all__ = [

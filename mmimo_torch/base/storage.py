@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 
 import torch
 
-FORMAT_VERSION = 1  # Of results and policies. A network has its own: see network/stored.py.
-_VERSIONS = {"checkpoint": 5, "learned receiver": 3}
+FORMAT_VERSION = 1  # Of results. A network has its own: see network/stored.py.
+_VERSIONS = {"checkpoint": 5, "learned receiver": 3, "power policy": 2}
 CONFIG_VERSION = 3  # network/legacy/configs.py says how the networks of the earlier ones differ.
 
 
@@ -40,9 +40,12 @@ def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
         file.write(text.encode(encoding))
 
 
-def save_versioned(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> None:
+def save_versioned(
+    path: str | os.PathLike[str], kind: str, content: dict[str, Any], version: int | None = None
+) -> None:
+    """In the newest version, unless an older one holds it whole."""
     with replacing(path) as file:
-        torch.save(content | {"kind": kind, "format_version": _VERSIONS.get(kind, FORMAT_VERSION)}, file)
+        torch.save(content | {"kind": kind, "format_version": version or _VERSIONS[kind]}, file)
 
 
 def load_versioned(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:

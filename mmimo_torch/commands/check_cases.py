@@ -22,7 +22,7 @@ from mmimo_torch.network.layouts import hex_network
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
-from mmimo_torch.power.policy import PowerPolicy
+from mmimo_torch.power.policies.policy import PowerPolicy
 
 Work = Callable[[Network, Tensor], Tensor]  # From a network and its users' powers
 

@@ -25,6 +25,7 @@ Search = flags_of(
         Budget: STATION_LIMITS,
     },
 )
+PolicyLink = flags_of("The link", {Problem: ("direction", "distributed", "lsfd"), Budget: STATION_LIMITS})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,17 +144,17 @@ class PolicyOptions:
     """Training.
 
     Args:
-        num_steps: of Adam.
+        num_steps: of Adam; by default 5500 for the sum and proportional fairness in the uplink of cells, and else 400.
         batch_size: fresh drops in each step, on each rank.
         learning_rate: at its peak.
         variety: the share of steps that draw a hex layout with other K, reuse, M and shadowing.
-        num_rounds: of the policy; 4 by default, or 8 for sum.
+        num_rounds: of the policy; 4 by default for proportional fairness in the uplink of cells, and else 8.
         width: of its hidden layers.
         test_drops: unseen drops for the final comparison.
         seed: of the weights and of all drops.
     """
 
-    num_steps: int = 5500
+    num_steps: int | None = None
     batch_size: int = 4
     learning_rate: float = 0.01
     variety: float = 0.15
@@ -219,8 +220,8 @@ _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
         (ReceiverOptions, Testing, Layout, Output, Processes, FileOptions),
     ),
     "train-policy": (
-        "Train a network that gives pilot and payload powers in one pass, and test it against the per-drop optimum.",
-        (Goal, Layout, PolicyOptions, Output, Processes),
+        "Train a network that gives the powers in one pass, and test it against the per-drop optimum.",
+        (Goal, PolicyLink, Layout, PolicyOptions, Output, Processes),
     ),
     "reproduce": (
         "Draw the paper's three figures, print its published gains beside ours, and check its other claims.",
@@ -234,15 +235,11 @@ _OF_CELL_FREE: dict[str, str | None] = dict.fromkeys(("num_stations", "num_users
 # Where a command takes less than a group offers: its own help, or None for an option that it always refuses.
 _NARROWER: dict[str, dict[str, str | None]] = {
     "train-policy": {
-        "objective": "proportional-fair or sum.",
-        "layout": "hex, the paper's 19 cells (the default), or square, the 16 cells of Massive MIMO Networks.",
+        "objective": "proportional-fair, sum or max-min.",
+        "layout": "hex, the paper's 19 cells (the default); square, the textbook's 16 cells; or cell-free.",
         "num_samples": None,
         "carrier_hz": None,
-        "k_factor": None,
-        "doppler": None,
-    }
-    | _OF_CELL_FREE
-    | {"num_pilots": None},
+    },
     "compare": {"policy": None},
     "learned-receiver": _OF_CELL_FREE | {"cell_free": None},
 }

@@ -24,7 +24,7 @@ from mmimo_torch.network.links import median_snr_db
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free, without_correlation
 from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_warnings
-from mmimo_torch.power.policy import PowerPolicy
+from mmimo_torch.power.policies.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.kinds import CELL_FREE, CELLS
 
@@ -38,9 +38,10 @@ class PowerJob:
 
 
 def power_job(values: Values, config_version: int) -> PowerJob:
-    how, files = build(Search, values), build(SearchFiles, values)
+    files = build(SearchFiles, values)
     policy = None if files.policy is None else PowerPolicy.load(files.policy)
-    goal = build(Goal, values) if policy is None else _goal_of(policy, values)
+    values = values if policy is None else values | _options_of(policy, values)
+    goal, how = build(Goal, values), build(Search, values)
     source, layout, file = resolve(values)
     with networks_of_config(config_version):
         loaded = open_network(source, layout, file, hold_out=True)
@@ -65,17 +66,12 @@ def power_job(values: Values, config_version: int) -> PowerJob:
     return PowerJob(loaded, arguments, policy, (goal, source, layout, file, how, files))
 
 
-def _goal_of(policy: PowerPolicy, given: Values) -> Any:
-    goal = Goal(
-        objective=policy.objective,
-        combiner=policy.combiner,
-        control=policy.control,
-        **{name: getattr(policy.budget, name) for name in ("snr_db", *LIMITS[:3])},
-    )
-    for name, value in vars(goal).items():
+def _options_of(policy: PowerPolicy, given: Values) -> Values:
+    known = {name: value for name, value in policy._options.items() if name != "budget"} | vars(policy.budget)
+    for name, value in known.items():
         if given.get(name) not in (None, value):
             raise ValueError(f"{name} is {given[name]}, but the policy was trained for {value}. Train another.")
-    return goal
+    return known
 
 
 def _weights(name: str | None, loaded: Loaded) -> torch.Tensor | None:

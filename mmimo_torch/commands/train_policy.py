@@ -1,4 +1,4 @@
-"""Train a network that gives pilot and payload powers in one pass, and test it against the per-drop optimum."""
+"""Train a network that gives the powers in one pass, and test it against the per-drop optimum."""
 
 import random
 import time
@@ -18,19 +18,19 @@ from mmimo_torch.commands.fitting import fit, shown_settings
 from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import Layout
-from mmimo_torch.commands.options import Goal, PolicyOptions
+from mmimo_torch.commands.options import Goal, PolicyLink, PolicyOptions
 from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.power_job import refuse_absurd
 from mmimo_torch.commands.runs import Run, gathered, tell
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.link.combiners.combiner import check_combiners, title_of
+from mmimo_torch.link.combiners.combiner import check_combiners
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import Budget, budget_warnings
-from mmimo_torch.power.objectives import objective_value
+from mmimo_torch.power.comparison import Comparison
 from mmimo_torch.power.optimize import optimize_power
-from mmimo_torch.power.policy import PowerPolicy, check_fading
-from mmimo_torch.power.se_choice import Scheme, choose_se
+from mmimo_torch.power.policies.policy import PowerPolicy, check_serves_network
+from mmimo_torch.power.result import PowerResult
 from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.tables import write_json
 from mmimo_torch.training.policy import PolicyTraining
@@ -40,68 +40,69 @@ def main(options: Options, given: Values) -> None:
     run = Run(options, given, free=("test_drops",))
     goal, layout, how = build(Goal, run.values), build(Layout, run.values).resolved(), build(PolicyOptions, run.values)
     if layout.sampled:
-        raise ValueError(f"A policy trains on fresh drops, and {layout.layout} gives one. Use hex or square.")
+        raise ValueError(
+            f"A policy trains on fresh drops, and {layout.layout} gives one. Use hex, square or cell-free."
+        )
     checks.check_number("variety", how.variety, 0, 1)
     if layout.layout != "hex":
         if run.values.get("variety"):
             raise ValueError("variety applies only to the hex layout. Leave it out.")
         how = replace(how, variety=0.0)
-    settings = {"combiner": combiner_of(goal.combiner), "budget": build(Budget, vars(goal)), "control": goal.control}
+    link = build(PolicyLink, run.values)
+    settings = {"combiner": combiner_of(goal.combiner), "budget": build(Budget, vars(goal) | vars(link))}
+    settings |= {"control": goal.control, "direction": link.direction, "distributed": link.distributed}
+    settings |= {"lsfd": link.lsfd, "cell_free": layout.layout == "cell-free"}
     policy = PowerPolicy(goal.objective, **settings, num_rounds=how.num_rounds, width=how.width, seed=how.seed)
+    steps = (5500 if policy._on_users else 400) if how.num_steps is None else how.num_steps
+    how = replace(how, num_steps=steps)
     schedule = {name: getattr(how, name) for name in ("num_steps", "batch_size", "learning_rate", "seed")}
     job = PolicyTraining(policy, partial(_varied, layout, how.variety), **schedule)
     test = layout.draw(
         checks.check_count("test_drops", how.test_drops, checks.MAX_DROPS), derive_seed(how.seed, "test")
     )
-    check_fading(policy.combiner, test)
+    check_serves_network(policy, test)
     check_combiners([policy.combiner], test)
     refuse_absurd(policy.budget, test)
     tell(Remarks(layout.seams(), budget_warnings(policy.budget, test)))
-    run.start(goal, layout, replace(how, num_rounds=len(policy.rounds)))
+    run.start(goal, link, layout, replace(how, num_rounds=len(policy.rounds)))
 
-    fit(job, run.folder, "policy", **run.fit_arguments(), max_steps=how.num_steps)
+    fit(job, run.folder, "policy", **run.fit_arguments(), max_steps=steps)
     if not is_first_process():
         return
     policy.cpu().save(run.folder / "policy.pt")
     say(f"Saved {run.folder / 'policy.pt'}. Testing it on {how.test_drops} unseen drops.")
     with gathered(Remarks()):  # Its warnings have been told.
-        shares, speedup = shares_of_optimum(policy, test.to(torch.float64))
+        best, seconds = tested(policy, test.to(torch.float64))
+    shares = {name: one.objective / best.objective for name, one in best.baselines.items()}
+    shares, speedup = {"policy": shares.pop("policy")} | shares, seconds[1] / seconds[0]
     means = {name: mean_interval(share) for name, share in shares.items()}
     rows = [["share of the per-drop optimum", "mean", "worst drop"]]
     rows += [[name, for_table(means[name], ".2%"), f"{share.min():.2%}"] for name, share in shares.items()]
     say(f"\n{aligned(rows)}\n\nThe policy was {speedup:.0f} times as fast as the search with its baselines.")
     write_text(
         run.folder / "table.tex",
-        as_latex(
-            rows,
-            "",
-            f"The objective is {goal.objective}, for {title_of(policy.combiner)}, by the side-information bound.",
-        ),
+        as_latex(rows, "", f"The objective is {goal.objective}. {Comparison(best).scored_on()}"),
     )
     write_json(run.folder / RESULTS, {"objective": goal.objective, "share_of_optimum": means, "speedup": speedup})
     with Board(run.folder / "tensorboard") as board:
-        board.show("policy", how.num_steps, {}, rows)
+        board.show("policy", steps, {}, rows)
         board.summarise(
             "policy",
-            how.num_steps,
+            steps,
             shown_settings(run),
             {"share_of_optimum": means["policy"].mean},
         )
     run.farewell()
 
 
-def shares_of_optimum(policy: PowerPolicy, net: Network) -> tuple[dict[str, torch.Tensor], float]:
-    """Each drop's share of the optimum for the policy and the baselines, and how much faster the policy is."""
+def tested(policy: PowerPolicy, net: Network) -> tuple[PowerResult, tuple[float, float]]:
+    """The search with the policy as a row, and the seconds of the policy and of the search."""
     start = time.perf_counter()
-    best = optimize_power(net, policy.objective, combiner=policy.combiner, budget=policy.budget, control=policy.control)
-    middle = time.perf_counter()
     with torch.no_grad():
         powers = policy(net)
-    speedup = (middle - start) / (time.perf_counter() - middle)
-    se = choose_se(net, Scheme(policy.combiner), "scoring").layer(net, *powers)
-    values = {"policy": objective_value(policy.objective, se, net.active.to(se.dtype))}
-    values |= {name: baseline.objective for name, baseline in best.baselines.items()}
-    return {name: value / best.objective for name, value in values.items()}, speedup
+    middle = time.perf_counter()
+    best = optimize_power(net, **policy._options, baselines={"policy": powers})
+    return best, (middle - start, time.perf_counter() - middle)
 
 
 def _varied(layout: Layout, share: float, num_drops: int, seed: int) -> Network:

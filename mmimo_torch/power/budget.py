@@ -249,6 +249,10 @@ class Limits:
         """For each variable, the sum of the users' values, each weighted by the share of its signal that it sets."""
         return self.on_variables(values)
 
+    def places(self, users: Tensor) -> Tensor:
+        """The numbers [..., J, S, 2] of the two variables that set each link's power, for the served users."""
+        return torch.stack([2 * users, 2 * users + 1], -1)
+
     def with_pilots_of(self, powers: Tensor) -> "Limits":
         """The limits on the payload alone, at these pilot powers, where both were free."""
         if self.control != "joint":

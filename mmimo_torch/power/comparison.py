@@ -116,10 +116,13 @@ class Comparison:
         gains = [f"gain of {self.name} in {metric}", ""]
         gains += [for_table(self.gains[label]["objective"], "+.1%") for label in labels[1:]]
         rows = [[*row, gain] for row, gain in zip(self.rows(all_rows), gains, strict=False)]
-        bound = ", by the side-information bound" * self._by_side_information()
         intervals = " ± is a 95% confidence interval over drops." * (self.result.objective.numel() > 1)
-        note = f"In bit/s/Hz, scored on {about.scoring}{bound}. Energy is relative to {self.reference_name}.{intervals}"
+        note = f"{self.scored_on()} Energy is relative to {self.reference_name}.{intervals}"
         return as_latex(rows, self.caption(all_rows), note)
+
+    def scored_on(self) -> str:
+        bound = ", by the side-information bound" * self._by_side_information()
+        return f"In bit/s/Hz, scored on {self.result._about.scoring}{bound}."
 
     def _by_side_information(self) -> bool:
         return " bound" not in self.result._about.scoring and not self.result._about.scoring.endswith("given")

@@ -128,7 +128,14 @@ def usual_blocks(net: Network, scheme: Scheme, purpose: Purpose) -> int:
         return {"training": 100, "scoring": 400, "sweep": 200}.get(purpose, 16)
     # Many powers would overfit few blocks.
     training, scoring = (2000, 2000) if scheme.by_link else (1000, 1000) if cell_free else (200, 400 if simple else 200)
-    return {"scoring": scoring, "sweep": 200}.get(purpose, training)
+    return {"scoring": scoring, "sweep": 200, "learning": 100}.get(purpose, training)
+
+
+def layer_of(scheme: Scheme) -> Rate:
+    """One that has this SE on any network."""
+    if scheme.direction == "downlink":
+        return _downlink(scheme, "scoring")
+    return EmpiricalSE(scheme.combiner, lsfd=scheme.lsfd) if scheme.by_link else MonteCarloSE(scheme.combiner)
 
 
 def _downlink(

@@ -12,9 +12,9 @@ from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free
 from mmimo_torch.power.budget import Budget, Limits, usual_power, within_limits
 from mmimo_torch.power.objectives import CustomObjective
-from mmimo_torch.power.policy import PowerPolicy
+from mmimo_torch.power.policies.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.se_choice import Scheme, choose_se
+from mmimo_torch.power.se_choice import Scheme, choose_se, layer_of
 from mmimo_torch.training.goals import checked_objective, figure_of, loss_of
 from mmimo_torch.training.learner import Figure, Learner, Networks
 from mmimo_torch.training.settings import for_scoring, link_options
@@ -61,14 +61,16 @@ class PolicyTraining(Learner):
             raise TypeError(f"policy must be an nn.Module from a network to (p, tau) or to rho, got {policy!r}.")
         if se is not None and not callable(se):
             raise TypeError(f"se must be an SE layer, such as ExactSE(), got {se!r}.")
-        self._combiner = "m-mmse"
+        self._scheme = Scheme("m-mmse")
         if isinstance(policy, PowerPolicy):
             for name, value in {"objective": objective, "budget": budget}.items():
                 if value is not None and repr(value) != repr(own := getattr(policy, name)):
                     raise ValueError(f"{name} is {value}, but this PowerPolicy was built for {own}. Build another.")
-            if isinstance(se, DownlinkSE):
-                raise TypeError("se is a DownlinkSE, and this PowerPolicy was built for the uplink. Build another.")
-            objective, budget, self._combiner = policy.objective, policy.budget, policy.combiner
+            if se is not None and isinstance(se, DownlinkSE) != (policy.direction == "downlink"):
+                raise TypeError(
+                    f"se is not of the {policy.direction}, which this PowerPolicy was built for. Build another."
+                )
+            objective, budget, self._scheme = policy.objective, policy.budget, policy._scheme
         given = {"objective": objective, "se": se, "budget": budget}
         self._named = {name for name, value in given.items() if value is not None}
         self.policy, self._objective = policy, checked_objective(objective)
@@ -78,20 +80,22 @@ class PolicyTraining(Learner):
     @property
     def options(self) -> dict[str, Any]:
         """The keywords with which `compare` and `optimize_power` mean this job's problem."""
-        control = {"control": self.policy.control} if isinstance(self.policy, PowerPolicy) else {}
-        return {"objective": self._objective, "budget": self._budget} | control | link_options(self._trained_for[0])
+        own = self.policy._options if isinstance(self.policy, PowerPolicy) else link_options(MonteCarloSE())
+        link = {} if self._given[0] is None else link_options(self._given[0])
+        return own | {"objective": self._objective, "budget": self._budget} | link
 
     @property
     def _trained_for(self) -> tuple[Any, Budget]:
-        return self._given[0] or MonteCarloSE(self._combiner), self._budget
+        return self._given[0] or layer_of(self._scheme), self._budget
 
     def forward(self, net: Network) -> Any:
         """Returns p and τ [..., L, K], or ρ, in the network's precision, whatever that of the weights."""
-        layer, powers = self._given[0], self._asked(net)
+        layer = self._given[0]
+        if isinstance(self.policy, PowerPolicy) and not isinstance(layer, DownlinkSE):
+            return self.policy(net)
+        powers = self._asked(net)
         if isinstance(layer, DownlinkSE):
             return self._budget.clip_downlink(net, powers, se=for_scoring(layer).to(net.device))
-        if isinstance(self.policy, PowerPolicy):
-            return powers
         if not isinstance(powers, tuple | list) or len(powers) != 2:
             raise TypeError(f"The policy must return the pair (p, tau), got {type(powers).__name__}.")
         return self._budget.clip(net, *powers)
@@ -99,7 +103,7 @@ class PolicyTraining(Learner):
     def _asked(self, net: Network) -> Any:
         """What the policy gives, before the budget."""
         if isinstance(self.policy, PowerPolicy):
-            return self.policy(net)
+            return self.policy._powers(net)
         weight = next(self.parameters())
         powers = self.policy(net.to(weight.device, weight.dtype.to_real()))
         if isinstance(powers, Tensor):
@@ -111,7 +115,7 @@ class PolicyTraining(Learner):
 
     def _rates(self, net: Network, seed: int) -> tuple[Tensor, Tensor, Tensor]:
         """The SE, with p, and τ or ρ."""
-        layer: Any = self._given[0] or choose_se(net, Scheme(self._combiner), "learning").layer
+        layer: Any = self._given[0] or choose_se(net, self._scheme, "learning").layer
         layer = reseeded(layer.to(net.device) if isinstance(layer, nn.Module) else layer, seed)
         if not isinstance(layer, DownlinkSE):
             p, tau = self(net)

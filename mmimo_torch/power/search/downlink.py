@@ -29,7 +29,7 @@ from mmimo_torch.power.search.drops import SE, Drops, as_sinr
 from mmimo_torch.power.search.link_split import best_split
 from mmimo_torch.power.search.phases import Baselines, Phase, Plan, alone, guided, own_layers
 from mmimo_torch.power.search.rules import best_rule, confirmed, on_targets, pattern_search, raised, scorer, unstacked
-from mmimo_torch.power.search.station_limits import CellLimits, LinkLimits, PooledLimits, StationLimits
+from mmimo_torch.power.station_limits import CellLimits, LinkLimits, PooledLimits, StationLimits, limits_of_stations
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,15 +130,16 @@ class DownlinkPlan(Plan):
         if problem.objective == "max-min" and se.cost == "formula" and net.doppler is None:
             # Here balancing has the global optimum, and the search only confirms it.
             self.starts_from_classical, self.schedule = True, lambda _: [Phase(se, 5000, 1e-4)]
+        self.width = Links(self.gains).served_users.numbers.shape[-1]  # The most users of any base station
         self.baselines = (LinkLimits if self.by_link else PooledLimits if is_cell_free(net) else CellLimits).rules
 
     def limits(self, net: Network, budget: Budget, rows: Tensor) -> StationLimits:
         held = self.problem.held_power or usual_power(net)
-        if self.by_link:
-            return LinkLimits(net, budget, held, Links(self.gains).served_users.numbers.shape[-1])
-        if not is_cell_free(net):
-            return CellLimits(net, budget, held)
-        return PooledLimits(net, budget, held, lambda p: self.scoring.moments_of_rows(rows, net, p)._earliest)
+
+        def table(p: Tensor) -> MomentTable:
+            return self.scoring.moments_of_rows(rows, net, p)._earliest
+
+        return limits_of_stations(net, budget, held, self.by_link, table, self.width)
 
     def apart(self, powers: Tensor) -> tuple[Tensor, Tensor]:
         return powers.select(-3, 0), rho_of(self.training.layer, powers)

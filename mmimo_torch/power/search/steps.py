@@ -43,7 +43,7 @@ class PowerSearch:
         policy: Callable[[Network], Any] | None = None,
         subject: Subject | None = None,
     ) -> None:
-        self.problem, self.policy, self.task = problem, policy, Task(problem, net, subject)
+        self.problem, self.policy, self.task = problem, policy, Task(problem, net, subject, policy is not None)
         self.plan, self.state = self.task.plan, self.task.blank_state()
 
     def finished(self) -> bool:
@@ -109,7 +109,9 @@ class PowerSearch:
             state.status[rows] = RUNNING
         else:
             drops = self.drops(rows, first)
-            self._score(drops, first, torch.stack(self.policy(drops.seen_by(self.plan.guide)), dim=1))
+            given = self.policy(self.task.net[rows].to(drops.net.device))
+            p, payload = given if isinstance(given, tuple) else (None, given)
+            self._score(drops, first, drops.limits.checked(None if p is None else p.double(), payload.double()))
             state.converged[rows], state.status[rows] = 1, DONE
 
     def _begin(self, rows: Tensor, candidate: int, baseline: Tensor | None = None) -> None:

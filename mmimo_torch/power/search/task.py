@@ -37,7 +37,7 @@ class Subject(NamedTuple):
 class Task:
     """`whole` is the network as given, and `net` has its drops on one axis. The tensors are on the CPU."""
 
-    def __init__(self, problem: Problem, net: Network, subject: Subject | None = None) -> None:
+    def __init__(self, problem: Problem, net: Network, subject: Subject | None = None, by_policy: bool = False) -> None:
         check_network(net)
         self.problem, self.whole, self.subject = problem, detached(net), subject
         self.net = self.whole.flatten()
@@ -64,7 +64,7 @@ class Task:
         check_jobs(problem, self.plan.scoring.layer)
         with memory_bound(problem.memory_gb):
             self.own = own_allocations(problem.baselines, self.whole, self._limits, problem.direction == "downlink")
-        ours = {"optimised", *["policy"] * (subject is None), *(candidate.name for candidate in self.candidates)}
+        ours = {"optimised", *["policy"] * by_policy, *(candidate.name for candidate in self.candidates)}
         for name in self.own.keys() & ours:
             raise ValueError(f"The name {name!r} is that of one of our own rows. Give your rule another.")
         self.candidates += [

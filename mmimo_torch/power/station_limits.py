@@ -22,6 +22,7 @@ from mmimo_torch.efficiency.moments import as_rows
 from mmimo_torch.network.clusters import Listing
 from mmimo_torch.network.links import Links, check_link_power
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import is_cell_free
 from mmimo_torch.power.budget import (
     LOWEST,
     SAFE_ERRORS,
@@ -132,7 +133,7 @@ class LocalLimits(StationLimits):
             rho.sum(-1, keepdim=True) / self.total.unsqueeze(-1),
             safe_divide(rho, rho.amax(-1, keepdim=True)),
         )
-        return torch.cat([spent.log(), parts.log() + _CENTRE], -1).clamp(LOWEST, 0).flatten(-2)
+        return torch.cat([_log(spent), _log(parts) + _CENTRE], -1).clamp(LOWEST, 0).flatten(-2)
 
     def spending(self, parts: Tensor, share: Tensor | float = 1.0) -> Tensor:
         """The ρ at which each base station spends this share of its limit, in proportion to the parts [..., A, S]."""
@@ -152,6 +153,13 @@ class LocalLimits(StationLimits):
         amplitudes = self.from_stations((self.by_station(payload_rows(self.powers(variables))) * self._gains).sqrt())
         parts = self.by_station(values.unsqueeze(-3) * safe_divide(amplitudes, amplitudes.sum(-3, keepdim=True)))
         return torch.cat([parts.sum(-1, keepdim=True), parts], -1).flatten(-2)
+
+    def places(self, users: Tensor) -> Tensor:
+        numbers = torch.arange(users.shape[-2] * (users.shape[-1] + 1), device=users.device).reshape(
+            users.shape[-2], -1
+        )
+        spent, parts = numbers.tensor_split([1], -1)
+        return torch.stack([spent.expand_as(parts), parts], -1)
 
     @cached_property
     def _log_sums(self) -> Tensor:
@@ -259,7 +267,7 @@ class PooledLimits(StationLimits):
 
     def variables(self, powers: Tensor) -> Tensor:
         rho = payload_rows(powers)
-        parts = safe_divide(rho, rho.amax(-1, keepdim=True)).log() + _CENTRE
+        parts = _log(safe_divide(rho, rho.amax(-1, keepdim=True))) + _CENTRE
         return torch.cat([self._largest_load(rho).log(), parts], -1).clamp(LOWEST, 0).flatten(-3)
 
     def known_rule(self, table: MomentTable) -> Tensor:
@@ -270,6 +278,9 @@ class PooledLimits(StationLimits):
 
     def dependence(self, variables: Tensor, values: PerUser) -> Tensor:
         return torch.cat([values.sum(-1, keepdim=True), values], -1).flatten(-2)
+
+    def places(self, users: Tensor) -> Tensor:
+        return torch.stack([0 * users, 1 + users], -1)
 
     def _book(self, alpha: Tensor | float, gamma: Tensor | float, delta: Tensor | float) -> Tensor:
         """ρ_u ∝ (Σ_a d_au)^α / ω_u^γ with ω_u = max_a E‖w_au‖², over its base stations' largest Σ ρ·ω to the δ."""
@@ -284,3 +295,17 @@ class PooledLimits(StationLimits):
         loads = self.loads(rho)
         largest = loads.detach().amax(-1, keepdim=True)
         return as_matrix(largest * (loads / largest).pow(_NORM).sum(-1, keepdim=True) ** (1 / _NORM))
+
+
+def limits_of_stations(
+    net: Network, budget: Budget, held_power: str, by_link: bool, table: Callable[[Tensor], MomentTable], width: int = 0
+) -> StationLimits:
+    """Those of this kind of network and precoder. Only centralised ones need the `table`."""
+    if by_link:
+        return LinkLimits(net, budget, held_power, max(width, Links(net).served_users.numbers.shape[-1]))
+    return PooledLimits(net, budget, held_power, table) if is_cell_free(net) else CellLimits(net, budget, held_power)
+
+
+def _log(share: Tensor) -> Tensor:
+    """With a finite slope where there is no link."""
+    return share.clamp_min(1e-30).log()

@@ -1,0 +1,1 @@
+"""Our learned policy of power control, in its two forms."""

@@ -1,0 +1,22 @@
+"""What the two forms of `PowerPolicy` share."""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from mmimo_torch.power.budget import LOWEST, Budget
+from mmimo_torch.power.se_choice import Scheme
+
+
+class Goal(NamedTuple):
+    """The problem that a policy is for."""
+
+    objective: str
+    scheme: Scheme
+    budget: Budget
+    control: str
+
+
+def capped(variables: Tensor) -> Tensor:
+    """A soft minimum with 0: a hard one would stop the gradient of every user at its limit."""
+    return (-nn.functional.softplus(-variables, beta=20)).clamp_min(LOWEST)
