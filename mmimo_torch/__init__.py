@@ -33,6 +33,7 @@ from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.link.sinr import sinr
 from mmimo_torch.network import collation as _collation  # noqa: F401
 from mmimo_torch.network.cell_free import cell_free_network
+from mmimo_torch.network.clustering import select_stations
 from mmimo_torch.network.correlation import exponential_correlation, local_scattering, planar_scattering
 from mmimo_torch.network.layouts import hex_network, square_network
 from mmimo_torch.network.network import Network
@@ -41,6 +42,7 @@ from mmimo_torch.network.rician import line_of_sight
 from mmimo_torch.network.tr38901 import tr38901_network
 from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.compare import compare
+from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policies.policy import PowerPolicy
@@ -50,6 +52,7 @@ __all__ = [
     "Budget",
     "ChannelEstimate",
     "Combiner",
+    "Consumption",
     "ConvergenceError",
     "DataAidedReceiver",
     "Demapper",
@@ -100,6 +103,7 @@ __all__ = [
     "planar_scattering",
     "random_pilots",
     "save_network",
+    "select_stations",
     "sinr",
     "split_seed",
     "square_network",

@@ -20,7 +20,9 @@ Search = flags_of(
     "The search",
     {
         Problem: [
-            name for name in names_of(Problem) if name not in (*_GOAL, "budget", "score_on", "baselines", "seed")
+            name
+            for name in names_of(Problem)
+            if name not in (*_GOAL, "budget", "score_on", "baselines", "seed", "consumption")
         ],
         Budget: STATION_LIMITS,
     },
@@ -44,6 +46,19 @@ class SearchFiles:
     user_limits: str | None = None
     policy: str | None = None
     mat: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Energy:
+    """Energy efficiency.
+
+    Args:
+        consumption: the power that the network draws, as pairs such as efficiency=0.3. The defaults are
+            bandwidth_hz=20e6 efficiency=0.4 station_watts=1.025 user_watts=0 watts_per_gbps=0.25. With it the table has
+            the bits for each joule, whatever the objective.
+    """
+
+    consumption: Sequence[str] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +86,8 @@ class PowerSweep:
         snr_db: the target of channel inversion, 0 by default. With no other limit, each user may spend what it would
             spend there.
         combiner: of {combiners}; the first by default.
-        objective: proportional-fair, which is the default, sum, max-min, or min-energy with target_se.
+        objective: proportional-fair, which is the default, sum, max-min, energy-efficiency, or min-energy with
+            target_se.
     """
 
     num_antennas: Sequence[int] | None = None
@@ -200,11 +216,11 @@ class Device:
 _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
     "power-opt": (
         "Optimise pilot and payload powers, and compare them with channel inversion and other baselines.",
-        (PowerSweep, Goal, NetworkOptions, Layout, Search, SearchFiles, Output, Processes, FileOptions),
+        (PowerSweep, Goal, NetworkOptions, Layout, Search, Energy, SearchFiles, Output, Processes, FileOptions),
     ),
     "compare": (
         "Score your own rules of power control beside the baselines, with the paired gains of the first.",
-        (Rules, PowerSweep, Goal, NetworkOptions, Layout, Search, SearchFiles, Output, Processes, FileOptions),
+        (Rules, PowerSweep, Goal, NetworkOptions, Layout, Search, Energy, SearchFiles, Output, Processes, FileOptions),
     ),
     "evaluate": (
         "Sweep the ergodic SE over antennas, users, reuse, SNR and combiners, into a table and a plot.",

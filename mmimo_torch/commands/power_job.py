@@ -1,5 +1,6 @@
 """From the options of `power-opt` to the arguments of its search. Nothing here loads Lightning."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +12,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.commands.groups import Values, build, names_of
 from mmimo_torch.commands.networks import open_network, resolve
-from mmimo_torch.commands.options import Goal, PowerSweep, Search, SearchFiles
+from mmimo_torch.commands.options import Energy, Goal, PowerSweep, Search, SearchFiles
 from mmimo_torch.commands.own_code import combiner_of, own_rules
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
@@ -24,6 +25,7 @@ from mmimo_torch.network.links import median_snr_db
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free, without_correlation
 from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_warnings
+from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.policies.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.kinds import CELL_FREE, CELLS
@@ -49,6 +51,8 @@ def power_job(values: Values, config_version: int) -> PowerJob:
     arguments = {name: value for name, value in chosen.items() if name in names_of(Problem)}
     arguments |= {"weights": _weights(how.weights, loaded), "target_se": _number_or_array(how.target_se)}
     arguments |= {"seed": source.seed, "budget": _with_user_limits(build(Budget, chosen), files.user_limits)}
+    energy = build(Energy, values)
+    arguments["consumption"] = _consumption(energy.consumption)
     arguments["combiner"] = combiner_of(goal.combiner)
     arguments["baselines"] = own_rules("baseline", files.baseline or (), how.direction == "downlink")
     if loaded.unseen is not None:
@@ -63,7 +67,7 @@ def power_job(values: Values, config_version: int) -> PowerJob:
         check_samples(loaded.unseen, loaded.net, arguments["score_on"].num_blocks)
     if any(getattr(arguments["budget"], name) is not None for name in LIMITS):
         loaded.require_noise()
-    return PowerJob(loaded, arguments, policy, (goal, source, layout, file, how, files))
+    return PowerJob(loaded, arguments, policy, (goal, source, layout, file, how, energy, files))
 
 
 def _options_of(policy: PowerPolicy, given: Values) -> Values:
@@ -72,6 +76,20 @@ def _options_of(policy: PowerPolicy, given: Values) -> Values:
         if given.get(name) not in (None, value):
             raise ValueError(f"{name} is {given[name]}, but the policy was trained for {value}. Train another.")
     return known
+
+
+def _consumption(pairs: Sequence[str] | None) -> Consumption | None:
+    if pairs is None:
+        return None
+    values: dict[str, float] = {}
+    for name, _, text in (pair.partition("=") for pair in pairs):
+        if checks.check_choice("A name of consumption", name := name.strip(), names_of(Consumption)) in values:
+            raise ValueError(f"consumption has {name} twice. Leave one out.")
+        try:
+            values[name] = float(text)
+        except ValueError:
+            raise ValueError(f"consumption takes pairs such as efficiency=0.3, got {text!r} for {name}.") from None
+    return Consumption(**values)
 
 
 def _weights(name: str | None, loaded: Loaded) -> torch.Tensor | None:

@@ -22,8 +22,8 @@ from mmimo_torch.commands.power_job import PowerJob, at_first_point, power_job, 
 from mmimo_torch.commands.runs import Run, gathered, tell
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import check_combiners, title_of
-from mmimo_torch.network.views import is_cell_free
 from mmimo_torch.power.comparison import Comparison
+from mmimo_torch.power.objectives import TAKE_TARGETS
 from mmimo_torch.power.optimize import failures
 from mmimo_torch.power.stored import read_result
 from mmimo_torch.reports.board import Board
@@ -50,7 +50,7 @@ def main(options: Options, given: Values) -> None:
         say(f"\n{report.text()}")
         for text in failures(problem, report.result):
             warn(text)
-        could_choose = problem.direction == "uplink" and report.name == "optimised" and not is_cell_free(report.net)
+        could_choose = report.name == "optimised"
         if problem.pilot_allocation == "fixed" and could_choose:
             say("\nThe pilots were left as they are. To choose them too, add --pilot_allocation optimize.")
         run.farewell()
@@ -108,7 +108,7 @@ def _sweep(run: Run, lists: dict[str, list[Any]], swept: list[str]) -> None:
     points, remarks = {}, Remarks()
     for chosen in product(*lists.values()):
         values = run.values | dict(zip(lists, chosen, strict=True))
-        if values.get("objective") != "min-energy" and "min-energy" in lists.get("objective", ()):
+        if (takers := _with_targets(lists.get("objective", ()))) and values.get("objective") not in takers:
             values.pop("target_se", None)
         if _exists(run, values, remarks):
             if (label := ",".join(f"{name}={_in_a_path(values[name])}" for name in swept)) in points:
@@ -142,6 +142,11 @@ def _sweep(run: Run, lists: dict[str, list[Any]], swept: list[str]) -> None:
     if missed:
         warn(text)
     run.farewell()
+
+
+def _with_targets(objectives: Sequence[str]) -> set[str]:
+    """Those of a sweep's objectives that get its targets. Beside min-energy, the sum is the one without any."""
+    return set(objectives) & (set(TAKE_TARGETS) - ({"sum"} if "min-energy" in objectives else set()))
 
 
 def _is_finished(point: Run) -> bool:

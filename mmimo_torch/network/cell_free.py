@@ -5,6 +5,7 @@ import torch
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
+from mmimo_torch.network.clustering import select_stations
 from mmimo_torch.network.correlation import elevated_scattering
 from mmimo_torch.network.layouts import as_points, nearest_offsets
 from mmimo_torch.network.legacy.configs import config_version
@@ -95,11 +96,11 @@ def cell_free_network(
         num_antennas,
         coherence_symbols,
         noise_power,
-        serving=strongest_clusters(gains, pilots),
         angles=np.angle(offsets[:, :, 0]),
         user_positions=as_points(users[:, 0]),
         station_positions=as_points(stations),
     )
+    net = select_stations(net)
     # A linear array sees the sine of the azimuth times the cosine of the elevation.
     seen = np.arcsin((offsets.imag / distance).clip(-1, 1))
     phases = None if config_version() < 3 else torch.as_tensor(-2 * np.pi * distance / _WAVELENGTH)
@@ -119,12 +120,3 @@ def weakest_pilots(gains: np.ndarray, num_pilots: int, given: np.ndarray | None 
         heard = np.where(taken.any(-2), (at_master[..., user, None, :] @ taken)[..., 0, :], -1)
         pilots[..., user] = np.where(pilots[..., user] < 0, heard.argmin(-1), pilots[..., user])
     return pilots
-
-
-def strongest_clusters(gains: np.ndarray, pilots: np.ndarray) -> np.ndarray:
-    """The book's serving matrix [..., A, U]."""
-    serving = gains == gains.max(-2, keepdims=True)
-    for pilot in np.unique(pilots):
-        sharing = np.where(pilots[..., None, :] == pilot, gains, 0)
-        serving |= (sharing == sharing.max(-1, keepdims=True)) & (sharing > 0)
-    return serving

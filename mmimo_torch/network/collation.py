@@ -44,6 +44,7 @@ def _collate(nets: Sequence[Network], **_: Any) -> Network:
     return first.replace(
         **{name: of_all(name, rank) for name, rank in PER_DROP.items() if name[0] != "_"},
         correlation=loosest.map(lambda _, rank: stack([fading.values for fading in fadings], rank)),
+        clusters_by_rule=all(net.clusters_by_rule for net in nets),
         extras={name: torch.stack([net.extras[name] for net in nets]) for name in first.extras},
         **dict.fromkeys(("labels", "user_positions", "station_positions")),
     )

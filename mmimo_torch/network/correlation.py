@@ -14,7 +14,12 @@ from mmimo_torch.network.plausibility import warn_of_degrees
 
 @guarded
 def local_scattering(
-    angles: Tensor, num_antennas: int, spread_deg: float = 10.0, approximate: bool = False, *, compact: bool = False
+    angles: Tensor,
+    num_antennas: int,
+    spread_deg: Tensor | float = 10.0,
+    approximate: bool = False,
+    *,
+    compact: bool = False,
 ) -> Any:
     """Gaussian local scattering (Björnson, Hoydis and Sanguinetti, Massive MIMO Networks).
 
@@ -24,7 +29,8 @@ def local_scattering(
     Args:
         angles: θ [...], in radians from broadside.
         num_antennas: M.
-        spread_deg: σ, in degrees. 0 gives rank one.
+        spread_deg: σ, in degrees. 0 gives rank one. A tensor gives each link its own, broadcasts with the angles, and
+            can be learned.
         approximate: use the small-angle form.
         compact: return only each first row, in a form that `Network` takes as its `correlation`.
 
@@ -32,7 +38,7 @@ def local_scattering(
         [..., M, M], complex, of trace M.
     """
     theta, lag = _angles_and_lags(angles, num_antennas, compact)
-    spread = math.radians(checks.check_number("spread_deg", spread_deg, 0, 360))
+    spread = _spreads(spread_deg, angles)
     if approximate:
         row = torch.exp(1j * math.pi * lag * theta.sin() - (math.pi * spread * lag * theta.cos()).square() / 2)
         return _result(row, angles.dtype, compact)
@@ -50,19 +56,30 @@ def elevated_scattering(azimuth: Tensor, elevation: Tensor, num_antennas: int, s
     return _result(row, azimuth.dtype, True)
 
 
-def _mean_phase(theta: Tensor, lag: Tensor, spread: float) -> Tensor:
+def _spreads(spread_deg: Tensor | float, angles: Tensor) -> Tensor | float:
+    """In radians, and a tensor with an axis for the lags."""
+    if not isinstance(spread_deg, Tensor):
+        return math.radians(checks.check_number("spread_deg", spread_deg, 0, 360))
+    if spread_deg.is_complex() or not checks.holds((spread_deg >= 0) & (spread_deg <= 360)):
+        raise ValueError("Each spread_deg must be a number from 0 to 360. To learn them, take an exponential.")
+    checks.broadcast_batch(angles=angles.shape, spread_deg=spread_deg.shape)
+    return spread_deg.to(angles.device, torch.float64).deg2rad().unsqueeze(-1)
+
+
+def _mean_phase(theta: Tensor, lag: Tensor, spread: Tensor | float) -> Tensor:
     """E exp(iπ·δ·sin(θ + ε)), for lags δ below their count and ε ~ N(0, σ²)."""
-    if spread == 0:
-        return torch.exp(1j * math.pi * lag * theta.sin())
+    widest = spread if isinstance(spread, float) else float(spread.detach().max()) if spread.numel() else 0.0
+    if widest == 0:
+        return torch.exp(1j * math.pi * lag * (theta + 0 * spread).sin())
     # exp(iπδ·sin φ) has harmonics up to about πδ, and the Gaussian up to 8/σ, so this trapezoid rule is exact.
-    # Its weights are positive, which keeps R semidefinite.
-    step = 2 * math.pi / (math.pi * len(lag) + 12 * len(lag) ** (1 / 3) + 8 / spread)
-    half = math.ceil(8 * spread / step)
+    # Its weights are positive, which keeps R semidefinite. A narrower spread takes the same rule, scaled down.
+    step = 2 * math.pi / (math.pi * len(lag) + 12 * len(lag) ** (1 / 3) + 8 / widest)
+    half = math.ceil(8 * widest / step)
     offsets = step * torch.arange(-half, half + 1, dtype=torch.float64, device=theta.device)
-    weights = torch.softmax(-(offsets / spread).square() / 2, dim=0)
+    weights = torch.softmax(-(offsets / widest).square() / 2, dim=0)
     row = torch.zeros((), dtype=torch.complex128, device=theta.device)
     for offset, weight in zip(offsets, weights, strict=True):
-        phase = math.pi * lag * (theta + offset).sin()
+        phase = math.pi * lag * (theta + offset * (spread / widest)).sin()
         row = row + weight * torch.complex(phase.cos(), phase.sin())
     return row
 

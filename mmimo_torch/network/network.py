@@ -61,6 +61,8 @@ class Network(Constructors):
             0 and the payload at the times 1 to S − B. Over Δ symbols the fading has the correlation J₀(2π·ν·Δ).
             Like a line of sight, it is stored as None if it is all 0 and has no gradient.
         serving: [..., A, U] for a cell-free network, whose gains are [..., A, 1, U]. None for cells.
+        clusters_by_rule: whether `serving` came from the cell-free book's rule, which depends on the pilots. It is then
+            chosen again wherever we choose pilots. `select_stations` and `cell_free_network` set it.
         angles: [..., L, L, K], the direction of each user from each base station in radians, for your own parts. The
             layouts give them.
         extras: tensors of your own by name, each with the leading axes of the drops first. They follow the drops
@@ -80,6 +82,7 @@ class Network(Constructors):
     line_of_sight: Tensor | None = None
     doppler: Tensor | None = None
     serving: Tensor | None = None
+    clusters_by_rule: bool = False
     angles: Tensor | None = None
     user_positions: Tensor | None
     station_positions: Tensor | None
@@ -111,6 +114,7 @@ class Network(Constructors):
         station_positions: Tensor | np.ndarray | None = None,
         labels: Labels | None = None,
         warn: bool = True,
+        clusters_by_rule: bool = False,
     ) -> None:
         num_pilots = checks.check_count("num_pilots", num_pilots, checks.MAX_PILOTS)
         num_antennas = checks.check_count("num_antennas", num_antennas, checks.MAX_ANTENNAS)
@@ -148,6 +152,7 @@ class Network(Constructors):
             coherence_symbols=coherence_symbols,
             noise_power=noise_power,
             **optional,
+            clusters_by_rule=bool(clusters_by_rule) and serving is not None,
             angles=checked_angles(angles, gains, batch_shape),
             _extras=checked_extras(extras, gains, batch_shape),
             user_positions=checked_positions("user_positions", user_positions, users),
@@ -245,6 +250,8 @@ class Network(Constructors):
         kept |= {"correlation": self._fading, "extras": self._extras, "warn": False}
         if "gains" in changes and ("user_positions" in changes or np.shape(changes["gains"]) != self.gains.shape):
             kept["angles"] = None
+        if "serving" in changes:
+            kept["clusters_by_rule"] = False
         other = Network(**(kept | changes))
         for warning in phase_warnings(other.line_of_sight, other.serving) if "line_of_sight" in changes else ():
             checks.warn(warning)

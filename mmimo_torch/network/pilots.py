@@ -10,13 +10,17 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import as_integer, derive_seed
 from mmimo_torch.base.shapes import Seed
+from mmimo_torch.network.clustering import select_stations
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.pilot_rules import greedy_drop, on_each_drop, random_drop
-from mmimo_torch.network.views import require_cells
+from mmimo_torch.network.views import is_cell_free
 
 
 def greedy_pilots(net: Network, num_pilots: int | None = None, *, distinct: bool = False) -> Network:
     """The network with pilots that keep the coherent interference under channel inversion low.
+
+    In a cell-free network they keep low the share of each user's gain that the others on its pilot spoil. Clusters
+    that came from the book's rule follow the new pilots, and those that you gave stay.
 
     Args:
         net: each drop gets its own allocation.
@@ -27,21 +31,27 @@ def greedy_pilots(net: Network, num_pilots: int | None = None, *, distinct: bool
 
 
 def random_pilots(net: Network, num_pilots: int | None = None, *, distinct: bool = True, seed: Seed = 0) -> Network:
-    """The network with random pilots. The arguments are those of `greedy_pilots`, but `distinct` is the default."""
+    """The network with random pilots. The arguments are those of `greedy_pilots`, but `distinct` is the default.
+
+    In a cell-free network that means that all pilots are used equally often.
+    """
+    check_network(net)
     rng = np.random.default_rng(derive_seed(as_integer(seed), "pilots"))
-    return allocated(net, partial(random_drop, distinct=distinct, rng=rng), num_pilots, distinct)
+    return allocated(
+        net, partial(random_drop, distinct=distinct, rng=rng), num_pilots, distinct and not is_cell_free(net)
+    )
 
 
 def allocated(
     net: Network, rule: Callable[[np.ndarray, int], np.ndarray], count: int | None, distinct: bool
 ) -> Network:
     check_network(net)
-    require_cells(net, "This rule for the pilots", "cell_free_network, or net.replace(pilots=...)")
     count = net.num_pilots if count is None else checks.check_count("num_pilots", count, checks.MAX_PILOTS)
     if distinct:
         check_room(net, count)
     pilots = on_each_drop(rule, net.gains.expand(*net.batch_shape, -1, -1, -1), count)
-    return net.replace(pilots=pilots, num_pilots=count)
+    other = net.replace(pilots=pilots, num_pilots=count)
+    return select_stations(other) if net.clusters_by_rule else other
 
 
 def check_room(net: Network, num_pilots: int) -> None:

@@ -61,6 +61,11 @@ def with_pilots(net: Network, pilots: Tensor, num_pilots: int) -> Network:
     return net._with(pilots=pilots.to(net.device), num_pilots=num_pilots)
 
 
+def assigned_like(net: Network, other: Network) -> Network:
+    """Unchecked, with the pilots and the clusters of another view of the same drops."""
+    return net._with(pilots=other.pilots, num_pilots=other.num_pilots, serving=other.serving)
+
+
 def detached(net: Network) -> Network:
     """Without a graph, and fit for building one even if it was made in inference mode."""
 

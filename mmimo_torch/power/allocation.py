@@ -17,16 +17,17 @@ class About(NamedTuple):
     weighted: bool
     scoring: str
     own_rules: tuple[str, ...] = ()
+    consumption: str = ""
 
 
 @dataclass(frozen=True, repr=False)
 class Allocation:
     """Powers [..., L, K], the SE that they score, and for each drop [...] the objective and the metrics.
 
-    The metrics are "sum_se_per_cell", "geometric_mean", "percentile_5", "minimum" and "energy", and for min-energy
-    "target_share". Each is a figure of one drop: for the percentile of all users, pool `se`. `network` holds the
-    pilots that the allocation uses. In the downlink `payload_power` is ρ, and for distributed precoders that has the
-    shape of the gains.
+    The metrics are "sum_se_per_cell", "geometric_mean", "percentile_5", "minimum" and "energy". Targets add
+    "target_share", and a consumption "bits_per_joule". Each is a figure of one drop: for the percentile of all users,
+    pool `se`. `network` holds the pilots and the clusters that the allocation uses. In the downlink `payload_power` is
+    ρ, and for distributed precoders that has the shape of the gains.
     """
 
     pilot_power: PerUser

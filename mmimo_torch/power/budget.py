@@ -139,6 +139,18 @@ def station_limits(limits: "Limits", budget: Budget) -> Tensor:
     return (usual if budget._station is None else on_device(net, budget._station)).expand(serving.shape)
 
 
+def pinned(budget: Budget, net: Network, held_power: str | None, downlink: bool) -> Budget:
+    """With its default limits written out. They depend on the clusters, which may differ from row to row."""
+    limits = Limits(net, budget, "payload", held_power or usual_power(net))
+    if budget.energy is None and budget.peak is None:
+        budget = replace(budget, energy=torch.where(net.active, limits.energy, 1))
+    return (
+        replace(budget, station_watts=station_limits(limits, budget))
+        if downlink and budget._station is None
+        else budget
+    )
+
+
 def within_limits(
     rho: Tensor, moments: Moments, limits: "Limits", budget: Budget, errors: float = SAFE_ERRORS
 ) -> Tensor:

@@ -32,6 +32,8 @@ HEADINGS = {
     "relative_energy": "relative energy",
 }
 _OBJECTIVES = {"proportional-fair": "geometric mean", "max-min": "minimum", "min-energy": "energy", "own": "objective"}
+_OBJECTIVES["energy-efficiency"] = "energy efficiency"
+EFFICIENCY = "bits_per_joule"
 
 
 def figures_of(allocation: Allocation) -> dict[str, Tensor]:
@@ -50,6 +52,7 @@ class Comparison:
         every = torch.ones(result.objective.numel(), dtype=torch.bool, device="cpu")
         self.met = {label: own.get("target_share", every) >= 1 for label, own in self.figures.items()}
         self.counted = {label: met if met.any() else every for label, met in self.met.items()}
+        self.keys = [*[EFFICIENCY] * (EFFICIENCY in result.metrics), *HEADINGS]  # of the table's columns
         self.means = {label: self._means(label, drops) for label, drops in self.counted.items()}
         self.gains = {label: self._gains(label, self.met[label] & self.met[self.name]) for label in result.baselines}
         self.equal_to = self._coinciding()
@@ -103,7 +106,7 @@ class Comparison:
             record: dict[str, Any] = {"allocation": label}
             gain = self.gains.get(label, {}).get("objective", (None, None))
             for key, figure in (
-                {key: means[key] for key in ("objective", *HEADINGS, "energy")} | {"gain": gain}
+                {key: means[key] for key in ("objective", *self.keys, "energy")} | {"gain": gain}
             ).items():
                 record[key], record[f"{key}_half_width"] = figure
             records.append(record)
@@ -122,7 +125,11 @@ class Comparison:
 
     def scored_on(self) -> str:
         bound = ", by the side-information bound" * self._by_side_information()
-        return f"In bit/s/Hz, scored on {self.result._about.scoring}{bound}."
+        return f"In bit/s/Hz, scored on {self.result._about.scoring}{bound}.{self._consumption()}"
+
+    def _consumption(self) -> str:
+        consumption = self.result._about.consumption
+        return f" The energy efficiency is for {consumption}." * bool(consumption)
 
     def _by_side_information(self) -> bool:
         return " bound" not in self.result._about.scoring and not self.result._about.scoring.endswith("given")
@@ -131,10 +138,13 @@ class Comparison:
         labels = self.shown(all_rows)
         about, with_targets = self.result._about, self.result.unmet is not None
         first = "weighted objective" if about.weighted else "objective" if about.objective == "own" else None
-        headings = ({"objective": first} if first else {}) | HEADINGS | {"sum_se_per_cell": sum_name(self.net)}
+        titles = HEADINGS | {"sum_se_per_cell": sum_name(self.net), EFFICIENCY: "Mbit/J"}
+        headings = ({"objective": first} if first else {}) | {key: titles[key] for key in self.keys}
 
         def cell(label: str, key: str) -> str:
             figure = self.means[label][key]
+            if key == EFFICIENCY:
+                figure = Interval(figure.mean / 1e6, figure.half_width and figure.half_width / 1e6)
             return for_table(figure, ".3f" if 0.1 <= figure.mean < 1e4 else ".3g")
 
         def count(met: Tensor) -> list[str]:
@@ -154,6 +164,7 @@ class Comparison:
         lines = [f"In bit/s/Hz, scored on {scoring}. Energy is relative to {self.reference_name}."]
         if self._by_side_information():
             lines.append(SIDE_INFORMATION)
+        lines += filter(None, [self._consumption().strip()])
         if count > 1:
             lines.append("The 5th percentile pools the users of all drops. The other figures are means of each drop's.")
             lines.append("± is a 95% confidence interval over drops, paired for the gains.")
@@ -162,7 +173,7 @@ class Comparison:
         if weaker := [label for label in self.shown(True) if label not in self.shown(all_rows)]:
             lines.append(f"Weaker rows are in the files and in result.baselines: {'; '.join(weaker)}.")
         if "greedy pilots" in self._rules():
-            lines.append(f"A row that names only its pilots uses channel inversion.{self._gain_of_pilots()}")
+            lines.append(f"A row that names only its pilots uses {self.reference_name}.{self._gain_of_pilots()}")
         if len(result.by_pilot_length) > 1:
             tried = ", ".join(f"{n}: {values.mean():.4g}" for n, values in result.by_pilot_length.items())
             lines.append(f"The best pilot length is {self.net.num_pilots}. The objective by length is {tried}.")
@@ -202,11 +213,13 @@ class Comparison:
             gain, powers = gains["objective"], "optimised powers"
         else:
             pair = (self.figures[label]["objective"] for label in ("greedy pilots", self.reference_name))
-            gain, powers = gain_interval(*pair), "channel inversion"
+            gain, powers = gain_interval(*pair), self.reference_name
         return f" The pilots gave {for_table(gain, '+.1%')} over the fixed ones, with {powers} on both."
 
 
 def _equal(one: Allocation, other: Allocation) -> bool:
     powers = zip((one.pilot_power, one.payload_power), (other.pilot_power, other.payload_power), strict=True)
     pilots = one.network.num_pilots == other.network.num_pilots and one.network.pilots.equal(other.network.pilots)
+    ours, theirs = one.network.serving, other.network.serving
+    pilots = pilots and (ours is None or theirs is None or bool((ours == theirs).all()))
     return pilots and all(torch.allclose(x, y, rtol=1e-6, atol=0) for x, y in powers)

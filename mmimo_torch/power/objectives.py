@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import torch
@@ -11,14 +12,16 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.network.network import Network
-from mmimo_torch.power.budget import block_energy, by_user
+from mmimo_torch.power.budget import block_energy, by_user, payload_rows
 
-OBJECTIVES = ("proportional-fair", "sum", "max-min", "min-energy")
+OBJECTIVES = ("proportional-fair", "sum", "max-min", "min-energy", "energy-efficiency")
+TAKE_TARGETS = ("min-energy", "energy-efficiency", "sum")
 CLASSICAL = {
     "proportional-fair": "weighted MMSE",
     "sum": "weighted MMSE",
     "max-min": "SINR balancing",
     "min-energy": "target tracking",
+    "energy-efficiency": "Dinkelbach's method",
 }
 CustomObjective: TypeAlias = Callable[..., Tensor]
 
@@ -29,7 +32,10 @@ class Objective:
     Attributes:
         weights: [n, L, K], 0 for a user that does not count.
         exponent: near the optimum, a user's part of it goes as its SE to this power.
+        broadcasts: whether it takes several allocations at once, which a user's function need not.
     """
+
+    broadcasts = True
 
     def __init__(self, name: Any, weights: PerUser) -> None:
         self.name, self.weights = name, weights
@@ -47,9 +53,23 @@ class Objective:
         """What is optimised."""
         return smooth_value(self.name, se, self.weights, sharpness)
 
+    def surrogate(self, se: PerUser, powers: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        """What weighted MMSE maximises next, from this point."""
+        return partial(self.smooth, sharpness=0)
+
+    def stakes(self, se: PerUser, powers: Tensor) -> tuple[PerUser, PerUser]:
+        """For targets: each user's first multiplier, and the size that one may be expected to have."""
+        with torch.enable_grad():
+            parts = se.detach().requires_grad_(), powers.detach().requires_grad_()
+            slopes = torch.autograd.grad(self.smooth(*parts, 0).sum(), parts, materialize_grads=True)
+        size = (slopes[0] * se).abs().mean((-2, -1)) + (slopes[1] * powers).abs().sum(-3).mean((-2, -1))
+        return torch.zeros_like(se), size.clamp_min(1e-30)[..., None, None].expand_as(se)
+
 
 class OwnObjective(Objective):
-    """A user's function of (se, active), or of (se, active, pilot_power, payload_power)."""
+    """A user's function of (se, active), or of (se, active, pilot_power, payload_power). It may ask for link_power."""
+
+    broadcasts = False
 
     def value(self, se: PerUser, powers: Tensor) -> Tensor:
         given = dict(zip(("pilot_power", "payload_power"), by_user(powers), strict=True))
@@ -58,10 +78,12 @@ class OwnObjective(Objective):
         except ValueError:  # Built-in functions have none.
             parameters = inspect.Signature().parameters
         needed = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-        if len(needed) == 4:
-            value = self.name(se, self.weights > 0, *given.values())
+        links = {"link_power": payload_rows(powers)} if "link_power" in parameters else {}
+        if sum(p.name not in links for p in needed) == 4:
+            value = self.name(se, self.weights > 0, *given.values(), **links)
         else:
-            value = self.name(se, self.weights > 0, **{name: given[name] for name in given.keys() & parameters.keys()})
+            named = {name: given[name] for name in given.keys() & parameters.keys()}
+            value = self.name(se, self.weights > 0, **named, **links)
         if not isinstance(value, Tensor) or value.shape != se.shape[:-2]:
             raise ValueError(
                 f"objective(se, active) must return one value for each drop, shape {list(se.shape[:-2])}, "

@@ -16,7 +16,8 @@ from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiner, closed_form_name, our_name
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.power.budget import CONTROLS, HELD_POWERS, STATION_LIMITS, Budget, one_or_each
-from mmimo_torch.power.objectives import OBJECTIVES, CustomObjective
+from mmimo_torch.power.energy import Consumption
+from mmimo_torch.power.objectives import OBJECTIVES, TAKE_TARGETS, CustomObjective
 from mmimo_torch.power.se_choice import options_of
 
 TRAINING_METHODS = ("auto", "deterministic", "exact", "monte-carlo")
@@ -29,9 +30,10 @@ class Problem:
     """The arguments of `optimize_power`. Each is also a flag of `mmimo power-opt`, with this text as its help.
 
     Args:
-        objective: proportional-fair, sum, max-min, or min-energy with target_se. From Python also a smooth function to
-            maximise. That takes the SE [n, L, K] of any n of the drops and a mask that is False for empty slots, and
-            returns [n]. With four arguments it also gets p and τ.
+        objective: proportional-fair, sum, max-min, energy-efficiency, or min-energy with target_se. From Python also a
+            smooth function to maximise. That takes the SE [n, L, K] of any n of the drops and a mask that is False for
+            empty slots, and returns [n]. With four arguments it also gets p and τ. An argument named link_power gets
+            the ρ [n, A, 1, U] of distributed precoders, and for any other link the payload powers [n, 1, L, K].
         combiner: m-mmse, s-mmse, m-zf, mf, zf or rzf. Without cells: m-mmse, p-mmse, p-rzf, mf, l-mmse, lp-mmse or
             lp-zf. As a flag also module:name, for a `Combiner` or a function of your own. From Python that itself.
         budget: by default, each user's energy under channel inversion at 0 dB.
@@ -44,10 +46,14 @@ class Problem:
             optimal by default.
         weights: of the users, [..., L, K], for sum and proportional-fair. As a flag, a .npy file, or "column" for a
             table's column named weight.
-        target_se: for min-energy, in bit/s/Hz, one number or [..., L, K], which as a flag is a .npy file. Targets
-            that cannot be met give a warning, and the result then has the largest share of them.
+        target_se: the least SE of each user, for min-energy, energy-efficiency, sum or your own objective. It is in
+            bit/s/Hz, one number or [..., L, K], which as a flag is a .npy file. Targets that cannot be met give a
+            warning, and the result then has the largest share of them.
+        consumption: a `Consumption`, which says what power the network draws. With it the table has the bits for each
+            joule. For energy-efficiency it is `Consumption()` by default.
         pilot_allocation: fixed keeps the network's pilots, greedy chooses them by a rule, and optimize searches them
-            with the powers and ends below neither. From Python they are in `result.network`.
+            with the powers and ends below neither. Clusters that came from the cell-free book's rule follow the
+            pilots. From Python both are in `result.network`.
         pilot_lengths: values of B to try. The one with the best mean over the drops is the result.
         distinct_pilots: never share a pilot inside a cell.
         direction: uplink, or downlink to allocate ρ under a limit for each base station. ρ is then the result's
@@ -108,6 +114,7 @@ class Problem:
     baselines: Mapping[str, Any] | None = None
     strict: bool = False
     seed: int = 0
+    consumption: Consumption | None = None
 
     def __post_init__(self) -> None:
         if self.budget is None:
@@ -137,14 +144,17 @@ class Problem:
             if not lengths:
                 raise ValueError("pilot_lengths is empty. List at least one, or leave it out.")
             object.__setattr__(self, "pilot_lengths", lengths)
-        if self.objective != "min-energy":
-            self.refuse("applies only to the objective min-energy", "target_se")
-        elif self.target_se is None:
+        if self.objective == "energy-efficiency" and self.consumption is None:
+            object.__setattr__(self, "consumption", Consumption())
+        if not isinstance(self.consumption, Consumption | None):
+            raise TypeError(f"consumption must be a Consumption, got {self.consumption!r}.")
+        if not callable(self.objective) and self.objective not in TAKE_TARGETS:
+            self.refuse("applies only to the objectives min-energy, energy-efficiency, sum and your own", "target_se")
+        if self.target_se is not None:
+            targets = one_or_each("target_se", self.target_se, partial(checks.check_number, least=0))
+            object.__setattr__(self, "target_se", targets)
+        elif self.objective == "min-energy":
             raise ValueError("The objective min-energy needs target_se, in bit/s/Hz.")
-        else:
-            object.__setattr__(
-                self, "target_se", one_or_each("target_se", self.target_se, partial(checks.check_number, least=0))
-            )
 
     def _check_link(self) -> None:
         """The options that say what the link is, and which of them go together."""
@@ -152,7 +162,7 @@ class Problem:
             if getattr(self, name) is not None:
                 checks.check_choice(name, getattr(self, name), choices)
         if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink":
-            self.refuse("does not apply to the downlink", "control", "pilot_allocation", "adc_bits", "evm", "lsfd")
+            self.refuse("does not apply to the downlink", "control", "adc_bits", "evm", "lsfd")
         else:
             for name in (name for name in STATION_LIMITS if getattr(self.budget, name) is not None):
                 raise ValueError(f"{name} does not apply to the uplink. Set direction to downlink, or leave it out.")

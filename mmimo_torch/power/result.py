@@ -21,8 +21,8 @@ class PowerResult(ResultFields):
         iterations: for each drop, how often the SE and its gradient were evaluated.
         kept_baseline: for each drop, whether a baseline scored higher than the search, and so is the result.
         by_pilot_length: for each pilot length that was tried, the objective of each drop.
-        target_share: for min-energy and each drop, the largest share of all targets that was met; 1 if they are.
-        unmet: for min-energy, which users [..., L, K] are below their targets.
+        target_share: with targets, for each drop, the largest share of all targets that was met; 1 if they are.
+        unmet: with targets, which users [..., L, K] are below their targets.
     """
 
     def gain_over(self, name: str, metric: str = "objective") -> Interval:

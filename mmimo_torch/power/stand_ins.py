@@ -28,11 +28,17 @@ def contaminated_se(net: Network, p: Tensor, tau: Tensor) -> Tensor:
     and the noise n_a = 1 + Σ τ·c, Γ_uv = Σ_a M·√(τ_u·φ_au·τ_v·φ_av)/n_a on one pilot, and 1 + SINR = 1/[(I + Γ)⁻¹]_uu.
     """
     links = Links(net)
-    variances, snr = pilot_variances(links, p), links.snr(tau)
-    noise = 1 + (snr * variances.unknown).sum(-1, keepdim=True)
-    amplitudes = safe_sqrt(net.num_antennas * snr * variances.known / noise)
+    return to_bits(contaminated_sinr(links, p, tau, error_noise(links, p, tau)).log1p(), net)
+
+
+def error_noise(links: Links, p: Tensor, tau: Tensor) -> Tensor:
+    return 1 + (links.snr(tau) * pilot_variances(links, p).unknown).sum(-1, keepdim=True)
+
+
+def contaminated_sinr(links: Links, p: Tensor, tau: Tensor, noise: Tensor) -> Tensor:
+    amplitudes = safe_sqrt(links.net.num_antennas * links.snr(tau) * pilot_variances(links, p).known / noise)
     gram = (amplitudes.mT @ amplitudes) * (links.pilots.mT == links.pilots)
-    return to_bits(-diagonal(hermitian_inverse(add_to_diagonal(gram, 1.0))).log().unsqueeze(-2).clamp_max(0), net)
+    return (diagonal(hermitian_inverse(add_to_diagonal(gram, 1.0))).reciprocal() - 1).clamp_min(0).unsqueeze(-2)
 
 
 def uplink_formula(net: Network, scheme: Scheme) -> Rate:

@@ -16,7 +16,7 @@ from mmimo_torch.network.views import with_pilots
 from mmimo_torch.power.allocation import About, Allocation, ResultFields
 from mmimo_torch.power.result import PowerResult
 
-_NEWEST = 4
+_NEWEST = 5
 _FADINGS: dict[str, type[Fading]] = {"Correlated": Correlated, "Toeplitz": Toeplitz}
 _CONSTANTS = ("num_antennas", "coherence_symbols", "noise_power")
 _OF_EACH = ("pilot_power", "payload_power", "se", "objective")
@@ -24,8 +24,20 @@ _OF_RESULT = ("converged", "iterations", "kept_baseline", "target_share", "unmet
 
 
 def _version(result: ResultFields) -> int:
-    """The oldest that holds it: 1 for networks of formats 1 and 2, 2 and 3 for the next, and 4 for powers of links."""
-    return _NEWEST if result.payload_power.ndim > result.se.ndim else max(1, version_of(result.network) - 1)
+    """The oldest that holds it: 1 for networks of formats 1 and 2, 2 and 3 for the next, and 4 for powers of links.
+
+    5 adds a consumption, clusters by the book's rule, and rows with clusters of their own.
+    """
+    if result._about.consumption or version_of(result.network) > 4 or _servings(result) is not None:
+        return 5
+    return 4 if result.payload_power.ndim > result.se.ndim else max(1, version_of(result.network) - 1)
+
+
+def _servings(result: ResultFields) -> Tensor | None:
+    """Each row's serving matrix, if they differ."""
+    found = [row.network.serving for row in (result, *result.baselines.values()) if row.network.serving is not None]
+    stacked = torch.stack(torch.broadcast_tensors(*found)) if found else None
+    return None if stacked is None or (stacked == stacked[0]).all() else stacked
 
 
 def write_result(result: ResultFields, path: Path) -> None:
@@ -39,8 +51,10 @@ def write_result(result: ResultFields, path: Path) -> None:
         "num_pilots": [row.network.num_pilots for row in rows],
     }
     arrays |= {name: getattr(result, name) for name in _OF_RESULT}
+    if (servings := _servings(result)) is not None:
+        arrays |= {"servings": servings, "by_rule": [row.network.clusters_by_rule for row in rows]}
     arrays |= {f"by_pilot_length/{length}": values for length, values in result.by_pilot_length.items()}
-    arrays |= {f"about/{name}": value for name, value in result._about._asdict().items()}
+    arrays |= {f"about/{name}": value for name, value in result._about._asdict().items() if value != ""}
     arrays |= {
         name: getattr(net, name) for name in ("gains", "serving", "user_positions", "station_positions", *_CONSTANTS)
     }
@@ -65,6 +79,10 @@ def read_result(path: Path) -> PowerResult:
 
     def tensor(name: str) -> Any:
         return torch.from_numpy(arrays[name]) if name in arrays else None
+
+    def clusters(row: int) -> dict[str, Any]:
+        own = "servings" in arrays
+        return {"serving": tensor("servings")[row], "clusters_by_rule": bool(arrays["by_rule"][row])} if own else {}
 
     fading = None
     if "correlation" in arrays:
@@ -96,7 +114,7 @@ def read_result(path: Path) -> PowerResult:
         Allocation(
             **{name: tensor(name)[n] for name in _OF_EACH},
             metrics={name: torch.from_numpy(values)[n] for name, values in group("metrics/").items()},
-            network=with_pilots(net, tensor("pilots")[n], length),
+            network=with_pilots(net, tensor("pilots")[n], length)._with(**clusters(n)),
         )
         for n, length in enumerate(arrays["num_pilots"].tolist())
     ]

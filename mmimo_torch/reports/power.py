@@ -39,6 +39,8 @@ class PowerReport(Comparison):
             "powers": partial(power_figures.powers_against_gain, *against),
             "power_map": partial(power_figures.power_map, *against),
         }
+        if self.net.serving is not None:
+            builders["link_map"] = partial(power_figures.link_map, self.net, self.result, self.problem.direction)
         if self.problem.pilot_allocation != "fixed":
             builders["pilot_map"] = partial(power_figures.pilot_map, self.net)
         if len(self.result.by_pilot_length) > 1:
@@ -57,6 +59,8 @@ class PowerReport(Comparison):
             "downlink": self.problem.direction == "downlink",
             "format_version": FORMAT_VERSION,
         }
+        if net.serving is not None:
+            arrays["serving"] = net.serving.expand(len(net), -1, -1).numpy(force=True)
         pilots = net.pilots.expand(net.active.shape).numpy(force=True)
         with replacing(folder / "powers.npz") as file:
             np.savez(file, **arrays, pilots=pilots)
@@ -102,6 +106,7 @@ class PowerReport(Comparison):
             "combiner": our_name(self.problem.combiner) or title_of(self.problem.combiner),
             "direction": self.problem.direction,
             "budget": vars(self.problem.budget),
+            "consumption": self.problem.consumption and vars(self.problem.consumption),
             "pilot_allocation": self.problem.pilot_allocation,
             "pilots": net.pilots,
             "by_pilot_length": {n: mean_interval(values) for n, values in result.by_pilot_length.items()},

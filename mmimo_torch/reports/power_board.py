@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from mmimo_torch.power.allocation import Allocation
-from mmimo_torch.power.comparison import HEADINGS
 from mmimo_torch.power.search.outcome import standing, watched
 from mmimo_torch.power.search.steps import PowerSearch
 from mmimo_torch.reports.board import Board, Settings
@@ -74,4 +73,4 @@ class PowerBoard(Board, lightning.Callback):
 
 
 def _means(report: PowerReport, label: str) -> dict[str, float]:
-    return {key: report.means[label][key].mean for key in ("objective", *HEADINGS)}
+    return {key: report.means[label][key].mean for key in ("objective", *report.keys)}

@@ -10,6 +10,7 @@ from scipy.spatial import Voronoi
 from torch import Tensor
 
 from mmimo_torch.base.intervals import Interval, mean_interval
+from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.allocation import Allocation, ResultFields
 from mmimo_torch.power.comparison import Comparison
@@ -79,6 +80,36 @@ def power_map(
     return figure
 
 
+def link_map(net: Network, found: Allocation, direction: str) -> Figure | None:
+    """Which links of the first drop carry the power. A user's one power is split as its gains are."""
+    if net.user_positions is None or net.station_positions is None or net.serving is None:
+        return None
+    by_link, gains = found.payload_power.ndim > found.se.ndim, (net.gains.squeeze(-2) * net.serving)[0].double()
+    power = found.payload_power[0].squeeze(-2) * (1 if by_link else safe_divide(gains, gains.sum(0)))
+    share = (power / power.max()).numpy(force=True)
+    station, user = np.nonzero(share > 1e-3)
+    order = np.argsort(share[station, user])
+    station, user = station[order], user[order]
+    ends = net.station_positions.reshape(-1, net.num_stations, 2)[0].numpy(force=True)
+    users = net.user_positions[0, 0].numpy(force=True)
+    lines = np.stack([ends[station], users[user]], 1)
+    if net.labels is None:  # Our layout wraps around, so a link may leave at one edge and come back at the other.
+        side = np.ptp(np.concatenate([ends, users]), axis=0)
+        offset = (lines[:, 1] - lines[:, 0] + side / 2) % side - side / 2
+        lines = np.concatenate(
+            [np.stack([lines[:, 0], lines[:, 0] + offset], 1), np.stack([lines[:, 1] - offset, lines[:, 1]], 1)]
+        )
+    levels = np.resize(10 * np.log10(share[station, user]), len(lines))
+    figure, (panel,) = panels(width=5, height=5.6)
+    _users_on_map(panel, net, f"{direction.capitalize()} power on each link, first drop", 12, color=style(1)["color"])
+    panel.autoscale(False)
+    links = LineCollection(list(lines), array=levels, cmap="Blues", linewidths=0.3 + (levels + 30) / 14, zorder=0.5)
+    links.set_clim(-30, 0)
+    label = "dB below the strongest link" + ("" if by_link else ", with a user's power split as its gains are")
+    figure.colorbar(panel.add_collection(links), ax=panel, label=label, location="bottom", aspect=30)
+    return figure
+
+
 def gains(comparison: Comparison) -> Figure:
     """Over every baseline, with the paired intervals."""
     found = {label: gains["objective"] for label, gains in comparison.gains.items() if label not in comparison.equal_to}
@@ -116,7 +147,7 @@ def objective_by_length(result: ResultFields, objective: str) -> Figure:
     lengths = list(result.by_pilot_length)
     means, widths = zip(*map(mean_interval, result.by_pilot_length.values()), strict=True)
     panel.errorbar(lengths, means, [width or 0 for width in widths], capsize=2, **style(0))
-    unit = "energy of a user" if objective == "min-energy" else "bit/s/Hz"
+    unit = {"min-energy": "energy of a user", "energy-efficiency": "bit/J"}.get(objective, "bit/s/Hz")
     panel.set(xlabel="Pilot length, B", ylabel=f"Objective: {objective} ({unit})", xticks=lengths)
     return figure
 

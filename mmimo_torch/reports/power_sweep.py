@@ -16,6 +16,7 @@ _UNITS = {
     "proportional-fair": "Geometric mean of the SE (bit/s/Hz)",
     "max-min": "Minimum SE (bit/s/Hz)",
     "min-energy": "Energy of a user in a block",
+    "energy-efficiency": "Energy efficiency (bit/J)",
 }
 
 

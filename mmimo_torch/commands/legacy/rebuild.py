@@ -19,12 +19,12 @@ from mmimo_torch.commands.options import options_of
 from mmimo_torch.commands.power_job import at_first_point, power_job
 from mmimo_torch.network.views import with_pilots
 from mmimo_torch.power.legacy.checkpoints import as_released, check_scores, migrate
-from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.objectives import metrics
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.search.state import EDITION
 from mmimo_torch.power.search.steps import PowerSearch
+from mmimo_torch.power.with_targets import WithTargets
 
 
 def rebuilt(folder: Path) -> PowerResult:
@@ -82,7 +82,7 @@ def _without_checkpoint(
         checks.warn("Without the run's checkpoint its baselines are scored on other blocks than its result.")
     net, dtype = with_pilots(task.net, stored["pilots"].long(), length), task.net.dtype
     figures = metrics(net, task.active, powers[:, 0], powers[:, 1], se)
-    if isinstance(drops.objective, MinEnergy):
+    if isinstance(drops.objective, WithTargets):
         figures["target_share"] = drops.objective.share(se).clamp_max(1)
     objective = drops.objective.value(se, powers).to(dtype)
     known: dict[str, Any] = {name: torch.tensor(values) for name, values in summary["search"].items()}

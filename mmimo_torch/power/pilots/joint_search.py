@@ -11,7 +11,9 @@ from torch import Tensor
 from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.random import cpu_generator, derive_seed
 from mmimo_torch.network.network import fading_of
-from mmimo_torch.power.pilots.moves import BeamGroups, Groups, sweep
+from mmimo_torch.network.views import is_cell_free
+from mmimo_torch.power.pilots.alone import pilots_on_stand_in
+from mmimo_torch.power.pilots.moves import BeamGroups, Groups, Guided, sweep
 from mmimo_torch.power.search.candidates import ruled_pilots
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.lbfgs import maximize
@@ -25,9 +27,14 @@ _SHARPNESS = 20.0
 
 def searched_pilots(
     plan: Plan, make: Candidates, rows: Tensor, starts: list[tuple[Tensor, Tensor]]
-) -> tuple[Tensor, Tensor]:
-    """The best pilots [n, L, K] and variables [n, d] that were found from some such starts."""
+) -> tuple[Tensor, Tensor | None]:
+    """The best pilots [n, L, K] and variables [n, d] that were found from some such starts.
+
+    Where each choice of pilots would need blocks of its own, the pilots are searched alone, and there are no variables.
+    """
     drops = make(rows, starts[0][0])
+    if is_cell_free(drops.net) or plan.problem.direction == "downlink":
+        return pilots_on_stand_in(plan, drops, [pilots for pilots, _ in starts]), None
     problem, net = plan.problem, drops.net
     fresh = drops.limits.variables(drops.limits.at_limit) if problem.target_se is None else starts[-1][1]
     every = [_enumerated(active, net.num_pilots, problem.distinct_pilots) for active in net.active]
@@ -71,7 +78,7 @@ def _descend(plan: Plan, make: Candidates, rows: Tensor, pilots: Tensor, variabl
     going = torch.arange(len(rows), device=pilots.device)
     kind = Groups if fading_of(plan.guide.net).white else BeamGroups
     for _ in range(kind.most_sweeps):
-        groups = kind(plan, drops, drops.limits.powers(variables), _SHARPNESS)
+        groups = kind(Guided(plan.guide, plan.problem.combiner), drops, drops.limits.powers(variables), _SHARPNESS)
         moved = sweep(groups, pilots, drops.net, plan.problem.distinct_pilots, generator)
         variables, memory = maximize(partial(make(rows[going.cpu()], moved).slope, *aim), variables, 12)
         value = memory["values"][:, -1]

@@ -6,6 +6,7 @@ is its users' objective, plus a price for the interference that each base statio
 
 import copy
 import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -21,11 +22,18 @@ from mmimo_torch.link.combiners.combiner import closed_form_name
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.pilots import members_by_pilot
-from mmimo_torch.power.search.drops import Drops
-from mmimo_torch.power.search.phases import Plan
+from mmimo_torch.power.search.drops import SE, Drops
+from mmimo_torch.power.stand_ins import contaminated_sinr, error_noise
 
 # Whose pilots a combiner suppresses, where it is not everyone's.
 _REACH: dict[str | None, str] = {"s-mmse": "cell", "rzf": "cell", "zf": "cell", "mf": "none"}
+
+
+class Guided(NamedTuple):
+    """A formula for the uplink on which moves are judged, and the combiner that it is of."""
+
+    guide: SE
+    combiner: Any
 
 
 class Groups:
@@ -37,8 +45,8 @@ class Groups:
 
     most_movers, most_sweeps = 12, 10
 
-    def __init__(self, plan: Plan, drops: Drops, powers: Tensor, sharpness: float) -> None:
-        net, (p, tau), name = drops.net, powers.unbind(-3), closed_form_name(plan.problem.combiner)
+    def __init__(self, plan: Guided, drops: Drops, powers: Tensor, sharpness: float) -> None:
+        net, (p, tau), name = drops.net, powers.unbind(-3), closed_form_name(plan.combiner)
         links, self.reach, self.nulls = Links(net), _REACH.get(name, "all"), name in ("m-zf", "zf", "mf")
         per_pilot = received_powers_of(net, p, tau)
         seen = (
@@ -101,7 +109,7 @@ class BeamGroups:
 
     most_movers, most_sweeps = 4, 5
 
-    def __init__(self, plan: Plan, drops: Drops, powers: Tensor, sharpness: float) -> None:
+    def __init__(self, plan: Guided, drops: Drops, powers: Tensor, sharpness: float) -> None:
         net, (p, tau) = drops.seen_by(plan.guide), powers.unbind(-3)
         links = Links(net)
         model = BeamEquivalent(links, p, tau)
@@ -139,10 +147,36 @@ class BeamGroups:
         return torch.cat(objective)
 
 
+class StationGroups:
+    """The value of groups without cells, by `contaminated_se`. What its estimates explain is no noise to others."""
+
+    most_movers, most_sweeps = 12, 10
+
+    def __init__(self, plan: Guided, drops: Drops, powers: Tensor, sharpness: float) -> None:
+        net, (p, tau) = drops.net, powers.unbind(-3)
+        links = Links(net)
+        with torch.enable_grad():
+            noise = error_noise(links, p, tau).requires_grad_()
+            sinr = contaminated_sinr(links, p, tau, noise)
+            self.objective = ObjectiveOfUsers(plan, drops, powers, sharpness, sinr.detach())
+            value = (self.objective.slopes * sinr.log1p().clamp_min(1e-30).log().flatten(1)).sum()
+            (slope,) = torch.autograd.grad(value, noise)
+        pilot, noise = links.snr(p * net.num_pilots), noise.detach()
+        signal = (net.num_antennas * pilot * links.snr(tau) / noise).sqrt()
+        self.pilot, self.signal = (nn.functional.pad(x.mT, (0, 0, 0, 1)) for x in (pilot, signal))  # [n, U + 1, A]
+        self.prices = -slope * noise / net.num_antennas
+
+    def swapped(self, members: Tensor, incoming: Tensor, after: Tensor) -> Tensor:
+        amplitudes = pick(self.signal, after) * (1 + pick(self.pilot, after).sum(-2, keepdim=True)).rsqrt()
+        sinr = diagonal(hermitian_inverse(add_to_diagonal(amplitudes @ amplitudes.mT, 1.0))).reciprocal() - 1
+        explained = (amplitudes.square().sum(-2).flatten(1, 3) @ self.prices).reshape(after.shape[:-1])
+        return self.objective(after, sinr.clamp_min(0)) + explained
+
+
 class ObjectiveOfUsers:
     """The objective as a sum over users, with the true slope at the present SINRs [n, L, K]."""
 
-    def __init__(self, plan: Plan, drops: Drops, powers: Tensor, sharpness: float, sinr: Tensor) -> None:
+    def __init__(self, plan: Guided, drops: Drops, powers: Tensor, sharpness: float, sinr: Tensor) -> None:
         se = plan.guide(drops, powers).requires_grad_()
         with torch.enable_grad():
             (slopes,) = torch.autograd.grad(drops.objective.smooth(se, powers, sharpness).sum(), se)
@@ -173,7 +207,11 @@ def pick(table: Tensor, index: Tensor) -> Tensor:
 
 
 def sweep(
-    groups: Groups | BeamGroups, pilots: Tensor, net: Network, distinct: bool, generator: torch.Generator
+    groups: Groups | BeamGroups | StationGroups,
+    pilots: Tensor,
+    net: Network,
+    distinct: bool,
+    generator: torch.Generator,
 ) -> Tensor:
     """Pair every pilot with every other once, and make each pair's best move or swap. Returns pilots [n, L, K]."""
     count, nobody, shape = net.num_pilots, pilots[0].numel(), pilots.shape

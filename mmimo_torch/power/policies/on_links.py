@@ -14,13 +14,14 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base.mlp import mlp
-from mmimo_torch.base.tensors import group_sum, safe_divide, take
+from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt, take
 from mmimo_torch.efficiency.received_powers import pilot_variances
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import detached, in_beamspace, is_cell_free, is_iid
 from mmimo_torch.power.budget import Limits, payload_rows, usual_power
 from mmimo_torch.power.policies.rounds import Goal, capped
+from mmimo_torch.power.se_choice import choose_se
 from mmimo_torch.power.search.drops import as_sinr
 from mmimo_torch.power.stand_ins import downlink_formula, uplink_formula
 from mmimo_torch.power.station_limits import StationLimits, limits_of_stations
@@ -87,7 +88,7 @@ def powers_of(goal: Goal, rounds: nn.ModuleList, whole: Network) -> Tensor:
         graph, weight, size = Graph(net, limits), next(rounds.parameters()), variables.shape[-1]
     memory, step = weight.new_zeros(*graph.users.shape, _MEMORY), torch.zeros_like(variables)
     urgency, shares = torch.zeros_like(net.serving_gains), graph.to_variables(variables.new_ones(2), size)
-    formula = plain
+    formula, stands_in = plain, choose_se(net, goal.scheme, "learning").method == "monte-carlo"
     for reads, decides in cast(list[nn.ModuleList], rounds):
         features, slope, urgency = _features(goal, graph, limits, formula, variables, urgency)
         state = reads(torch.cat([features.to(weight.dtype), memory], -1))
@@ -96,9 +97,9 @@ def powers_of(goal: Goal, rounds: nn.ModuleList, whole: Network) -> Tensor:
         moves = shift + (1 + rate) * slope + (0.3 + momentum) * graph.of_variables(step)
         step = safe_divide(graph.to_variables(moves, size), shares).clamp(-4, 4)
         variables = capped(variables + step)
-        # The formula may only stand in for the true SE, so the network also learns by how much it errs for each user.
-        error = group_sum((output[..., 6] * graph.share).flatten(1), graph.users.flatten(1), graph.num_users)
-        formula = partial(_corrected, plain, (error / 4).exp().reshape(urgency.shape))
+        if stands_in:  # The network then also learns by how much the formula errs for each user.
+            error = group_sum((output[..., 6] * graph.share).flatten(1), graph.users.flatten(1), graph.num_users)
+            formula = partial(_corrected, plain, (error / 4).tanh().exp().reshape(urgency.shape))
         if goal.objective == "max-min":
             variables = _balanced(limits, formula, variables, 1)
     if goal.objective == "max-min":
@@ -135,28 +136,26 @@ def _features(
     learning = variables.requires_grad and (goal.scheme.direction == "downlink" or is_cell_free(net) or is_iid(net))
     with torch.inference_mode(False), torch.enable_grad():
         point = variables if learning else variables.detach().clone().requires_grad_()
-        se = formula(limits.powers(point))
-        logs = torch.where(net.active, se if learning else se.detach(), 1).clamp_min(1e-9).log()
+        se = formula(powers := limits.powers(point))
+        known, powers = (se, powers) if learning else (se.detach(), powers.detach())
+        logs = torch.where(net.active, known, 1).clamp_min(1e-9).log()
         relative = (logs - (logs.sum((-2, -1)) / net.active.sum((-2, -1)))[:, None, None]) * net.active
         if goal.objective == "max-min":
-            urgency = urgency - 2 * relative
-        weights = (urgency.exp() if goal.objective == "sum" else (urgency - logs).exp()) * net.active
+            urgency = urgency - 2 * relative.clamp(-2, 2)
+        weights = (urgency if goal.objective == "sum" else urgency - logs).exp() * net.active
         (slope,) = torch.autograd.grad(se, point, weights, create_graph=learning)
-    sinr = as_sinr(se.detach(), net)
-    useful = graph.of_users(weights * sinr.clamp_max(4) * net.prelog / math.log(2)).unsqueeze(-1)
-    amplitudes = graph.share
+    sinr, share = as_sinr(known, net), graph.share
     if goal.scheme.by_link and goal.scheme.direction == "downlink":
-        rho = take(payload_rows(limits.powers(point.detach())).squeeze(-2), graph.users)
-        amplitudes = safe_divide(amplitudes * rho.sqrt(), graph.summed(amplitudes * rho.sqrt()))
-    useful = graph.to_variables(
-        useful * safe_divide(amplitudes, graph.share).unsqueeze(-1).expand_as(graph.places), slope.shape[-1]
-    )
-    ratio = graph.of_variables(safe_divide(slope, useful + 1e-12 * useful.amax(-1, keepdim=True)))
-    step = (-2 * (1 - ratio).clamp_min(0.1).log()).clamp(-2, 2)
-    first = graph.of_variables(point.detach())[..., 0]
+        amplitudes = share * safe_sqrt(take(payload_rows(powers).squeeze(-2), graph.users))
+        share = safe_divide(amplitudes, graph.summed(amplitudes))
+    useful = graph.of_users(weights * sinr.clamp_max(4) * net.prelog / math.log(2)) * safe_divide(share, graph.share)
+    useful = graph.to_variables(useful.unsqueeze(-1).expand_as(graph.places), slope.shape[-1])
+    ratio = graph.of_variables(slope / (useful + 1e-9 * useful.amax(-1, keepdim=True))).clamp(-10, 0.9)
+    step = (-2 * (1 - ratio).log()).clamp(-2, 2)
     by_user = [_level(sinr), relative.clamp(-3, 3), urgency.clamp(-6, 6) / 3]
-    own = [*graph.features, *map(graph.of_users, by_user), _level(amplitudes), first.clamp_min(-9) / 3]
-    return torch.cat([torch.stack(own, -1), step, torch.asinh(10 * ratio).clamp(-5, 5) / 2], -1), step, urgency
+    own = [*graph.features, *map(graph.of_users, by_user), _level(share)]
+    own.append(graph.of_variables(variables)[..., 0].clamp_min(-9) / 3)
+    return torch.cat([torch.stack(own, -1), step, torch.asinh(10 * ratio) / 2], -1), step, urgency
 
 
 def _corrected(formula: Formula, factor: Tensor, powers: Tensor) -> Tensor:

@@ -37,12 +37,16 @@ def sinr_balancing(drops: Drops, se: SE, variables: Tensor) -> Steps:
     return _accelerated(step, variables)
 
 
-def target_tracking(targets: Tensor, drops: Drops, se: SE, variables: Tensor) -> Steps:
-    """Multiply each power by its target over its SINR, up to the limit (Foschini and Miljanic, 1993; Yates, 1995)."""
+def target_tracking(targets: Tensor, drops: Drops, se: SE, variables: Tensor, lowers: bool = True) -> Steps:
+    """Multiply each power by its target over its SINR, up to the limit (Foschini and Miljanic, 1993; Yates, 1995).
+
+    Unless it `lowers` powers too, a user who is above its target is left alone.
+    """
     limits, wanted = drops.limits, as_sinr(targets, drops.net).clamp_min(1e-300).log()
 
     def step(variables: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        following = limits.scaled(variables, (wanted - _log_sinr(drops, se, variables)) / _order(limits))
+        shortfall = (wanted - _log_sinr(drops, se, variables)).clamp_min(-math.inf if lowers else 0)
+        following = limits.scaled(variables, shortfall / _order(limits))
         return variables, following, _order(limits) * (following - variables).abs().amax(-1)
 
     return _accelerated(step, variables)

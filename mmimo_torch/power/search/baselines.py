@@ -11,7 +11,6 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.network.network import fading_of
-from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.phases import Baselines, Plan
 from mmimo_torch.power.search.pilot_share import CommonShare
@@ -28,6 +27,7 @@ from mmimo_torch.power.search.rules import (
     stacked,
     unstacked,
 )
+from mmimo_torch.power.with_targets import WithTargets
 
 BASELINES = ("channel inversion", "inversion, best target", "full power", "fractional, best exponent")
 _EXPONENTS = (0.0, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)  # The values of α in 3GPP uplink power control.
@@ -100,7 +100,7 @@ def _for_least_energy(
     plan: Plan, drops: Drops, family: Fractional, rules: Rule, reach: float
 ) -> tuple[Rule, Rule, dict[int, Tensor]]:
     """The targets are those of the score, so the guide is corrected to it, and each rule ends on them there."""
-    guide, objective = plan.cheapest, cast(MinEnergy, drops.objective)
+    guide, objective = plan.cheapest, cast(WithTargets, drops.objective)
     model = drops.corrected(guide, plan.scoring, family(best_rule(*unstacked(rules)).parameters))
     met, fine = (
         partial(on_targets, drops, model, family, slack=4e-3 if plan.scoring.sampled else None),

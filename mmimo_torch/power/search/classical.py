@@ -10,7 +10,6 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.power.budget import LOWEST
-from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.objectives import CLASSICAL
 from mmimo_torch.power.search.algorithms import (
     Algorithm,
@@ -21,15 +20,16 @@ from mmimo_torch.power.search.algorithms import (
     weighted_mmse,
 )
 from mmimo_torch.power.search.drops import SE, Drops
-from mmimo_torch.power.search.phases import Plan
+from mmimo_torch.power.search.phases import Phase, Plan
 from mmimo_torch.power.search.pilot_share import CommonShare
-from mmimo_torch.power.search.targets import confirmed_margins, slack_of
+from mmimo_torch.power.search.targets import confirmed_margins, on_target, slack_of
+from mmimo_torch.power.with_targets import WithTargets
 
 Found: TypeAlias = tuple[Tensor, Tensor, Tensor | None]  # Powers, which drops converged, and for targets the margins
 
 
 def classical_powers(plan: Plan, drops: Drops, start: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The algorithm's powers from those of a tuned rule, and for min-energy their margins.
+    """The algorithm's powers from those of a tuned rule, and with targets their margins.
 
     It goes the way of the search: on the cheapest SE first, and then on the one that the search ends on.
     """
@@ -67,7 +67,7 @@ def _balancing(plan: Plan, drops: Drops, start: Tensor) -> Found:
 
 
 def _tracking(plan: Plan, drops: Drops, start: Tensor) -> Found:
-    objective, guide, se = cast(MinEnergy, drops.objective), plan.cheapest, plan.scoring
+    objective, guide, se = cast(WithTargets, drops.objective), plan.cheapest, plan.scoring
     targets, start = objective.targets * (objective.weights > 0), plan.split(drops, start)
     rough = partial(target_tracking, targets * (1 + 2e-3))
     model = drops.corrected(guide, se, start)
@@ -82,19 +82,45 @@ def _tracking(plan: Plan, drops: Drops, start: Tensor) -> Found:
 
 
 def _weighted_mmse(plan: Plan, drops: Drops, start: Tensor) -> Found:
-    drops = replace(drops, limits=CommonShare(drops.limits)) if _frees_share(plan) else drops
-    variables = drops.limits.variables(start)
-    for phase in {phase.se: phase for phase in plan.phases}.values():  # About as strict as the search
-        algorithm = partial(weighted_mmse, partial(drops.objective.smooth, sharpness=0), max(2, phase.window))
-        steps = algorithm(drops, phase.se, variables)
-        variables, done = converged(steps, max(phase.tolerance, 2e-5), plan.problem.max_iterations)
-    return drops.limits.powers(variables), done, None
+    """Also Dinkelbach's method, whose rounds each maximise a `surrogate`. Targets raise the weights of short users."""
+    given, drops = drops, replace(drops, limits=CommonShare(drops.limits)) if _frees_share(plan) else drops
+    variables, objective = drops.limits.variables(start), drops.objective
+    phases = [phase for phase in plan.phases if phase.saves] or {phase.se: phase for phase in plan.phases}.values()
+    for phase in phases:
+        if isinstance(objective, WithTargets):
+            powers, saving = drops.limits.powers(variables), torch.ones_like(objective.prices.saving)
+            prices = objective.repriced(phase.se(drops, powers), powers, phase.sharpness, saving)
+            objective = WithTargets(objective.inner, objective.targets, prices)
+        variables, done = _rounds(replace(drops, objective=objective), phase, variables, plan.problem.max_iterations)
+    if not isinstance(objective, WithTargets):
+        return drops.limits.powers(variables), done, None
+    given = replace(given, limits=given.limits.with_pilots_of(powers := drops.limits.powers(variables)))
+    variables, margins = on_target(given, plan.cheapest, plan.scoring, given.limits.variables(powers), None)
+    return given.limits.powers(variables), done, margins
+
+
+def _rounds(drops: Drops, phase: Phase, variables: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """About as strict as the search is in this phase."""
+    tolerance, ended = max(phase.tolerance, 2e-5), torch.zeros_like(variables[:, 0], dtype=torch.bool)
+    for _ in range(20 if drops.objective.name == "energy-efficiency" else 1):
+        rates = phase.se(drops, powers := drops.limits.powers(variables))
+        utility = drops.objective.surrogate(rates, powers)
+        found, done = converged(
+            weighted_mmse(utility, max(2, phase.window), drops, phase.se, variables), tolerance, most
+        )
+        variables = torch.where(ended.unsqueeze(-1), variables, found)
+        if drops.objective.name == "energy-efficiency":
+            gain = utility(phase.se(drops, after := drops.limits.powers(variables)), after) - utility(rates, powers)
+            if checks.holds(done := (ended := ended | (gain <= 5 * tolerance))):
+                break
+    return variables, done
 
 
 _ROWS: dict[str, Callable[[Plan, Drops, Tensor], Found]] = {
     "SINR balancing": _balancing,
     "target tracking": _tracking,
     "weighted MMSE": _weighted_mmse,
+    "Dinkelbach's method": _weighted_mmse,
 }
 
 

@@ -19,17 +19,27 @@ from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate
 from mmimo_torch.fast.choice import has_independent_stations
 from mmimo_torch.link.combiners.combiner import our_name
 from mmimo_torch.link.estimation import MMSEEstimator
+from mmimo_torch.network.clustering import most_served
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import in_float32, is_cell_free, is_iid, require_still, with_pilots
+from mmimo_torch.network.views import assigned_like, in_float32, is_cell_free, is_iid, require_still
 from mmimo_torch.power.budget import Budget, payload_rows, usual_power
-from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import SE, Drops, as_sinr
 from mmimo_torch.power.search.link_split import best_split
 from mmimo_torch.power.search.phases import Baselines, Phase, Plan, alone, guided, own_layers
-from mmimo_torch.power.search.rules import best_rule, confirmed, on_targets, pattern_search, raised, scorer, unstacked
+from mmimo_torch.power.search.rules import (
+    best_rule,
+    confirmed,
+    on_targets,
+    pattern_search,
+    raised,
+    refined,
+    scorer,
+    unstacked,
+)
 from mmimo_torch.power.station_limits import CellLimits, LinkLimits, PooledLimits, StationLimits, limits_of_stations
+from mmimo_torch.power.with_targets import WithTargets
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +70,20 @@ class FixedPrecoders(SE):
         return drops.cache[self]
 
     def moments_of_rows(self, rows: Tensor, net: Network, p: Tensor) -> Moments:
-        """Of the drops of these numbers, with the pilots of `net`."""
-        pilots, times = net.pilots.expand(net.active.shape), instants_of(self.net)
+        """Of the drops of these numbers, with the pilots and the clusters of `net`."""
+        assigned, times = [x for x in (net.pilots, net.serving) if x is not None], instants_of(self.net)
         keys = [
-            (row, net.device, own.tobytes()) for row, own in zip(rows.tolist(), pilots.numpy(force=True), strict=True)
+            (
+                row,
+                net.device,
+                net.num_pilots,
+                *(x.expand(len(net), -1, -1)[n].numpy(force=True).tobytes() for x in assigned),
+            )
+            for n, row in enumerate(rows.tolist())
         ]
         if missing := [n for n, key in enumerate(keys) if key not in self._kept]:
             some = torch.tensor(missing, device="cpu")
-            seen = with_pilots(self.net[rows[some]].to(net.device), pilots[some], net.num_pilots)
+            seen = assigned_like(self.net[rows[some]].to(net.device), net[some])
             with torch.no_grad():
                 powers = dict.fromkeys(("p", "tau"), p[some].to(seen.dtype))
                 found = cast(DownlinkSE, self.layer)._moments(seen, powers, times)._table
@@ -131,7 +147,12 @@ class DownlinkPlan(Plan):
             # Here balancing has the global optimum, and the search only confirms it.
             self.starts_from_classical, self.schedule = True, lambda _: [Phase(se, 5000, 1e-4)]
         self.width = Links(self.gains).served_users.numbers.shape[-1]  # The most users of any base station
+        if self.by_link and problem.pilot_allocation != "fixed" and net.clusters_by_rule:
+            self.width = max(self.width, most_served(self.gains, max(problem.pilot_lengths or [net.num_pilots])))
         self.baselines = (LinkLimits if self.by_link else PooledLimits if is_cell_free(net) else CellLimits).rules
+        if problem.objective == "energy-efficiency":  # At the limit those two would be weak rivals.
+            *plain, fractional = self.baselines
+            self.baselines = (*plain, *(f"{name}, best back-off" for name in plain), fractional)
 
     def limits(self, net: Network, budget: Budget, rows: Tensor) -> StationLimits:
         held = self.problem.held_power or usual_power(net)
@@ -167,18 +188,33 @@ class DownlinkPlan(Plan):
         if least_energy:
             fractional, margins[2] = confirmed(drops, self.training, self.scoring, powers, fractional.parameters)
         plain = [limits.plain_rules()[0], limits.joined(limits.known_rule(self.training.moments(drops)._earliest))]
+        if self.problem.objective == "energy-efficiency":
+            plain += [_backed_off(drops, self.training, rule) for rule in plain]
         return Baselines(torch.stack([*plain, powers(fractional.parameters)]), margins)
+
+    def first_rule(self, drops: Drops) -> Tensor:
+        return drops.limits.plain_rules()[0]
 
     def split(self, drops: Drops, powers: Tensor) -> Tensor:
         if not self.by_link:
             return powers
         limits, objective = cast(StationLimits, drops.limits), drops.objective
         least_power = self.problem.objective == "min-energy"
-        aims = as_sinr(cast(MinEnergy, objective).targets, drops.net) if least_power else 1.0
+        aims = as_sinr(cast(WithTargets, objective).targets, drops.net) if least_power else 1.0
         targets = (aims * (objective.weights > 0)).double().flatten(-2)
         most = min(self.problem.max_iterations, 400)
         rho = best_split(self.training.moments(drops)._typical, limits.total, targets, least_power, most)
         return limits.joined(rho.unsqueeze(-2))
+
+
+def _backed_off(drops: Drops, se: SE, rule: Tensor) -> Tensor:
+    """A rule with all its ρ times the best common factor."""
+
+    def powers(level: Tensor) -> Tensor:
+        return cast(StationLimits, drops.limits).joined(payload_rows(rule) * as_matrix(level.clamp_max(0).exp()))
+
+    score, top = scorer(drops, se, powers), rule.new_zeros(len(rule), 1)
+    return powers(refined(score, best_rule(*(score(top - step) for step in range(10))), 1.0, 6).parameters)
 
 
 def _working(net: Network, layer: DownlinkSE) -> Network:

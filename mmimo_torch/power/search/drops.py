@@ -17,9 +17,9 @@ from mmimo_torch.efficiency.sampling_layer import Rate, SampledEstimate, confirm
 from mmimo_torch.fast.choice import draws_blocks
 from mmimo_torch.link.combiners.combiner import our_name
 from mmimo_torch.network.network import Network, to_bits
-from mmimo_torch.network.views import in_float32, is_iid, with_pilots
+from mmimo_torch.network.views import assigned_like, in_float32, is_iid
 from mmimo_torch.power.budget import Limits
-from mmimo_torch.power.objectives import Objective, OwnObjective
+from mmimo_torch.power.objectives import Objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ class Drops:
 
     Attributes:
         rows: their numbers in the search, on the CPU.
-        net: their gains alone, in float64, with the pilots that are being tried.
+        net: their gains alone, in float64, with the pilots and the clusters that are being tried.
     """
 
     rows: Tensor
@@ -105,7 +105,7 @@ class Drops:
 
     def seen_by(self, se: SE) -> Network:
         if (se, "net") not in self.cache:
-            net = with_pilots(se.net[self.rows].to(self.net.device), self.net.pilots, self.net.num_pilots)
+            net = assigned_like(se.net[self.rows].to(self.net.device), self.net)
             self.cache[se, "net"] = in_float32(net) if se.narrow else net
         return self.cache[se, "net"]
 
@@ -150,7 +150,7 @@ class Drops:
         """What ranks them, [..., n]."""
         flat = powers.reshape(-1, *powers.shape[-4:])
         rates = self.rates(se, flat)
-        if isinstance(self.objective, OwnObjective):  # A user's objective need not broadcast either.
+        if not self.objective.broadcasts:
             return torch.stack([*map(self.objective.signed_value, rates, flat)]).reshape(powers.shape[:-3])
         return self.objective.signed_value(rates, flat).reshape(powers.shape[:-3])
 

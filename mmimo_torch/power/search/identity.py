@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from mmimo_torch.power.search.task import Task
 
 _FREE = ("budget", "max_iterations", "chunk_size", "memory_gb", "strict", "baselines")
 _SINCE_FORMAT_4: dict[str, Any] = {"distributed": False} | dict.fromkeys(
-    ("the network's Doppler", "the network's line of sight", "held_power", "lsfd", "station_dbm")
+    ("the network's Doppler", "the network's line of sight", "held_power", "lsfd", "station_dbm", "consumption")
 )
 _SIZES = (
     "batch_shape",
@@ -41,6 +42,7 @@ def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
     found |= {"baselines": list(task.own), "search": task.subject and task.subject.search}
     for name, own in task.own.items():
         found |= {f"the baseline {name!r}": own.powers, f"the pilots of {name!r}": own.pilots}
+        found[f"the clusters of {name!r}"] = None if own.serving is None else own.serving.to(torch.int8)
     found["the network's pilots"] = net.pilots.expand(task.active.shape).short()
     found["the network's serving matrix"] = None if net.serving is None else net.serving.to(torch.int8)
     # A gain that moves by 1% moves two of these sums by 0.01, and its last bit moves them by 1e-7.
@@ -75,6 +77,8 @@ def _plain(value: Any) -> Any:
         value = value.tolist()
     if value is None or isinstance(value, int | float | str):
         return value
+    if is_dataclass(value):
+        return repr(value)
     if callable(value):  # A function's address is no part of it.
         return re.sub(r" at 0x\w+", "", getattr(value, "__qualname__", repr(value)))
     return str(list(value))

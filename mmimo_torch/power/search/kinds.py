@@ -26,7 +26,6 @@ def kind_of(problem: Problem, net: Network) -> Kind:
     if not is_cell_free(net):
         problem.refuse("is for cell-free networks, where several base stations serve a user", "lsfd", "distributed")
         return CELLS
-    problem.refuse("is for networks of cells. A cell-free one keeps its pilots", "pilot_allocation")
     if problem.train_on == "deterministic":
         raise ValueError('A cell-free network has no deterministic SE. Set train_on to "monte-carlo".')
     return CELL_FREE

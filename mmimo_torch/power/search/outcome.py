@@ -6,30 +6,33 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from mmimo_torch.base import checks
+from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.sampling_layer import SampledSE
 from mmimo_torch.fast.choice import has_control_variate
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import with_pilots
+from mmimo_torch.network.views import is_cell_free, with_pilots
 from mmimo_torch.power.allocation import About, Allocation
 from mmimo_torch.power.budget import by_user
-from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.objectives import metrics
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.se_choice import describe, is_ours
 from mmimo_torch.power.search.candidates import shares_in_a_cell
 from mmimo_torch.power.search.state import DONE, RUNNING, SearchState
 from mmimo_torch.power.search.task import Task
+from mmimo_torch.power.with_targets import WithTargets
 
 
 def allocation(task: Task, state: SearchState, candidate: int | Tensor, rows: Tensor) -> Allocation:
     """In float64 on the CPU. A tensor names a candidate for each drop."""
-    powers, se = state.powers[rows, candidate], state.se[rows, candidate]
-    net = _of_length(task, candidate if isinstance(candidate, int) else int(candidate[0]))
-    value = task.objective(state, rows, net).value(se.to(net.device), powers.to(net.device)).cpu()
+    powers, se, net = state.powers[rows, candidate], state.se[rows, candidate], _network(task, state, rows, candidate)
+    there = se.to(net.device), powers.to(net.device)
     figures = metrics(net, task.active[rows], *by_user(powers), se)
-    return Allocation(*task.plan.apart(powers), se, value, figures, net)
+    if task.problem.consumption is not None:
+        figures["bits_per_joule"] = task.efficiency(rows, net).value(*there).cpu()
+    return Allocation(*task.plan.apart(powers), se, task.objective(state, rows, net).value(*there).cpu(), figures, net)
 
 
 def standing(task: Task, state: SearchState, rows: Tensor) -> Allocation:
@@ -58,13 +61,22 @@ def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
         flat = allocation(task, state, candidate, rows)
         p, tau, se, value = map(shaped, (flat.pilot_power, flat.payload_power, flat.se, flat.objective))
         net = with_pilots(task.whole, shaped(state.pilots[rows, candidate].long()), flat.network.num_pilots)
+        if (serving := flat.network.serving) is not None and not checks.holds(
+            serving == cast(Tensor, task.net.serving)
+        ):
+            own = isinstance(candidate, int) and candidates[candidate].own
+            net = net._with(
+                serving=shaped(serving.expand(len(rows), -1, -1)), clusters_by_rule=net.clusters_by_rule and not own
+            )
         figures = {name: shaped(figure) for name, figure in flat.metrics.items()}
         if task.targets is not None:
             figures["target_share"] = shaped(share(candidate).clamp_max(1))
         return Allocation(p, tau, se, value, figures, net)
 
     def share(candidate: int | Tensor) -> Tensor:
-        return cast(MinEnergy, task.objective(state, rows, task.net)).share(_sure_se(task, state, rows, candidate))
+        return cast(WithTargets, task.objective(state, rows, task.plan.gains)).share(
+            _sure_se(task, state, rows, candidate)
+        )
 
     shown, kept = list(range(task.num_baselines)), torch.zeros_like(rows, dtype=torch.bool)
     others, winners, length = list(range(task.num_baselines, len(candidates))), {}, task.net.num_pilots
@@ -97,16 +109,25 @@ def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
         by_pilot_length={n: shaped(allocation(task, state, winner, rows).objective) for n, winner in winners.items()},
         target_share=found.metrics.get("target_share"),
         unmet=unmet,
-        _about=About(subject, objective, problem.weights is not None, _scoring(task), beside),
+        _about=About(
+            subject, objective, problem.weights is not None, _scoring(task), beside, str(problem.consumption or "")
+        ),
     )
 
 
-def _of_length(task: Task, candidate: int) -> Network:
-    return with_pilots(task.net, task.net.pilots, task.candidates[candidate].num_pilots)
+def _network(task: Task, state: SearchState, rows: Tensor, candidate: int | Tensor) -> Network:
+    """The gains of these drops, with the pilots and the clusters of each one's candidate."""
+    if isinstance(candidate, int):
+        return task.network(state, rows, candidate)
+    net = task.network(state, rows, int(candidate[0]), state.pilots[rows, candidate].long())
+    for number in candidate.unique().tolist() if is_cell_free(net) else ():
+        chosen, theirs = as_matrix(candidate == number).to(net.device), task.network(state, rows, number).serving
+        net = net._with(serving=torch.where(chosen, cast(Tensor, theirs), cast(Tensor, net.serving)))
+    return net
 
 
 def _signed_value(task: Task, state: SearchState, rows: Tensor, candidate: int) -> Tensor:
-    net = _of_length(task, candidate)
+    net = task.network(state, rows, candidate)
     se, powers = _sure_se(task, state, rows, candidate), state.powers[:, candidate].to(net.device)
     return task.objective(state, rows, net).signed_value(se, powers).cpu()
 

@@ -11,7 +11,7 @@ from mmimo_torch.base.modes import evaluating
 from mmimo_torch.network.inputs import checked_pilots, own_copy
 from mmimo_torch.network.links import check_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import private_copy, without_correlation
+from mmimo_torch.network.views import is_cell_free, private_copy, without_correlation
 from mmimo_torch.power.budget import Limits
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.se_choice import describe, is_ours, options_of
@@ -22,6 +22,8 @@ class OwnAllocation(NamedTuple):
 
     powers: Tensor  # [n, 2, L, K] in float64
     pilots: Tensor | None  # [n, L, K], if the rule brings its own
+    serving: Tensor | None  # [n, A, U], if it brings a network without cells
+    num_pilots: int
 
 
 def check_rules(name: str, rules: Any) -> None:
@@ -43,9 +45,9 @@ def check_jobs(problem: Problem, scoring: Any) -> None:
 
 
 def own_allocations(
-    rules: Mapping[str, Any] | None, net: Network, limits_for: Callable[[Tensor | None], Limits], downlink: bool
+    rules: Mapping[str, Any] | None, net: Network, limits_for: Callable[[OwnAllocation], Limits], downlink: bool
 ) -> dict[str, OwnAllocation]:
-    """By name. The limits are those of the flattened network, with a rule's own pilots."""
+    """By name. The limits are those of the flattened network, with a rule's own pilots and clusters."""
     check_rules("baselines", {} if rules is None else rules)
     found = {}
     for name, rule in (rules or {}).items():
@@ -53,9 +55,13 @@ def own_allocations(
             given = rule(private_copy(net)) if callable(rule) else rule
         try:
             p, tau, pilots = _as_triple(_as_rho(given, net) if downlink else given)
-            limits = limits_for(pilots := None if pilots is None else _as_pilots(pilots, net))
-            powers = limits.checked(_as_power(p, net, check_power), _as_power(tau, net, limits.check_shape))
-            found[name] = OwnAllocation(powers.cpu(), pilots)
+            seen, own = net, OwnAllocation(net.gains[..., :0], None, None, net.num_pilots)
+            if isinstance(pilots, Network):
+                seen, pilots = _checked_network(pilots, net), pilots.pilots
+                own = own._replace(serving=_of_drops(seen.serving, net), num_pilots=seen.num_pilots)
+            limits = limits_for(own := own._replace(pilots=None if pilots is None else _as_pilots(pilots, seen)))
+            powers = limits.checked(_as_power(p, seen, check_power), _as_power(tau, seen, limits.check_shape))
+            found[name] = own._replace(powers=powers.cpu())
         except (ValueError, TypeError) as error:
             raise ValueError(f"The rule {name!r}: {error}") from None
     return found
@@ -67,6 +73,7 @@ def _as_rho(given: Any, net: Network) -> Any:
         not isinstance(given, tuple | list)
         or len(given) != 3
         or given[2] is None
+        or isinstance(given[2], Network)
         or not own_copy(given[2]).is_floating_point()
     ):
         return given
@@ -83,6 +90,18 @@ def _as_triple(given: Any) -> Sequence[Any]:
     if parts[1] is None:
         raise ValueError("It returned no powers. A rule must return (p, tau), or ρ in the downlink.")
     return (*parts, None)[:3]
+
+
+def _checked_network(given: Network, net: Network) -> Network:
+    """A rule's own network may differ in its pilots and its clusters."""
+    same = given.gains.shape[-3:] == net.gains.shape[-3:] and given.batch_shape == net.batch_shape
+    if not same or is_cell_free(given) != is_cell_free(net) or not checks.holds(given.gains.to(net.gains) == net.gains):
+        raise ValueError("Its network must be the one that it was given, with other pilots or other clusters.")
+    return net.replace(pilots=given.pilots, num_pilots=given.num_pilots, serving=given.serving)
+
+
+def _of_drops(serving: Tensor | None, net: Network) -> Tensor | None:
+    return None if serving is None else serving.expand(*net.batch_shape, -1, -1).reshape(-1, *serving.shape[-2:]).cpu()
 
 
 def _as_pilots(given: Any, net: Network) -> Tensor:

@@ -32,7 +32,7 @@ class Phase(NamedTuple):
     tolerance: float
     window: int = 10
     iterations: int = 10  # between two looks at convergence
-    saves: bool = False  # For min-energy: the targets are met, and `sharpness` is the stiffness of their penalty.
+    saves: bool = False  # The targets are met, and `sharpness` is the stiffness of their penalty.
     enough: float = math.inf  # A value that ends the phase at once.
 
 
@@ -80,8 +80,8 @@ def _last(training: SE, sharpens: bool) -> Phase:
     }[training.cost]
 
 
-def _for_least_energy(schedule: Schedule) -> list[Phase]:
-    """Meet every target with room, and then save energy under a penalty that grows stiffer."""
+def _with_targets(schedule: Schedule) -> list[Phase]:
+    """Meet every target with room, and then optimise the objective under a penalty that grows stiffer."""
     feasible, last = [phase._replace(enough=0.03) for phase in schedule(True)], schedule(False)[-1]
     early = [Phase(feasible[0].se, level, 1e-4, saves=True) for level in (5, 10, 20)]
     last = last._replace(tolerance=max(last.tolerance, 2e-5), saves=True)
@@ -119,7 +119,8 @@ class Plan(ABC):
             checks.check_size("A correlation matrix", (net.num_antennas,) * 2)
         if problem.score_on is not None and not callable(problem.train_on):
             problem.refuse("has no effect when score_on is a layer", "scoring_blocks")
-        self.starts_from_classical = problem.objective == "min-energy" and problem.control != "pilot"
+        classical = isinstance(problem.objective, str) and problem.control != "pilot"
+        self.starts_from_classical = problem.target_se is not None and classical
         self.problem, self.gains = problem, without_correlation(net).to(torch.float64)
         options = {
             field.name: getattr(problem, field.name) for field in fields(Scheme) if field.name != "normalization"
@@ -136,6 +137,10 @@ class Plan(ABC):
 
     @abstractmethod
     def tuned_baselines(self, drops: Drops) -> Baselines: ...
+
+    @abstractmethod
+    def first_rule(self, drops: Drops) -> Tensor:
+        """The powers of the first baseline, which needs no tuning."""
 
     def split(self, drops: Drops, powers: Tensor) -> Tensor:
         """For max-min and min-energy: these powers, with each user's split among its links in the best way."""
@@ -159,8 +164,8 @@ class Plan(ABC):
 
     @cached_property
     def phases(self) -> list[Phase]:
-        if self.problem.objective == "min-energy":
-            return _for_least_energy(self.schedule)
+        if self.problem.target_se is not None:
+            return _with_targets(self.schedule)
         return self.schedule(self.problem.objective == "max-min")
 
     def chosen(self, net: Network, purpose: Purpose, method: str = "auto") -> Choice:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.power.min_energy import MinEnergy
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.targets import confirmed_margins, slack_of
+from mmimo_torch.power.with_targets import WithTargets
 
 Family: TypeAlias = Callable[[Tensor], Tensor]  # From parameters [..., n, k] to powers
 
@@ -85,7 +85,7 @@ def on_targets(
     drops: Drops, se: SE, powers: Family, parameters: Tensor, margins: Tensor | float = 0.0, slack: float | None = None
 ) -> Rule:
     """For min-energy: at the lowest level that meets every target, by the secant method."""
-    objective, slack = cast(MinEnergy, drops.objective), slack or slack_of(se)
+    objective, slack = cast(WithTargets, drops.objective), slack or slack_of(se)
     level, *others = parameters.unbind(-1)
     best = Rule(parameters, torch.full_like(level, -1e300))
     low, high, slope = level - math.inf, level + math.inf, torch.full_like(level, 0.5)

@@ -7,8 +7,8 @@ from functools import partial, reduce
 import torch
 from torch import Tensor, nn
 
-from mmimo_torch.power.min_energy import Prices
 from mmimo_torch.power.search.lbfgs import Memory, blank_memory
+from mmimo_torch.power.with_targets import Prices
 
 WAITING, RUNNING, DONE = 0, 1, 2
 EDITION = 1  # Raise it when a release has other baselines or phases, or draws other blocks from the same seed.

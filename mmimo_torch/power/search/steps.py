@@ -4,33 +4,31 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.chunks import capacity, memory_bound
+from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.modes import evaluating
-from mmimo_torch.base.random import derive_seed
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.network.network import Network
-from mmimo_torch.power.budget import rounded_down
-from mmimo_torch.power.min_energy import Prices
 from mmimo_torch.power.pilots.joint_search import searched_pilots
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
-from mmimo_torch.power.search.candidates import RULES, Candidate, ruled_pilots, shares_in_a_cell
+from mmimo_torch.power.search.candidates import RULES, Candidate, shares_in_a_cell
 from mmimo_torch.power.search.classical import classical_powers, levelled
-from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.lbfgs import blank_memory, maximize, restarted, steepness
 from mmimo_torch.power.search.outcome import result_of
-from mmimo_torch.power.search.state import DONE, EDITION, RUNNING, WAITING
-from mmimo_torch.power.search.targets import next_energy_phase, on_target, with_plain_margins
+from mmimo_torch.power.search.scores import Scores
+from mmimo_torch.power.search.state import DONE, RUNNING, WAITING
+from mmimo_torch.power.search.targets import next_phase, on_target
 from mmimo_torch.power.search.task import Subject, Task
+from mmimo_torch.power.with_targets import Prices
 
 
-class PowerSearch:
+class PowerSearch(Scores):
     """A drop is admitted, which scores its baselines. It then goes through the phases of each candidate, and is scored.
 
     A `policy` gives powers in place of an optimisation.
@@ -90,9 +88,6 @@ class PowerSearch:
                     other._score(other.drops(rows, n), n, state.powers[rows, n])
         return result_of(task, state, by_policy=self.policy is not None)
 
-    def drops(self, rows: Tensor, candidate: int, pilots: Tensor | None = None) -> Drops:
-        return self.task.drops(self.state, rows, candidate, pilots)
-
     @contextmanager
     def _at_work(self) -> Iterator[None]:
         with memory_bound(self.problem.memory_gb), evaluating(self.plan.training.layer, self.plan.scoring.layer):
@@ -116,9 +111,8 @@ class PowerSearch:
 
     def _begin(self, rows: Tensor, candidate: int, baseline: Tensor | None = None) -> None:
         state = self.state
-        if self.task.candidates[candidate].pilots == "optimize":
-            start = self._search_pilots(rows, candidate)
-        else:
+        start = self._search_pilots(rows, candidate) if self.task.candidates[candidate].pilots == "optimize" else None
+        if start is None:
             drops = self.drops(rows, candidate)
             if baseline is None:
                 baseline = self.plan.tuned_baselines(drops).powers[-1]
@@ -127,7 +121,9 @@ class PowerSearch:
                 )
             start = drops.limits.variables(baseline)
         state.variables[rows] = better = self.plan.first_variables(drops := self.drops(rows, candidate), start)
-        if self.problem.objective == "sum":  # Its first variables have been optimised, from several starts.
+        if (
+            self.problem.objective == "sum" and self.task.targets is None
+        ):  # Its first variables have been optimised, from several starts.
             after, before = (drops.slope(self.plan.phases[0].se, 0, variables)[0] for variables in (better, start))
             state.risen[rows] += (after - before).clamp_min(0).cpu()
         for name in state.tables.keys() & Prices._fields:
@@ -142,7 +138,7 @@ class PowerSearch:
             self._skip_feasibility(rows, candidate)
 
     def _skip_feasibility(self, rows: Tensor, candidate: int) -> None:
-        """Where the classical algorithm has met the targets, the search can start to save at once."""
+        """Where the classical algorithm has met the targets, the search can turn to the objective at once."""
         state, first = self.state, next(n for n, phase in enumerate(self.plan.phases) if phase.saves)
         assert self.task.targets is not None
         sure = (state.se[rows, -1] - state.margins[rows, -1]).clamp_min(0)
@@ -183,7 +179,7 @@ class PowerSearch:
 
         converged = state.phase[rows] == len(self.plan.phases)
         done = converged | (left <= count)
-        if custom:  # A kink can stop the search while the slope is still steep.
+        if custom and self.task.targets is None:  # A kink can stop the search while the slope is still steep.
             converged &= steepness(variables, memory).cpu() <= 0.01 * scale
         if done.any():
             state.converged[rows[done]] += converged[done]
@@ -191,9 +187,7 @@ class PowerSearch:
 
     def _reprice(self, rows: Tensor, candidate: int, number: int, feasible: bool = False) -> None:
         state, (phase, following) = self.state, self.plan.phases[number : number + 2]
-        variables, prices = next_energy_phase(
-            self.drops(rows, candidate), phase, following, state.variables[rows], feasible
-        )
+        variables, prices = next_phase(self.drops(rows, candidate), phase, following, state.variables[rows], feasible)
         if not phase.saves:  # The objective is another from here on.
             state.feasible_variables[rows] = state.variables[rows].cpu()
             state.remember(rows, blank_memory(variables))
@@ -205,7 +199,7 @@ class PowerSearch:
     def _finish(self, rows: Tensor, candidate: int) -> None:
         state, drops = self.state, self.drops(rows, candidate)
         variables, margins = state.variables[rows], None
-        if self.problem.objective == "min-energy":
+        if self.task.targets is not None:
             variables, margins = on_target(
                 drops,
                 self.plan.cheapest,
@@ -223,10 +217,10 @@ class PowerSearch:
         else:
             state.status[rows] = DONE
 
-    def _search_pilots(self, rows: Tensor, candidate: int) -> Tensor:
+    def _search_pilots(self, rows: Tensor, candidate: int) -> Tensor | None:
         """From the candidates of this pilot length that are already optimised.
 
-        Returns the variables that go with them.
+        Returns the variables that go with them, if the powers were searched too.
         """
         task, state, drops, starts = self.task, self.state, self.drops(rows, candidate), []
         for n in (n for n in task.optimised if n < candidate and task.candidates[n].num_pilots == drops.net.num_pilots):
@@ -234,87 +228,9 @@ class PowerSearch:
             if self.problem.distinct_pilots:
                 pilots = torch.where(as_matrix(shares_in_a_cell(pilots, task.active[rows])), greedy, pilots)
             powers = state.powers[rows, n].to(drops.net.device)
-            starts.append((pilots.long().to(powers.device), drops.limits.variables(powers)))
+            starts.append((pilots.long().to(powers.device), self.drops(rows, n).limits.variables(powers)))
         pilots, variables = searched_pilots(self.plan, lambda some, own: self.drops(some, candidate, own), rows, starts)
         unoptimised = task.candidates.index(Candidate(RULES["optimize"], "optimize", drops.net.num_pilots))
         state.pilots[rows, candidate] = state.pilots[rows, unoptimised] = pilots.cpu().short()
-        self._score(self.drops(rows, unoptimised), unoptimised, drops.limits.inversion)
+        self._score(drops := self.drops(rows, unoptimised), unoptimised, self.plan.first_rule(drops))
         return variables
-
-    def _score_baselines(self, rows: Tensor) -> Tensor:
-        """Score each candidate that needs no optimisation, and fill the others from those.
-
-        Returns the powers that an optimisation starts from.
-        """
-        task, state, tuned = self.task, self.state, self._score_rivals(rows)
-        ruled = cache(lambda rule, length: ruled_pilots(rule, task.net[rows], length, self.problem, rows).short())
-        for n, candidate in list(enumerate(task.candidates))[len(tuned) :]:
-            if candidate.own and (pilots := task.own[candidate.name].pilots) is not None:
-                state.pilots[rows, n] = pilots[rows]
-            elif candidate.pilots != "fixed":
-                state.pilots[rows, n] = ruled(candidate.pilots.replace("optimize", "greedy"), candidate.num_pilots)
-            powers = tuned[-1 if candidate.pilots == "fixed" else 0]
-            if candidate.own:
-                self._score(self.drops(rows, n), n, task.own[candidate.name].powers[rows])
-            elif candidate.optimised or candidate.pilots == "optimize":
-                state.powers[rows, n], state.se[rows, n] = powers.cpu(), state.se[rows, len(tuned) - 1]
-            elif not candidate.classical:
-                self._score(self.drops(rows, n), n, powers)
-        state.draws[rows] = self._draws()
-        return state.powers[rows, -1].to(tuned.device) if self.plan.starts_from_classical else tuned[-1]
-
-    def _score_rivals(self, rows: Tensor) -> Tensor:
-        """The rules, whose powers it returns, and the classical algorithm from the last, which contains the others."""
-        tuned, margins = self.plan.tuned_baselines(drops := self.drops(rows, 0))
-        for n, powers in enumerate(tuned):
-            self._score(drops, n, powers, margins.get(n))
-        if self.task.candidates[-1].classical:
-            self._score(drops, len(self.task.candidates) - 1, *classical_powers(self.plan, drops, tuned[-1]))
-        self.state.edition[rows] = EDITION
-        return tuned
-
-    def _score(self, drops: Drops, candidate: int, powers: Tensor, margins: Tensor | None = None) -> None:
-        state, se, rows = self.state, self.plan.scoring, drops.rows
-        state.powers[rows, candidate] = rounded_down(powers.cpu(), self.task.net.dtype).double()
-        powers = state.powers[rows, candidate].to(drops.net.device)
-        if self.task.targets is not None and margins is None:
-            rates, margins = with_plain_margins(drops, se, powers)
-        else:
-            rates = drops.at(se, powers)
-        state.se[rows, candidate] = rates.cpu()
-        if margins is not None:
-            state.margins[rows, candidate] = margins.cpu()
-
-    def _renew(self, rows: Tensor) -> None:
-        """Bring up to date the drops that an earlier release began, or that began on other blocks.
-
-        Their rivals are then today's, and all of a drop's candidates are scored alike.
-        """
-        state, plan = self.state, self.plan
-        outdated, redrawn = (
-            state.edition[rows] != EDITION,
-            (state.draws[rows] != self._draws()) & (state.status[rows] != DONE),
-        )
-        if not len(rows := rows[outdated | redrawn]):
-            return
-        running, old = rows[state.status[rows] == RUNNING], rows[outdated[outdated | redrawn]]
-        for some in rows.split(self.problem.chunk_size):
-            self._score_rivals(some)
-            # A sampled score of a drop that is done stays, since its margins were found on those blocks.
-            if len(some := some[(state.status[some] == RUNNING) | (not plan.scoring.sampled)]):
-                for n, candidate in enumerate(self.task.candidates):
-                    if n >= self.task.num_baselines and not candidate.classical:
-                        self._score(self.drops(some, n), n, state.powers[some, n])
-        if len(optimising := running[state.phase[running] >= 0]):
-            anew = state.variables.new_ones(1, dtype=torch.bool)
-            state.remember(optimising, restarted(state.recall(optimising), anew))
-        # An earlier release had other phases.
-        state.phase[running] = state.phase[running].clamp_max(len(plan.phases) - 1)
-        if self.task.targets is not None:
-            state.phase[running[torch.isin(running, old)]] = -1
-        state.draws[rows] = self._draws()
-
-    def _draws(self) -> int:
-        if not (self.plan.scoring.sampled or self.plan.training.sampled):
-            return 0
-        return derive_seed(capacity(self.state.variables), self.state.variables.device.type)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.power.min_energy import MARGIN, MinEnergy, Prices
 from mmimo_torch.power.search.algorithms import target_tracking, through_guide
 from mmimo_torch.power.search.drops import SE, Drops, on_many_blocks
 from mmimo_torch.power.search.phases import Phase
+from mmimo_torch.power.with_targets import MARGIN, Prices, WithTargets
 
 _SAFETY = 3.0  # Standard errors between a target and the SE that confirms it.
 
@@ -41,15 +41,16 @@ def with_plain_margins(drops: Drops, se: SE, powers: Tensor) -> tuple[Tensor, Te
 
 def meeting(drops: Drops, guide: SE, se: SE, variables: Tensor, targets: Tensor) -> Tensor:
     """On the targets by target tracking, as far as the limits allow."""
-    algorithm = partial(target_tracking, targets * (drops.objective.weights > 0))
+    objective = cast(WithTargets, drops.objective)
+    algorithm = partial(target_tracking, targets * objective.aimed, lowers=objective.tight)
     return through_guide(algorithm, drops, guide, se, variables, slack_of(se) / 4, 16 if se.sampled else 40)[0]
 
 
-def next_energy_phase(
+def next_phase(
     drops: Drops, phase: Phase, following: Phase, variables: Tensor, feasible: bool
 ) -> tuple[Tensor, Prices]:
     """Between two phases: the variables to go on from, and the new prices. A drop that is not `saving` ends here."""
-    objective = cast(MinEnergy, drops.objective)
+    objective = cast(WithTargets, drops.objective)
     se = phase.se(drops, drops.limits.powers(variables))
     goes_on = (objective.share(se) >= 1) | phase.saves | feasible
     if not phase.saves:
@@ -58,14 +59,16 @@ def next_energy_phase(
     return variables, objective.repriced(se, drops.limits.powers(variables), following.sharpness, goes_on.double())
 
 
-def on_target(drops: Drops, guide: SE, se: SE, variables: Tensor, feasible: Tensor) -> tuple[Tensor, Tensor]:
+def on_target(drops: Drops, guide: SE, se: SE, variables: Tensor, feasible: Tensor | None) -> tuple[Tensor, Tensor]:
     """The end of an optimisation, moved to where it meets the targets on the score, and its margins there.
 
     `feasible` are the variables of the first phases, which met the targets with room.
     """
-    objective, powers = cast(MinEnergy, drops.objective), drops.limits.powers
+    objective, powers = cast(WithTargets, drops.objective), drops.limits.powers
     margins, saving = confirmed_margins(drops, se, powers(variables)), (objective.prices.saving > 0).unsqueeze(-1)
     met = meeting(drops, guide, se, variables, (objective.targets + margins) * (1 + slack_of(se)))
+    if feasible is None:
+        return met, margins
     # Where the limits stop that, move towards the feasible powers.
     best = safe = torch.where(saving, feasible, variables)
     done = torch.zeros_like(saving)

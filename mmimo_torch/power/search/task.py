@@ -9,20 +9,22 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.link.sample_order import independent_groups
 from mmimo_torch.link.signals import PilotBook
+from mmimo_torch.network.clustering import following
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network, check_network
-from mmimo_torch.network.views import detached, with_pilots
-from mmimo_torch.power.budget import Limits, budget_of_drops, budget_warnings, for_drops
-from mmimo_torch.power.min_energy import MinEnergy, Prices
+from mmimo_torch.network.views import detached, is_cell_free, with_pilots
+from mmimo_torch.power.budget import Limits, budget_of_drops, budget_warnings, for_drops, pinned
+from mmimo_torch.power.energy import EnergyEfficiency, LeastEnergy
 from mmimo_torch.power.objectives import CLASSICAL, Objective, OwnObjective, checked_weights
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.candidates import Candidate, candidates_of
 from mmimo_torch.power.search.downlink import DownlinkPlan
 from mmimo_torch.power.search.drops import Drops
-from mmimo_torch.power.search.own_rules import check_jobs, own_allocations
+from mmimo_torch.power.search.own_rules import OwnAllocation, check_jobs, own_allocations
 from mmimo_torch.power.search.phases import Plan
 from mmimo_torch.power.search.state import SearchState
 from mmimo_torch.power.search.uplink import UplinkPlan
+from mmimo_torch.power.with_targets import Prices, WithTargets
 
 _PLANS: dict[str, type[Plan]] = {"uplink": UplinkPlan, "downlink": DownlinkPlan}
 
@@ -58,8 +60,11 @@ class Task:
         self.optimised = [n for n, candidate in enumerate(self.candidates) if candidate.optimised]
         self.active, self.budget = self.net.active.cpu(), budget_of_drops(problem.budget, net)
         self.weights = checked_weights(problem.objective, problem.weights, self.whole).reshape(self.active.shape).cpu()
-        self.targets = None if problem.target_se is None else for_drops("target_se", problem.target_se, net)
-        if self.targets is not None and not (self.targets * self.active).flatten(1).any(-1).all():
+        if is_cell_free(net) and (problem.pilot_allocation != "fixed" or problem.baselines):
+            self.budget = pinned(self.budget, self.plan.gains, problem.held_power, problem.direction == "downlink")
+        targets = problem.target_se
+        self.targets = None if targets is None else for_drops("target_se", targets, net) * self.active
+        if self.targets is not None and not self.targets.flatten(1).any(-1).all():
             raise ValueError("target_se must be positive for at least one user in each drop.")
         check_jobs(problem, self.plan.scoring.layer)
         with memory_bound(problem.memory_gb):
@@ -68,7 +73,7 @@ class Task:
         for name in self.own.keys() & ours:
             raise ValueError(f"The name {name!r} is that of one of our own rows. Give your rule another.")
         self.candidates += [
-            Candidate(name, "fixed" if own.pilots is None else "own", net.num_pilots, own=True)
+            Candidate(name, "fixed" if own.pilots is None else "own", own.num_pilots, own=True)
             for name, own in self.own.items()
         ]
         if problem.control != "pilot" and problem.objective in tuple(CLASSICAL):
@@ -90,13 +95,18 @@ class Task:
             )
         for warning in budget_warnings(self.budget, self.net):
             checks.warn(warning)
+        if problem.consumption is not None and (most := float(self._limits().full.max())) > 1e3:
+            checks.warn(
+                f"The energy efficiency needs powers in watts, and a user may send {most:.3g}. Give the network its "
+                "true gains and its noise power in watts."
+            )
 
-    def _limits(self, pilots: Tensor | None = None) -> Limits:
+    def _limits(self, own: OwnAllocation | None = None) -> Limits:
         """Those of all drops."""
         net = (
             self.plan.gains
-            if pilots is None
-            else with_pilots(self.plan.gains, pilots.long().to(self.net.device), self.net.num_pilots)
+            if own is None or own.pilots is None
+            else _assigned(self.plan.gains, own, own.pilots, slice(None))
         )
         return self.plan.limits(net, self.budget, torch.arange(len(net), device="cpu"))
 
@@ -111,17 +121,38 @@ class Task:
         return next(n for n, candidate in enumerate(self.candidates) if candidate.own)
 
     def objective(self, state: SearchState, rows: Tensor, net: Network) -> Objective:
+        """For these drops, of which `net` is a view."""
         weights, name = self.weights[rows].to(net.device), self.problem.objective
+        if name in ("min-energy", "energy-efficiency"):
+            inner = LeastEnergy(weights, net) if name == "min-energy" else self.efficiency(rows, net)
+        else:
+            inner = OwnObjective(name, weights) if callable(name) else Objective(name, weights)
         if self.targets is None:
-            return OwnObjective(name, weights) if callable(name) else Objective(name, weights)
+            return inner
         prices = Prices(*(state.tables[name][rows].to(net.device) for name in Prices._fields))
-        return MinEnergy(weights, self.targets[rows].to(net.device), net, prices)
+        return WithTargets(inner, self.targets[rows].to(net.device), prices)
+
+    def efficiency(self, rows: Tensor, net: Network) -> Objective:
+        assert self.problem.consumption is not None
+        downlink = self.problem.direction == "downlink"
+        return EnergyEfficiency(
+            self.active[rows].to(net.device, torch.float64), net, self.problem.consumption, downlink
+        )
+
+    def network(self, state: SearchState, rows: Tensor, number: int, pilots: Tensor | None = None) -> Network:
+        """These drops' gains, with a candidate's pilots or others of its length, and the clusters for those."""
+        net, candidate = self.plan.gains[rows].to(state.variables.device), self.candidates[number]
+        pilots = state.pilots[rows, number].long() if pilots is None else pilots
+        if candidate.own:
+            return _assigned(net, self.own[candidate.name], pilots, rows)
+        return (with_pilots if candidate.pilots == "fixed" else following)(net, pilots, candidate.num_pilots)
 
     def drops(self, state: SearchState, rows: Tensor, candidate: int, pilots: Tensor | None = None) -> Drops:
-        """With a candidate's pilots, or with others of its length."""
-        pilots = state.pilots[rows, candidate].long() if pilots is None else pilots
-        net = with_pilots(
-            self.plan.gains[rows].to(state.variables.device), pilots, self.candidates[candidate].num_pilots
-        )
+        net = self.network(state, rows, candidate, pilots)
         limits = self.plan.limits(net, budget_of_drops(self.budget, self.net, rows), rows)
         return Drops(rows, net, limits, self.objective(state, rows, net))
+
+
+def _assigned(net: Network, own: OwnAllocation, pilots: Tensor, rows: Tensor | slice) -> Network:
+    net = with_pilots(net, pilots.long(), own.num_pilots)
+    return net if own.serving is None else net._with(serving=own.serving[rows].to(net.device))

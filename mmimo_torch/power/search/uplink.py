@@ -140,8 +140,13 @@ class UplinkPlan(Plan):
         (powers, margins), first = uplink_baselines(self, drops), len(BASELINES) - len(self.baselines)
         return Baselines(powers[first:], {n - first: margin for n, margin in margins.items() if n >= first})
 
+    def first_rule(self, drops: Drops) -> Tensor:
+        return drops.limits.plain_rules()[len(BASELINES) - len(self.baselines)]
+
     def first_variables(self, drops: Drops, variables: Tensor) -> Tensor:
-        several_peaks = self.problem.objective == "sum" and self.training.cost != "matrices"
+        several_peaks = (
+            self.problem.objective == "sum" and self.problem.target_se is None and self.training.cost != "matrices"
+        )
         return best_start(self, drops, variables) if several_peaks else variables
 
 
