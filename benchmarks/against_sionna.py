@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from sionna.phy import config, mapping
-from sionna.phy.mimo import lmmse_matrix
+from sionna.phy.mimo import lmmse_matrix, rzf_precoding_matrix
 from torch import Tensor
 
 import mmimo_torch as mm
@@ -176,6 +176,53 @@ def whole_link(dtype: torch.dtype) -> Result:
     return "bits to LLRs, per block", times, 19 * 8 * 64 * (190 * 300 + 10 * 270 + 30 * 70)
 
 
+def downlink(dtype: torch.dtype, precoder: str) -> Result:
+    """The same in the downlink, with unit-norm precoders, for users who know their gains.
+
+    Sionna's own precoder is RZF, and M-MMSE is its `lmmse_matrix` again. It gets the channel and the pilots from us, and
+    the mean interference for free. Our time has that mean in each call, which for RZF is one for every 64 blocks.
+    """
+    net, count = mm.hex_network(10, 3, 64, dtype=dtype), 19 * 10
+    power = mm.channel_inversion(net)
+    rho = power.mean().expand_as(power)
+    link = mm.DownlinkSimulator(precoder, user_knows="gain", pilot_book="identity")
+    rivals = [Sionna(net, power, helped) for helped in (False, True)]
+    precision = rivals[0].precision
+    mapper, demapper = (
+        mapping.Mapper("qam", 4, precision=precision),
+        mapping.Demapper("app", "qam", 4, precision=precision),
+    )
+
+    def responses(rival: Sionna, blocks: int) -> Tensor:
+        channel = link.channel(net, blocks, seed=0)
+        served, others = rival.estimates(rival.directions(link.pilots(channel, net, power, seed=0)))
+        if precoder == "rzf":
+            w = rzf_precoding_matrix(
+                served.mH.resolve_conj(), (1 / rival.floor.mT).expand(blocks, -1), precision=precision
+            )
+        else:
+            w = lmmse_matrix(served, rival.fold(others), precision=precision).mH
+            w = w / w.norm(dim=-2, keepdim=True)
+        return (channel.flatten(2, 3).conj() @ (w * rho.sqrt().unsqueeze(-2))).transpose(1, 2).flatten(2)
+
+    rest = 1 + (responses(rivals[1], 100).abs().square() * (1 - torch.eye(count))).sum(-1).mean(0).unsqueeze(-1)
+
+    def theirs(rival: Sionna, blocks: int) -> Tensor:
+        r, bits = responses(rival, blocks), torch.randint(2, (blocks, count, 1080), dtype=dtype)
+        y, gain = r @ mapper(bits) + torch.randn(blocks, count, 270, dtype=r.dtype), r.diagonal(0, 1, 2).unsqueeze(-1)
+        return (demapper(y / gain, rest / gain.abs().square()) > 0) != bits
+
+    ours = link(net, power, power, rho, 8, seed=0).errors().mean()
+    assert all(abs(theirs(rival, 8).to(dtype).mean() / ours - 1) < 0.03 for rival in rivals)
+    if precoder == "rzf":
+        timed = partial(link.evaluate, net, power, power, rho, 64), 64
+    else:
+        timed = best_batch(lambda blocks: partial(link, net, power, power, rho, blocks, seed=0))
+    works = [lambda blocks, rival=rival: partial(theirs, rival, blocks) for rival in rivals]
+    times = per_block(timed, *map(best_batch, works), best_batch(rivals[1].call_alone))
+    return f"the downlink with {precoder.upper()}, per block", times, 19 * 8 * (64 * 190 * 40 + 10 * 190 * 270)
+
+
 @torch.no_grad()
 def main() -> None:
     torch.manual_seed(0)
@@ -190,6 +237,8 @@ def main() -> None:
             combiner("combiner, per block", 10, 4, dtype),
             combiner("the same, B = 210", 30, 7, dtype),
             whole_link(dtype),
+            downlink(dtype, "m-mmse"),
+            downlink(dtype, "rzf"),
         ]
         rows = [["work", "ours (ms)", "Sionna", "Sionna, helped", "its call alone", "share of the product rate"]]
         for label, (ours, *theirs), operations in results:

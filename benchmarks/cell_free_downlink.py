@@ -1,4 +1,4 @@
-"""Power control in the cell-free downlink: python -m benchmarks.cell_free_downlink gains|cones|memory
+"""Power control in the cell-free downlink: python -m benchmarks.cell_free_downlink gains|cones|pilots|memory
 
 "cones" sets distributed max-min against its global optimum, and needs `pip install cvxpy`.
 """
@@ -76,6 +76,23 @@ def cone_programs(net: mm.Network, moments: mm.Moments) -> tuple[float, float, f
     return se(low), se(high), spent
 
 
+def pilots() -> None:
+    """With the powers optimised on every row, on 8 drops of the book's example with B = 5."""
+    net, rows = (
+        mm.cell_free_network(num_pilots=5, num_drops=8),
+        [["direction", "the book's", "greedy", "searched", "gain", "seconds"]],
+    )
+    for name, options in {"downlink": OPTIONS, "uplink": {"budget": mm.Budget(peak_watts=POWER)}}.items():
+        start = time.perf_counter()
+        result = mm.optimize_power(net, combiner="lp-mmse", pilot_allocation="optimize", **options)
+        others = [result.baselines[f"{rule} pilots, optimised powers"] for rule in ("fixed", "greedy")]
+        gain, spent = result.gain_over("fixed pilots, optimised powers"), time.perf_counter() - start
+        rows.append(
+            [name, *(f"{one.objective.mean():.3f}" for one in (*others, result)), f"{gain:+.1%}", f"{spent:.0f}"]
+        )
+    print(aligned(rows))
+
+
 def large(precoder: str) -> list[str]:
     start = time.perf_counter()
     mm.optimize_power(mm.cell_free_network(400, 160, side=2000.0), "max-min", combiner=precoder, **OPTIONS)
@@ -91,4 +108,4 @@ def memory() -> None:
 
 if __name__ == "__main__":
     print(machine())
-    {"gains": gains, "cones": cones, "memory": memory}[sys.argv[1] if sys.argv[1:] else "gains"]()
+    {"gains": gains, "cones": cones, "pilots": pilots, "memory": memory}[sys.argv[1] if sys.argv[1:] else "gains"]()

@@ -100,14 +100,23 @@ def figures() -> None:
     p, (figure, panel) = mm.channel_inversion(net), plt.subplots(figsize=(6, 3.8), layout="constrained")
     for name, receiver, colour in (
         ("M-MMSE", None, COLOURS[0]),
+        ("DataAidedReceiver, without tracking", untracked, COLOURS[1]),
         ("DataAidedReceiver", mm.DataAidedReceiver(), COLOURS[3]),
     ):
         link = mm.LinkSimulator(receiver)
         rates = [link.evaluate(net.replace(doppler=v * PER_KMH), p, p, 1, stations=[0, 7, 14]).ber for v in speeds]
         means, widths = (100 * torch.tensor(part) for part in zip(*rates, strict=True))
+        print(name, *(f"{rate:.2%}" for rate in rates), sep=" | ")
         panel.errorbar(speeds, means, widths, fmt="o-", ms=4, capsize=2, color=colour, label=name)
     panel.set(xlabel="Speed (km/h)", ylabel="BER of 16-QAM (%)", ylim=(0, None))
     finish(figure, panel, "ber_against_speed.png")
+
+
+def untracked(
+    signal: torch.Tensor, estimate: mm.ChannelEstimate, tau: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The same receiver, which takes the channels as constant at their prediction for the middle of the block."""
+    return mm.DataAidedReceiver()(signal, estimate.predicted((signal.shape[-1] + 1) / 2), tau)
 
 
 def finish(figure: plt.Figure, panel: plt.Axes, name: str) -> None:

@@ -1,4 +1,4 @@
-"""Train the learned receiver, and set it against M-MMSE.
+"""Train the learned receiver, and set it against M-MMSE and the classical data-aided receiver.
 
 python -m benchmarks.receivers iid|square|2-bit|uma [STEPS [LOWEST_DB HIGHEST_DB]]
 """
@@ -38,6 +38,13 @@ def setting(name: str) -> tuple[Callable[[int, int], mm.Network], dict[str, Any]
     )
 
 
+def change(one: Any, other: Any) -> str:
+    """Of the BER, with a paired interval."""
+    ratio = one.ber.mean / other.ber.mean
+    spread = (one.samples["ber"] - ratio * other.samples["ber"]) / other.ber.mean
+    return f"{ratio - 1:+.1%} ± {student.ppf(0.975, len(spread) - 1) * spread.std() / len(spread) ** 0.5:.1%}"
+
+
 def main(name: str, steps: str | None = None, low: str = "-15", high: str = "25") -> None:
     warnings.simplefilter("ignore")
     draw, training, test, blocks = setting(name)
@@ -53,24 +60,15 @@ def main(name: str, steps: str | None = None, low: str = "-15", high: str = "25"
         off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
         lightning.Trainer(accelerator="cpu", max_epochs=-1, limit_val_batches=0, **off).fit(job)
     print(f"{name}: {count} steps in {time.process_time() - start:.0f} s of processor time")
-    net, rows = draw(8, 0), [["dB", "BER", "M-MMSE's", "change", "rate", "M-MMSE's", "gain in rate"]]
+    net, rows = (
+        draw(8, 0),
+        [["dB", "M-MMSE's BER", "classical", "learned", "learned against classical", "gain in rate"]],
+    )
     for level in LEVELS_DB:
-        p = mm.channel_inversion(net, level)
-        ours, linear = (mm.LinkSimulator(one, **test).evaluate(net, p, p, blocks) for one in (receiver, None))
-        ratio, gain = ours.ber.mean / linear.ber.mean, ours.samples["rate"] - linear.samples["rate"]
-        spread = (ours.samples["ber"] - ratio * linear.samples["ber"]) / linear.ber.mean
-        widths = [student.ppf(0.975, len(x) - 1) * x.std() / len(x) ** 0.5 for x in (spread, gain)]
-        rows.append(
-            [
-                str(level),
-                f"{ours.ber.mean:.2%}",
-                f"{linear.ber.mean:.2%}",
-                f"{ratio - 1:+.1%} ± {widths[0]:.1%}",
-                f"{ours.rate.mean:.3f}",
-                f"{linear.rate.mean:.3f}",
-                f"{gain.mean():+.3f} ± {widths[1]:.3f}",
-            ]
-        )
+        p, rivals = mm.channel_inversion(net, level), (receiver, mm.DataAidedReceiver(receiver.bits_per_symbol), None)
+        ours, classical, linear = (mm.LinkSimulator(one, **test).evaluate(net, p, p, blocks) for one in rivals)
+        changes = [change(*pair) for pair in ((classical, linear), (ours, linear), (ours, classical))]
+        rows.append([str(level), f"{linear.ber.mean:.2%}", *changes, f"{ours.rate.mean - classical.rate.mean:+.3f}"])
     print(aligned(rows))
 
 

@@ -29,7 +29,6 @@ from mmimo_torch.link.receivers.classical import DataAidedReceiver
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.link.signals import PayloadSignal, PilotSignal
-from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.link.sinr import sinr
 from mmimo_torch.network import collation as _collation  # noqa: F401
 from mmimo_torch.network.cell_free import cell_free_network
@@ -45,8 +44,11 @@ from mmimo_torch.power.compare import compare
 from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
-from mmimo_torch.power.policies.policy import PowerPolicy
+from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.runs import load_result, load_sweep
+from mmimo_torch.simulation.downlink import DownlinkSimulator
+from mmimo_torch.simulation.legacy import pickles as _pickles  # noqa: F401
+from mmimo_torch.simulation.uplink import LinkSimulator
 
 __all__ = [
     "Budget",
@@ -59,6 +61,7 @@ __all__ = [
     "DeterministicSE",
     "Distortion",
     "DownlinkSE",
+    "DownlinkSimulator",
     "EmpiricalSE",
     "Equalizer",
     "ExactSE",

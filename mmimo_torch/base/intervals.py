@@ -28,6 +28,8 @@ class Interval(NamedTuple):
 
 def for_table(interval: Interval, spec: str) -> str:
     """Formatted by a spec such as "+.1%", with up to three more decimals where its half-width would show as 0."""
+    if abs(interval.mean) < 5e-7 and spec.endswith("%"):  # A tie has no sign.
+        interval = Interval(0.0, interval.half_width and round(interval.half_width, 6))
     if (parts := re.fullmatch(r"(\+?)\.(\d)([f%])", spec)) and interval.half_width:
         sign, decimals, kind = parts.groups()
         for more in range(int(decimals), int(decimals) + 4):

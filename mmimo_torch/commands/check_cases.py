@@ -16,13 +16,14 @@ from mmimo_torch.link.channel import RayleighChannel
 from mmimo_torch.link.hardware import Distortion
 from mmimo_torch.link.receivers.classical import DataAidedReceiver
 from mmimo_torch.link.receivers.learned import LearnedReceiver
-from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.cell_free import cell_free_network
 from mmimo_torch.network.layouts import hex_network
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
-from mmimo_torch.power.policies.policy import PowerPolicy
+from mmimo_torch.power.policy import PowerPolicy
+from mmimo_torch.simulation.downlink import DownlinkSimulator
+from mmimo_torch.simulation.uplink import LinkSimulator
 
 Work = Callable[[Network, Tensor], Tensor]  # From a network and its users' powers
 
@@ -42,6 +43,10 @@ def _search(net: Network, _: Tensor) -> Tensor:
 def _downlink_search(net: Network, _: Tensor) -> Tensor:
     """Its duality baseline takes an LU solve."""
     return optimize_power(net, direction="downlink", combiner="m-zf").objective
+
+
+def _links_search(net: Network, _: Tensor) -> Tensor:
+    return optimize_power(net, "max-min", direction="downlink", combiner="mf", distributed=True).objective
 
 
 def _fit(net: Network, _: Tensor) -> Tensor:
@@ -88,6 +93,7 @@ def cases() -> Iterator[tuple[str, Work, Network, Tensor]]:
         "DownlinkSE": _layer(DownlinkSE(**sampled), 3),
         "DeterministicSE": _layer(DeterministicSE()),
         "LinkSimulator": _layer(LinkSimulator(), seed=0),
+        "DownlinkSimulator": _layer(DownlinkSimulator(statistics_blocks=16), 3, seed=0),
         "LearnedReceiver": _layer(LinkSimulator(LearnedReceiver(num_rounds=1)), seed=0),
         "DataAidedReceiver": _layer(LinkSimulator(DataAidedReceiver(num_rounds=2)), seed=0),
     }
@@ -112,13 +118,23 @@ def cases() -> Iterator[tuple[str, Work, Network, Tensor]]:
         "MonteCarloSE": _layer(MonteCarloSE(["m-mmse", "p-mmse"], **sampled)),
         "EmpiricalSE": _layer(EmpiricalSE("lp-mmse", **sampled)),
         "DownlinkSE": lambda net, p: DownlinkSE("lp-mmse", **sampled)(net, p, p, 0.02),
+        "DownlinkSimulator": lambda net, p: (
+            DownlinkSimulator("lp-mmse", statistics_blocks=16)(net, p, p, 0.02, seed=0).llr
+        ),
+        "decoding weights in the link": _layer(LinkSimulator("lp-mmse", statistics_blocks=16), seed=0),
+        "DataAidedReceiver": of_any["DataAidedReceiver"],
+        "max-min with a power for each link": _links_search,
+        "training PowerPolicy": _trained(
+            PowerPolicy(combiner="mf", direction="downlink", distributed=True, num_rounds=2),
+            lambda own, net, p: -DownlinkSE("mf", distributed=True)(net, p, p, own(net)).mean(),
+        ),
         "LP-ZF": _layer(EmpiricalSE("lp-zf", **sampled)),
         "the closed form of MF": _layer(ExactSE("mf", bound="uatf", lsfd="optimal")),
         "40,000 matrices at once": _layer(EmpiricalSE("l-mmse", num_blocks=6700, memory_gb=1.0)),
     }
     moving = hex_network(2, 1, 8, num_cells=3, coherence_symbols=60, k_factor=1.0, dtype=torch.float64)
     moving = moving.replace(doppler=2e-3)
-    of_moving = {name: of_any[name] for name in ("MonteCarloSE", "DataAidedReceiver")}
+    of_moving = {name: of_any[name] for name in ("MonteCarloSE", "DataAidedReceiver", "DownlinkSimulator")}
     for kind, net, power, works in (
         ("i.i.d.", cells, channel_inversion(cells), of_any | of_cells),
         ("correlated", correlated, channel_inversion(correlated), of_any | {"from_channels": _fit}),

@@ -23,14 +23,11 @@ from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import Run, tell
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.combiners.combiner import COMBINERS
 from mmimo_torch.link.hardware import hardware_of
-from mmimo_torch.link.measurement import LinkReport
 from mmimo_torch.link.receivers.classical import DataAidedReceiver
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.learned import LearnedReceiver
-from mmimo_torch.link.simulator import LinkSimulator
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_iid
 from mmimo_torch.power.inversion import channel_inversion
@@ -38,6 +35,9 @@ from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.figures import drawn
 from mmimo_torch.reports.link import LinkCurves
 from mmimo_torch.reports.tables import write_json, write_records
+from mmimo_torch.simulation.coding import LDPC
+from mmimo_torch.simulation.measurement import LinkReport
+from mmimo_torch.simulation.uplink import LinkSimulator
 from mmimo_torch.training.link import LinkTraining
 
 

@@ -26,7 +26,7 @@ from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free, without_correlation
 from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_warnings
 from mmimo_torch.power.energy import Consumption
-from mmimo_torch.power.policies.policy import PowerPolicy
+from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.kinds import CELL_FREE, CELLS
 

@@ -29,7 +29,7 @@ from mmimo_torch.network.network import Network
 from mmimo_torch.power.budget import Budget, budget_warnings
 from mmimo_torch.power.comparison import Comparison
 from mmimo_torch.power.optimize import optimize_power
-from mmimo_torch.power.policies.policy import PowerPolicy, check_serves_network
+from mmimo_torch.power.policy import PowerPolicy, check_serves_network
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.reports.board import Board
 from mmimo_torch.reports.tables import write_json

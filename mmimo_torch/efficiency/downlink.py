@@ -24,6 +24,7 @@ from mmimo_torch.efficiency.equivalent_moments import equivalent_moments
 from mmimo_torch.efficiency.estimation_bound import estimation_bound
 from mmimo_torch.efficiency.moment_table import Form, MomentTable, Use
 from mmimo_torch.efficiency.moments import Moments, as_rows, check_downlink_power, downlink_nats, moments_of
+from mmimo_torch.efficiency.reception import Reception, amplitudes, receptions, together
 from mmimo_torch.efficiency.sampled_moments import moment_statistic
 from mmimo_torch.efficiency.sampling_layer import (
     Combiners,
@@ -123,6 +124,8 @@ class DownlinkSE(SimulatedSE):
             "l-mmse", "lp-mmse" and "lp-zf" always do. "mf" and a function of your own are centralised without this.
         deterministic: take the deterministic equivalent of "m-mmse" in place of a simulation. It is for cells under
             i.i.d. fading, where from 50 antennas on a user's SE errs by about 0.1%.
+        perfect_csi: build the precoders from the true channels at the time of the pilots. p then plays no part, τ
+            still sets the regularisation, and the pilots still take their share of the block.
     """
 
     deterministic = _normalization_given = False
@@ -137,18 +140,20 @@ class DownlinkSE(SimulatedSE):
         bound: str = "hardening",
         distributed: bool = False,
         deterministic: bool = False,
+        perfect_csi: bool = False,
         estimator: Estimator | None = None,
         channel: ChannelModel | None = None,
         pilot_book: str | Tensor = "dft",
         memory_gb: float | None = None,
     ) -> None:
-        super().__init__(precoder, estimator, channel, pilot_book, num_blocks, seed, memory_gb)
+        super().__init__(precoder, estimator, channel, pilot_book, num_blocks, seed, memory_gb, perfect_csi=perfect_csi)
         self.distributed = bool(distributed)
         self.normalization, self.bound = _normalization(normalization, self._by_link()), _bound(bound, self._by_link())
         self._normalization_given = normalization is not None
-        self._in_model, self.deterministic = estimator is None and channel is None, bool(deterministic)
+        self._in_model = estimator is None and channel is None and not perfect_csi
+        self.deterministic = bool(deterministic)
         given: dict[str, Any] = {"num_blocks": num_blocks, "estimator": estimator, "channel": channel}
-        given["bound"] = None if bound == "hardening" else bound
+        given |= {"bound": None if bound == "hardening" else bound, "perfect_csi": perfect_csi or None}
         for name in (name for name, value in given.items() if deterministic and value is not None):
             raise ValueError(f"deterministic takes an equivalent of the model, so {name} has no effect. Leave it out.")
         for one in (
@@ -158,6 +163,7 @@ class DownlinkSE(SimulatedSE):
 
     def extra_repr(self) -> str:
         others = f", bound={self.bound!r}" * (self.bound != "hardening") + ", distributed=True" * self.distributed
+        others += ", perfect_csi=True" * self.perfect_csi
         method = "deterministic=True" if self.deterministic else f"num_blocks={self.num_blocks}"
         return f"normalization={self.normalization!r}, {method}{others}"
 
@@ -224,8 +230,10 @@ class DownlinkSE(SimulatedSE):
 
     def _require(self, net: Network, what: str, alternative: str) -> None:
         """Refuse a network on which this layer has no formula."""
-        if self.bound != "hardening" or not self.pilots.pilot_book.is_orthogonal(net):
-            raise ValueError(f"{what} needs the hardening bound and orthogonal pilots. Use {alternative}.")
+        if self.bound != "hardening" or self.perfect_csi or not self.pilots.pilot_book.is_orthogonal(net):
+            raise ValueError(
+                f"{what} needs the hardening bound and estimates from orthogonal pilots. Use {alternative}."
+            )
         if self.deterministic:
             require_cells(net, what, alternative)
             require_iid(net, what, alternative)
@@ -309,6 +317,19 @@ def rates_of_links(layer: DownlinkSE, blocks: Blocks, net: Network, powers: Powe
     layer._warn_of_few_blocks()
     source = antennas(net, layer, layer._layers, held=True)
     return distributed_se(source, len(layer._layers), layer._form.unit_norm, blocks, net, powers, errors)
+
+
+@plain_form
+def what_users_receive(layer: DownlinkSE, blocks: Blocks, views: Sequence[Network], powers: Powers) -> list[Tensor]:
+    """The factors on the layer's vectors, and then the parts of a `Reception` at each of these instants."""
+    source = together(antennas(views[0], layer, layer._layers, held=True), views[0])
+    factors = amplitudes(source, 1, layer._form, blocks, views[0], powers)
+    found = [receptions(source, factors, layer._form, of_all_blocks, blocks, net, powers)[0] for net in views]
+    return [*factors, *(part for parts in found for part in parts)]
+
+
+def of_all_blocks(heard: Reception, _: Tile) -> list[Tensor]:
+    return [part.select(0, 0) for part in heard]
 
 
 def _normalization(normalization: str | None, distributed: bool) -> str:

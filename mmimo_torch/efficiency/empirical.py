@@ -37,7 +37,7 @@ from mmimo_torch.link.combiners.combiner import check_combiners, refuse_centrali
 from mmimo_torch.link.estimation import Estimator
 from mmimo_torch.network.links import Links, Stations, check_power
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import require_still
+from mmimo_torch.network.views import at_instant, is_moving, require_still
 
 BOUNDS = ("uatf", "genie")
 
@@ -179,6 +179,13 @@ class EmpiricalSE(SimulatedSE):
 
         with memory_bound(self.memory_gb), naming_precision(self, net):
             return moments_of(tables, net, form.by_link, lsfd or "none", several)
+
+    def _weights(self, net: Network, powers: Powers) -> Tensor:
+        """The decoding weights [..., A, U] of its one combiner, for the middle of the payload."""
+        net = at_instant(net, (net.coherence_symbols - net.num_pilots + 1) / 2) if is_moving(net) else net
+        if self._ideal:
+            return self.moments(net, powers["p"], powers["tau"]).decoding_weights(powers["tau"])
+        return over_blocks(antennas(net, self, self._layers), [measured_weights(0)], self._blocks(), net, powers)[0][0]
 
     def _checked(self, net: Network, pilot_power: Power, payload_power: Power) -> Powers:
         powers = uplink_powers(net, pilot_power, payload_power)

@@ -10,6 +10,7 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.base.tensors import group_sum, power_of, safe_divide, safe_sqrt
 from mmimo_torch.efficiency.ageing import Instants, instants_of
 from mmimo_torch.efficiency.bounds import LSFD, decoding_weights, downlink_sinr, uplink_sinr
 from mmimo_torch.efficiency.moment_table import MomentTable, Use
@@ -79,6 +80,27 @@ class Moments:
             lsfd: the large-scale fading decoding of distributed vectors: "optimal", "partial", or "none" for equal
                 weights. By default it is the layer's own, or "optimal" if that is a `DownlinkSE`.
         """
+        tau, weights = self._decoded(self._table, payload_power, lsfd)
+        return self._se(uplink_sinr(self._table, tau, weights))
+
+    @guarded
+    def decoding_weights(self, payload_power: Power, lsfd: str | None = None) -> Tensor:
+        """The weights x [..., A, U] of large-scale fading decoding, which `Equalizer` takes.
+
+        A user's symbol is then Σ_a x_a*·g_aᴴy_a, for the combiner's own g. Those of moving users are for the middle of
+        the payload. The arguments are those of `uplink_se`.
+        """
+        if not self._by_link:
+            raise ValueError("Decoding weights are for distributed vectors. Give the layer lsfd, or such a combiner.")
+        table = self._typical.map(lambda part: part.unsqueeze(self._typical.norm.ndim - 2))
+        weights = safe_divide(self._decoded(table, payload_power, lsfd)[1] + 0j, safe_sqrt(table.norm))
+        weights = safe_divide(weights, safe_sqrt(power_of(weights).sum(-1, keepdim=True)))
+        return (
+            group_sum(weights, table.stations, self._net.num_stations).squeeze(-3).mT.to(self._net.dtype.to_complex())
+        )
+
+    def _decoded(self, table: MomentTable, payload_power: Power, lsfd: str | None) -> tuple[Tensor, Tensor]:
+        """τ and the weights, as the bounds take them."""
         tau = check_power("payload_power", payload_power, self._net)
         checks.broadcast_batch(moments=self._table.norm.shape[:-3], payload_power=tau.shape[:-2])
         lsfd = checks.check_choice("lsfd", lsfd or self._lsfd, LSFD)
@@ -89,7 +111,7 @@ class Moments:
             )
         neighbours = clusters_of(Links(self._net)).neighbours.unsqueeze(-3) if self._by_link else None
         tau = as_rows(tau).unsqueeze(-3)
-        return self._se(uplink_sinr(self._table, tau, decoding_weights(self._table, tau, lsfd, neighbours)))
+        return tau, decoding_weights(table, tau, lsfd, neighbours)
 
     def _downlink_se(self, rho: Tensor) -> PerUser:
         """For a checked ρ."""

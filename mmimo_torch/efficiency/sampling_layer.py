@@ -90,9 +90,11 @@ class SimulatedSE(Acquisition, SampledSE):
         num_blocks: int | None,
         seed: Seed,
         memory_gb: float | None,
-        *hardware: Hardware,
+        transmitter: Hardware = None,
+        front_end: Hardware = None,
+        perfect_csi: bool = False,
     ) -> None:
-        super().__init__(estimator, channel, pilot_book, *hardware)
+        super().__init__(estimator, channel, pilot_book, transmitter, front_end, perfect_csi)
         usual = len(channel) if isinstance(channel, Tensor) else 400
         self._set_up(combiner, usual if num_blocks is None else num_blocks, seed, memory_gb)
 

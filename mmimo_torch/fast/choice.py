@@ -12,7 +12,7 @@ from mmimo_torch.base.shortcuts import SHORTCUTS, Shortcut, pick
 from mmimo_torch.efficiency.ageing import instants
 from mmimo_torch.efficiency.closed_forms import has_closed_form
 from mmimo_torch.efficiency.correlated_equivalent import links_in_any_basis
-from mmimo_torch.efficiency.downlink import DownlinkSE, rates_of_links, rates_of_tables, tables
+from mmimo_torch.efficiency.downlink import DownlinkSE, rates_of_links, rates_of_tables, tables, what_users_receive
 from mmimo_torch.efficiency.empirical import uatf_bound, uatf_of_blocks
 from mmimo_torch.efficiency.mmse_law import products
 from mmimo_torch.efficiency.monte_carlo import MonteCarloSE, ScoringMonteCarloSE, mean_rates
@@ -20,7 +20,12 @@ from mmimo_torch.efficiency.sampling_layer import SampledSE
 from mmimo_torch.efficiency.sources import simulated_symbols
 from mmimo_torch.fast.combiners import FORMS, fast_combine, fast_sinr, fast_vectors, has_fast_form
 from mmimo_torch.fast.control_variate import rates_with_control_variate
-from mmimo_torch.fast.downlink import rates_without_a_table, tables_in_closed_form, tables_without_antennas
+from mmimo_torch.fast.downlink import (
+    rates_without_a_table,
+    received_by_table,
+    tables_in_closed_form,
+    tables_without_antennas,
+)
 from mmimo_torch.fast.estimate import DirectionalEstimate
 from mmimo_torch.fast.estimators import fast_estimate
 from mmimo_torch.fast.exact_products import fast_products
@@ -69,7 +74,13 @@ def _ours(combiners: Iterable[AnyCombiner]) -> bool:
 
 def _default_parts(layer: DownlinkSE) -> bool:
     hooked = any(part._forward_hooks or part._forward_pre_hooks for part in layer.children())
-    return layer._in_model and type(layer.estimator) is MMSEEstimator and layer._draws_the_law() and not hooked
+    return (
+        layer._in_model
+        and not layer.perfect_csi
+        and type(layer.estimator) is MMSEEstimator
+        and layer._draws_the_law()
+        and not hooked
+    )
 
 
 def _in_the_model(layer: DownlinkSE, net: Network) -> bool:
@@ -154,6 +165,16 @@ SHORTCUTS.extend(
             rates_of_links,
             rates_of_tables,
             lambda layer, *_: all(map(our_name, layer._layers)) and _default_parts(layer),
+        ),
+        Shortcut(
+            "what users receive, from a table",
+            what_users_receive,
+            received_by_table,
+            # Only the table of MF has E‖g‖² at the scale of the vectors that are sent.
+            lambda layer, blocks, views, powers: (
+                pick(tables, layer, layer._layers, None, None, views[0], None) is not None
+                and (layer._form.unit_norm or our_name(layer._layers[0]) == "mf" and not draws_blocks(layer, views[0]))
+            ),
         ),
         Shortcut("the interference summed in each block", uatf_bound, uatf_of_blocks, lambda lsfd, *_: lsfd is None),
         Shortcut(

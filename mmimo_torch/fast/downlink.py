@@ -1,5 +1,6 @@
 """Faster ways to a precoder's table of moments: a closed form, or in the paper's model blocks without antennas."""
 
+import copy
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -7,21 +8,25 @@ from torch import Tensor
 from mmimo_torch.base.linalg import diagonal
 from mmimo_torch.base.products import column_powers, without_scale
 from mmimo_torch.base.sums import Sums
-from mmimo_torch.base.tensors import group_sum, safe_sqrt, sum_of_others, take, without_diagonal
+from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt, sum_of_others, take, without_diagonal
 from mmimo_torch.efficiency.bounds import hardening
 from mmimo_torch.efficiency.closed_forms import array_gains, channel_parts, closed_form, has_closed_form, on_channels
-from mmimo_torch.efficiency.downlink import DownlinkSE, tables
+from mmimo_torch.efficiency.downlink import DownlinkSE, of_all_blocks, tables
 from mmimo_torch.efficiency.moment_table import MomentTable, Use
+from mmimo_torch.efficiency.moments import as_rows
+from mmimo_torch.efficiency.reception import Reception
 from mmimo_torch.efficiency.sampled_moments import means_of, measured, table_size
 from mmimo_torch.efficiency.sampling_layer import jackknife
 from mmimo_torch.fast.combiners import form_of
 from mmimo_torch.fast.monte_carlo import drawn_estimates
 from mmimo_torch.fast.received import Received
 from mmimo_torch.link.block_loop import Blocks, Powers, Statistic, Tile, over_blocks
-from mmimo_torch.link.combiners.combiner import AnyCombiner
+from mmimo_torch.link.combiners.combiner import AnyCombiner, our_name
 from mmimo_torch.network.clusters import Listing
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
+
+_LONG_ARRAY = 50
 
 
 def tables_in_closed_form(
@@ -84,3 +89,20 @@ def rates_without_a_table(
         return jackknife(sinr.log1p().unsqueeze(-2).unsqueeze(0), net, errors)
 
     return [of(precoder) for precoder in layer._layers]
+
+
+def received_by_table(layer: DownlinkSE, blocks: Blocks, views: Sequence[Network], powers: Powers) -> list[Tensor]:
+    """From a table that needs no antennas. On long arrays M-MMSE's equivalent errs less than the blocks would."""
+    net, form = views[0], layer._form
+
+    def heard(table: MomentTable, tile: Tile) -> list[Tensor]:
+        rho = as_rows(tile.powers["rho"], form.by_link)
+        norm = group_sum(table.norm, table.stations, net.num_stations if form.by_link else 1).mT.select(0, 0)
+        return [norm.reshape(tile.powers["rho"].shape), *of_all_blocks(Reception.of_table(table, rho, net), tile)]
+
+    layer = copy.copy(layer)
+    layer.deterministic = our_name(layer._layers[0]) == "m-mmse" and net.num_antennas >= _LONG_ARRAY
+    (norm, *first), *later = (layer._tables(blocks, powers, heard, view)[0] for view in views)
+    root = safe_sqrt(powers["rho"].double())
+    factors = root if form.unit_norm else safe_divide(root, safe_sqrt(norm * net.noise_power))
+    return [factors, *first, *(part for parts in later for part in parts[1:])]

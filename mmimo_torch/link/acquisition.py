@@ -39,6 +39,8 @@ class _OwnLaw(RayleighChannel):
 class Acquisition(nn.Module):
     """The parts that every simulation shares. Each may be the user's own."""
 
+    perfect_csi = False
+
     def __init__(
         self,
         estimator: Estimator | None,
@@ -46,8 +48,12 @@ class Acquisition(nn.Module):
         pilot_book: str | Tensor,
         transmitter: Hardware = None,
         front_end: Hardware = None,
+        perfect_csi: bool = False,
     ) -> None:
         super().__init__()
+        if perfect_csi and estimator is not None:
+            raise ValueError("With perfect_csi the estimator would not be used. Leave one out.")
+        self.perfect_csi = bool(perfect_csi)
         parts = {"estimator": estimator, "transmitter": transmitter, "front_end": front_end}
         for name, part in (parts | {"channel": None if isinstance(channel, Tensor) else channel}).items():
             if part is not None and (not callable(part) or isinstance(part, type)):
@@ -103,6 +109,15 @@ class Acquisition(nn.Module):
     ) -> ChannelEstimate:
         """At the pilots, or aged to the instant that the network stands for."""
         instant, net = net, at_the_pilots(net)
+        if self.perfect_csi:
+            estimate = ChannelEstimate.perfect(channel, net, stations=stations)
+        else:
+            estimate = self._from_pilots(channel, net, p, seed, stations)
+        if (known := self._bussgang) is not None:
+            estimate = on_network(estimate, known.equivalent(net, tau, pilots=False)[0])
+        return aged(estimate, instant)
+
+    def _from_pilots(self, channel: Channel, net: Network, p: Tensor, seed: int, stations: Stations) -> ChannelEstimate:
         if self._ideal:
             signal, assumed = self.pilots(channel, net, p, seed=seed), net
         else:
@@ -120,10 +135,7 @@ class Acquisition(nn.Module):
             warn_of_wrong_gains(channel, Links(net, stations))
         if not self._has_our_estimator() and not _is_learning(self.estimator) and self._first("estimate"):
             warn_of_wrong_error(estimate, channel, Links(net, stations))
-        known = self._bussgang
-        if known is not None:
-            estimate = on_network(estimate, known.equivalent(net, tau, pilots=False)[0])
-        return aged(estimate, instant)
+        return estimate
 
     def _is_ours(self) -> bool:
         channel = isinstance(self.channel, Tensor) or type(self.channel) in (RayleighChannel, RicianChannel, _OwnLaw)

@@ -130,8 +130,7 @@ def draw_channel(model: ChannelModel, net: Network, num_blocks: int, seed: int, 
     links = Links(net, stations)
     if isinstance(model, Tensor):
         check_samples(model, net, num_blocks)
-        order = torch.randperm(len(model), generator=cpu_generator(seed, "samples"), device="cpu")
-        channel = links.select(model, -4)[order[:num_blocks]].to(net.device)
+        channel = links.select(model, -4)[sample_order(model, seed)[:num_blocks]].to(net.device)
     else:
         with recorded_streams() as streams:
             channel = model(net, num_blocks, seed=seed, stations=stations)
@@ -144,6 +143,10 @@ def draw_channel(model: ChannelModel, net: Network, num_blocks: int, seed: int, 
     if channel.ndim < 5 or len(channel) != num_blocks:
         raise ValueError(f"The channel must have its {num_blocks} blocks first, got shape {list(channel.shape)}.")
     return channel
+
+
+def sample_order(samples: Tensor, seed: int) -> Tensor:
+    return torch.randperm(len(samples), generator=cpu_generator(seed, "samples"), device="cpu")
 
 
 def check_samples(samples: Tensor, net: Network, num_blocks: int) -> None:

@@ -17,6 +17,7 @@ from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.efficiency.bounds import station_power
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.moments import Moments, check_downlink_power
+from mmimo_torch.link.block_loop import Powers
 from mmimo_torch.network.links import Links, check_power, check_powers, power_warnings
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free, user_name, without_correlation
@@ -104,18 +105,7 @@ class Budget:
                 spare if the layer samples.
             held_power: as in `optimize_power`. It sets the precoders, and the limit if the budget has none.
         """
-        limits, rho = Limits(net, self, "payload", held_power or usual_power(net)), downlink_power
-        by_link = is_cell_free(net) and (se is None or se._by_link())
-        if se is None and by_link and isinstance(rho, Tensor) and rho.ndim and rho.shape[-3:] != net.gains.shape[-3:]:
-            raise ValueError(
-                "With one ρ for each user, what a base station spends depends on the precoders. Pass their DownlinkSE "
-                f"as se. For distributed ones, give ρ the shape of the gains, {list(net.gains.shape)}."
-            )
-        rho = check_downlink_power(rho.clamp_min(0) if isinstance(rho, Tensor) else rho, net, by_link)
-        if se is None or by_link or not is_cell_free(net):
-            rho = rho * _fitting(rho.sum(-1), station_limits(limits, self)).unsqueeze(-1)
-            return rho.unsqueeze(-2) if by_link else rho
-        return within_limits(rho, se._moments(net, dict.fromkeys(("p", "tau"), limits.held)), limits, self)
+        return within_budget(self, net, downlink_power, se, None, held_power)
 
     @property
     def peak(self) -> Any:
@@ -124,6 +114,29 @@ class Budget:
     @property
     def _station(self) -> Any:
         return self.station_watts if self.station_dbm is None else 10 ** (self.station_dbm / 10 - 3)
+
+
+def within_budget(
+    budget: Budget,
+    net: Network,
+    rho: Power,
+    se: DownlinkSE | None,
+    uplink: Powers | None,
+    held_power: str | None = None,
+) -> Tensor:
+    """`clip_downlink`, for precoders from these `uplink` powers or from the held ones."""
+    limits = Limits(net, budget, "payload", held_power or usual_power(net))
+    by_link = is_cell_free(net) and (se is None or se._by_link())
+    if se is None and by_link and isinstance(rho, Tensor) and rho.ndim and rho.shape[-3:] != net.gains.shape[-3:]:
+        raise ValueError(
+            "With one ρ for each user, what a base station spends depends on the precoders. Pass their DownlinkSE "
+            f"as se. For distributed ones, give ρ the shape of the gains, {list(net.gains.shape)}."
+        )
+    rho = check_downlink_power(rho.clamp_min(0) if isinstance(rho, Tensor) else rho, net, by_link)
+    if se is None or by_link or not is_cell_free(net):
+        rho = rho * _fitting(rho.sum(-1), station_limits(limits, budget)).unsqueeze(-1)
+        return rho.unsqueeze(-2) if by_link else rho
+    return within_limits(rho, se._moments(net, uplink or dict.fromkeys(("p", "tau"), limits.held)), limits, budget)
 
 
 def usual_power(net: Network) -> str:

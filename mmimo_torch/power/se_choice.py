@@ -169,7 +169,7 @@ def describe(layer: Any) -> str:
     """For a caption: the bound and the combiner of one of our layers. The side-information bound goes unsaid."""
     combiner, bound = f"for {title_of(layer.combiner)}", _BOUNDS.get(getattr(layer, "bound", None))
     if isinstance(layer, DownlinkSE):
-        kind = "distributed " * layer._by_link()
+        kind, combiner = "distributed " * layer._by_link(), combiner + " with perfect CSI" * layer.perfect_csi
         return f'by the {bound} bound for {kind}precoders with normalization="{layer.normalization}", {combiner}'
     if bound is None:
         return combiner

@@ -20,19 +20,24 @@ from mmimo_torch.network.network import Network, to_bits
 from mmimo_torch.network.views import is_cell_free, without_correlation
 from mmimo_torch.power.se_choice import Scheme, choose_se
 
+# The share of the known interference that counts as noise. It chose better pilots than 0 for LP-MMSE, by 0.3%.
+LEFT_OVER = 0.03
+
 
 def contaminated_se(net: Network, p: Tensor, tau: Tensor) -> Tensor:
-    """The uplink SE without cells, if only the estimation errors and the users on the same pilot interfered.
+    """The uplink SE without cells, if the estimation errors and the users on the same pilot were the main interference.
 
     That is MF with optimal decoding weights under i.i.d. fading, with all serving all. With the estimates' variances φ
-    and the noise n_a = 1 + Σ τ·c, Γ_uv = Σ_a M·√(τ_u·φ_au·τ_v·φ_av)/n_a on one pilot, and 1 + SINR = 1/[(I + Γ)⁻¹]_uu.
+    and the noise n_a = 1 + Σ τ·(c + 0.03·φ),
+    Γ_uv = Σ_a M·√(τ_u·φ_au·τ_v·φ_av)/n_a on one pilot, and 1 + SINR = 1/[(I + Γ)⁻¹]_uu.
     """
     links = Links(net)
     return to_bits(contaminated_sinr(links, p, tau, error_noise(links, p, tau)).log1p(), net)
 
 
 def error_noise(links: Links, p: Tensor, tau: Tensor) -> Tensor:
-    return 1 + (links.snr(tau) * pilot_variances(links, p).unknown).sum(-1, keepdim=True)
+    variances = pilot_variances(links, p)
+    return 1 + (links.snr(tau) * (variances.unknown + LEFT_OVER * variances.known)).sum(-1, keepdim=True)
 
 
 def contaminated_sinr(links: Links, p: Tensor, tau: Tensor, noise: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from mmimo_torch.base.intervals import Interval, for_table, gain_interval
 from mmimo_torch.base.text import aligned
-from mmimo_torch.link.measurement import LinkReport
 from mmimo_torch.reports.figures import panels, style
+from mmimo_torch.simulation.measurement import LinkReport
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,8 @@ class Learner(lightning.LightningModule):
         learning_rate: the peak of the schedule. It may be changed at any time, as Lightning's `lr_find` does.
     """
 
+    _newer: tuple[str, ...] = ()  # The settings that no earlier release had
+
     def __init__(
         self, networks: Networks | None, num_steps: int | None, batch_size: int, learning_rate: float, seed: int
     ) -> None:
@@ -150,7 +152,9 @@ class Learner(lightning.LightningModule):
                 moments |= {name: torch.view_as_real(x) for name, x in moments.items() if x.is_complex()}
         if "job" in checkpoint:
             self._adopt(checkpoint["job"])
-        elif self._trainer is None and (left_out := [name for name in self._settings() if name not in self._named]):
+        elif self._trainer is None and (
+            left_out := [name for name in self._settings() if name not in (*self._named, *self._newer)]
+        ):
             checks.warn(
                 f"This checkpoint is of an earlier release, and does not say which {' or '.join(left_out)} it was "
                 "trained for. The defaults are taken. If it had others, pass them again."

@@ -12,7 +12,7 @@ from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free
 from mmimo_torch.power.budget import Budget, Limits, usual_power, within_limits
 from mmimo_torch.power.objectives import CustomObjective
-from mmimo_torch.power.policies.policy import PowerPolicy
+from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.se_choice import Scheme, choose_se, layer_of
 from mmimo_torch.training.goals import checked_objective, figure_of, loss_of

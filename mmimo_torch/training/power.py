@@ -14,7 +14,7 @@ from mmimo_torch.power.compare import comparison_of
 from mmimo_torch.power.legacy.checkpoints import migrate
 from mmimo_torch.power.objectives import CustomObjective
 from mmimo_torch.power.optimize import checked_result
-from mmimo_torch.power.policies.policy import PowerPolicy, check_serves
+from mmimo_torch.power.policy import PowerPolicy, check_serves
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.search.identity import check_identity, identity

@@ -71,7 +71,7 @@ def link_options(layer: Any) -> dict[str, Any]:
     if not is_ours(layer) or not _has_usual_parts(layer):
         usual = False
     elif isinstance(layer, DownlinkSE):  # The usual normalisation of any other depends on the network.
-        usual = layer._by_link() and layer.normalization == "mean"
+        usual = layer._by_link() and layer.normalization == "mean" and not layer.perfect_csi
     else:
         bound, decoding = getattr(layer, "bound", None), decoding_of(layer.combiner, options["lsfd"])
         usual = getattr(layer, "_ideal", True) and bound == ("uatf" if decoding else None)

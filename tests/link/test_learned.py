@@ -3,7 +3,7 @@ import torch
 
 import mmimo_torch as mm
 from benchmarks.counting import counted
-from mmimo_torch.link.receivers.data_aided import held_out_filter
+from mmimo_torch.link.receivers.unfolded import held_out_filter
 from tests.helpers import DATA, close, small
 
 

@@ -8,18 +8,23 @@ from torch import Tensor, nn
 from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import cholesky, inverse_from_factor
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.products import columns, mix
 from mmimo_torch.base.shapes import Power, Samples, Symbols
-from mmimo_torch.base.tensors import safe_sqrt, squared
+from mmimo_torch.base.tensors import safe_sqrt
 from mmimo_torch.link.estimation import ChannelEstimate, posterior_of
 from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
 from mmimo_torch.link.receivers.equalizer import Equalizer
+from mmimo_torch.link.receivers.faint import least_noise, linear_where_faint
 from mmimo_torch.link.receivers.silence import ordinary
-from mmimo_torch.link.receivers.soft import NOISIEST, SIGNAL_ADVICE, linear_where_faint, soft_symbols
+from mmimo_torch.link.receivers.soft import NOISIEST, SIGNAL_ADVICE, soft_symbols
+from mmimo_torch.link.receivers.steps import left_out, measured_noise, model_covariance
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import is_moving, require_cells
+from mmimo_torch.network.views import is_cell_free, is_moving
 
 _TEMPER = 0.95  # Decisions a little bolder than their noise converge in fewer rounds.
 _MODEL_SYMBOLS = 150  # The model's covariance counts as much as this many symbols of the residual.
+_MEASUREMENTS = 3  # Steps that measure the noise in each round. The next round goes on from them.
+_LEAST_LEFT = 0.05  # of a residual, so that leaving a symbol out scales it by 20 at most
 _MOST_FUNCTIONS = 5  # of time, for each user. The fading in any further ones counts as noise.
 
 
@@ -39,6 +44,9 @@ class DataAidedReceiver(nn.Module):
 
     It tracks moving users: each has a column of H for each function of `Network.time_basis`, and a noise for each
     symbol. A user who is too faint to decide on keeps the symbols of M-MMSE.
+
+    In a cell-free network it is centralised. Every base station takes steps 2 and 3 for all users, from the same soft
+    symbols. Step 4 pools the antennas of the base stations that serve the user, as M-MMSE does.
 
     Args:
         bits_per_symbol: 2, 4, 6 or 8.
@@ -71,7 +79,6 @@ class DataAidedReceiver(nn.Module):
         """
         linear, linear_noise = self.first(payload_signal, estimate, payload_power)
         net, length = estimate.network, payload_signal.shape[-1]
-        require_cells(net, "DataAidedReceiver", "an Equalizer")
         tau = payload_power * net.active.to(net.dtype) / net.noise_power  # From here on the noise has power 1.
         F, H0, spread, Q0 = _prior(posterior_of(estimate), tau, length)
         Y, moving = payload_signal / math.sqrt(net.noise_power), is_moving(net)
@@ -91,84 +98,77 @@ class DataAidedReceiver(nn.Module):
 
             E, count = Y - H @ Z, length + _MODEL_SYMBOLS * weight
             inverse = _inverse((E @ E.mH + H @ V @ H.mH + _MODEL_SYMBOLS * weight * Q0) / count, 1e-7 * level)
-            E = E / (_left_out(E, inverse / count) * _left_out(Z, gain))
+            E = E / (left_out(E, inverse @ E / count, _LEAST_LEFT) * left_out(Z, gain @ Z, _LEAST_LEFT))
 
-            update, strength = _filtered(E, H, inverse, F, v, moving)
+            update, strength = _filtered(E, H, inverse, F, v, moving, estimate)
             v = v if moving else v.mean(-1, keepdim=True)
             symbols, noise = x + update / strength, (strength.reciprocal() - v).clamp(1e-9, NOISIEST)
-            noise = report * _measured(symbols, noise, levels)
+            for _ in range(_MEASUREMENTS):
+                noise = measured_noise(symbols, noise, levels, 1e-9)
+            noise = report * noise
 
         # Decisions on a weak user look surer than they are, so it cannot gain much on the linear receiver.
-        least = first_noise.amin(-1, keepdim=True)
-        noise = noise.maximum(least * (least / 0.7).clamp_max(1).square())
-        snr = (tau * net.serving_gains).index_select(-2, _cells(estimate))
+        noise = noise.maximum(least_noise(first_noise.amin(-1, keepdim=True), 2))
+        snr = estimate._links.of_served(tau * net.serving_gains)
         return linear_where_faint((symbols, noise if moving else noise.squeeze(-1)), (linear, linear_noise), snr)
 
-    def _entries_when_moving(self, net: Network) -> int:
-        """Of one base station and block: each symbol has a Gram matrix of the users, for each function of time."""
-        return net.users_per_cell**2 * (net.coherence_symbols + 2 * _MOST_FUNCTIONS**2) * (_MOST_FUNCTIONS + 1) // 4
+    def _entries(self, net: Network) -> int:
+        """Of one base station and block. If the users move, each symbol has a Gram matrix for each function of time."""
+        moving = (net.coherence_symbols + 2 * _MOST_FUNCTIONS**2) * (_MOST_FUNCTIONS + 1) // 4 if is_moving(net) else 0
+        if not is_cell_free(net):
+            return net.users_per_cell**2 * moving
+        views = 1 + net.users_per_cell // net.num_stations
+        return net.users_per_cell * (net.coherence_symbols + net.users_per_cell * views * (2 + moving))
 
 
-def _left_out(columns: Tensor, inverse: Tensor) -> Tensor:
-    """1 − cᴴ·A⁻¹·c [..., 1, T]. A fit through A shrinks the residual of each column c by this factor."""
-    return (1 - (columns.conj() * (inverse @ columns)).real.sum(-2, keepdim=True)).clamp_min(0.05)
-
-
-def _filtered(E: Tensor, H: Tensor, inverse: Tensor, F: Tensor, v: Tensor, moving: bool) -> tuple[Tensor, Tensor]:
+def _filtered(
+    E: Tensor, H: Tensor, inverse: Tensor, F: Tensor, v: Tensor, moving: bool, estimate: ChannelEstimate
+) -> tuple[Tensor, Tensor]:
     """hᴴ·W·e and hᴴ·W·h for each user's channel h at each symbol, with W = (Q + H·diag(v)·Hᴴ)⁻¹.
 
     By the inversion lemma that takes only the Gram matrix G = Hᴴ·Q⁻¹·H, which is constant for users at rest.
     """
     users, white = F.shape[-3:-1], inverse @ H
-    matched = (F * (white.mH @ E).unflatten(-2, users)).sum(-2)
+    gram, matched = H.mH @ white, white.mH @ E
+    if pooled := is_cell_free(estimate.network):  # In the place of the base stations, each user's cluster
+        clusters = estimate.serves.squeeze(-2).mT.to(v.dtype)
+        gram, matched = mix(clusters, gram), mix(clusters, matched)
+    matched = (F * matched.unflatten(-2, users)).sum(-2)
     times, v = (F.to(H.dtype), v) if moving else (F.narrow(-1, 0, 1).to(H.dtype), v.mean(-1, keepdim=True))
-    G = torch.einsum(
-        "...kqt,...kqlr,...lrt->...tkl", times, (H.mH @ white).unflatten(-1, users).unflatten(-3, users), times
-    )
+    G = torch.einsum("...kqt,...kqlr,...lrt->...tkl", times, gram.unflatten(-1, users).unflatten(-3, users), times)
     root = (v + 1e-9).sqrt().mT
     spread = root.unsqueeze(-1) * root.unsqueeze(-2)
     passed = torch.eye(users[0], device=v.device) - G @ (spread * _inverse(spread * G, torch.ones_like(root)))
     update = (passed @ matched.mT.unsqueeze(-1)).squeeze(-1).mT if moving else passed.squeeze(-3) @ matched
-    return update, (passed * G.mT).sum(-1).real.mT.clamp_min(1 / NOISIEST)
-
-
-def _measured(symbols: Symbols, noise: Tensor, levels: Tensor) -> Tensor:
-    """The noise, times the factor for each user that best explains its symbols."""
-    for _ in range(3):
-        x, v = soft_symbols(symbols, noise, levels)
-        noise = (noise * ((squared(symbols - x) + v) / noise).mean(-1, keepdim=True)).clamp(1e-9, NOISIEST)
-    return noise
+    strength = (passed * G.mT).sum(-1).real.mT.clamp_min(1 / NOISIEST)
+    if pooled:
+        update, strength = (x.diagonal(dim1=-3, dim2=-2).mT.unsqueeze(-3) for x in (update, strength))
+    return update, strength
 
 
 def _prior(estimate: ChannelEstimate, tau: Tensor, length: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The model of a block, with the powers inside the channels.
 
     Returns the own users' functions of time F [..., J, K, n, T], the mean [..., J, M, K·n] and the standard deviation
-    [..., J, K·n] of their channels, and the covariance Q₀ of the other cells and the noise.
+    [..., J, K·n] of their channels, and the covariance Q₀ of the other cells and the noise. Without cells all users are
+    the own ones of every base station.
     """
-    net, cells = estimate.network, _cells(estimate)
-    power = tau.index_select(-2, cells)
+    net, links = estimate.network, estimate._links
+    power = links.of_served(tau)
 
-    def own_error(one: ChannelEstimate) -> Tensor:
-        return (one.error_variance * one.serves).sum(-2)
+    def own(one: ChannelEstimate) -> tuple[Tensor, Tensor]:
+        return columns(one.channels.flatten(-3, -2).mT, links.served), links.own(one.error_variance.flatten(-2))
 
-    F = net.time_basis(length).index_select(-4, cells)[..., :_MOST_FUNCTIONS, :]
-    means, variances = [estimate.served_channels], [own_error(estimate)]
+    F, terms = links.of_served(net.time_basis(length), -4)[..., :_MOST_FUNCTIONS, :], [own(estimate)]
     if is_moving(net):
-        unseen, others = estimate.predicted(math.inf), F.shape[-2] - 1
+        (direct, unseen), others = own(estimate.predicted(math.inf)), F.shape[-2] - 1
         # The mean does not age. It is one more term, without any variance.
         F = torch.cat([F, 1 - F[..., :1, :]], -2)
-        means += [torch.zeros_like(means[0])] * others + [unseen.served_channels]
-        variances += [own_error(unseen)] * others + [torch.zeros_like(variances[0])]
-    mean = torch.stack(torch.broadcast_tensors(*means), -1) * safe_sqrt(power).unsqueeze(-2).unsqueeze(-1)
-    spread = safe_sqrt(torch.stack(torch.broadcast_tensors(*variances), -1) * power.unsqueeze(-1))
-    middle, foreign = estimate.predicted((length + 1) / 2), tau.unsqueeze(-3) * estimate.serves.logical_not()
-    identity = torch.eye(net.num_antennas, device=net.device)
-    return F, mean.flatten(-2), spread.flatten(-2), middle.outer_sum(foreign) + middle.error_sum(foreign) + identity
-
-
-def _cells(estimate: ChannelEstimate) -> Tensor:
-    return torch.tensor(estimate.stations, device="cpu").to(estimate.network.device)
+        terms += [(torch.zeros_like(direct), unseen)] * others + [(direct, torch.zeros_like(unseen))]
+    means, variances = (torch.stack(torch.broadcast_tensors(*parts), -1) for parts in zip(*terms, strict=True))
+    mean, spread = means * safe_sqrt(power).unsqueeze(-2).unsqueeze(-1), safe_sqrt(variances * power.unsqueeze(-1))
+    Q0 = model_covariance(estimate.predicted((length + 1) / 2), tau * (not is_cell_free(net)))
+    return F, mean.flatten(-2), spread.flatten(-2), Q0
 
 
 def _block_diagonal(blocks: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from mmimo_torch.link.estimation import ChannelEstimate, check_estimate, posteri
 from mmimo_torch.link.receivers.moving import combine_in_time
 from mmimo_torch.link.receivers.silence import marked
 from mmimo_torch.link.sinr import checked_vectors, model_sinr
-from mmimo_torch.network.views import is_moving
+from mmimo_torch.network.views import is_cell_free, is_moving
 
 
 @plain_form
@@ -58,19 +58,24 @@ class Equalizer(nn.Module):
 
     @guarded
     def forward(
-        self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power
+        self, payload_signal: Samples, estimate: ChannelEstimate, payload_power: Power, weights: Tensor | None = None
     ) -> tuple[Symbols, Tensor]:
-        """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K]."""
+        """Takes samples [..., J, M, T]. Returns symbols [..., J, K, T] and their noise variance [..., J, K].
+
+        In a cell-free network, `weights` [..., A, U] multiply each base station's part of g before the parts are
+        summed. `Moments.decoding_weights` gives those of large-scale fading decoding.
+        """
         tau, net = check_estimate(estimate, payload_power, predicts=True), estimate.network
         check_combiners([self.combiner], net)
         tail = (len(estimate.stations), net.num_antennas, "T")
         checks.check_tensor("payload_signal", payload_signal, tail, net.dtype.to_complex(), net.device)
         checks.broadcast_batch(payload_signal=payload_signal.shape[:-3], estimate=estimate._batch_shape)
+        combiner = self.combiner if weights is None else _weighted(self.combiner, weights, estimate)
 
         if not is_moving(net):
-            vectors, ratio, amplitude = combine(self.combiner, estimate, tau)
+            vectors, ratio, amplitude = combine(combiner, estimate, tau)
         else:
-            outputs, ratio, amplitude = combine_in_time(self.combiner, payload_signal, estimate, tau)
+            outputs, ratio, amplitude = combine_in_time(combiner, payload_signal, estimate, tau)
         heard = ratio > torch.finfo(ratio.dtype).tiny ** 0.5  # Below this, the gradient of 1/SINR overflows.
         unbiased = safe_divide(heard.to(ratio.dtype) / math.sqrt(net.noise_power), amplitude * heard)
         if not is_moving(net):
@@ -79,3 +84,14 @@ class Equalizer(nn.Module):
             symbols = outputs * unbiased
         checks.check_finite("payload_signal", symbols)  # The output is far smaller, and any NaN reaches it.
         return symbols, marked(torch.where(heard, torch.where(heard, ratio, 1).reciprocal(), math.inf))
+
+
+def _weighted(combiner: AnyCombiner, weights: Tensor, estimate: ChannelEstimate) -> AnyCombiner:
+    net = estimate.network
+    if not is_cell_free(net):
+        raise ValueError("weights join the base stations that serve a user, and in cells there is one. Leave them out.")
+    dtype = net.dtype.to_complex() if isinstance(weights, Tensor) and weights.is_complex() else net.dtype
+    checks.check_tensor("weights", weights, (net.num_stations, net.users_per_cell), dtype, net.device)
+    checks.broadcast_batch(weights=weights.shape[:-2], estimate=estimate._batch_shape)
+    factors = estimate._links.select(weights, -2).unsqueeze(-2)
+    return lambda estimate, tau: checked_vectors(combiner(estimate, tau), estimate, tau) * factors

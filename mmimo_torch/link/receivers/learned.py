@@ -18,10 +18,11 @@ from mmimo_torch.link.combiners.mmse import MultiCellMMSE
 from mmimo_torch.link.estimation import ChannelEstimate, check_estimate, posterior_of
 from mmimo_torch.link.legacy.receiver_1 import first_form
 from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
-from mmimo_torch.link.receivers.data_aided import FEATURES, OUTPUTS, data_aided
 from mmimo_torch.link.receivers.equalizer import Equalizer
+from mmimo_torch.link.receivers.faint import above_noise, linear_where_faint
 from mmimo_torch.link.receivers.silence import ordinary
-from mmimo_torch.link.receivers.soft import NOISIEST, SILENT, clearness, linear_where_faint
+from mmimo_torch.link.receivers.soft import NOISIEST, SILENT
+from mmimo_torch.link.receivers.unfolded import FEATURES, OUTPUTS, data_aided
 from mmimo_torch.network.links import snr_range_db
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import has_mean, require_cells
@@ -82,7 +83,7 @@ class LearnedReceiver(nn.Module):
         estimate = estimate.predicted((payload_signal.shape[-1] + 1) / 2)
         symbols, noise = self.first(payload_signal, estimate, payload_power)
         net = estimate.network
-        require_cells(net, "LearnedReceiver", "an Equalizer, or a receiver of your own")
+        require_cells(net, "LearnedReceiver", "DataAidedReceiver, or a receiver of your own")
         if (weight := next(self.parameters())).dtype != net.dtype or weight.device != net.device:
             raise TypeError(f"The receiver is {weight.dtype} on {weight.device}; move it to the network's with .to().")
 
@@ -90,7 +91,7 @@ class LearnedReceiver(nn.Module):
         estimate, heard = posterior_of(estimate), noise < SILENT
         levels, rounds = axis_labels(self.bits_per_symbol, symbols)[0], zip(self.before, self.after, strict=True)
         snr = estimate._links.of_served(payload_power * net.serving_gains) / net.noise_power
-        wary = self._wary * clearness(snr) ** 3  # Only a user whom interference hides can lock onto it.
+        wary = self._wary * above_noise(snr) ** 3  # Only a user whom interference hides can lock onto it.
         form: Any = (
             partial(data_aided, falls_back=self._falls_back, wary=wary)
             if weight.shape[-1] == FEATURES[0]

@@ -23,7 +23,7 @@ from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.pilots import members_by_pilot
 from mmimo_torch.power.search.drops import SE, Drops
-from mmimo_torch.power.stand_ins import contaminated_sinr, error_noise
+from mmimo_torch.power.stand_ins import LEFT_OVER, contaminated_sinr, error_noise
 
 # Whose pilots a combiner suppresses, where it is not everyone's.
 _REACH: dict[str | None, str] = {"s-mmse": "cell", "rzf": "cell", "zf": "cell", "mf": "none"}
@@ -164,7 +164,7 @@ class StationGroups:
         pilot, noise = links.snr(p * net.num_pilots), noise.detach()
         signal = (net.num_antennas * pilot * links.snr(tau) / noise).sqrt()
         self.pilot, self.signal = (nn.functional.pad(x.mT, (0, 0, 0, 1)) for x in (pilot, signal))  # [n, U + 1, A]
-        self.prices = -slope * noise / net.num_antennas
+        self.prices = -(1 - LEFT_OVER) * slope * noise / net.num_antennas
 
     def swapped(self, members: Tensor, incoming: Tensor, after: Tensor) -> Tensor:
         amplitudes = pick(self.signal, after) * (1 + pick(self.pilot, after).sum(-2, keepdim=True)).rsqrt()

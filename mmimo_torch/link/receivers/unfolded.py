@@ -1,4 +1,4 @@
-"""A data-aided receiver for any fading: soft decisions serve as pilots, and the residual measures the interference.
+"""The rounds of `LearnedReceiver`: soft decisions serve as pilots, and the residual measures the interference.
 
 At one base station Y = H·X + rest, with the samples Y [..., M, T], the served channels H and their symbols X. All is
 whitened, so that the model gives the rest the covariance I. A decision that taught the channel would confirm its own
@@ -17,12 +17,16 @@ from mmimo_torch.base.products import column_powers, mix, outer_products, unit_c
 from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.tensors import as_complex, as_matrix, as_real, safe_sqrt, scaled, squared
 from mmimo_torch.link.estimation import ChannelEstimate
+from mmimo_torch.link.receivers.faint import least_noise
 from mmimo_torch.link.receivers.soft import NOISIEST, SIGNAL_ADVICE, bounded, level, soft_decisions, symbol_power
+from mmimo_torch.link.receivers.steps import left_out, measured_noise, model_covariance
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import fading_of
 
 FEATURES = (8, 14)  # that the MLPs of a round read, before and after equalising
 OUTPUTS = (5, 6)
+# The other numbers in `data_aided` are where training starts, since each has an MLP's output added to it, or bounds
+# that keep a step finite. Stored receivers were trained with them.
 
 
 class Prior(NamedTuple):
@@ -42,16 +46,13 @@ class Prior(NamedTuple):
 def prior_of(signal: Samples, estimate: ChannelEstimate, tau: Power, energy: Tensor, heard: Tensor) -> Prior:
     net, links, size = estimate.network, Links(estimate.network, estimate.stations), signal.shape[-2]
     power = ((tau * net.active.to(net.dtype)).flatten(-2).unsqueeze(-2) / net.noise_power).expand(*heard.shape[:-1], -1)
-    rest = estimate.outer_sum(links.foreign(power).unflatten(-1, net.pilots.shape[-2:]))
     if fading_of(net).white:
         variances = power * estimate.error_variance.flatten(-2)
-        rest = add_to_diagonal(rest, links.foreign(variances).sum(-1, keepdim=True))
         errors = as_matrix(links.own(variances)) * torch.eye(size, dtype=signal.dtype, device=signal.device)
     else:
         covariances = estimate.error_covariance.flatten(-4, -3)
-        rest = rest + mix(links.foreign(power).unsqueeze(-2), covariances).squeeze(-3)
         errors = mix(unit_columns(links.served, power.shape[-1]).mT * power.unsqueeze(-2), covariances)
-    root = _root(add_to_diagonal(rest, 1.0))
+    root = _root(model_covariance(estimate, tau * net.active.to(net.dtype) / net.noise_power))
     unlearnt = _whitened(_root(errors * as_matrix(energy) + (root @ root.mH).unsqueeze(-3)), root.unsqueeze(-3))
     channel = estimate.served_channels * safe_sqrt(links.own(power)).unsqueeze(-2)
     learnt = (1 - squared(unlearnt).sum((-2, -1)) / size).clamp_min(0)
@@ -86,16 +87,14 @@ def held_out_filter(
     )
     output, gain, length = h.mH @ e, column_powers(h), column_powers(e).unsqueeze(-2)
     share = weight.unsqueeze(-1) / residual.shape[-1]
-    in_covariance = (1 - share * length).clamp_min(0.05)
-    in_channel = (1 - (decisions.conj() * weights).real.sum(-2, keepdim=True)).clamp_min(0.2)
+    in_covariance, in_channel = left_out(e, share * e, 0.05), left_out(decisions, weights, 0.2)
     scale = 1 / (in_channel * (in_covariance * gain.unsqueeze(-1) + share * squared(output)).clamp_min(1 / NOISIEST))
     return output * scale, weights * (scale * length / in_channel), gain.clamp_min(1 / NOISIEST)
 
 
-def measured_noise(symbols: Symbols, noise: Tensor, levels: Tensor) -> Tensor:
-    """The mean of E|symbol − x|² given the symbols: one step of expectation maximisation."""
-    decisions, variance = soft_decisions(symbols, noise, levels)
-    return (symbol_power(symbols - decisions) + variance).clamp(1e-12, NOISIEST)
+def _measured(symbols: Symbols, noise: Tensor, levels: Tensor) -> Tensor:
+    """For one noise in a block."""
+    return measured_noise(symbols, noise.unsqueeze(-1), levels, 1e-12).squeeze(-1)
 
 
 def data_aided(
@@ -118,11 +117,11 @@ def data_aided(
     prior = prior_of(
         signal, estimate, tau, length * (1 - soft_decisions(symbols, noise, levels)[1]).clamp_min(0.01), heard
     )
-    misfit = level(measured_noise(linear, linear_noise, levels) / linear_noise)
+    misfit = level(_measured(linear, linear_noise, levels) / linear_noise)
     context = [level(linear_noise), 3 * misfit, level(prior.learnt + 1e-3), level(column_powers(prior.channel))]
     context += [prior.mean(level(linear_noise)).expand_as(noise), torch.full_like(noise, math.log(length / size) / 3)]
-    channel, least_noise = prior.channel, linear_noise.square() / (1 + linear_noise)
-    least_noise = least_noise.maximum(wary * linear_noise * (linear_noise / 0.7).clamp_max(1) ** 4)
+    channel = prior.channel
+    least = (linear_noise.square() / (1 + linear_noise)).maximum(wary * least_noise(linear_noise, 4))
     for before, after in rounds:
         features = torch.stack([*context, level(noise), 3 * level(symbol_power(symbols) / (1 + noise))], -1)
         temper, trust, blend, loading, unbias = bounded(before(features))
@@ -139,7 +138,7 @@ def data_aided(
 
         # The model says 1/gain − v, and the held-out symbols show what is true. Where neither beats M-MMSE, fall back.
         spread, expected = symbol_power(update - echo), torch.maximum(gain.reciprocal() - variance, 0.1 / gain)
-        shown = measured_noise(decisions + update - echo, (spread + variance).clamp_min(1e-12), levels)
+        shown = _measured(decisions + update - echo, (spread + variance).clamp_min(1e-12), levels)
         seen = [
             level(variance),
             level(gain),
@@ -152,7 +151,7 @@ def data_aided(
             after(torch.cat([features, torch.stack(seen, -1)], -1))
         )
         # Near an SINR of 1 the decisions can lock onto an interferer, and then look clean. So add to their noise there.
-        shown = torch.maximum(shown, falls_back * least_noise)
+        shown = torch.maximum(shown, falls_back * least)
         worse = torch.maximum((shown / linear_noise).log() - 3 * misfit, linear_noise.log())
         back = falls_back * (4 * worse + 2 * fallback - 1).sigmoid()
         terms = [

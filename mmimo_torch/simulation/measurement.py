@@ -7,18 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.chunks import Size
 from mmimo_torch.base.intervals import Interval, error_interval, ratio_interval
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.tensors import group_sum, squared
 from mmimo_torch.link.agreement import warn_of_wrong_noise
 from mmimo_torch.link.block_loop import Blocks, Powers, Source, Statistic, Tile, over_blocks
-from mmimo_torch.link.coding import LDPC
 from mmimo_torch.link.sample_order import independent_groups
-from mmimo_torch.network.links import Links, Stations, matrix_entries
-from mmimo_torch.network.mobility import num_functions
+from mmimo_torch.network.links import Links, Stations
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import is_cell_free
+from mmimo_torch.simulation.coding import LDPC
 
 
 class LinkReport(NamedTuple):
@@ -42,17 +39,11 @@ class LinkReport(NamedTuple):
 def measure_link(
     link: Any, net: Network, powers: Powers, num_blocks: int, seed: int, stations: Stations, code: LDPC | None
 ) -> LinkReport:
-    links, users, symbols = Links(net, stations), net.gains.shape[-2:].numel(), net.coherence_symbols
+    links, symbols = Links(net, stations), net.coherence_symbols
     if not links.active.any():
         raise ValueError("These base stations serve no user, so there is nothing to measure.")
     names, one_drop = ("ber", "rate", "bler")[: 3 if code else 2], net.batch_shape.numel() == 1
-    block = net.num_antennas * (users + symbols) + users * symbols // links.num_stations
-    size = Size(matrix_entries(net), block, together=True)
-    if net.doppler is not None:  # The work of moving users is so large that cells go a few at a time.
-        basis = users * symbols * num_functions(net.doppler, symbols - net.num_pilots) // 4  # It is real.
-        needs = getattr(link.receiver, "_entries_when_moving", lambda _: 0)(net)
-        size = Size(size.fixed, block + basis + needs, together=is_cell_free(net))
-    source = Source(lambda tile: partial(_send, link, tile, code), size)
+    source = Source(lambda tile: partial(_send, link, tile, code), link._size(net, stations))
     sums = Statistic(dict, lambda sums, _: [sums.by_group(name).sum(-1).mT for name in ("users", "misfit", *names)])
     blocks = Blocks(num_blocks, seed, num_blocks if one_drop else 1, common=False)
     counts, misfit, *totals = (x.flatten() for x in over_blocks(source, [sums], blocks, net, powers, stations)[0])
@@ -75,16 +66,18 @@ def measure_link(
 
 def _send(link: Any, tile: Tile, code: LDPC | None, blocks: range, seed: int) -> dict[str, Tensor]:
     """Sums [blocks, drops, J] over the users. The "misfit" is ln(measured error / reported noise)."""
-    net, p, tau, bits, equalised = tile.net, tile.powers["p"], tile.powers["tau"], None, []
+    net, p, bits, equalised, link = tile.net, tile.powers["p"], None, [], copy.copy(link)
+    link._known = {name: x for name, x in tile.powers.items() if name not in ("p", "tau", "rho")}
+    powers, keywords = link._arguments(tile.powers, tile.stations)
     if isinstance(samples := link.channel, Tensor):  # Each sample is used once, by its own drop.
-        link, own = copy.copy(link), tile.of_samples(samples, 4, blocks)
+        own = tile.of_samples(samples, 4, blocks)
         link.channel = lambda net, _, *, seed, stations: Links(net, stations).select(own, -4).to(net.device)
     if code is not None:
         stream = RandomStream(seed, p, "information")
         information = stream.bits(len(blocks), *p.shape, code.num_information_bits).to(p.dtype)
         bits = code.encode(information)
     with link.demapper.register_forward_pre_hook(lambda _, inputs: equalised.extend(inputs)):
-        output = link(net, p, tau, len(blocks), seed=seed, stations=tile.stations, bits=bits)
+        output = link(net, *powers, len(blocks), seed=seed, bits=bits, **keywords)
     errors, rate = output.errors(), net.prelog * link.bits_per_symbol * (1 - output.cross_entropy())
     figures = {"users": torch.ones_like(errors), "ber": errors, "rate": rate, "misfit": torch.zeros_like(errors)}
     if len(equalised) == 2:

@@ -43,6 +43,9 @@ class PowerPolicy(nn.Module):
         seed: of the initial weights.
     """
 
+    direction, distributed, cell_free = "uplink", False, False  # A policy that an earlier release pickled has none.
+    lsfd: str | None = None
+
     def __init__(
         self,
         objective: str = "proportional-fair",

@@ -1,0 +1,1 @@
+"""The whole link in either direction, from bits to LLRs, and its measurement."""
