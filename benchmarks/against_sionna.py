@@ -179,8 +179,8 @@ def whole_link(dtype: torch.dtype) -> Result:
 def downlink(dtype: torch.dtype, precoder: str) -> Result:
     """The same in the downlink, with unit-norm precoders, for users who know their gains.
 
-    Sionna's own precoder is RZF, and M-MMSE is its `lmmse_matrix` again. It gets the channel and the pilots from us, and
-    the mean interference for free. Our time has that mean in each call, which for RZF is one for every 64 blocks.
+    Sionna's own precoder is RZF, and M-MMSE is its `lmmse_matrix` again. It gets the channel and the pilots from us,
+    and the mean interference for free. Our time has that mean in each call, which for RZF is one for every 64 blocks.
     """
     net, count = mm.hex_network(10, 3, 64, dtype=dtype), 19 * 10
     power = mm.channel_inversion(net)

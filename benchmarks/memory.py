@@ -1,8 +1,9 @@
-"""The peak memory of a call against its memory_gb, on Linux: python -m benchmarks.memory"""
+"""The peak memory of a call against its memory_gb, on Linux: python -m benchmarks.memory [PART OF A NAME]"""
 
 import multiprocessing
 import os
 import re
+import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -49,12 +50,31 @@ def coded(small: bool) -> Work:
     return partial(link.evaluate, net, power, power, 1 if small else 6, code_rate=0.34, memory_gb=BOUND)
 
 
+def downlink(users: int, small: bool) -> Work:
+    net = mm.hex_network(1 if small else users, 1, 64, num_cells=7)
+    power, link = mm.channel_inversion(net), mm.DownlinkSimulator("rzf", normalization="mean", statistics_blocks=32)
+    return partial(link.evaluate, net, power, power, power, 1 if small else 16, memory_gb=BOUND)
+
+
+def without_cells(users: int, receiver: str, small: bool) -> Work:
+    net = mm.cell_free_network(25, 4 if small else users, side=500.0)
+    if receiver == "downlink":
+        link = mm.DownlinkSimulator("lp-mmse", statistics_blocks=32)
+        return partial(link.evaluate, net, 0.1, 0.1, 0.02, 1 if small else 16, memory_gb=BOUND)
+    uplink = mm.LinkSimulator(mm.DataAidedReceiver(num_rounds=2) if receiver == "data-aided" else receiver)
+    return partial(uplink.evaluate, net, 0.1, 0.1, 1 if small else 8, memory_gb=BOUND)
+
+
 WORKS = {
     "cell-free M-MMSE with gradients, 1000 × 400": centralised,
     "LP-MMSE, 1000 × 400": distributed,
     "S-MMSE with gradients, 32 drops": single_cell,
     "a coded link, 256-QAM at rate 0.34": coded,
 }
+for count in (10, 100):
+    WORKS[f"the downlink's bits, 7 cells of {count} users"] = partial(downlink, count)
+    for name in ("downlink", "lp-mmse", "data-aided"):
+        WORKS[f"the cell-free link, {name}, 25 × {count}"] = partial(without_cells, count, name)
 
 
 def gigabytes(field: str) -> float:
@@ -76,9 +96,10 @@ def measured(name: str) -> list[str]:
 
 def main() -> None:
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"  # Freed tensors then go back to the system.
+    names = [name for name in WORKS if "".join(sys.argv[1:]) in name]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         print(
-            aligned([[f"memory_gb = {BOUND}", "peak", "over the bound", "a warning names"], *pool.map(measured, WORKS)])
+            aligned([[f"memory_gb = {BOUND}", "peak", "over the bound", "a warning names"], *pool.map(measured, names)])
         )
 
 

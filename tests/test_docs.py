@@ -70,3 +70,20 @@ def test_the_recipes_of_contributing_give_their_literal_values():
     same = net.replace(correlation=(0.5**lags).double())
     mean_is(literal_se(lambda h: h, same, p), names["matched"], 0.01)
     close(*(mm.optimize_power(one, train_on="deterministic").pilot_power for one in (own, same)), 1e-4)
+
+
+def test_the_recipes_gain_what_they_promise():
+    exec(code(ROOT / "docs" / "recipes.md"), names := {})
+    one_stream = mm.ExactSE()(names["single"], names["limit"], names["limit"])
+    assert names["user_se"]().log().mean() > max(names["at_first"].log().mean(), one_stream.log().mean() + 0.1)
+    assert names["fairness"]() > 1.2 * names["before"]
+
+
+def test_the_cell_free_downlink_takes_15_lines_from_a_module_to_its_table():
+    (block,) = (
+        x
+        for x in re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "policies.md").read_text("utf-8"))
+        if "to_latex" in x
+    )
+    beside = re.sub(r"(?ms)^class .*?(?=^\S)", "", block)
+    assert 5 < len([line for line in beside.splitlines() if line]) <= 15

@@ -28,7 +28,7 @@ def as_latex(rows: Sequence[Sequence[str]], remark: str, note: str = "") -> str:
     header, *body = (
         " & ".join(_stacked(lines, "r" if n else "l") for n, lines in enumerate(row)) + _LINE for row in cells
     )
-    columns = len(rows[0])
+    columns, note = len(rows[0]), re.sub(r'"(\w+)"', r"“\1”", note)
     lines = [
         *(f"% {line}" for line in remark.splitlines()),
         rf"{{\{size}\setlength{{\tabcolsep}}{{{_PADDING}pt}}"

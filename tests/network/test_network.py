@@ -170,3 +170,15 @@ def test_python_has_the_doubts_of_the_commands(call, doubt):
     with pytest.warns(UserWarning, match=doubt) as caught:
         call(mm.hex_network(7, 1, 8, num_cells=7))
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("approximate", [False, True])
+def test_local_scattering_takes_a_spread_for_each_link_and_has_its_gradient(approximate):
+    angles, spreads = torch.tensor([0.3, -1.0, 2.0]).double(), torch.tensor([[0.0], [2.0], [40.0]]).double()
+    each = torch.stack([mm.local_scattering(angles, 6, float(spread), approximate) for spread in spreads])
+    close(mm.local_scattering(angles, 6, spreads, approximate), each, 1e-9, 1e-12)
+    assert torch.autograd.gradcheck(
+        lambda x: mm.local_scattering(angles, 3, x, approximate), (spreads + 1).requires_grad_()
+    )
+    with pytest.raises(ValueError, match="from 0 to 360"):
+        mm.local_scattering(angles, 6, -spreads)
