@@ -143,7 +143,7 @@ def test_the_plain_form_passes_through_few_files():
             sys.setprofile(None)
     ours = {str(path.relative_to(PACKAGE).as_posix()) for path in files if path.is_relative_to(PACKAGE)}
     ours = {name for name in ours if not name.startswith("base/")}
-    assert 6 < len(ours) <= 12, sorted(ours)
+    assert 6 < len(ours) <= 13, sorted(ours)
     assert [name for name in ours if name not in (ROOT / "CONTRIBUTING.md").read_text("utf-8")] == []
 
 

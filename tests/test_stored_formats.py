@@ -130,3 +130,44 @@ def test_a_network_without_the_new_properties_is_written_in_its_old_format(tmp_p
         mm.save_network(net, tmp_path / f"{version}.npz")
         with np.load(tmp_path / f"{version}.npz") as file:
             assert file["format_version"] == version
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "name", ["format6_runs/fair", "format6_runs/in_sight", "format6_runs/targets", "format7/efficiency"]
+)
+@pytest.mark.slow
+def test_a_later_search_opens_and_resumes_with_the_same_rivals_on_every_drop(name, tmp_path):
+    shutil.copytree(DATA / name / "interrupted", tmp_path / "resumed")
+    assert mmimo("power-opt", "--resume", tmp_path / "resumed", "--quiet") == 0
+    assert (
+        mmimo("power-opt", "--config", tmp_path / "resumed" / "config.yaml", "--quiet", "--out", tmp_path / "new") == 0
+    )
+    now, new, then = map(mm.load_result, (tmp_path / "resumed", tmp_path / "new", DATA / name / "finished"))
+    close(now.objective, then.objective, 0.05 if "in_sight" in name else 2e-3)  # That one was scored on blocks.
+    close(now.network.gains, then.network.gains, 1e-5)
+    assert now.baselines.keys() >= then.baselines.keys()
+    if "in_sight" in name:
+        close(now.network.line_of_sight, then.network.line_of_sight, 1e-4, 1e-6)
+    for label, one in new.baselines.items():
+        close(now.baselines[label].objective, one.objective, 2e-3)
+
+
+def test_clusters_by_rule_an_efficiency_and_a_policy_on_the_links(tmp_path):
+    stored = DATA / "format7"
+    net, result = mm.load_network(stored / "network.npz"), mm.load_result(stored / "efficiency" / "finished")
+    assert net.clusters_by_rule and not mm.load_network(DATA / "format4" / "network.npz").clusters_by_rule
+    close(
+        mm.PowerPolicy.load(stored / "policy" / "finished" / "policy.pt")(net),
+        reference("format7/outputs")["powers"],
+        1e-4,
+        1e-9,
+    )
+    for one in (result, *result.baselines.values()):
+        close(one.se, mm.DownlinkSE("mf", distributed=True)(one.network, 0.1, 0.1, one.payload_power), 1e-6)
+        close(one.objective, one.metrics["bits_per_joule"])
+    shutil.copytree(stored / "policy" / "interrupted", tmp_path, dirs_exist_ok=True)
+    assert mmimo("train-policy", "--resume", tmp_path, "--quiet") == 0
+    now, then = (torch.load(folder / "policy.pt")["weights"] for folder in (tmp_path, stored / "policy" / "finished"))
+    for key in then:
+        close(now[key], then[key], atol=2e-3)

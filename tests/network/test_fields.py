@@ -22,6 +22,7 @@ BASE = mm.cell_free_network(3, 4, 2, 2, num_drops=2, side=200.0, k_factor=1.0, c
 CONSTANTS = ("num_pilots", "num_antennas", "coherence_symbols", "noise_power")
 FULL = {name: getattr(BASE, name) for name in ("gains", "pilots", "correlation", "line_of_sight", "serving", "angles")}
 FULL |= {name: getattr(BASE, name) for name in ("user_positions", "station_positions", *CONSTANTS)}
+FULL |= {"clusters_by_rule": True}
 FULL |= {"doppler": torch.linspace(0.01, 0.04, 8, dtype=torch.float64).reshape(2, 1, 4)}
 FULL |= {"extras": {"speed": torch.arange(8.0, dtype=torch.float64).reshape(2, 4)}}
 FULL |= {"labels": Labels(np.array([list("abcd")]), ("all",), 0, tuple("xyz"))}
@@ -31,15 +32,16 @@ OF_THE_CHANNEL = ("gains", "correlation", "line_of_sight", "doppler")
 
 
 def has_the_fields(net, expected=NET, but=()):
-    for name in FULL.keys() - {*but, "labels", "extras"}:
+    for name in FULL.keys() - {*but, "labels", "extras", "clusters_by_rule"}:
         close(getattr(net, name), getattr(expected, name), 1e-6)
     close(net.extras["speed"], expected.extras["speed"])
+    assert net.clusters_by_rule == expected.clusters_by_rule
     assert "labels" in but or net.labels.stations == expected.labels.stations
 
 
 def test_every_field_has_a_value_and_a_role():
     assert {*FULL, "warn"} == set(inspect.signature(mm.Network).parameters)
-    others = {"pilots", "serving", "angles", "extras", *CONSTANTS, *FOR_REPORTS}
+    others = {"pilots", "serving", "clusters_by_rule", "angles", "extras", *CONSTANTS, *FOR_REPORTS}
     assert set(FULL) == {*OF_THE_CHANNEL, *others}
     per_drop = {name for name, value in FULL.items() if isinstance(value, torch.Tensor)} - {"correlation", *FOR_REPORTS}
     assert per_drop == {name for name in PER_DROP if not name.startswith("_")}

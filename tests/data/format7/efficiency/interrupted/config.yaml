@@ -1,0 +1,37 @@
+# mmimo power-opt --config config.yaml
+objective: energy-efficiency
+combiner: mf
+control: joint
+snr_db: 0.0
+peak_watts: 0.1
+num_drops: 2
+precision: float64
+seed: 0
+layout: cell-free
+num_antennas: 2
+coherence_symbols: 200
+num_stations: 5
+num_users: 3
+num_pilots: 2
+side: 200.0
+shadowing_db: 4.0
+pathloss_exponent: 3.67
+gain_at_1m_db: -30.5
+correlated: true
+spread_deg: 15.0
+noise_power: 3.981071705534969e-13
+target_se: '0.5'
+pilot_allocation: optimize
+distinct_pilots: false
+direction: downlink
+distributed: true
+bound: hardening
+train_on: auto
+max_iterations: 5000
+chunk_size: 32
+strict: false
+station_watts: 0.2
+consumption:
+- station_watts=0.1
+mat: false
+format_version: 3
