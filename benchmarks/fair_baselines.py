@@ -20,14 +20,22 @@ def correlated(net: mm.Network, spread_deg: float) -> mm.Network:
 
 
 def least_energies(net: mm.Network, score: torch.nn.Module) -> torch.Tensor:
-    """Of each fractional rule, the last being inversion, that meets the target on this SE with no margin; or inf."""
+    """Of each fractional rule, the last being inversion, that meets the target on this SE with no margin; or inf.
+
+    Each has the best of three ratios p/τ.
+    """
+    return torch.stack([_least_energies(net, score, ratio) for ratio in (1, 5, 25)]).amin(0)
+
+
+def _least_energies(net: mm.Network, score: torch.nn.Module, ratio: float) -> torch.Tensor:
     limit = mm.channel_inversion(net)
     exponents = torch.tensor([0, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1], dtype=net.dtype).reshape(-1, 1, 1)
     shape = limit**exponents * (limit ** (1 - exponents)).amax((-2, -1), keepdim=True)  # At 0 dB all are at the limit.
 
     def meets(level_db: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         power = (shape * 10 ** (level_db / 10)).minimum(limit)
-        return score(net, power, power).amin((-2, -1), keepdim=True) >= TARGET, power
+        tau = power * net.coherence_symbols / (net.coherence_symbols + (ratio - 1) * net.num_pilots)
+        return score(net, ratio * tau, tau).amin((-2, -1), keepdim=True) >= TARGET, power
 
     grid = torch.arange(-39.0, 1, 3, dtype=net.dtype)  # The limits can make the SE fall again, so start from a grid.
     feasible = torch.stack([meets(level)[0] for level in grid])
@@ -41,7 +49,7 @@ def least_energies(net: mm.Network, score: torch.nn.Module) -> torch.Tensor:
 
 def main() -> None:
     rows = [["spread", "seed", "over inversion", "over any rule", "saving", "least SE on fresh blocks"]]
-    for spread, seed in product(map(float, sys.argv[1:] or (2, 5, 10, 20)), range(10)):
+    for spread, seed in product(map(float, sys.argv[1:] or (2, 5, 10, 20)), range(3)):
         net, score = (
             correlated(mm.hex_network(2, 1, 16, seed=seed, num_cells=7), spread),
             mm.MonteCarloSE(num_blocks=200, seed=seed),

@@ -11,18 +11,18 @@ from benchmarks.tables import aligned
 
 
 def figure() -> None:
-    net = mm.hex_network(6, 3, 32, 8, num_cells=21, dtype=torch.float32)
+    net = mm.hex_network(4, 3, 32, 8, num_cells=21, dtype=torch.float32)
     levels, (drawing, panel) = range(-15, 16, 5), plt.subplots(figsize=(6, 3.8), layout="constrained")
     for name, colour in zip(("mf", "rzf", "m-mmse"), COLOURS[1:], strict=True):
         for knows, line in (("gain", "o-"), ("mean", "s--")):
-            link, rates = mm.DownlinkSimulator(name, 2, user_knows=knows), []
+            link, rates = mm.DownlinkSimulator(name, 4, user_knows=knows), []
             for level in levels:
                 p = mm.channel_inversion(net, level)
                 rates.append(link.evaluate(net, p, p, p.mean((1, 2), keepdim=True).expand_as(p), 4).ber)
             means, widths = zip(*rates, strict=True)
             label = f"{name.upper()}, users know the {knows}"
             panel.errorbar(levels, means, widths, fmt=line, ms=4, capsize=2, color=colour, label=label)
-    panel.set(xlabel="Power: the SNR that it gives in the uplink (dB)", ylabel="BER of QPSK", yscale="log")
+    panel.set(xlabel="Power: the SNR that it gives in the uplink (dB)", ylabel="BER of 16-QAM", yscale="log")
     panel.grid(alpha=0.3)
     panel.legend(fontsize=9)
     drawing.savefig(IMAGES / "downlink_ber.png", dpi=130)

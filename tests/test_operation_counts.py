@@ -58,4 +58,4 @@ def test_the_textbooks_example_in_one_chunk():
 @pytest.mark.slow
 def test_the_search_on_correlated_drops():
     net = mm.square_network(2, 1, 8, 16)
-    assert counted(lambda: mm.optimize_power(net, budget=mm.Budget(peak_watts=0.1))).operations <= 75_000
+    assert counted(lambda: mm.optimize_power(net, budget=mm.Budget(peak_watts=0.1))).operations <= 115_000

@@ -18,7 +18,7 @@ def breaks(then, now):
     by_position = [one for one in then if one[1].startswith("POSITIONAL")]
     today, released = {one[0]: one for one in now}, {one[0] for one in then}
     moved = [one[0] for one in by_position] != [one[0] for one in now[: len(by_position)] if one[1] != "KEYWORD_ONLY"]
-    changed = any(one[0] not in today or one[2:] and one[2:] != today[one[0]][2:] for one in then)
+    changed = any(one[0] not in today or one[2:] and one[2:] != today[one[0]][2:] for one in then if one[0][0] != "_")
     required = any(one[0] not in released and not one[2:] and not one[1].startswith("VAR") for one in now)
     return moved or changed or required
 

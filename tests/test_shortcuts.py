@@ -117,6 +117,17 @@ def test_every_shortcut_gives_the_values_and_gradients_of_its_plain_form(monkeyp
     with mm.no_shortcuts():
         for ours, expected in zip(fast, with_gradients(moving, *small(1)), strict=True):
             close(ours, expected, 1e-4, 1e-5)  # A quadrature
+
+    def told(net, p, tau):
+        link, seen = mm.DownlinkSimulator("mf", normalization="mean"), []
+        link.demapper.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[1].log().mean()))
+        link(net, p, tau, tau, seed=0)
+        return seen
+
+    fast = with_gradients(told, *small(1))
+    with mm.no_shortcuts():
+        for ours, expected in zip(fast, with_gradients(told, *small(1)), strict=True):
+            close(ours, expected, 0.05, 0.02)  # On 8000 blocks
     assert taken == {one.name for one in shortcuts.SHORTCUTS}
 
 

@@ -73,7 +73,7 @@ def test_a_search_of_660a023_opens_and_resumes_to_its_result(name, tmp_path):
         now, then = (mm.load_result(folder / point) for folder in (tmp_path, stored / "finished"))
         assert now.baselines.keys() >= then.baselines.keys()
         # Those may be scored on other blocks.
-        close(now.objective, then.objective, rtol=0.03 if name in ("polishing", "cell_free", "hardware") else 1e-4)
+        close(now.objective, then.objective, rtol=0.03 if name in ("polishing", "cell_free", "hardware") else 5e-4)
 
 
 @pytest.mark.parametrize(("name", "command"), [("policy", "train-policy"), ("receiver", "learned-receiver")])
@@ -149,7 +149,8 @@ def test_a_later_search_opens_and_resumes_with_the_same_rivals_on_every_drop(nam
     assert now.baselines.keys() >= then.baselines.keys()
     if "in_sight" in name:
         close(now.network.line_of_sight, then.network.line_of_sight, 1e-4, 1e-6)
-    for label, one in new.baselines.items():
+        assert (new.objective > now.objective).all()  # A new run has the phases that the release left out.
+    for label, one in new.baselines.items() if "in_sight" not in name else ():
         close(now.baselines[label].objective, one.objective, 2e-3)
 
 

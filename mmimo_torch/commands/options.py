@@ -160,7 +160,8 @@ class PolicyOptions:
     """Training.
 
     Args:
-        num_steps: of Adam; by default 5500 for the sum and proportional fairness in the uplink of cells, and else 400.
+        num_steps: of Adam. The default is for the sum and proportional fairness in the uplink of cells. Any other
+            policy takes 400 unless this is given.
         batch_size: fresh drops in each step, on each rank.
         learning_rate: at its peak.
         variety: the share of steps that draw a hex layout with other K, reuse, M and shadowing.
@@ -170,7 +171,7 @@ class PolicyOptions:
         seed: of the weights and of all drops.
     """
 
-    num_steps: int | None = None
+    num_steps: int = 5500
     batch_size: int = 4
     learning_rate: float = 0.01
     variety: float = 0.15

@@ -53,7 +53,7 @@ def main(options: Options, given: Values) -> None:
     settings |= {"control": goal.control, "direction": link.direction, "distributed": link.distributed}
     settings |= {"lsfd": link.lsfd, "cell_free": layout.layout == "cell-free"}
     policy = PowerPolicy(goal.objective, **settings, num_rounds=how.num_rounds, width=how.width, seed=how.seed)
-    steps = (5500 if policy._on_users else 400) if how.num_steps is None else how.num_steps
+    steps = how.num_steps if policy._on_users or run.values.get("num_steps") is not None else 400
     how = replace(how, num_steps=steps)
     schedule = {name: getattr(how, name) for name in ("num_steps", "batch_size", "learning_rate", "seed")}
     job = PolicyTraining(policy, partial(_varied, layout, how.variety), **schedule)

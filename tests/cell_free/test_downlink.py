@@ -112,7 +112,9 @@ def test_every_objective_keeps_each_base_stations_limit(combiner, objective):
     result = mm.optimize_power(net, objective, combiner=combiner, target_se=target, **options)
     assert result.converged.all() and (result.pilot_power - 1).abs().max() < 1e-12
     assert result.payload_power.shape == (net.gains if combiner == "lp-mmse" else net.active).shape
-    assert not result.kept_baseline.any()
+    assert (
+        result.objective != result.baselines["equal shares" if combiner == "lp-mmse" else "equal power"].objective
+    ).all()
     fresh = mm.DownlinkSE(combiner, 4000, normalization="mean")
     for one in (result, *result.baselines.values()):
         assert (fresh.station_power(net, 1.0, 1.0, one.payload_power) <= limits).all()

@@ -72,6 +72,7 @@ def test_more_base_stations_than_users_get_a_note_whose_advice_works(tmp_path, c
 
 
 @pytest.mark.drawn
+@pytest.mark.slow
 def test_power_opt_raises_the_minimum_and_reopens(tmp_path):
     assert mmimo("power-opt", *SMALL, "--quiet", "--out", tmp_path) == 0
     result = mm.load_result(tmp_path)

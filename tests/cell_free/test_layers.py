@@ -210,10 +210,9 @@ NET, CELLS = small_cell_free()[0], small()[0]
         (lambda: NET.replace(serving=NET.serving.mT), "serving"),
         (lambda: NET.replace(serving=NET.serving * 0.5), "serving"),
         (lambda: mm.optimize_power(NET, direction="downlink", bound="estimation"), "hardening"),
-        (lambda: mm.optimize_power(NET, pilot_allocation="optimize"), "keeps its pilots"),
-        (lambda: mm.greedy_pilots(NET), "cell-free"),
-        (lambda: mm.PowerPolicy()(NET), "optimize_power"),
-        (lambda: mm.LinkSimulator(mm.LearnedReceiver().double())(NET, 1.0, 1.0, seed=0), "Equalizer"),
+        (lambda: mm.select_stations(CELLS), "for cell-free"),
+        (lambda: mm.PowerPolicy()(NET), "cell_free=True"),
+        (lambda: mm.LinkSimulator(mm.LearnedReceiver().double())(NET, 1.0, 1.0, seed=0), "DataAidedReceiver"),
     ],
 )
 def test_what_has_no_meaning_is_refused_with_the_alternative(call, words):

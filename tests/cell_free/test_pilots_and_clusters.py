@@ -65,6 +65,7 @@ def test_the_stand_in_is_the_closed_form_of_mf_with_little_known_interference():
 
 @pytest.mark.parametrize("options", [UPLINK, LINKS, DOWNLINK])
 @pytest.mark.parametrize("follows", [True, False])
+@pytest.mark.slow
 def test_every_row_of_a_search_for_pilots_is_what_its_network_scores(options, follows, tmp_path):
     net = NET if follows else mm.select_stations(NET, strongest=3)
     result = mm.optimize_power(net, pilot_allocation="optimize", **options)

@@ -8,7 +8,7 @@ import torch
 
 import mmimo_torch as mm
 from mmimo_torch.link.combiners.combiner import as_combiner
-from mmimo_torch.network.cell_free import strongest_clusters, weakest_pilots
+from mmimo_torch.network.cell_free import weakest_pilots
 from mmimo_torch.network.correlation import elevated_scattering
 from tests.helpers import book_network, close, mean_is
 
@@ -62,7 +62,7 @@ def test_the_rules_give_the_books_pilots_and_clusters(which):
     net, data = book_network(which)
     pilots = weakest_pilots(data["gains"].numpy(), net.num_pilots)
     assert (pilots == data["pilots"].numpy()).all()
-    assert (strongest_clusters(data["gains"].numpy(), pilots) == data["serving"].numpy()).all()
+    assert mm.select_stations(book_network("example")[0]).serving.equal(data["serving"] != 0)
 
 
 def test_the_scattering_is_the_double_integral():

@@ -63,7 +63,7 @@ def test_help_describes_the_options(command, capsys):
         ("power-opt --network a.npz --pilot_reuse 1", "applies to random drops"),
         ("power-opt --config none.yaml", "no config file none.yaml. Ours for power-opt are: "),
         ("power-opt --resume .", "folder of a power-opt run"),
-        ("train-policy --objective max-min", "must be one of"),
+        ("train-policy --objective min-energy", "must be one of"),
         ("learned-receiver --bits_per_symbol 3", "bits_per_symbol"),
         ("evaluate --method exact", "no exact SE"),
         ("inspect", "Name a file"),
@@ -114,7 +114,7 @@ def test_each_shipped_config_is_accepted_by_the_command_that_it_names(settings, 
     (command,) = [line.split()[2] for line in text.splitlines() if line.startswith("# mmimo ")]
     found = settings(command, "--config", path.stem)
     for key, value in yaml.safe_load(text).items():
-        assert key in ("devices", "network", "noise_dbm") or found[key] == value  # Those three are resolved.
+        assert key in ("devices", "network", "noise_dbm", "target_se") or found[key] == value  # Those are resolved.
 
 
 def test_help_loads_neither_lightning_nor_matplotlib():

@@ -78,6 +78,7 @@ def test_a_figure_that_fails_costs_no_result(tmp_path, monkeypatch, capsys):
     assert "1.000 ± 0.000" in repr(mm.load_result(tmp_path))  # The reference's energy, relative to itself
 
 
+@pytest.mark.slow
 def test_any_number_of_the_problem_is_swept_and_all_runs_list_the_same_columns(tmp_path):
     assert mmimo(*JOB, "--seed", 0, 1, "--out", tmp_path / "a") == 0
     rows = {(row["seed"], row["allocation"]): row for row in rows_of(tmp_path / "a")}
@@ -100,6 +101,7 @@ def test_evaluate_sweeps_any_number_too(tmp_path):
     close(short / long, (1 - 2 / 4) / (1 - 2 / 20))
 
 
+@pytest.mark.slow
 def test_your_own_rule_never_hides_our_best_baseline(tmp_path, capsys):
     best = mm.optimize_power(NET)
     np.savez(tmp_path / "mine.npz", p=best.pilot_power, tau=best.payload_power)

@@ -127,6 +127,7 @@ CASES += [("cell-free", law, "lp-zf") for law in ("i.i.d.", "moving")]
 
 
 @pytest.mark.parametrize(("kind", "law", "name"), CASES)
+@pytest.mark.slow
 def test_each_closed_form_against_a_literal_simulation(kind, law, name, no_draws):
     net, p, tau = network(
         kind, law, **{"mf": {}, "lp-zf": {"pilots": 4, "users": 6}}.get(name, {"antennas": 7, "pilots": 3})
@@ -224,6 +225,7 @@ def test_batches_chunks_empty_slots_and_float32(kind):
 
 @pytest.mark.parametrize("normalization", ["block", "mean"])
 @pytest.mark.parametrize("num_antennas", [50, 100])
+@pytest.mark.slow
 def test_the_equivalent_of_the_downlink(num_antennas, normalization):
     net = mm.hex_network(num_antennas=num_antennas)
     p, layer = mm.channel_inversion(net), mm.DownlinkSE(deterministic=True, normalization=normalization)

@@ -63,6 +63,7 @@ def test_the_symbols_have_the_sinr_of_the_hardening_bound_and_the_noise_that_is_
     close(net.prelog * torch.log2(1 + sinr).mean(-1), layer(net, *powers), 0.05)
 
 
+@pytest.mark.slow
 def test_the_shortcuts_know_what_the_simulation_at_the_antennas_measures():
     long = mm.hex_network(2, 1, 50, num_cells=3, coherence_symbols=4)
     for net, precoder, options, powers in [

@@ -182,7 +182,7 @@ def test_a_rule_cannot_change_the_network_that_is_scored():
             getattr(net, name).mul_(0)
         return 0.1, 0.1
 
-    options = {"combiner": "mf", "lsfd": "none", "budget": mm.Budget(peak_watts=0.1)}
+    options = {"combiner": "mf", "lsfd": "none", "control": "pilot", "budget": mm.Budget(peak_watts=0.1)}
     before = mm.compare(NET, {"mine": (0.1, 0.1)}, **options)
     assert mm.compare(NET, {"mine": vandal}, **options).se.equal(before.se)
     has_the_fields(NET, mm.Network(**FULL))

@@ -28,6 +28,7 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("objective", ["proportional-fair", "sum", "max-min", "min-energy"])
 @pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.slow
 def test_each_objective_has_its_algorithm_between_the_best_rule_and_the_search(problem, objective):
     net, options = PROBLEMS[problem]
     result = mm.optimize_power(net, objective, target_se=0.1 if objective == "min-energy" else None, **options)

@@ -72,6 +72,7 @@ def test_names_are_escaped_in_latex(tmp_path):
         subprocess.run(["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, check=True, capture_output=True)
 
 
+@pytest.mark.slow
 def test_the_command_compares_and_sweeps(tmp_path, capsys):
     job = ["compare", *SMALL, "--num_drops", 3, "--rules", f"{__file__}:half", f"{__file__}:one_pilot"]
     assert mmimo(*job, "--num_antennas", 8, 16, "--out", tmp_path) == 0

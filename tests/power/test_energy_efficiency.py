@@ -42,6 +42,7 @@ def efficiency(net, se, p, tau, use):
 
 
 @pytest.mark.parametrize("objective", ["energy-efficiency", "sum", "own"])
+@pytest.mark.slow
 def test_targets_beside_an_objective_match_slsqp(objective):
     use, budget = mm.Consumption(station_watts=0.05, user_watts=0.01), mm.Budget(peak_watts=0.2)
     target = 0.9 * float(mm.optimize_power(CELLS, "max-min", combiner="mf", budget=budget).objective)

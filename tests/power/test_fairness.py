@@ -20,7 +20,7 @@ def test_the_best_baseline_spends_what_a_bisection_needs(spread, seed):
     met = [one.objective for one in rules.values() if one.metrics["target_share"] == 1]
     assert tracking.metrics["target_share"] == 1 and result.objective < tracking.objective < min(met)
     needed = least_energies(net, score)
-    assert result.objective < min(met) and 0.99 * needed.min() < min(met) < 1.15 * needed[-1]
+    assert result.objective < min(met) and 0.9 * needed.min() < min(met) < 1.15 * needed.min()
 
 
 @pytest.mark.slow

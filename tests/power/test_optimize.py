@@ -35,6 +35,7 @@ def test_reaches_the_best_known_values(reuse, objective, share):
 
 @pytest.mark.parametrize("objective", VALUES)
 @pytest.mark.parametrize(("pilots", "cross"), [([[0], [0]], 0.7), ([[0], [0]], 0.1), ([[0], [1]], 0.7)])
+@pytest.mark.slow
 def test_two_users_match_a_brute_force_search(objective, pilots, cross):
     gains = torch.tensor([[[1.0], [cross]], [[0.4 * cross], [0.5]]], dtype=torch.float64)
     net = mm.Network(gains, torch.tensor(pilots), 2, 4, 20)

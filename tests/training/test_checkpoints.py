@@ -50,6 +50,7 @@ def regenerate(monkeypatch):
 
 
 @pytest.mark.parametrize("name", SEARCHES)
+@pytest.mark.slow
 def test_a_stored_search_resumes_on_another_cpu_but_not_on_another_network(name, regenerate, tmp_path, capsys):
     shutil.copytree(SEARCHES[name] / "interrupted", tmp_path, dirs_exist_ok=True)
     sampled = name in ("downlink", "correlated")

@@ -33,7 +33,7 @@ def test_a_killed_run_resumes_to_the_numbers_of_an_unbroken_one_in_another_proce
             time.sleep(0.01)
         process.kill()
     checkpoint = torch.load(tmp_path / "checkpoint.ckpt", weights_only=True)
-    assert checkpoint["format_version"] == 4 and not checkpoint["state_dict"]["converged"].all()
+    assert checkpoint["format_version"] == 5 and not checkpoint["state_dict"]["converged"].all()
     assert "the interrupted run has max-min" in refusal(capsys, "power-opt", "--resume", tmp_path, "--objective", "sum")
     assert mmimo("power-opt", "--resume", tmp_path, "--quiet") == 0
     assert results(tmp_path) == unbroken
