@@ -62,7 +62,7 @@ def test_the_rules_give_the_books_pilots_and_clusters(which):
     net, data = book_network(which)
     pilots = weakest_pilots(data["gains"].numpy(), net.num_pilots)
     assert (pilots == data["pilots"].numpy()).all()
-    assert mm.select_stations(book_network("example")[0]).serving.equal(data["serving"] != 0)
+    assert mm.select_stations(net).serving.equal(data["serving"] != 0)
 
 
 def test_the_scattering_is_the_double_integral():

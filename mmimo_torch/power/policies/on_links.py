@@ -30,6 +30,7 @@ Formula = Callable[[Tensor], Tensor]  # From the powers to the SE
 
 _NUM_FEATURES = 14
 _MEMORY = 12
+_START = (1.0, 0.75, 0.25)  # The exponents of the fractional rule that the powers of links start from
 _BALANCING = 12  # Steps of SINR balancing that end max-min. Each round ends with one.
 
 
@@ -119,7 +120,7 @@ def _problem(goal: Goal, net: Network) -> tuple[Limits, Formula, Tensor]:
     stations: StationLimits = limits_of_stations(
         net, goal.budget, held, goal.scheme.by_link, lambda _: moments._earliest
     )
-    exponents = net.gains.new_tensor([1.0, 0.75, 0.25] if goal.scheme.by_link else [0.0] * 3).reshape(3, 1, 1, 1, 1)
+    exponents = [net.gains.new_full((1, 1, 1, 1), x * goal.scheme.by_link) for x in _START]
     start = stations.variables(stations.joined(stations.fractional(*exponents)))
     return stations, lambda x: moments._downlink_se(payload_rows(x).squeeze(-2 if goal.scheme.by_link else -3)), start
 
