@@ -8,7 +8,8 @@ from mmimo_torch.base.random import split_seed
 from mmimo_torch.base.shortcuts import no_shortcuts
 from mmimo_torch.base.version import __version__ as __version__
 from mmimo_torch.efficiency.deterministic import DeterministicSE
-from mmimo_torch.efficiency.downlink import DownlinkSE, downlink_se, duality_powers
+from mmimo_torch.efficiency.downlink import DownlinkSE
+from mmimo_torch.efficiency.downlink_samples import downlink_se, duality_powers
 from mmimo_torch.efficiency.empirical import EmpiricalSE, empirical_se
 from mmimo_torch.efficiency.exact import ExactSE
 from mmimo_torch.efficiency.moments import Moments

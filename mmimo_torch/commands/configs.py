@@ -15,9 +15,8 @@ from mmimo_torch.files.remarks import Remarks
 _MAX_CONFIG_BYTES = 2**20
 TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'", "\xa0": " "})
 _PACKAGE = Path(__file__).resolve().parent.parent
-_SHIPPED = (
-    _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-)  # The latter in a clone
+# In a clone they lie beside the package.
+_SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 
 def shipped(command: str) -> list[str]:

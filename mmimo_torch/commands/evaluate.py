@@ -93,9 +93,8 @@ def main(options: Options, given: Values) -> None:
     checks.check_count("The number of points", math.prod(map(len, lists.values())), MAX_POINTS)
     settings = [dict(zip(lists, chosen, strict=True)) for chosen in product(*lists.values())]
     draws: list[bool] = []
-    studies = [
-        _study(run.values | setting, draws) for setting in settings
-    ]  # A point that cannot exist should fail now.
+    # A point that cannot exist should fail now.
+    studies = [_study(run.values | setting, draws) for setting in settings]
     if run.values.get("num_blocks") is not None and not any(draws):
         raise ValueError("num_blocks has no effect, since nothing is sampled. Set method to monte-carlo.")
     networks, sweep, _ = studies[0]

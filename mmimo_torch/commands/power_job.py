@@ -24,8 +24,9 @@ from mmimo_torch.network.legacy.configs import networks_of_config
 from mmimo_torch.network.links import median_snr_db
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free, without_correlation
-from mmimo_torch.power.budget import LIMITS, Budget, Limits, budget_warnings
+from mmimo_torch.power.budget import LIMITS, Budget, budget_warnings
 from mmimo_torch.power.energy import Consumption
+from mmimo_torch.power.limits import Limits
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.kinds import CELL_FREE, CELLS

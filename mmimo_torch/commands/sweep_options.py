@@ -10,7 +10,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.efficiency.bounds import LSFD
-from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS
+from mmimo_torch.efficiency.downlink_samples import DOWNLINK_BOUNDS
 from mmimo_torch.link.combiners.combiner import combiners_for, is_distributed, refuse_centralised
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.network import Network

@@ -13,30 +13,35 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import how_many, memory_bound
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.shapes import Channel, PerUser, Power, Seed, Vectors
+from mmimo_torch.base.shapes import PerUser, Power, Seed
 from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.efficiency.ageing import Instants, over_time
-from mmimo_torch.efficiency.bounds import dual_powers, station_power
+from mmimo_torch.efficiency.bounds import station_power
 from mmimo_torch.efficiency.closed_forms import WITH_CLOSED_FORM, by_formula, closed_form, require_closed_form
 from mmimo_torch.efficiency.distributed import distributed_se
+from mmimo_torch.efficiency.downlink_samples import (
+    checked_bound,
+    checked_normalization,
+    dual_of_table,
+    hardening_se,
+    warn_of_default,
+)
 from mmimo_torch.efficiency.equivalent_moments import equivalent_moments
 from mmimo_torch.efficiency.estimation_bound import estimation_bound
 from mmimo_torch.efficiency.moment_table import Form, MomentTable, Use
-from mmimo_torch.efficiency.moments import Moments, as_rows, check_downlink_power, downlink_nats, moments_of
+from mmimo_torch.efficiency.moments import Moments, as_rows, check_downlink_power, moments_of
 from mmimo_torch.efficiency.reception import Reception, amplitudes, receptions, together
 from mmimo_torch.efficiency.sampled_moments import moment_statistic
 from mmimo_torch.efficiency.sampling_layer import (
     Combiners,
     SampledEstimate,
     SimulatedSE,
-    jackknife,
     jackknife_groups,
-    warn_of_few_blocks,
 )
-from mmimo_torch.efficiency.sources import antennas, samples
+from mmimo_torch.efficiency.sources import antennas
 from mmimo_torch.link.agreement import naming_precision
-from mmimo_torch.link.block_loop import Blocks, Powers, Source, Tile, over_blocks, uplink_powers
+from mmimo_torch.link.block_loop import Blocks, Powers, Tile, over_blocks, uplink_powers
 from mmimo_torch.link.channel import ChannelModel
 from mmimo_torch.link.combiners.combiner import (
     AnyCombiner,
@@ -47,64 +52,9 @@ from mmimo_torch.link.combiners.combiner import (
     title_of,
 )
 from mmimo_torch.link.estimation import Estimator
-from mmimo_torch.network.links import Links, check_link_power, check_power
+from mmimo_torch.network.links import Links, check_link_power
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free, require_cells, require_iid, require_still, standing_still
-
-DOWNLINK_BOUNDS = ("hardening", "estimation")
-NORMALIZATIONS = ("block", "mean")
-
-
-@guarded
-def downlink_se(
-    vectors: Vectors,
-    channel: Channel,
-    net: Network,
-    downlink_power: Power,
-    normalization: str | None = None,
-    *,
-    bound: str = "hardening",
-    distributed: bool = False,
-    standard_errors: bool = False,
-) -> Any:
-    """The downlink SE [..., L, K] of any precoders on the true channels, in bit/s/Hz.
-
-    Args:
-        vectors: g [N, ..., L, M, K], for N blocks and every base station.
-        channel: h [N, ..., L, L, K, M].
-        net: the network.
-        downlink_power: ρ [..., L, K], which a base station spends on each of its users. If `distributed`, there is
-            one for each link, in the shape of `net.gains`, and a link that is not served sends nothing.
-        normalization: "block" gives each precoder unit norm in each block, as in the textbook. "mean" gives it unit
-            mean power. The default is "block", or "mean" if `distributed`, as in the cell-free book.
-        bound: "hardening", for users who know only the mean of their precoded channel. Or "estimation", for users
-            who learn it from the payload, which is the higher unless the channel hardens well.
-        distributed: in a cell-free network, each base station normalises its part of a precoder alone.
-        standard_errors: return (se, standard_error, cell_standard_error) instead.
-    """
-    form = Form(distributed, _normalization(normalization, distributed) == "block")
-    hardening = _bound(bound, distributed) == "hardening"
-    rho = check_downlink_power(downlink_power, net, distributed)
-    if normalization is None and is_cell_free(net):
-        _warn_of_default(form)
-    source, blocks, rho = _of_samples(vectors, channel, net, rho, standard_errors)
-    if hardening and not distributed:
-        statistic = moment_statistic(0, form, net, partial(_se, form, standard_errors))
-        (found,) = over_blocks(source, [statistic], blocks, net, {"rho": rho})
-    else:
-        by_blocks = distributed_se if distributed else estimation_bound
-        (found,) = by_blocks(source, 1, form.unit_norm, blocks, net, {"rho": rho}, standard_errors)
-    return SampledEstimate(*found) if standard_errors else found[0]
-
-
-@guarded
-def duality_powers(vectors: Vectors, channel: Channel, net: Network, payload_power: Power) -> PerUser:
-    """The ρ [..., L, K] at which `downlink_se(..., "mean")` equals `empirical_se` at τ. Then Σρ = Στ.
-
-    Takes g [N, ..., L, M, K], the channel [N, ..., L, L, K, M] and τ [..., L, K].
-    """
-    source, blocks, tau = _of_samples(vectors, channel, net, check_power("payload_power", payload_power, net), False)
-    return over_blocks(source, [moment_statistic(0, Form(), net, _dual)], blocks, net, {"tau": tau})[0][0]
 
 
 class DownlinkSE(SimulatedSE):
@@ -148,7 +98,8 @@ class DownlinkSE(SimulatedSE):
     ) -> None:
         super().__init__(precoder, estimator, channel, pilot_book, num_blocks, seed, memory_gb, perfect_csi=perfect_csi)
         self.distributed = bool(distributed)
-        self.normalization, self.bound = _normalization(normalization, self._by_link()), _bound(bound, self._by_link())
+        self.normalization = checked_normalization(normalization, self._by_link())
+        self.bound = checked_bound(bound, self._by_link())
         self._normalization_given = normalization is not None
         self._in_model = estimator is None and channel is None and not perfect_csi
         self.deterministic = bool(deterministic)
@@ -199,7 +150,7 @@ class DownlinkSE(SimulatedSE):
         powers = uplink_powers(net, pilot_power, payload_power)
         require_still(net, "duality_powers, which matches one SINR for each user,", "net.replace(doppler=None)")
         with self._at_work(net) as blocks:
-            return self._stacked(self._tables(blocks, powers, _dual, net))[0]
+            return self._stacked(self._tables(blocks, powers, dual_of_table, net))[0]
 
     @guarded
     def moments(self, net: Network, pilot_power: Power, payload_power: Power) -> Moments:
@@ -275,7 +226,7 @@ class DownlinkSE(SimulatedSE):
         self._check_samples(net, self.num_blocks)
         check_combiners(self._layers, net)
         if not self._normalization_given and is_cell_free(net) and self._first("normalization"):
-            _warn_of_default(self._form)
+            warn_of_default(self._form)
         with memory_bound(self.memory_gb), naming_precision(self, net):
             yield self._blocks(jackknife_groups(self.num_blocks, errors, self.channel, Links(net)))
 
@@ -308,7 +259,7 @@ def rates_of_tables(
     layer: DownlinkSE, blocks: Blocks, net: Network, powers: Powers, errors: bool
 ) -> list[list[Tensor]]:
     """Each precoder's SE by the hardening bound."""
-    return layer._tables(blocks, powers, partial(_se, layer._form, errors), net)
+    return layer._tables(blocks, powers, partial(hardening_se, layer._form, errors), net)
 
 
 @plain_form
@@ -332,43 +283,5 @@ def of_all_blocks(heard: Reception, _: Tile) -> list[Tensor]:
     return [part.select(0, 0) for part in heard]
 
 
-def _normalization(normalization: str | None, distributed: bool) -> str:
-    usual = "mean" if distributed else "block"
-    return checks.check_choice("normalization", usual if normalization is None else normalization, NORMALIZATIONS)
-
-
-def _warn_of_default(form: Form) -> None:
-    if form.unit_norm and not form.by_link:
-        checks.warn(
-            'These centralised precoders have unit norm in each block, by the default normalization="block". The '
-            'cell-free book and our power control take "mean", which can give a far other SE. Set normalization.'
-        )
-
-
-def _bound(bound: str, distributed: bool) -> str:
-    if checks.check_choice("bound", bound, DOWNLINK_BOUNDS) != "hardening" and distributed:
-        raise ValueError('The estimation bound has no form for distributed precoders. Use bound="hardening".')
-    return bound
-
-
-def _se(form: Form, errors: bool, table: MomentTable, tile: Tile) -> list[Tensor]:
-    return jackknife(downlink_nats(table, tile, form.by_link), tile.net, errors)
-
-
-def _dual(table: MomentTable, tile: Tile) -> list[Tensor]:
-    tau = tile.powers["tau"]
-    return [dual_powers(table, as_rows(tau)).reshape(tau.shape).to(tile.net.dtype)]
-
-
 def _spent(table: MomentTable, tile: Tile) -> list[Tensor]:
     return [station_power(table, as_rows(tile.powers["rho"])).squeeze(0).to(tile.net.dtype)]
-
-
-def _of_samples(
-    vectors: Vectors, channel: Channel, net: Network, power: Tensor, errors: bool
-) -> tuple[Source, Blocks, Tensor]:
-    require_still(net, "A function of samples, which have no time axis,", "DownlinkSE")
-    source, power = samples(vectors, channel, Links(net), power)
-    blocks = Blocks(len(channel), groups=jackknife_groups(len(channel), errors, channel, Links(net)))
-    warn_of_few_blocks(len(channel))
-    return source, blocks, power

@@ -47,8 +47,8 @@ def warn_of_fitted_weights(num_blocks: int, net: Network) -> None:
     ):
         checks.warn(
             f"Each user's {count:.0f} decoding weights are fitted on the {num_blocks} blocks that score them, so the "
-            "SE is "
-            f"about {count / num_blocks:.1f}% too high. Use at least {10 * count:.0f} blocks for a figure to publish."
+            f"SE is about {count / num_blocks:.1f}% too high. Use at least {10 * count:.0f} blocks for a figure to "
+            "publish."
         )
 
 

@@ -60,7 +60,8 @@ class Variables:
 
     def named(self, option: str, name: str) -> str:
         if (found := self.arrays.find(_tidy(name))) is None:
-            raise ValueError(f"{option} is {name!r}, but the file has only {self.arrays.describe()}.")
+            cells = " The cells of a cell array count from 1." * ("{" in name)
+            raise ValueError(f"{option} is {name!r}, but the file has only {self.arrays.describe()}.{cells}")
         return found
 
     def chosen(self, option: str, *names: str) -> str | None:

@@ -193,9 +193,8 @@ def check_power(name: str, power: Power, net: Network) -> PerUser:
     strongest = net.gains.detach().amax(-3) / net.noise_power
     # Above this SNR, the rounding of a nearly singular R in float32 is itself a channel that can be heard.
     trusted = 3e7 if net.dtype == torch.float32 and fading_of(net).rounding > 0 else 1e20
-    if not checks.holds(
-        (given >= 0) & ((snr := power.detach() * strongest) <= trusted)
-    ):  # One wait, and NaN fails both.
+    snr = power.detach() * strongest
+    if not checks.holds((given >= 0) & (snr <= trusted)):  # One wait, and NaN fails both.
         checks.check_non_negative(name, given, " Powers are linear, not dB.")
         if not checks.holds(snr <= 1e20):
             raise ValueError(

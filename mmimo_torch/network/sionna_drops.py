@@ -11,9 +11,8 @@ from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.random import cpu_generator
 from mmimo_torch.base.tensors import squared
 
-Drop: TypeAlias = tuple[
-    Tensor, Tensor, Tensor
-]  # Samples [N, L, U, M] with users in the order of their sectors, and places
+# Samples [N, L, U, M] with users in the order of their sectors, and places
+Drop: TypeAlias = tuple[Tensor, Tensor, Tensor]
 
 ON_CPU = {"precision": "single", "device": "cpu"}
 _SPEED = 3 / 3.6  # m/s, from Table 7.2-1
@@ -46,9 +45,8 @@ def _sum_of_rays(
 
     Sionna's own form holds every ray on every antenna at every time, which is half a gigabyte for each.
     """
-    first = (
-        sampler._step_11_nlos(phi, topology, rays, t[:1]).flatten(-3).flatten(3, 4).flatten(0, 2)
-    )  # [links, rays, M]
+    # [links, rays, M]
+    first = sampler._step_11_nlos(phi, topology, rays, t[:1]).flatten(-3).flatten(3, 4).flatten(0, 2)
     doppler = sampler._step_11_doppler_matrix(topology, rays.aoa, rays.aod, rays.zoa, rays.zod, t[1:2]).angle()
     delay = 2 * math.pi * BAND_HZ / (len(t) - 1) * rays.delays.unsqueeze(-1)
     turns = (doppler.squeeze(-1) - delay).remainder(2 * math.pi).reshape(len(first), -1, 1)  # From sample to sample

@@ -34,9 +34,9 @@ def compare(
     Args:
         net: the drops.
         rules: by name. Each is (p, τ) or (p, τ, pilots), all [..., L, K], or a function or module that gives those for
-            the network. In the downlink it is ρ, or (None, ρ, pilots). A network may stand in the place of the
-            pilots, such as one of `select_stations`. The powers must keep the budget, which `Budget.clip`
-            sees to.
+            the network. In the downlink it is ρ, or (None, ρ, pilots). A network with other pilots or clusters, such as
+            one of `select_stations`, may follow the powers instead: (p, τ, network) or (ρ, network). The powers must
+            keep the budget, which `Budget.clip` and `Budget.clip_downlink` see to.
         objective: what the rows are ranked by, and what the baselines are tuned for.
         search: also run the search of `optimize_power`, as the row "optimised".
         **options: the other arguments of `optimize_power`, such as `budget`, `combiner` and `direction`.

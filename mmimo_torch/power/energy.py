@@ -10,7 +10,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
-from mmimo_torch.power.budget import block_energy, by_user
+from mmimo_torch.power.limits import block_energy, by_user
 from mmimo_torch.power.objectives import Objective
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.network.network import Network
-from mmimo_torch.power.budget import block_energy, by_user, payload_rows
+from mmimo_torch.power.limits import block_energy, by_user, payload_rows
 
 OBJECTIVES = ("proportional-fair", "sum", "max-min", "min-energy", "energy-efficiency")
 TAKE_TARGETS = ("min-energy", "energy-efficiency", "sum")

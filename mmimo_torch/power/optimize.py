@@ -14,7 +14,8 @@ from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import user_name, without_correlation
 from mmimo_torch.power.allocation import ResultFields
-from mmimo_torch.power.budget import Limits, block_energy, budget_of_drops
+from mmimo_torch.power.budget import budget_of_drops
+from mmimo_torch.power.limits import Limits, block_energy
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.search.steps import PowerSearch

@@ -14,7 +14,8 @@ from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.link.combiners.combiner import COMBINERS, check_combiners, title_of
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.views import is_cell_free, require_cells, require_iid, require_rayleigh, require_still
-from mmimo_torch.power.budget import LIMITS, STATION_LIMITS, Budget, payload_rows, rounded_down
+from mmimo_torch.power.budget import LIMITS, STATION_LIMITS, Budget
+from mmimo_torch.power.limits import payload_rows, rounded_down
 from mmimo_torch.power.policies import on_links, on_users
 from mmimo_torch.power.policies.rounds import Goal
 from mmimo_torch.power.problem import Problem

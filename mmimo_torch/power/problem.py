@@ -11,12 +11,13 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.bounds import LSFD
-from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS
+from mmimo_torch.efficiency.downlink_samples import DOWNLINK_BOUNDS
 from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiner, closed_form_name, our_name
 from mmimo_torch.link.hardware import hardware_of
-from mmimo_torch.power.budget import CONTROLS, HELD_POWERS, STATION_LIMITS, Budget, one_or_each
+from mmimo_torch.power.budget import STATION_LIMITS, Budget, one_or_each
 from mmimo_torch.power.energy import Consumption
+from mmimo_torch.power.limits import CONTROLS, HELD_POWERS
 from mmimo_torch.power.objectives import OBJECTIVES, TAKE_TARGETS, CustomObjective
 from mmimo_torch.power.se_choice import options_of
 

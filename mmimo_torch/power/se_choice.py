@@ -13,7 +13,8 @@ from mmimo_torch.efficiency.deterministic import (
     has_equivalent,
     works_under_correlation,
 )
-from mmimo_torch.efficiency.downlink import DOWNLINK_BOUNDS, DownlinkSE
+from mmimo_torch.efficiency.downlink import DownlinkSE
+from mmimo_torch.efficiency.downlink_samples import DOWNLINK_BOUNDS
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.exact import ExactSE, has_exact_se
 from mmimo_torch.efficiency.lsfd import decoding_of

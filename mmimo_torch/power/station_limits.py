@@ -23,15 +23,8 @@ from mmimo_torch.network.clusters import Listing
 from mmimo_torch.network.links import Links, check_link_power
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free
-from mmimo_torch.power.budget import (
-    LOWEST,
-    SAFE_ERRORS,
-    Budget,
-    Limits,
-    payload_rows,
-    refuse_excess,
-    station_limits,
-)
+from mmimo_torch.power.budget import SAFE_ERRORS, Budget, station_limits
+from mmimo_torch.power.limits import LOWEST, Limits, payload_rows, refuse_excess
 
 _CENTRE = -10.0  # Of the parts, which only matter relative to one another.
 _FIRST = [n / 10 for n in (*range(11), *range(-10, 0))]  # The exponents of the gain that are tried first

@@ -32,11 +32,8 @@ from mmimo_torch.simulation.measurement import LinkReport
 from mmimo_torch.simulation.simulator import FEWEST_SAMPLES, LinkOutput, Simulator
 
 UserReceiver: TypeAlias = Callable[[Symbols, Tensor, Tensor], tuple[Symbols, Tensor]]
-_AGES = (
-    1.0,
-    0.5,
-    0.0,
-)  # The correlations with the time of the pilots at which the statistics of moving users are taken
+# The correlations with the time of the pilots at which the statistics of moving users are taken
+_AGES = (1.0, 0.5, 0.0)
 
 
 class DownlinkSimulator(Simulator):
@@ -162,11 +159,8 @@ class DownlinkSimulator(Simulator):
         return {"amplitude": amplitude} | {name: torch.stack(found[n::3], -1).flatten(-3, -2) for n, name in names}
 
     def _arguments(self, powers: Powers, stations: Stations) -> tuple[tuple[Tensor, ...], dict[str, Any]]:
-        return (
-            powers["p"],
-            powers["tau"],
-            powers["rho"].unsqueeze(-2) if self._layer()._by_link() else powers["rho"],
-        ), {}
+        rho = powers["rho"].unsqueeze(-2) if self._layer()._by_link() else powers["rho"]
+        return (powers["p"], powers["tau"], rho), {}
 
     def _size(self, net: Network, stations: Stations) -> Size:
         users, length = net.gains.shape[-2:].numel(), net.coherence_symbols - net.num_pilots
@@ -210,8 +204,7 @@ def received(channel: Channel, sent: Vectors, symbols: Symbols, links: Links, se
 def at_each_symbol(known: Powers, net: Network) -> tuple[Tensor, Tensor, Tensor]:
     """The mean gain, its variance and the others' power, [..., L, K, T or 1].
 
-    Each is a polynomial of at most degree 2 in the user's correlation with the time of the pilots, so three ages fix
-    it.
+    Each is at most quadratic in the user's correlation with the time of the pilots, so three ages fix it.
     """
     parts = [known[name].unflatten(-2, net.gains.shape[-2:]) for name in ("gain", "variance", "others")]
     if is_moving(net):

@@ -9,25 +9,26 @@ from mmimo_torch.power.objectives import CustomObjective, Objective, OwnObjectiv
 from mmimo_torch.training.learner import Figure
 
 
-def checked_objective(objective: str | CustomObjective | None) -> str | CustomObjective:
+def checked_objective(objective: str | CustomObjective | None, *others: str) -> str | CustomObjective:
     if callable(objective):
         return objective
-    return checks.check_choice("objective", objective or "proportional-fair", ("proportional-fair", "sum", "max-min"))
+    choices = ("proportional-fair", "sum", "max-min", *others)
+    return checks.check_choice("objective", objective or "proportional-fair", choices)
 
 
-def loss_of(objective: str | CustomObjective, se: Tensor, p: Tensor, payload: Tensor, net: Network) -> Tensor:
-    """Max-min takes a smooth minimum, so that every weak user has a gradient."""
-    return -_on(objective, net).smooth(se, _joined(p, payload, se), 20).mean()
-
-
-def figure_of(objective: str | CustomObjective, se: Tensor, p: Tensor, payload: Tensor, net: Network) -> Figure:
-    """A named objective has its geometric mean over the drops."""
-    values = _on(objective, net).value(se, _joined(p, payload, se))
-    return Figure(float(values.mean())) if callable(objective) else Figure(float(values.log().mean()), True)
-
-
-def _on(objective: str | CustomObjective, net: Network) -> Objective:
+def objective_on(objective: str | CustomObjective, net: Network) -> Objective:
     return (OwnObjective if callable(objective) else Objective)(objective, net.active.to(net.dtype))
+
+
+def loss_of(objective: Objective, se: Tensor, p: Tensor, payload: Tensor) -> Tensor:
+    """Max-min takes a smooth minimum, so that every weak user has a gradient."""
+    return -objective.smooth(se, _joined(p, payload, se), 20).mean()
+
+
+def figure_of(objective: Objective, se: Tensor, p: Tensor, payload: Tensor) -> Figure:
+    """A named objective has its geometric mean over the drops."""
+    values = objective.value(se, _joined(p, payload, se))
+    return Figure(float(values.mean())) if callable(objective.name) else Figure(float(values.log().mean()), True)
 
 
 def _joined(p: Tensor, payload: Tensor, se: Tensor) -> Tensor:

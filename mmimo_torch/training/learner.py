@@ -162,6 +162,7 @@ class Learner(lightning.LightningModule):
 
     def _adopt(self, stored: dict[str, Any]) -> None:
         """What this job was not given comes from the checkpoint."""
+        stored = dict.fromkeys(self._newer) | stored
         for name, value in self._settings().items():
             if name in self._named:
                 if repr(as_data(value)) != repr(stored[name]):

@@ -18,14 +18,15 @@ from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.network.links import check_power, check_powers
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free
-from mmimo_torch.power.budget import Budget, Limits, station_limits, usual_power, within_budget
+from mmimo_torch.power.budget import Budget, station_limits, within_budget
 from mmimo_torch.power.inversion import channel_inversion
+from mmimo_torch.power.limits import Limits, usual_power
 from mmimo_torch.power.objectives import CustomObjective
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.simulation.downlink import DownlinkSimulator
 from mmimo_torch.simulation.simulator import Simulator
 from mmimo_torch.simulation.uplink import LinkSimulator
-from mmimo_torch.training.goals import checked_objective, figure_of, loss_of
+from mmimo_torch.training.goals import checked_objective, figure_of, loss_of, objective_on
 from mmimo_torch.training.learner import Figure, Learner, Networks
 from mmimo_torch.training.settings import link_options
 
@@ -44,7 +45,7 @@ class LinkTraining(Learner):
         link: a `LinkSimulator` or a `DownlinkSimulator`, to lower the cross-entropy of its bits. In the uplink of cells
             each step takes one base station. Or an SE layer such as `EmpiricalSE`, or a `DownlinkSE` around a precoder,
             to raise the objective.
-        objective: for an SE layer, as for `PolicyTraining`.
+        objective: for an SE layer: "proportional-fair", the default, "sum", "max-min", or a function of your own.
         networks: as for `PolicyTraining`, like the arguments after `powers`.
         powers: the target of channel inversion in dB; a range of it, which is spread over the drops of a batch; or a
             function or module from a network to (p, τ). In the downlink that may give (p, τ, ρ), or ρ alone. By default
@@ -160,7 +161,7 @@ class LinkTraining(Learner):
             link = copy.copy(self.link)
             link.statistics_blocks = link.statistics_blocks or _STATISTICS_BLOCKS
             return link(net, *self._within_budget(net, link), seed=seed, **self._listening(net, seed)).loss()
-        return loss_of(self._objective, *self._rates(net, seed), net)
+        return loss_of(objective_on(self._objective, net), *self._rates(net, seed))
 
     def _rates(self, net: Network, seed: int) -> tuple[Tensor, Tensor, Tensor]:
         """The SE, with p, and τ or in the downlink ρ. Those are what `compare` hands an objective too."""
@@ -170,15 +171,11 @@ class LinkTraining(Learner):
     def _figures(self, net: Network, seed: int) -> dict[str, Figure]:
         if not isinstance(self.link, Simulator):
             named, rates = {"geometric_mean": "proportional-fair", "objective": self._objective}, self._rates(net, seed)
-            return {name: figure_of(objective, *rates, net) for name, objective in named.items()}
-        looked, self.link._looked = (
-            self.link._looked,
-            self.link._looked | {"noise", "estimate"},
-        )  # It is still learning.
+            return {name: figure_of(objective_on(objective, net), *rates) for name, objective in named.items()}
         link: Any = copy.copy(self.link)
+        link._looked = link._looked | {"noise", "estimate"}  # It is still learning, so these would warn.
         link.statistics_blocks = link.statistics_blocks or 4 * _STATISTICS_BLOCKS
         report = link.evaluate(net, *self._within_budget(net, link), 1, seed=seed, **self._listening(net, 0))
-        self.link._looked = looked
         return {"ber": Figure(report.ber.mean), "rate": Figure(report.rate.mean)}
 
     def _listening(self, net: Network, number: int) -> dict[str, int]:

@@ -10,12 +10,14 @@ from mmimo_torch.efficiency.monte_carlo import MonteCarloSE
 from mmimo_torch.efficiency.sampling_layer import Rate, reseeded
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free
-from mmimo_torch.power.budget import Budget, Limits, usual_power, within_limits
-from mmimo_torch.power.objectives import CustomObjective
+from mmimo_torch.power.budget import Budget, within_limits
+from mmimo_torch.power.energy import Consumption, EnergyEfficiency
+from mmimo_torch.power.limits import Limits, usual_power
+from mmimo_torch.power.objectives import CustomObjective, Objective
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.se_choice import Scheme, choose_se, layer_of
-from mmimo_torch.training.goals import checked_objective, figure_of, loss_of
+from mmimo_torch.training.goals import checked_objective, figure_of, loss_of, objective_on
 from mmimo_torch.training.learner import Figure, Learner, Networks
 from mmimo_torch.training.settings import for_scoring, link_options
 
@@ -29,7 +31,9 @@ class PolicyTraining(Learner):
 
     Args:
         policy: your own module or a `PowerPolicy`, trained in place.
-        objective: "proportional-fair", the default, "sum", "max-min", or a function as for `optimize_power`.
+        objective: "proportional-fair", the default, "sum", "max-min", "energy-efficiency", or a function as for
+            `optimize_power`.
+        consumption: for "energy-efficiency", the power that the network draws. By default it is `Consumption()`.
         se: the SE layer that judges the powers. It is not trained, and draws new blocks in each step. By default it is
             the deterministic equivalent of M-MMSE, or Monte Carlo on a few blocks where there is none. With a
             `DownlinkSE` the job is of the downlink, and its precoders come from the powers that `compare` takes.
@@ -43,12 +47,15 @@ class PolicyTraining(Learner):
         seed: of all draws. Steps, ranks, accumulated batches, validation and the test never share one.
     """
 
+    _newer = ("consumption",)
+
     def __init__(
         self,
         policy: nn.Module,
         networks: Networks | None = None,
         *,
         objective: str | CustomObjective | None = None,
+        consumption: Consumption | None = None,
         se: Rate | DownlinkSE | None = None,
         budget: Budget | None = None,
         num_steps: int | None = None,
@@ -71,10 +78,13 @@ class PolicyTraining(Learner):
                     f"se is not of the {policy.direction}, which this PowerPolicy was built for. Build another."
                 )
             objective, budget, self._scheme = policy.objective, policy.budget, policy._scheme
-        given = {"objective": objective, "se": se, "budget": budget}
+        given = {"objective": objective, "consumption": consumption, "se": se, "budget": budget}
         self._named = {name for name, value in given.items() if value is not None}
-        self.policy, self._objective = policy, checked_objective(objective)
-        self._budget = Problem(budget=budget, direction="downlink").budget  # type: ignore[arg-type]
+        self.policy, self._objective = policy, checked_objective(objective, "energy-efficiency")
+        if consumption is not None and objective != "energy-efficiency":
+            raise ValueError('consumption has no effect on this objective. Set objective="energy-efficiency".')
+        problem = Problem(self._objective, budget=budget, consumption=consumption, direction="downlink")  # type: ignore[arg-type]
+        self._budget, self._consumption = problem.budget, problem.consumption
         self._given: list[Any] = [se]  # In a list, so that it is no part of the weights.
 
     @property
@@ -82,7 +92,8 @@ class PolicyTraining(Learner):
         """The keywords with which `compare` and `optimize_power` mean this job's problem."""
         own = self.policy._options if isinstance(self.policy, PowerPolicy) else link_options(MonteCarloSE())
         link = {} if self._given[0] is None else link_options(self._given[0])
-        return own | {"objective": self._objective, "budget": self._budget} | link
+        drawn = {"consumption": self._consumption} if self._consumption else {}
+        return own | {"objective": self._objective, "budget": self._budget} | drawn | link
 
     @property
     def _trained_for(self) -> tuple[Any, Budget]:
@@ -131,14 +142,21 @@ class PolicyTraining(Learner):
         )
         return moments.downlink_se(rho), limits.held, rho
 
+    def _goal(self, net: Network) -> Objective:
+        if self._objective != "energy-efficiency":
+            return objective_on(self._objective, net)
+        downlink = isinstance(self._given[0], DownlinkSE)
+        return EnergyEfficiency(net.active.to(net.dtype), net, self._consumption or Consumption(), downlink)
+
     def _loss(self, net: Network, seed: int) -> Tensor:
-        return loss_of(self._objective, *self._rates(net, seed), net)
+        return loss_of(self._goal(net), *self._rates(net, seed))
 
     def _figures(self, net: Network, seed: int) -> dict[str, Figure]:
-        return {"objective": figure_of(self._objective, *self._rates(net, seed), net)}
+        return {"objective": figure_of(self._goal(net), *self._rates(net, seed))}
 
     def _settings(self) -> dict[str, Any]:
-        return {"objective": self._objective, "se": self._given[0], "budget": self._budget}
+        goal = {"objective": self._objective, "consumption": self._consumption}
+        return goal | {"se": self._given[0], "budget": self._budget}
 
     def _restore(self, name: str, value: Any) -> None:
         setattr(self, "_given" if name == "se" else f"_{name}", [value] if name == "se" else value)

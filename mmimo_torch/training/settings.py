@@ -16,9 +16,10 @@ from mmimo_torch.link.combiners.combiner import as_combiner, closed_form_name, o
 from mmimo_torch.link.estimation import MMSEEstimator
 from mmimo_torch.link.hardware import Distortion, Quantizer
 from mmimo_torch.power.budget import Budget
+from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.se_choice import is_ours, options_of
 
-_OURS = (ExactSE, DeterministicSE, MonteCarloSE, EmpiricalSE, DownlinkSE, Quantizer, Distortion, Budget)
+_OURS = (ExactSE, DeterministicSE, MonteCarloSE, EmpiricalSE, DownlinkSE, Quantizer, Distortion, Budget, Consumption)
 _PARTS = ("estimator", "channel", "pilot_book", "parts")
 SCORING_BLOCKS = 1000
 
@@ -29,8 +30,8 @@ def as_data(value: Any) -> Any:
         return value
     if isinstance(value, tuple | list) and all(isinstance(item, int | float) for item in value):
         return tuple(value)
-    if type(value) is Budget:
-        return {"ours": "Budget", "arguments": asdict(value)}
+    if type(value) in (Budget, Consumption):
+        return {"ours": type(value).__name__, "arguments": asdict(value)}
     if type(value) in _OURS and _has_usual_parts(value):
         names = (name for name in inspect.signature(type(value)).parameters if name not in _PARTS)
         arguments = {name: _argument(value, name) for name in names}

@@ -98,14 +98,13 @@ def test_the_downlink_of_cells_chooses_its_pilots_and_their_length():
 def test_a_rule_chooses_its_own_clusters_within_the_same_budget():
     def two(net):
         own = mm.select_stations(net, strongest=2)
-        return (
-            None,
-            0.2 * (own.serving / own.serving.sum(-1, keepdim=True).clamp_min(1)).unsqueeze(-2).double() * 0.999,
-            own,
-        )
+        return LINKS["budget"].clip_downlink(own, 1.0), own
 
-    result = mm.compare(NET, {"two": two}, **LINKS)
-    _, rho, own = two(NET)
+    rho, own = two(NET)
+    result = mm.compare(NET, {"two": two, "in full": (None, rho, own)}, **LINKS)
+    assert result.se.equal(result.baselines["in full"].se)
+    with pytest.raises(ValueError, match="goes after the powers"):
+        mm.compare(NET, {"no powers": own}, **LINKS)
     close(result.se, mm.DownlinkSE("mf", distributed=True)(own, 0.1, 0.1, rho), 1e-6)
     assert result.network.serving.equal(own.serving) and result.baselines["equal shares"].network.serving.equal(
         NET.serving

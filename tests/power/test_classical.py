@@ -7,7 +7,7 @@ import torch
 
 import mmimo_torch as mm
 from benchmarks.sampled_max_min import shares
-from mmimo_torch.power.budget import Limits
+from mmimo_torch.power.limits import Limits
 from mmimo_torch.power.objectives import CLASSICAL, Objective
 from mmimo_torch.power.search.algorithms import weighted_mmse, weighted_mmse_step
 from mmimo_torch.power.search.drops import SE, Drops

@@ -161,6 +161,22 @@ def test_a_job_is_a_rule_for_the_problem_of_its_options(name):
             mm.compare(net, {"mine": job}, budget=budget)
 
 
+def test_a_policy_learns_the_energy_efficiency_that_compare_scores(tmp_path):
+    def policy():
+        return Scaled(lambda net: torch.ones_like(net.gains), -3.5)
+
+    net, use = cell_free(2, 0), mm.Consumption(station_watts=0.1)
+    problem = {"se": mm.DownlinkSE("mf", distributed=True), "budget": WATTS, "consumption": use}
+    job = PolicyTraining(policy(), net, objective="energy-efficiency", **problem, num_steps=20, learning_rate=0.3)
+    before = mm.compare(net, {"mine": job}, **job.options).objective
+    again = PolicyTraining.load_from_checkpoint(saved(job, tmp_path), policy=policy(), networks=net, weights_only=True)
+    after = mm.compare(net, {"mine": again}, **again.options).objective
+    assert again.options["consumption"] == use and (after > 1.1 * before).all()
+    close(trainer().validate(again, verbose=False)[0]["validation/objective"], after.log().mean().exp(), 1e-6)
+    with pytest.raises(ValueError, match="consumption has no effect"):
+        PolicyTraining(policy(), net, **problem)
+
+
 def test_clip_downlink_keeps_each_limit_and_leaves_the_rest():
     net, budget = cells(2, 0), mm.Budget(station_watts=1.0)
     rho = torch.tensor([[10.0, 10.0], [0.2, 0.3], [-1.0, 3.0]], dtype=net.dtype)

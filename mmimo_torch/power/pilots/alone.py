@@ -12,7 +12,7 @@ from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.random import cpu_generator, derive_seed
 from mmimo_torch.network.network import fading_of
 from mmimo_torch.network.views import in_beamspace, is_cell_free, with_pilots
-from mmimo_torch.power.budget import pair
+from mmimo_torch.power.limits import pair
 from mmimo_torch.power.objectives import Objective
 from mmimo_torch.power.pilots.moves import BeamGroups, Groups, Guided, StationGroups, sweep
 from mmimo_torch.power.se_choice import Scheme

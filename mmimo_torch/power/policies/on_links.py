@@ -19,7 +19,7 @@ from mmimo_torch.efficiency.received_powers import pilot_variances
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import detached, in_beamspace, is_cell_free, is_iid
-from mmimo_torch.power.budget import Limits, payload_rows, usual_power
+from mmimo_torch.power.limits import Limits, payload_rows, usual_power
 from mmimo_torch.power.policies.rounds import Goal, capped
 from mmimo_torch.power.se_choice import choose_se
 from mmimo_torch.power.search.drops import as_sinr

@@ -18,7 +18,7 @@ from mmimo_torch.network.views import (
     detached,
     in_beamspace,
 )
-from mmimo_torch.power.budget import Limits
+from mmimo_torch.power.limits import Limits
 from mmimo_torch.power.policies.rounds import Goal, capped
 
 _NUM_FEATURES = 14

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from mmimo_torch.power.budget import LOWEST, Budget
+from mmimo_torch.power.budget import Budget
+from mmimo_torch.power.limits import LOWEST
 from mmimo_torch.power.se_choice import Scheme
 
 

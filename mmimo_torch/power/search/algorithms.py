@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.efficiency.fixed_point import anderson_mix
-from mmimo_torch.power.budget import LOWEST, Limits
+from mmimo_torch.power.limits import LOWEST, Limits
 from mmimo_torch.power.search.drops import SE, Drops, as_sinr
 
 Steps: TypeAlias = Iterator[tuple[Tensor, Tensor]]  # The variables [n, d] after each step, and how far each has to go

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.power.budget import LOWEST
+from mmimo_torch.power.limits import LOWEST
 from mmimo_torch.power.objectives import CLASSICAL
 from mmimo_torch.power.search.algorithms import (
     Algorithm,

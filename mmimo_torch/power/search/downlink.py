@@ -23,7 +23,8 @@ from mmimo_torch.network.clustering import most_served
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import assigned_like, in_float32, is_cell_free, is_iid, require_still
-from mmimo_torch.power.budget import Budget, payload_rows, usual_power
+from mmimo_torch.power.budget import Budget
+from mmimo_torch.power.limits import payload_rows, usual_power
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.drops import SE, Drops, as_sinr
 from mmimo_torch.power.search.link_split import best_split

@@ -18,7 +18,7 @@ from mmimo_torch.fast.choice import draws_blocks
 from mmimo_torch.link.combiners.combiner import our_name
 from mmimo_torch.network.network import Network, to_bits
 from mmimo_torch.network.views import assigned_like, in_float32, is_iid
-from mmimo_torch.power.budget import Limits
+from mmimo_torch.power.limits import Limits
 from mmimo_torch.power.objectives import Objective
 
 

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from mmimo_torch.power.budget import LOWEST
+from mmimo_torch.power.limits import LOWEST
 
 Memory: TypeAlias = dict[str, Tensor]  # With a row for each problem
 Slope: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]  # From points [n, d] to their values and gradients

@@ -15,7 +15,7 @@ from mmimo_torch.fast.choice import has_control_variate
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free, with_pilots
 from mmimo_torch.power.allocation import About, Allocation
-from mmimo_torch.power.budget import by_user
+from mmimo_torch.power.limits import by_user
 from mmimo_torch.power.objectives import metrics
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.se_choice import describe, is_ours

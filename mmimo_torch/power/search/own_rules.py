@@ -12,7 +12,7 @@ from mmimo_torch.network.inputs import checked_pilots, own_copy
 from mmimo_torch.network.links import check_power
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free, private_copy, without_correlation
-from mmimo_torch.power.budget import Limits
+from mmimo_torch.power.limits import Limits
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.se_choice import describe, is_ours, options_of
 
@@ -68,14 +68,12 @@ def own_allocations(
 
 
 def _as_rho(given: Any, net: Network) -> Any:
-    """The (p, τ, ρ) that `LinkTraining` takes, as (p, ρ). Pilots in the last place are integers."""
-    if (
-        not isinstance(given, tuple | list)
-        or len(given) != 3
-        or given[2] is None
-        or isinstance(given[2], Network)
-        or not own_copy(given[2]).is_floating_point()
-    ):
+    """(ρ, network) as (None, ρ, network), and the (p, τ, ρ) of `LinkTraining` as (p, ρ). Pilots are integers."""
+    if not isinstance(given, tuple | list):
+        return given
+    if len(given) == 2 and isinstance(given[1], Network):
+        return None, *given
+    if len(given) != 3 or isinstance(given[2], Network | None) or not own_copy(given[2]).is_floating_point():
         return given
     p, tau = (_as_power(power, net, check_power) for power in given[:2])
     if p is None or tau is None or not torch.allclose(p, tau, rtol=1e-5, atol=0):
@@ -89,6 +87,8 @@ def _as_triple(given: Any) -> Sequence[Any]:
         raise ValueError(f"It must give (p, tau) or (p, tau, pilots), got {len(parts)} values.")
     if parts[1] is None:
         raise ValueError("It returned no powers. A rule must return (p, tau), or ρ in the downlink.")
+    if any(isinstance(part, Network) for part in parts[:2]):
+        raise ValueError("A network goes after the powers: (p, tau, network), or (rho, network) in the downlink.")
     return (*parts, None)[:3]
 
 

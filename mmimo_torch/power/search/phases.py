@@ -15,7 +15,8 @@ from mmimo_torch.efficiency.sampling_layer import Rate, independent_pair, reseed
 from mmimo_torch.link.combiners.combiner import check_combiners
 from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.views import without_correlation
-from mmimo_torch.power.budget import Budget, Limits, by_user
+from mmimo_torch.power.budget import Budget
+from mmimo_torch.power.limits import Limits, by_user
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.se_choice import Choice, Purpose, Scheme, choose_se
 from mmimo_torch.power.search.drops import SE, Drops, many_blocks, on_many_blocks

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.tensors import as_matrix, safe_divide
-from mmimo_torch.power.budget import LOWEST, Limits, pair
+from mmimo_torch.power.limits import LOWEST, Limits, pair
 
 _LARGEST = 8.0  # Of ln(p/τ)
 

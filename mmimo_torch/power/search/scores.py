@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mmimo_torch.base.chunks import capacity
 from mmimo_torch.base.random import derive_seed
-from mmimo_torch.power.budget import rounded_down
+from mmimo_torch.power.limits import rounded_down
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.candidates import ruled_pilots
 from mmimo_torch.power.search.classical import classical_powers

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.tensors import take
-from mmimo_torch.power.budget import LOWEST
+from mmimo_torch.power.limits import LOWEST
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.lbfgs import maximize
 from mmimo_torch.power.search.phases import Plan

@@ -121,9 +121,8 @@ class PowerSearch(Scores):
                 )
             start = drops.limits.variables(baseline)
         state.variables[rows] = better = self.plan.first_variables(drops := self.drops(rows, candidate), start)
-        if (
-            self.problem.objective == "sum" and self.task.targets is None
-        ):  # Its first variables have been optimised, from several starts.
+        if self.problem.objective == "sum" and self.task.targets is None:
+            # Its first variables have been optimised, from several starts.
             after, before = (drops.slope(self.plan.phases[0].se, 0, variables)[0] for variables in (better, start))
             state.risen[rows] += (after - before).clamp_min(0).cpu()
         for name in state.tables.keys() & Prices._fields:
@@ -172,9 +171,8 @@ class PowerSearch(Scores):
             self._reprice(rows[flat], candidate, number)
         powers = drops.limits.powers(state.variables[rows])
         state.powers[rows, candidate] = powers.cpu()
-        if watch and not (
-            self.plan.training.cost == "matrices" and phase.se.sampled
-        ):  # There a look costs a third of the step.
+        costly = self.plan.training.cost == "matrices" and phase.se.sampled  # A look would cost a third of the step.
+        if watch and not costly:
             state.se[rows, candidate] = phase.se(drops, powers).cpu()
 
         converged = state.phase[rows] == len(self.plan.phases)

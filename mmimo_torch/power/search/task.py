@@ -13,8 +13,9 @@ from mmimo_torch.network.clustering import following
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.views import detached, is_cell_free, with_pilots
-from mmimo_torch.power.budget import Limits, budget_of_drops, budget_warnings, for_drops, pinned
+from mmimo_torch.power.budget import budget_of_drops, budget_warnings, for_drops, pinned
 from mmimo_torch.power.energy import EnergyEfficiency, LeastEnergy
+from mmimo_torch.power.limits import Limits
 from mmimo_torch.power.objectives import CLASSICAL, Objective, OwnObjective, checked_weights
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.candidates import Candidate, candidates_of

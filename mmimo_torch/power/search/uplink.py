@@ -26,7 +26,8 @@ from mmimo_torch.network.views import (
     is_iid,
     require_iid,
 )
-from mmimo_torch.power.budget import Budget, Limits, usual_power
+from mmimo_torch.power.budget import Budget
+from mmimo_torch.power.limits import Limits, usual_power
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.se_choice import LONG_ARRAY, Choice
 from mmimo_torch.power.search.baselines import BASELINES, uplink_baselines
@@ -125,10 +126,8 @@ class UplinkPlan(Plan):
         layer, method = choice
         if method == "deterministic":
             return SE(layer, self.gains if is_iid(net) else in_beamspace(net))
-        if isinstance(layer, ExactSE):
-            return SE(
-                layer._se, self.gains if is_iid(net) else net.to(torch.float64)
-            )  # Its checks would wait on the device.
+        if isinstance(layer, ExactSE):  # Its checks would wait on the device.
+            return SE(layer._se, self.gains if is_iid(net) else net.to(torch.float64))
         narrow = is_cell_free(net) and our_name(self.problem.combiner) and not self.scheme.hardware
         seen = self.gains if self._in_float64(net) else in_float32(net) if narrow else net
         return SE(layer, seen, "sampled" if has_iid_cells(net) or isinstance(layer, EmpiricalSE) else "matrices")
