@@ -5,6 +5,7 @@ python -m benchmarks.receiver_table RUN/receiver.pt, for a run of `mmimo learned
 
 import sys
 from functools import partial
+from itertools import product
 
 import lightning
 import torch
@@ -23,7 +24,7 @@ def drops(count: int, seed: int) -> mm.Network:
 
 def with_learned_constants(num_rounds: int) -> mm.DataAidedReceiver:
     """On the range of SNRs that the command trains on."""
-    receiver = mm.DataAidedReceiver(num_rounds=num_rounds, learn=True)
+    receiver = mm.DataAidedReceiver(num_rounds=num_rounds, learn=True, num_interferers=4)
     job = LinkTraining(mm.LinkSimulator(receiver), drops, powers=(-10.0, 10.0), num_steps=STEPS, learning_rate=0.03)
     off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     lightning.Trainer(accelerator="cpu", max_epochs=-1, limit_val_batches=0, **off).fit(job)
@@ -32,10 +33,10 @@ def with_learned_constants(num_rounds: int) -> mm.DataAidedReceiver:
 
 def main(path: str) -> None:
     receivers = {"M-MMSE": mm.Equalizer("m-mmse")}
+    for count, rounds in product((0, 4), (4, 12, 30)):
+        receivers[f"{count} interferers, {rounds} rounds"] = mm.DataAidedReceiver(4, rounds, num_interferers=count)
     for rounds in (4, 12):
-        receivers[f"`DataAidedReceiver`, {rounds} rounds"] = mm.DataAidedReceiver(num_rounds=rounds)
-        receivers[f"with learned constants, {rounds} rounds"] = with_learned_constants(rounds)
-    receivers["`DataAidedReceiver`, 30 rounds"] = mm.DataAidedReceiver(num_rounds=30)
+        receivers[f"4 interferers and learned constants, {rounds} rounds"] = with_learned_constants(rounds)
     receivers["`LearnedReceiver`, untrained, 4 rounds"] = mm.LearnedReceiver(fallback=False)
     receivers["`LearnedReceiver`, trained, 4 rounds"] = mm.LearnedReceiver.load(path)
 

@@ -97,6 +97,7 @@ def main(options: Options, given: Values) -> None:
     say(f"Saved {run.folder / 'receiver.pt'}. Measuring.")
     receivers: dict[str, nn.Module] = {"learned": receiver, "untrained": untrained()}
     receivers["classical data-aided"] = DataAidedReceiver(how.bits_per_symbol)
+    receivers["classical, with 4 interferers"] = DataAidedReceiver(how.bits_per_symbol, num_interferers=4)
     for name in ("m-mmse", "s-mmse", "m-zf", "mf"):
         if name != "m-zf" or test.num_antennas > test.num_pilots:
             receivers[COMBINERS[name].title] = Equalizer(name)

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import mmimo_torch as mm
+from tests.helpers import close
 
 STATIONS = [0, 7, 14]
 
@@ -45,3 +46,29 @@ def test_it_gains_under_other_fading_and_behind_hardware(case):
     net = mm.hex_network(6, 1, 24, 2, dtype=torch.float32, **layout)
     aided, linear = reports(net, 0, 2, **({"front_end": mm.Quantizer(2)} if case == "two bits" else {}))
     assert aided.rate.mean > linear.rate.mean and aided.ber.mean < linear.ber.mean
+
+
+@pytest.mark.parametrize("doppler", [None, 5e-4])
+def test_decoding_the_strongest_interferers_lowers_the_ber(doppler):
+    net = mm.hex_network(4, 1, 32, 6, num_cells=7, coherence_symbols=200, dtype=torch.float32).replace(doppler=doppler)
+    p = mm.channel_inversion(net, 10.0)
+    alone, joint = (
+        mm.LinkSimulator(mm.DataAidedReceiver(4, 8, num_interferers=count)).evaluate(net, p, p, 1, stations=[0, 3])
+        for count in (0, 2)
+    )
+    assert joint.ber.mean < 0.9 * alone.ber.mean and joint.rate.mean > alone.rate.mean
+
+
+def test_with_all_interferers_it_is_the_receiver_of_one_cell_that_has_every_user():
+    net = mm.hex_network(2, 3, 16, num_cells=3, coherence_symbols=60)
+    net = net.replace(gains=net.gains.sqrt() * net.serving_gains.sqrt())  # so that no user is too faint to decide on
+    p, outputs = mm.channel_inversion(net, 10.0), []
+    one = mm.Network(net.gains[:1].reshape(1, 1, 6), net.pilots.reshape(1, 6), 6, 16, 60, net.noise_power)
+    bits = torch.randint(2, (1, 6, 108), generator=torch.Generator().manual_seed(0), dtype=net.dtype)
+    channel, symbols = mm.RayleighChannel()(one, seed=0), mm.Mapper(2)(bits)
+    pilots = mm.PilotSignal()(channel, one, p.reshape(1, 6), seed=0)
+    payload = mm.PayloadSignal()(channel, symbols, one, p.reshape(1, 6), seed=0)
+    for seen, power in ((net, p), (one, p.reshape(1, 6))):
+        estimate = mm.MMSEEstimator()(pilots, seen, power, stations=0)
+        outputs.append(mm.DataAidedReceiver(2, 3, num_interferers=100).double()(payload, estimate, power)[0][:, :2])
+    close(*outputs, 1e-6)

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import cholesky, inverse_from_factor
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.products import columns, mix
+from mmimo_torch.base.products import columns, mix, unit_columns
 from mmimo_torch.base.shapes import Power, Samples, Symbols
-from mmimo_torch.base.tensors import safe_sqrt
+from mmimo_torch.base.tensors import safe_sqrt, take
 from mmimo_torch.link.estimation import ChannelEstimate, posterior_of
 from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
 from mmimo_torch.link.receivers.equalizer import Equalizer
@@ -18,6 +18,7 @@ from mmimo_torch.link.receivers.faint import least_noise, linear_where_faint
 from mmimo_torch.link.receivers.silence import ordinary
 from mmimo_torch.link.receivers.soft import NOISIEST, SIGNAL_ADVICE, soft_symbols
 from mmimo_torch.link.receivers.steps import left_out, measured_noise, model_covariance
+from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free, is_moving
 
@@ -52,6 +53,8 @@ class DataAidedReceiver(nn.Module):
         bits_per_symbol: 2, 4, 6 or 8.
         num_rounds: after the first M-MMSE pass.
         learn: make the four constants of each round weights, for `LinkTraining`.
+        num_interferers: each base station also decodes and cancels this many users of other cells, those whom it hears
+            best. They must send the same modulation. Without cells every user is decoded anyway.
 
     Attributes:
         constants: [rounds, 4], the logarithms of factors on the noise of the decisions, the noise of step 2, the
@@ -59,9 +62,13 @@ class DataAidedReceiver(nn.Module):
     """
 
     constants: Tensor
+    num_interferers = 0
 
-    def __init__(self, bits_per_symbol: int = 4, num_rounds: int = 12, learn: bool = False) -> None:
+    def __init__(
+        self, bits_per_symbol: int = 4, num_rounds: int = 12, learn: bool = False, *, num_interferers: int = 0
+    ) -> None:
         super().__init__()
+        self.num_interferers = checks.check_count("num_interferers", num_interferers, 4096, least=0)
         self.bits_per_symbol, self.first = check_bits_per_symbol(bits_per_symbol), Equalizer("m-mmse")
         zeros = torch.zeros(checks.check_count("num_rounds", num_rounds, 1000), 4)
         if learn:
@@ -80,12 +87,22 @@ class DataAidedReceiver(nn.Module):
         linear, linear_noise = self.first(payload_signal, estimate, payload_power)
         net, length = estimate.network, payload_signal.shape[-1]
         tau = payload_power * net.active.to(net.dtype) / net.noise_power  # From here on the noise has power 1.
-        F, H0, spread, Q0 = _prior(posterior_of(estimate), tau, length)
+        F, H0, spread, Q0 = _prior(
+            posterior_of(estimate), _decoded(estimate._links, tau, self.num_interferers), tau, length
+        )
         Y, moving = payload_signal / math.sqrt(net.noise_power), is_moving(net)
         first_noise = (ordinary(linear_noise) if moving else ordinary(linear_noise).unsqueeze(-1)).clamp_max(NOISIEST)
         symbols, noise, levels = linear, first_noise, axis_labels(self.bits_per_symbol, Y)[0]
         level = Q0.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True)  # Of the interference and the noise
-        prior = spread.unsqueeze(-1) * spread.unsqueeze(-2)
+        prior, own = spread.unsqueeze(-1) * spread.unsqueeze(-2), net.users_per_cell
+        if F.shape[-3] > own:  # The interferers start from M-MMSE too, which is step 4 with nothing decided.
+            inverse = _inverse(Q0, spread.square().sum(-1, keepdim=True))
+            update, strength = _filtered(Y, H0, inverse, F, torch.ones_like(F.select(-2, 0)), moving, estimate)
+            others = update / strength, (strength.reciprocal() - 1).clamp(1e-9, NOISIEST)
+            symbols, noise = (
+                torch.cat([x, y.expand(*x.shape[:-2], -1, -1).narrow(-2, own, F.shape[-3] - own)], -2)
+                for x, y in zip((symbols, noise.expand(*symbols.shape[:-1], -1)), others, strict=True)
+            )
 
         for temper, trust, weight, report in self.constants.to(net.device, net.dtype).exp():
             x, v = soft_symbols(symbols, _TEMPER * temper * noise, levels)
@@ -108,6 +125,7 @@ class DataAidedReceiver(nn.Module):
             noise = report * noise
 
         # Decisions on a weak user look surer than they are, so it cannot gain much on the linear receiver.
+        symbols, noise = symbols.narrow(-2, 0, own), noise.narrow(-2, 0, own)
         noise = noise.maximum(least_noise(first_noise.amin(-1, keepdim=True), 2))
         snr = estimate._links.of_served(tau * net.serving_gains)
         return linear_where_faint((symbols, noise if moving else noise.squeeze(-1)), (linear, linear_noise), snr)
@@ -116,7 +134,7 @@ class DataAidedReceiver(nn.Module):
         """Of one base station and block. If the users move, each symbol has a Gram matrix for each function of time."""
         moving = (net.coherence_symbols + 2 * _MOST_FUNCTIONS**2) * (_MOST_FUNCTIONS + 1) // 4 if is_moving(net) else 0
         if not is_cell_free(net):
-            return net.users_per_cell**2 * moving
+            return (net.users_per_cell + self.num_interferers) ** 2 * moving
         views = 1 + net.users_per_cell // net.num_stations
         return net.users_per_cell * (net.coherence_symbols + net.users_per_cell * views * (2 + moving))
 
@@ -146,20 +164,29 @@ def _filtered(
     return update, strength
 
 
-def _prior(estimate: ChannelEstimate, tau: Tensor, length: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The model of a block, with the powers inside the channels.
+def _decoded(links: Links, tau: Tensor, num_interferers: int) -> Tensor:
+    """The numbers [..., J, K] of a base station's own users, and then of the strongest others that there are."""
+    if not (count := min(num_interferers, links.gains.shape[-1] - links.served.shape[-1])):
+        return links.served
+    received = links.snr(tau).detach().masked_fill(links.serves(), -1)
+    strongest = received.sort(dim=-1, descending=True, stable=True).indices.narrow(-1, 0, count)
+    return torch.cat([links.served.expand(*strongest.shape[:-1], -1), strongest], -1)
 
-    Returns the own users' functions of time F [..., J, K, n, T], the mean [..., J, M, K·n] and the standard deviation
-    [..., J, K·n] of their channels, and the covariance Q₀ of the other cells and the noise. Without cells all users are
-    the own ones of every base station.
+
+def _prior(estimate: ChannelEstimate, users: Tensor, tau: Tensor, length: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The model of a block for the K users that are decoded, with the powers inside the channels.
+
+    Returns their functions of time F [..., J, K, n, T], the mean [..., J, M, K·n] and the standard deviation
+    [..., J, K·n] of their channels, and the covariance Q₀ of all other users and the noise.
     """
-    net, links = estimate.network, estimate._links
-    power = links.of_served(tau)
+    net, basis = estimate.network, estimate.network.time_basis(length)[..., :_MOST_FUNCTIONS, :]
+    power = take(tau.flatten(-2).unsqueeze(-2), users)
+    F = columns(basis.flatten(-4, -3).flatten(-2).mT.unsqueeze(-3), users).mT.unflatten(-1, basis.shape[-2:])
 
     def own(one: ChannelEstimate) -> tuple[Tensor, Tensor]:
-        return columns(one.channels.flatten(-3, -2).mT, links.served), links.own(one.error_variance.flatten(-2))
+        return columns(one.channels.flatten(-3, -2).mT, users), take(one.error_variance.flatten(-2), users)
 
-    F, terms = links.of_served(net.time_basis(length), -4)[..., :_MOST_FUNCTIONS, :], [own(estimate)]
+    terms = [own(estimate)]
     if is_moving(net):
         (direct, unseen), others = own(estimate.predicted(math.inf)), F.shape[-2] - 1
         # The mean does not age. It is one more term, without any variance.
@@ -167,7 +194,8 @@ def _prior(estimate: ChannelEstimate, tau: Tensor, length: int) -> tuple[Tensor,
         terms += [(torch.zeros_like(direct), unseen)] * others + [(direct, torch.zeros_like(unseen))]
     means, variances = (torch.stack(torch.broadcast_tensors(*parts), -1) for parts in zip(*terms, strict=True))
     mean, spread = means * safe_sqrt(power).unsqueeze(-2).unsqueeze(-1), safe_sqrt(variances * power.unsqueeze(-1))
-    Q0 = model_covariance(estimate.predicted((length + 1) / 2), tau * (not is_cell_free(net)))
+    decoded = unit_columns(users, net.gains.shape[-2:].numel()).any(-1).unflatten(-1, net.gains.shape[-2:])
+    Q0 = model_covariance(estimate.predicted((length + 1) / 2), tau, decoded)
     return F, mean.flatten(-2), spread.flatten(-2), Q0
 
 

@@ -10,9 +10,9 @@ from mmimo_torch.link.estimation import ChannelEstimate
 from mmimo_torch.link.receivers.soft import NOISIEST, soft_symbols
 
 
-def model_covariance(estimate: ChannelEstimate, tau: Tensor) -> Tensor:
-    """The prior of all that is not decoded, Q₀ = Σ τ·(ĥĥᴴ + C) + I [..., J, M, M], over the users of other cells."""
-    foreign = tau.unsqueeze(-3) * estimate.serves.logical_not()
+def model_covariance(estimate: ChannelEstimate, tau: Tensor, decoded: Tensor) -> Tensor:
+    """Q₀ = Σ τ·(ĥĥᴴ + C) + I [..., J, M, M], over the users who are not `decoded` [..., J, L, K]."""
+    foreign = tau.unsqueeze(-3) * decoded.logical_not()
     return add_to_diagonal(estimate.outer_sum(foreign) + estimate.error_sum(foreign), 1.0)
 
 

@@ -52,7 +52,7 @@ def prior_of(signal: Samples, estimate: ChannelEstimate, tau: Power, energy: Ten
     else:
         covariances = estimate.error_covariance.flatten(-4, -3)
         errors = mix(unit_columns(links.served, power.shape[-1]).mT * power.unsqueeze(-2), covariances)
-    root = _root(model_covariance(estimate, tau * net.active.to(net.dtype) / net.noise_power))
+    root = _root(model_covariance(estimate, tau * net.active.to(net.dtype) / net.noise_power, estimate.serves))
     unlearnt = _whitened(_root(errors * as_matrix(energy) + (root @ root.mH).unsqueeze(-3)), root.unsqueeze(-3))
     channel = estimate.served_channels * safe_sqrt(links.own(power)).unsqueeze(-2)
     learnt = (1 - squared(unlearnt).sum((-2, -1)) / size).clamp_min(0)
