@@ -255,6 +255,7 @@ def tables(
     return over_blocks(antennas(net, layer, precoders, apart, held=True), wanted, blocks, net, powers)
 
 
+@plain_form
 def rates_of_tables(
     layer: DownlinkSE, blocks: Blocks, net: Network, powers: Powers, errors: bool
 ) -> list[list[Tensor]]:

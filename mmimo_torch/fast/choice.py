@@ -155,6 +155,14 @@ SHORTCUTS.extend(
             ),
         ),
         Shortcut(
+            "a closed form in cells without its table",
+            rates_of_tables,
+            rates_without_a_table,
+            lambda layer, blocks, net, *_: (
+                is_iid(net) and not (is_cell_free(net) or layer.deterministic or draws_blocks(layer, net))
+            ),
+        ),
+        Shortcut(
             "a distributed closed form without its table",
             rates_of_links,
             rates_without_a_table,

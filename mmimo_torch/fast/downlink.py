@@ -25,6 +25,7 @@ from mmimo_torch.link.combiners.combiner import AnyCombiner, our_name
 from mmimo_torch.network.clusters import Listing
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import is_cell_free
 
 _LONG_ARRAY = 50
 
@@ -69,26 +70,44 @@ def tables_without_antennas(
 def rates_without_a_table(
     layer: DownlinkSE, blocks: Blocks, net: Network, powers: Powers, errors: bool
 ) -> list[list[Tensor]]:
-    """The closed forms of distributed precoders under i.i.d. fading, whose moments are products of small factors."""
+    """The closed forms under i.i.d. fading, where each base station precodes alone.
+
+    Their moments are products of small factors, so the sums over the users go through the pilots.
+    """
     links, p = Links(net), powers["p"]
     amplitude, error = channel_parts(links, p)
-    everyone, pilots = Listing(links.served, links.serves()), links.pilots
+    served, pilots = Listing(links.served, links.own(links.serves())), links.own(links.pilots)
+    coherent = _coherent_over_links if is_cell_free(net) else _coherent_in_cells
 
     def of(precoder: AnyCombiner) -> list[Tensor]:
-        gains = array_gains(precoder, links, p, everyone, layer._form.unit_norm)
+        gains = array_gains(precoder, links, p, served, layer._form.unit_norm)
         rho = powers["rho"].double() * (gains.norm > 0)
-        coherent = ((safe_sqrt(rho) * gains.amplitude).mT @ amplitude).square() * (pilots.mT == pilots)
+        signal, contamination = coherent(links, rho, gains.amplitude, amplitude)
         # Σ_v ρ_av·f² on each pilot: from the vectors of the other pilots that do not null it, and from its own.
         matched, forced, own = (
             group_sum(rho * part, pilots, net.num_pilots)
             for part in (gains.forced.logical_not(), gains.forced, gains.own_share)
         )
         through = sum_of_others(matched) + sum_of_others(forced) * gains.nulled.logical_not() + own
-        spread = (rho.sum(-1, keepdim=True) * error + take(through, pilots) * amplitude.square()).sum(-2)
-        sinr = hardening(diagonal(coherent), without_diagonal(coherent).sum(-2) + spread)
-        return jackknife(sinr.log1p().unsqueeze(-2).unsqueeze(0), net, errors)
+        spread = (rho.sum(-1, keepdim=True) * error + take(through, links.pilots) * amplitude.square()).sum(-2)
+        sinr = hardening(signal, contamination + spread).unflatten(-1, net.gains.shape[-2:])
+        return jackknife(sinr.log1p().unsqueeze(0), net, errors)
 
     return [of(precoder) for precoder in layer._layers]
+
+
+def _coherent_over_links(links: Links, rho: Tensor, gain: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
+    """(Σ_a √(ρ_av·G_av·φ_au))² for v = u, and its sum over the other users v of u's pilot. Both are [..., U]."""
+    coherent = ((safe_sqrt(rho) * gain).mT @ amplitude).square() * (links.pilots.mT == links.pilots)
+    return diagonal(coherent), without_diagonal(coherent).sum(-2)
+
+
+def _coherent_in_cells(links: Links, rho: Tensor, gain: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
+    """The same where one base station a serves each user, so that it is linear in ρ."""
+    sent, known, pilots, count = rho * gain.square(), amplitude.square(), links.own(links.pilots), links.net.num_pilots
+    from_afar = links.foreign(take(group_sum(sent, pilots, count), links.pilots) * known).sum(-2)
+    signal, from_the_cell = ((x * links.own(known)).flatten(-2) for x in (sent, sum_of_others(sent, pilots, count)))
+    return signal, from_afar + from_the_cell
 
 
 def received_by_table(layer: DownlinkSE, blocks: Blocks, views: Sequence[Network], powers: Powers) -> list[Tensor]:

@@ -363,3 +363,22 @@ def test_evaluate_says_which_rows_are_closed_forms(tmp_path, capsys):
     for n, flags in enumerate((["--lsfd", "none"], ["--direction", "downlink", "--distributed"])):
         assert mmimo(*job, *flags, "--quiet", "--out", tmp_path / str(n)) == 0
         assert "in closed form, without any blocks, for MF." in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("normalization", ["block", "mean"])
+@pytest.mark.parametrize("name", ["mf", "zf", "m-zf"])
+def test_the_downlink_in_cells_is_that_of_its_table_with_the_same_slopes(name, normalization):
+    net, p, tau = small(2, users=3, drops=(2,))
+    pilots = net.pilots.clone()
+    pilots[..., 1] = pilots[..., 0]  # shared inside each cell
+    gains = net.gains.clone()
+    gains[..., 2, 2] = 0  # an empty slot
+    net = net.replace(pilots=pilots, gains=gains, doppler=None if name == "zf" else 5e-3)
+    tau[0, 1, 0] = 0  # The SE has a slope at no power.
+    layer, (p, rho) = mm.DownlinkSE(name, normalization=normalization), (x.requires_grad_() for x in (p, tau))
+    ours, table = layer(net, p, 1.0, rho), layer.moments(net, p, 1.0).downlink_se(rho)
+    close(ours, table)
+    for one, other in zip(
+        *(torch.autograd.grad(se.square().add(se).sum(), (p, rho)) for se in (ours, table)), strict=True
+    ):
+        close(one, other, 1e-9, 1e-12)
