@@ -59,8 +59,8 @@ class Fractional:
         clipping = self.limits.at_limit.amax(-3).log() - as_matrix(exponents) * self.loss  # A user's level at its limit
         top = clipping.masked_fill(~active, -math.inf).amax((-2, -1))
         spacing = (top - clipping.masked_fill(~active, math.inf).amin((-2, -1)) + 7) / 7
-        tried = (score(parameters_of(top - n * spacing, exponents, 0 * exponents)) for n in range(8))
-        return refined(score, best_rule(*tried), spacing, 4)
+        levels = torch.stack([top - n * spacing for n in range(8)])
+        return refined(score, best_rule(*unstacked(score(parameters_of(levels, exponents, 0 * exponents)))), spacing, 4)
 
 
 def uplink_baselines(plan: Plan, drops: Drops) -> Baselines:

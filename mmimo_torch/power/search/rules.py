@@ -68,7 +68,8 @@ def refined(score: Score, rule: Rule, reach: Tensor | float, rounds: int, number
     """One parameter, by steps to both sides that halve."""
     for _ in range(rounds):
         reach = reach / 2
-        rule = best_rule(rule, *(score(raised(rule.parameters, step, number)) for step in (-reach, reach)))
+        sides = torch.stack([raised(rule.parameters, step, number) for step in (-reach, reach)])
+        rule = best_rule(rule, *unstacked(score(sides)))
     return rule
 
 
