@@ -57,6 +57,13 @@ class Column:
     role: str | None  # None for a base station's gains in a wide table
     cells: tuple[str, ...]
     lines: list[int]
+    own_line: int | None = None  # If the file has a row for each base station. `lines` then count the users.
+
+    def place(self, n: int) -> str:
+        """Where the file has a cell, for a message."""
+        if self.own_line is None:
+            return f"Line {self.lines[n]}, column {self.name!r}"
+        return f"Line {self.own_line}, value {self.lines[n]}"
 
     def numbers(self, decimal: str, no_link: str | None = None) -> np.ndarray:
         """NaN for a blank, and for the word `no_link`."""
@@ -67,9 +74,10 @@ class Column:
             if cell and (text := _plain(cell)) != no_link:
                 text = text.replace(grouping, "") if grouping in text and grouped.fullmatch(text) else text
                 if grouping in text or text.count(decimal) > 1 or "nan" in text or not _NUMBER.fullmatch(text):
+                    cure = "remove it" if self.own_line else "list the column in ignore_columns"
                     raise ValueError(
-                        f"Line {self.lines[n]}, column {self.name!r}: {cell[:40]!r} is not a number. If it means no "
-                        "link, set no_link to it. Or list the column in ignore_columns."
+                        f"{self.place(n)}: {cell[:40]!r} is not a number. If it means no link, set no_link to it. "
+                        f"Or {cure}."
                     )
                 values[n] = float(text.replace(",", "."))
         return values
@@ -81,7 +89,7 @@ class Column:
 def decimal_mark(columns: list[Column], given: str | None, linear: bool) -> str:
     if given:
         return given
-    cells = [(cell, line) for column in columns for cell, line in zip(column.cells, column.lines, strict=True)]
+    cells = [(cell, one.own_line or one.lines[n]) for one in columns for n, cell in enumerate(one.cells)]
     commas = [(cell, line) for cell, line in cells if "," in cell and is_number(cell)]
     if not commas:
         return "."
@@ -108,11 +116,16 @@ def named_columns(rows: list[Row], options: FileOptions, remarks: Remarks) -> li
             raise ValueError(
                 f"Line {row.line} has {len(row.cells)} cells, and the header has {width}. Check its commas."
             )
+    own_lines = {}
     if options.axis_names() == ("station", "user"):
+        own_lines = {n: row.line for n, row in enumerate(rows, start=1)}
         names, rows = _transposed(names, rows)
     lines = [row.line for row in rows]
     texts = list(zip_longest(names or (), *(row.cells for row in rows), fillvalue=""))
-    columns = [Column(name, role_of(name) if names else None, tuple(cells), lines) for name, *cells in texts]
+    columns = [
+        Column(name, role_of(name) if names else None, tuple(cells), lines, own_lines.get(n))
+        for n, (name, *cells) in enumerate(texts)
+    ]
     columns = [column for column in columns if column.name or any(column.cells) or not names]
     ignored = {key(name) for name in options.ignore_columns or ()}
     if missing := ignored - {key(column.name) for column in columns}:

@@ -157,3 +157,12 @@ def test_a_corrupt_file_gives_a_clear_error_or_a_valid_network(tmp_path, name, c
         else:
             assert s.se(net, mm.channel_inversion(net)).isfinite().all()
     assert refused
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"), [("n/a", "Line 4, value 2: 'n/a' is not a number"), ('"5,5"', "Line 4: the comma in '5,5'")]
+)
+def test_a_table_with_a_row_for_each_station_names_its_own_line(tmp_path, cell, message):
+    (path := tmp_path / "gains.csv").write_text(f"station,u1,u2\nAP1,1.5,2\nAP2,3,4\nAP3,5,{cell}\n")
+    with pytest.raises(ValueError, match=message):
+        mm.load_network(path, axes="station,user", unit="linear", noise_power=1, num_antennas=4, num_pilots=2)
