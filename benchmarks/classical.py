@@ -1,6 +1,7 @@
 """The search against the best rule and the classical algorithm: python -m benchmarks.classical [uplink|downlink]
 
-The times are those of the classical algorithm and of the search's steps, without the draws and the scoring.
+The times are those of the classical algorithm and of the search's steps, without the scoring. Target tracking's
+time has the blocks that confirm its margins.
 """
 
 import cProfile
