@@ -60,15 +60,15 @@ def main(name: str, steps: str | None = None, low: str = "-15", high: str = "25"
         off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
         lightning.Trainer(accelerator="cpu", max_epochs=-1, limit_val_batches=0, **off).fit(job)
     print(f"{name}: {count} steps in {time.process_time() - start:.0f} s of processor time")
-    net, rows = (
-        draw(8, 0),
-        [["dB", "M-MMSE's BER", "classical", "learned", "learned against classical", "gain in rate"]],
-    )
+    net, classical = draw(8, 0), [mm.DataAidedReceiver(receiver.bits_per_symbol, num_interferers=n) for n in (0, 4)]
+    rows = [["dB", "M-MMSE's BER", "classical", "with 4 interferers", "learned", "against the better", "gain in rate"]]
     for level in LEVELS_DB:
-        p, rivals = mm.channel_inversion(net, level), (receiver, mm.DataAidedReceiver(receiver.bits_per_symbol), None)
-        ours, classical, linear = (mm.LinkSimulator(one, **test).evaluate(net, p, p, blocks) for one in rivals)
-        changes = [change(*pair) for pair in ((classical, linear), (ours, linear), (ours, classical))]
-        rows.append([str(level), f"{linear.ber.mean:.2%}", *changes, f"{ours.rate.mean - classical.rate.mean:+.3f}"])
+        p, links = mm.channel_inversion(net, level), (mm.LinkSimulator(x, **test) for x in (None, *classical, receiver))
+        linear, *rivals, ours = (link.evaluate(net, p, p, blocks) for link in links)
+        changes = [change(one, linear) for one in (*rivals, ours)]
+        changes.append(change(ours, min(rivals, key=lambda one: one.ber.mean)))
+        gain = ours.rate.mean - max(one.rate.mean for one in rivals)
+        rows.append([str(level), f"{linear.ber.mean:.2%}", *changes, f"{gain:+.3f}"])
     print(aligned(rows))
 
 
