@@ -105,7 +105,7 @@ def link_map(net: Network, found: Allocation, direction: str) -> Figure | None:
     panel.autoscale(False)
     links = LineCollection(list(lines), array=levels, cmap="Blues", linewidths=0.3 + (levels + 30) / 14, zorder=0.5)
     links.set_clim(-30, 0)
-    label = "dB below the strongest link" + ("" if by_link else ", with a user's power split as its gains are")
+    label = "dB over the strongest link" + ("" if by_link else ", with a user's power split as its gains are")
     figure.colorbar(panel.add_collection(links), ax=panel, label=label, location="bottom", aspect=30)
     return figure
 
@@ -125,7 +125,7 @@ def gains(comparison: Comparison) -> Figure:
     )
     panel.bar_label(bars, [f"{Interval(gain.mean, None):+.1%}" for gain in found.values()], padding=3)
     panel.set(xlabel="Gain in the objective over it (%)")
-    panel.margins(x=0.25)
+    panel.margins(x=0.35)
     panel.invert_yaxis()
     return figure
 
