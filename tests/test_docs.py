@@ -79,7 +79,8 @@ def test_the_recipes_gain_what_they_promise():
     assert names["fairness"]() > 1.2 * names["before"]
 
 
-def test_the_cell_free_downlink_takes_15_lines_from_a_module_to_its_table():
+@pytest.mark.filterwarnings("error", "ignore:GPU available but not used")
+def test_the_cell_free_downlink_takes_15_lines_from_a_module_to_its_table_and_gives_no_warning():
     (block,) = (
         x
         for x in re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "policies.md").read_text("utf-8"))
@@ -87,3 +88,5 @@ def test_the_cell_free_downlink_takes_15_lines_from_a_module_to_its_table():
     )
     beside = re.sub(r"(?ms)^class .*?(?=^\S)", "", block)
     assert 5 < len([line for line in beside.splitlines() if line]) <= 15
+    exec(block, names := {})
+    assert "weighted MMSE" in names["table"]

@@ -115,7 +115,7 @@ def fit(
     cluster = [SLURMEnvironment(auto_requeue=False)] if "SLURM_NTASKS" in os.environ else []
     with warnings.catch_warnings():
         # Advice on loaders and logged values, which does not fit jobs that draw their own data.
-        for advice in ("You're resuming from a checkpoint", ".*LeafSpec", "GPU available but not used"):
+        for advice in ("You're resuming from a checkpoint", "GPU available but not used"):
             warnings.filterwarnings("ignore", advice)
         trainer = lightning.Trainer(
             accelerator=device,

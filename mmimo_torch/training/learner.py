@@ -1,6 +1,7 @@
 """What the modules that learn from fresh drops share: their optimiser, their schedule and their batches."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -30,7 +31,9 @@ class Figure(NamedTuple):
     of_logarithms: bool = False  # Its exponential is logged, which makes it a geometric mean.
 
 
-def refuse_mps(trainer: lightning.Trainer) -> None:
+def prepare_for(trainer: lightning.Trainer) -> None:
+    # Lightning 2.6 uses a name that torch has deprecated. It would warn in every job, and no user can mend it.
+    warnings.filterwarnings("ignore", ".*LeafSpec", module="lightning")
     if trainer.strategy.root_device.type == "mps":
         raise ValueError(
             'Apple\'s MPS has no float64, and its complex solves are unreliable. Give the Trainer accelerator="cpu".'
@@ -92,7 +95,7 @@ class Learner(lightning.LightningModule):
         raise NotImplementedError
 
     def setup(self, stage: str) -> None:
-        refuse_mps(self.trainer)
+        prepare_for(self.trainer)
         self._untrained, self._trained = self._weights(), []
 
     def train_dataloader(self) -> range:

@@ -21,7 +21,7 @@ from mmimo_torch.power.search.identity import check_identity, identity
 from mmimo_torch.power.search.outcome import allocation, standing, watched
 from mmimo_torch.power.search.state import DONE, RUNNING
 from mmimo_torch.power.search.steps import PowerSearch
-from mmimo_torch.training.learner import refuse_mps
+from mmimo_torch.training.learner import prepare_for
 
 _STEPS_IN_EPOCH = 10
 
@@ -72,7 +72,7 @@ class PowerOptimization(lightning.LightningModule):
         return checked_result(self._search)
 
     def setup(self, stage: str) -> None:
-        refuse_mps(self.trainer)
+        prepare_for(self.trainer)
 
     def configure_optimizers(self) -> Any:
         return _Steps(self.controls)
