@@ -3,7 +3,7 @@
 import copy
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -16,12 +16,22 @@ from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free, user_name
 from mmimo_torch.power.inversion import channel_inversion
 
-if TYPE_CHECKING:
-    from mmimo_torch.power.budget import Budget
-
 CONTROLS = ("joint", "pilot", "payload", "equal")
 HELD_POWERS = ("inversion", "full")
 LOWEST = -40.0  # A variable this low is 174 dB below the limit.
+
+
+class UserBudget(Protocol):
+    """The part of a `Budget` that limits the users."""
+
+    @property
+    def snr_db(self) -> float: ...
+
+    @property
+    def energy(self) -> Any: ...
+
+    @property
+    def peak(self) -> Any: ...
 
 
 def usual_power(net: Network) -> str:
@@ -41,7 +51,7 @@ class Limits:
     `held`: channel inversion within the budget, or full power.
     """
 
-    def __init__(self, net: Network, budget: "Budget", control: str, held_power: str = "inversion") -> None:
+    def __init__(self, net: Network, budget: UserBudget, control: str, held_power: str = "inversion") -> None:
         self.net, self.control = net, checks.check_choice("control", control, CONTROLS)
         self.pilots, self.payload = net.num_pilots, net.coherence_symbols - net.num_pilots
         inversion = channel_inversion(net, budget.snr_db)
