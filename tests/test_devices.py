@@ -156,6 +156,7 @@ def test_a_receiver_that_scales_the_infinite_noise_of_an_empty_slot_trains(scale
     assert torch.autograd.gradcheck(loss, torch.tensor(0.8, dtype=torch.float64, requires_grad=True))
 
 
+@pytest.mark.slow
 def test_an_inherited_precision_stays_inherited():
     script = """
 import torch, mmimo_torch as mm

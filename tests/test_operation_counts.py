@@ -47,6 +47,7 @@ def test_a_layer_takes_no_more_operations_for_more_drops(network, name):
     assert all_16.operations <= one.operations + 5 and all_16.waits == one.waits
 
 
+@pytest.mark.slow
 def test_the_textbooks_example_in_one_chunk():
     data = reference("textbook_example_reuse4")
     correlation = mm.local_scattering(data["angles"].float(), 100, approximate=True, compact=True)

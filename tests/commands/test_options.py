@@ -117,6 +117,7 @@ def test_each_shipped_config_is_accepted_by_the_command_that_it_names(settings, 
         assert key in ("devices", "network", "noise_dbm", "target_se") or found[key] == value  # Those are resolved.
 
 
+@pytest.mark.slow
 def test_help_loads_neither_lightning_nor_matplotlib():
     program = """
 import atexit, sys

@@ -39,6 +39,7 @@ def test_evaluate_sweeps_a_file(tmp_path):
 
 
 @pytest.mark.drawn
+@pytest.mark.slow
 def test_reproduce_gives_the_known_gains(tmp_path):
     assert mmimo("reproduce", "--num_drops", 6, "--num_antennas", 10, "--quiet", "--out", tmp_path) == 0
     for row, known in zip(results(tmp_path)["gains"], (0.16, 0.24, 0.26, 0.42), strict=True):

@@ -103,6 +103,7 @@ def test_the_command_takes_a_function_or_a_file_and_a_config_takes_no_function(t
     ],
     ids=lambda options: next(iter(options), "uplink"),
 )
+@pytest.mark.slow
 def test_a_run_opens_as_the_result_that_python_returns(options, tmp_path):
     job = JOB if "layout" not in options else ["power-opt", *SMALL[2:]]
     assert mmimo(*job, *(word for name, x in options.items() for word in (f"--{name}", x)), "--out", tmp_path) == 0

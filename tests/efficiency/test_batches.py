@@ -16,6 +16,7 @@ def call(layer, net, p, tau, method="forward"):
 
 @pytest.mark.parametrize("correlated", [False, True])
 @pytest.mark.parametrize("kind", LAYERS)
+@pytest.mark.slow
 def test_a_drop_depends_neither_on_its_batch_nor_beyond_noise_on_the_chunks(kind, correlated):
     net, p, tau = small(1, correlated=correlated, drops=(2, 3))
     found = []

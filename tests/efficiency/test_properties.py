@@ -125,6 +125,7 @@ def test_extreme_networks(seed):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_extreme_correlated_networks(seed):
     net, p, tau, names = extreme(seed, correlated=True)
     signal = observed(net, p, 3)[1]

@@ -144,6 +144,7 @@ def corrupted(data, rng):
         *((name, 8) for name in ("textbook_v5.mat", "cell_free.mat", "textbook_v73.mat")),
     ],
 )
+@pytest.mark.slow
 def test_a_corrupt_file_gives_a_clear_error_or_a_valid_network(tmp_path, name, count):
     path, options = s.written(tmp_path, name)
     clean, rng, refused = path.read_bytes(), np.random.default_rng(0), 0

@@ -48,6 +48,7 @@ def test_fine_hardware_is_ideal(parts, correlated):
 
 
 @pytest.mark.parametrize("bits", [1, 3])
+@pytest.mark.slow
 def test_the_se_against_a_literal_simulation_of_symbols(bits):
     """Least squares and MF need no model of the hardware. The SINR is |E z·x*|² / (E|z|² − |E z·x*|²)."""
     (net, p, tau), blocks, evm, quantizer = small(2), 20_000, 0.2, mm.Quantizer(bits)

@@ -118,6 +118,7 @@ def test_no_layer_touches_the_global_generator():
     assert torch.equal(torch.get_rng_state(), before)
 
 
+@pytest.mark.slow
 def test_import_is_light_and_210_pilots_work_on_two_threads():
     program = """
 import sys, torch, mmimo_torch as mm

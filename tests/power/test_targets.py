@@ -37,6 +37,7 @@ def slsqp(net, targets, budget):
 
 
 @pytest.mark.parametrize(("seed", "share"), [(0, 0.5), (1, 0.9), (2, 0.97)])
+@pytest.mark.slow
 def test_min_energy_matches_slsqp(seed, share):
     net = small(seed)[0]
     targets = share * mm.optimize_power(net).se
