@@ -60,6 +60,7 @@ def on_other_draws(net, seed):
         longer = partial(mm.Network.replace, coherence_symbols=120)
         behind = mm.EmpiricalSE("mf", num_blocks=100, seed=seed, transmitter=coarse)
         layers["hardware"] = lambda net, p, tau: behind(longer(net), p, tau)
+        layers["closed"] = lambda net, p, tau: mm.DownlinkSE(["m-zf", "mf"], 300, seed)(net, p, tau, tau)
     if net.serving is not None:
         links = mm.DownlinkSE(["lp-mmse", "mf"], 300, seed, distributed=True)
         closed = mm.DownlinkSE(["lp-zf", "mf"], 300, seed, distributed=True, normalization="block")
