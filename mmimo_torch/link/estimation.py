@@ -22,8 +22,6 @@ from mmimo_torch.network.mobility import aged_value, aged_variance
 from mmimo_torch.network.network import Network, check_network, mapped
 from mmimo_torch.network.views import at_instant, is_moving, standing_still
 
-Estimator: TypeAlias = Callable[..., "ChannelEstimate"]
-
 
 @plain_form
 def mmse_estimate(estimator: "PilotEstimator", signal: Samples, links: Links, p: Tensor) -> "ChannelEstimate":
@@ -351,3 +349,6 @@ def on_network(estimate: ChannelEstimate, net: Network) -> ChannelEstimate:
     if estimate._posterior is not None:
         other._posterior = lambda: on_network(posterior_of(estimate), net)
     return other
+
+
+Estimator: TypeAlias = Callable[..., ChannelEstimate]
