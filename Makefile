@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow lint notebooks reference
+.PHONY: run test test-slow test-kernels lint notebooks reference
 
 # Pass options as: make run ARGS="--objective sum"
 run: .venv/ready
@@ -13,6 +13,11 @@ test: .venv/ready
 # The long statistical tests, and those that start other processes.
 test-slow: .venv/ready
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m slow $(ARGS)
+
+# The tests of stored files, as another CPU would run them: without vector instructions, and with other roundings.
+test-kernels: .venv/ready
+	ATEN_CPU_CAPABILITY=default $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m stored $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m stored --other-rounding $(ARGS)
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -4,14 +4,17 @@ The times are those of the classical algorithm and of the search's steps, withou
 time has the blocks that confirm its margins.
 """
 
-import cProfile
-import pstats
 import sys
+import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+from unittest import mock
 
 import mmimo_torch as mm
 from benchmarks.tables import aligned
+from mmimo_torch.power.search import steps
 
 PEAK = {"budget": mm.Budget(peak_watts=0.1)}
 SETTINGS = {
@@ -22,12 +25,26 @@ SETTINGS = {
 }
 
 
+@contextmanager
+def stopwatch(name: str) -> Iterator[list[float]]:
+    """The seconds of each call of this step of the search."""
+    spent, step = [], getattr(steps, name)
+
+    def watched(*arguments: Any) -> Any:
+        start = time.perf_counter()
+        found = step(*arguments)
+        spent.append(time.perf_counter() - start)
+        return found
+
+    with mock.patch.object(steps, name, watched):
+        yield spent
+
+
 def timed_search(net: mm.Network, objective: str, **options: Any) -> tuple[Any, float, float]:
     """The result, and the seconds of the classical algorithm and of the search."""
-    with cProfile.Profile(builtins=False) as profile:
+    with stopwatch("classical_powers") as classical, stopwatch("maximize") as search:
         result = mm.optimize_power(net, objective, **options)
-    spent = {key[2]: value[3] for key, value in pstats.Stats(profile).stats.items()}
-    return result, spent["classical_powers"], spent["maximize"]
+    return result, sum(classical), sum(search)
 
 
 def main(direction: str = "uplink") -> None:

@@ -1,21 +1,22 @@
 """Train our policy on small networks, and set it against the search on those and on large ones that it never saw.
 
-python -m benchmarks.link_policies mf|lp-mmse|uplink|cells [OBJECTIVE ...], on one thread. The times are for one drop.
-The classical algorithm's leaves out the moments that it needs, and the policy's has all.
+python -m benchmarks.link_policies [SETTING [OBJECTIVE ...]], on one thread. The times are for one large drop. The
+classical algorithm is stopped as soon as it is as good as the policy. Its time leaves out the moments and the tuned
+rule that it starts from, and the policy's has all.
 """
 
 import logging
 import sys
-import time
 import warnings
 from functools import partial
+from itertools import product, starmap
 from typing import Any
 
 import lightning
 import torch
 
 import mmimo_torch as mm
-from benchmarks.classical import timed_search
+from benchmarks.classical import stopwatch
 from benchmarks.tables import aligned
 from benchmarks.timing import seconds
 from mmimo_torch.training import PolicyTraining
@@ -29,38 +30,41 @@ SETTINGS: dict[str, tuple[Any, dict[str, Any]]] = {
     "lp-mmse": (CELL_FREE, DOWNLINK | {"combiner": "lp-mmse"}),
     "uplink": (CELL_FREE, {"combiner": "mf", "lsfd": "optimal", "budget": mm.Budget(peak_watts=0.1)}),
     "cells": (CELLS, {"direction": "downlink"}),
+    "cells-uplink": (CELLS, {}),
 }
+
+
+def classical_seconds(net: mm.Network, job: PolicyTraining) -> str:
+    """With the fewest rounds, of some, that reach the policy's objective."""
+    for rounds in (1, 2, 3, 5, 8, 12, 20, 30, 50, 100, 5000):
+        with stopwatch("classical_powers") as spent, warnings.catch_warnings(action="ignore"):  # It is stopped early.
+            found = mm.compare(net, {"policy": job}, **job.options, max_iterations=rounds)
+        if list(found.baselines.values())[-1].objective.mean() >= found.objective.mean():
+            return f"{1e3 * sum(spent) / len(net):.0f}"
+    return "never"
 
 
 def row(name: str, objective: str) -> list[str]:
     (small, large), options = SETTINGS[name]
-    policy, start = mm.PowerPolicy(objective, **options), time.process_time()
+    policy, untrained = (mm.PowerPolicy(objective, **options) for _ in range(2))
     job = PolicyTraining(policy, partial(small, dtype=torch.float32), num_steps=STEPS)
     off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     lightning.Trainer(accelerator="cpu", max_epochs=-1, limit_val_batches=0, **off).fit(job)
-    cells = [name, objective, f"{time.process_time() - start:.0f}"]
+    cells = [name, objective]
     for net in (small(16, 1), large(2, 1)):
-        best, classical, _ = timed_search(net, **job.options, baselines={"policy": job})
-        *_, rule, algorithm, ours = (float((one.objective / best.objective).mean()) for one in best.baselines.values())
-        (spent,) = seconds(partial(torch.no_grad()(policy), net), rounds=3)
-        cells += [
-            f"{ours:.1%} ({rule:.0%}, {algorithm:.1%})",
-            f"{1e3 * spent / len(net):.0f}, {1e3 * classical / len(net):.0f}",
-        ]
-    return cells
+        best = mm.optimize_power(net, **job.options, baselines={"policy": job, "untrained": untrained})
+        cells += [f"{(best.baselines[one].objective / best.objective).mean():.1%}" for one in ("untrained", "policy")]
+    (spent,) = seconds(partial(torch.no_grad()(policy), net), rounds=3)
+    return [*cells, f"{1e3 * spent / len(net):.0f}", classical_seconds(net, job)]
 
 
-def main(name: str, *objectives: str) -> None:
+def main(name: str | None = None, *objectives: str) -> None:
     torch.set_num_threads(1)
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="lightning")
-    columns = [
-        f"{size}: {what}"
-        for size in ("small", "large")
-        for what in ("share (rule, classical)", "ms: policy, classical")
-    ]
-    rows = [row(name, objective) for objective in objectives or ("proportional-fair", "sum", "max-min")]
-    print(aligned([["setting", "objective", "training, s", *columns], *rows]))
+    shares = [f"{size}: {which}" for size in ("small", "large") for which in ("untrained", "trained")]
+    chosen = product([name] if name else SETTINGS, objectives or ["proportional-fair"])
+    print(aligned([["setting", "objective", *shares, "policy, ms", "classical, ms"], *starmap(row, chosen)]))
 
 
 if __name__ == "__main__":

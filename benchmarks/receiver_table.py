@@ -33,9 +33,9 @@ def with_learned_constants(num_rounds: int) -> mm.DataAidedReceiver:
 
 def main(path: str) -> None:
     receivers = {"M-MMSE": mm.Equalizer("m-mmse")}
-    for count, rounds in product((0, 4), (4, 12, 30)):
+    for count, rounds in [(0, 12), *product([4], (4, 8, 12, 30))]:
         receivers[f"{count} interferers, {rounds} rounds"] = mm.DataAidedReceiver(4, rounds, num_interferers=count)
-    for rounds in (4, 12):
+    for rounds in (4, 8):
         receivers[f"4 interferers and learned constants, {rounds} rounds"] = with_learned_constants(rounds)
     receivers["`LearnedReceiver`, untrained, 4 rounds"] = mm.LearnedReceiver(fallback=False)
     receivers["`LearnedReceiver`, trained, 4 rounds"] = mm.LearnedReceiver.load(path)

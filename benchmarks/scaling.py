@@ -44,8 +44,11 @@ def textbook_downlink() -> None:
 
 
 def measured(work: Callable[[], None]) -> tuple[float, float]:
-    chosen_device(__doc__)
-    return timed(work), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    """The seconds, and the peak memory in GB: of a GPU's tensors, or of the whole process."""
+    device, seconds = chosen_device(__doc__), timed(work)
+    if device.type == "cuda":
+        return seconds, torch.cuda.max_memory_allocated(device) / 2**30
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def main() -> None:

@@ -9,5 +9,5 @@ combiner: mf
 distributed: true
 objective: energy-efficiency
 target_se: 1.0
-consumption: [bandwidth_hz=20e6, efficiency=0.4, station_watts=1.025, user_watts=0, watts_per_gbps=0.25]
+consumption: [bandwidth_hz=20e6, efficiency=0.4, station_watts=0.825, antenna_watts=0.2, user_watts=0, watts_per_gbps=0.25]
 num_drops: 4

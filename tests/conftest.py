@@ -22,3 +22,23 @@ def blank_figures(request, monkeypatch):
 def pytest_collection_finish():
     gc.collect()
     gc.freeze()  # Else each full collection walks through all of torch and Lightning.
+
+
+def pytest_addoption(parser):
+    parser.addoption("--other-rounding", action="store_true", help="round float32 square roots the other way")
+
+
+@pytest.fixture(autouse=True)
+def other_rounding(request, monkeypatch):
+    """MKL rounds some float32 square roots up on AMD and down on Intel. Sionna turns one into a phase."""
+    usual = torch.sqrt
+
+    def sqrt(x, **options):
+        root = usual(x, **options)
+        if root.dtype != torch.float32 or root.requires_grad or type(root) is not torch.Tensor:
+            return root
+        error = usual(x.double()) - root
+        return torch.where(error == 0, root, root.nextafter(torch.where(error > 0, torch.inf, -torch.inf).float()))
+
+    if request.config.getoption("--other-rounding"):
+        monkeypatch.setattr(torch, "sqrt", sqrt)

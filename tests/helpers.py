@@ -46,6 +46,18 @@ def small(seed=0, cells=3, users=2, pilots=4, antennas=6, correlated=False, drop
     return net, p, tau
 
 
+def silenced(net, p, tau):
+    """The first user is absent, the second sends no pilot, and the third no payload."""
+    users = torch.arange(p.shape[-2:].numel()).reshape(p.shape[-2:])
+    return net.replace(gains=net.gains * (users != 0)), p * (users != 1), tau * (users != 2)
+
+
+def trained_alike(now, then):
+    """Adam's steps follow the sign of a gradient, so rounding sends the few weights whose gradient is near 0 apart."""
+    now, then = (torch.cat([weights[key].flatten() for key in then]) for weights in (now, then))
+    assert ((now - then).abs() < 1e-3).double().mean() > 0.97
+
+
 def observed(net, p, num_blocks=None, seed=0, book="dft", stations=None):
     """A channel, its pilot signal and the estimate."""
     channel = mm.RayleighChannel()(net, num_blocks, seed=seed, stations=stations)

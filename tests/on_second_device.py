@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from itertools import islice
 from unittest import mock
 
 import pytest
@@ -9,6 +10,7 @@ import torch
 
 import mmimo_torch as mm
 from mmimo_torch.commands.check import check_device
+from mmimo_torch.commands.check_cases import cases
 from mmimo_torch.training import LinkTraining, PolicyTraining
 from mmimo_torch.training.power import PowerOptimization, search_of
 from tests import second_device
@@ -70,7 +72,7 @@ def check():
         return result * 1.0001 if function is torch.ops.aten.bmm.default and on_device else result
 
     with mock.patch.object(second_device, "on_cpu", wrong), pytest.raises(ValueError, match="Do not trust"):
-        check_device(DEVICE)
+        check_device(DEVICE, chosen=islice(cases(), 3))
 
 
 def main():

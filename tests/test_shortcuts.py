@@ -13,7 +13,7 @@ import mmimo_torch as mm
 from mmimo_torch.base import shortcuts
 from mmimo_torch.efficiency.monte_carlo import FirstOrderMonteCarloSE, ScoringMonteCarloSE
 from mmimo_torch.link.combiners.combiner import as_combiner, combiners_for
-from tests.helpers import LAYERS, ROOT, close, mean_is, observed, small, small_cell_free
+from tests.helpers import LAYERS, ROOT, close, mean_is, observed, silenced, small, small_cell_free
 
 PACKAGE = ROOT / "mmimo_torch"
 pytestmark = pytest.mark.filterwarnings("ignore:.*blocks")
@@ -23,15 +23,23 @@ NETWORKS = {
     "cells, correlated": lambda: small(1, correlated=True),
     "cell-free, i.i.d.": lambda: small_cell_free(1),
     "cell-free, correlated": lambda: small_cell_free(1, correlated=True),
+    "cells, with silent users": lambda: silenced(*small(1)),
+    "cell-free, with silent users": lambda: silenced(*small_cell_free(1)),
 }
 
 
 def with_gradients(function, net, p, tau):
     """The outputs, and the gradients of a fixed mix of them in both powers and the gains."""
     inputs = [x.clone().requires_grad_() for x in (p, tau, net.gains)]
-    outputs = [torch.view_as_real(x + 0j) for x in function(net.replace(gains=inputs[2]), *inputs[:2])]
+    outputs = [
+        torch.view_as_real(x.nan_to_num(posinf=0) + 0j) for x in function(net.replace(gains=inputs[2]), *inputs[:2])
+    ]
     total = sum((x * torch.linspace(1, 2, x.numel(), dtype=x.dtype).reshape(x.shape)).sum() for x in outputs)
-    return [*outputs, *torch.autograd.grad(total, inputs)]
+    # At 0 an amplitude has an infinite slope, so the gradients are those in the logarithms.
+    return [
+        *outputs,
+        *(x.detach() * slope for x, slope in zip(inputs, torch.autograd.grad(total, inputs), strict=True)),
+    ]
 
 
 def on_the_same_draws(name, net, p, tau):
@@ -76,7 +84,9 @@ def samples_of(net, p, tau, seeds):
         for name, layer in on_other_draws(net, seed).items():
             powers = torch.stack([p, tau]).requires_grad_()
             se = layer(net, *powers)
-            values = torch.cat([se.detach().flatten(), torch.autograd.grad(se.sum(), powers)[0].flatten()])
+            values = torch.cat(
+                [se.detach().flatten(), (powers.detach() * torch.autograd.grad(se.sum(), powers)[0]).flatten()]
+            )
             found.setdefault(name, []).append(values)
         scored = ScoringMonteCarloSE("m-mmse", 50, seed)(net, p, tau)
         found.setdefault("the score", []).append(scored.flatten())

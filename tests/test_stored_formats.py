@@ -9,8 +9,9 @@ import torch
 import mmimo_torch as mm
 from tests.commands.jobs import mmimo, results
 from tests.files import samples
-from tests.helpers import DATA, SIGMAS, book_network, close, reference
+from tests.helpers import DATA, SIGMAS, book_network, close, reference, trained_alike
 
+pytestmark = pytest.mark.stored
 STORED = DATA / "format1"
 
 
@@ -81,8 +82,7 @@ def test_training_of_660a023_resumes_to_the_same_weights(name, command, tmp_path
     shutil.copytree(DATA / "format4_runs" / name / "interrupted", tmp_path, dirs_exist_ok=True)
     assert mmimo(command, "--resume", tmp_path, "--quiet") == 0
     now, then = (torch.load(x / f"{name}.pt")["weights"] for x in (tmp_path, DATA / "format4_runs" / name / "finished"))
-    for key in then:
-        close(now[key], then[key], atol=1e-3)
+    trained_alike(now, then)
 
 
 def test_a_correlated_network_and_a_policy_trained_under_correlation():
@@ -170,5 +170,4 @@ def test_clusters_by_rule_an_efficiency_and_a_policy_on_the_links(tmp_path):
     shutil.copytree(stored / "policy" / "interrupted", tmp_path, dirs_exist_ok=True)
     assert mmimo("train-policy", "--resume", tmp_path, "--quiet") == 0
     now, then = (torch.load(folder / "policy.pt")["weights"] for folder in (tmp_path, stored / "policy" / "finished"))
-    for key in then:
-        close(now[key], then[key], atol=2e-3)
+    trained_alike(now, then)

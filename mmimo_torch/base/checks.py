@@ -88,7 +88,7 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}.{suggestion(value, choices)}")
-    return value
+    return str(value)
 
 
 def check_non_negative(name: str, values: Tensor, advice: str = "") -> None:

@@ -28,6 +28,11 @@ class Interval(NamedTuple):
 
 def for_table(interval: Interval, spec: str) -> str:
     """Formatted by a spec such as "+.1%", with up to three more decimals where its half-width would show as 0."""
+    if spec.startswith("+") and spec.endswith("%"):  # A gain, which says little over a value near 0
+        if (interval.half_width or 0) > max(1, 1 + interval.mean):
+            return "n/a"
+        if 10 <= interval.mean < math.inf:
+            return f"×{Interval(1 + interval.mean, interval.half_width):.3g}"
     if abs(interval.mean) < 5e-7 and spec.endswith("%"):  # A tie has no sign.
         interval = Interval(0.0, interval.half_width and round(interval.half_width, 6))
     if (parts := re.fullmatch(r"(\+?)\.(\d)([f%])", spec)) and interval.half_width:

@@ -8,11 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
 import torch
 
 FORMAT_VERSION = 1  # Of results. A network has its own: see network/stored.py.
-_VERSIONS = {"checkpoint": 5, "learned receiver": 3, "power policy": 2}
-CONFIG_VERSION = 3  # network/legacy/configs.py says how the networks of the earlier ones differ.
+_VERSIONS = {"checkpoint": 5, "learned receiver": 3, "power policy": 3}
+CONFIG_VERSION = 4  # network/legacy/configs.py says how the networks of the earlier ones differ.
 
 
 @contextmanager
@@ -63,6 +64,23 @@ def load_versioned(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
         raise ValueError(f"{path} is not a {kind} file" + (f": it holds a {found}." if found else "."))
     check_version(path, content.get("format_version"), _VERSIONS.get(kind, FORMAT_VERSION))
     return content
+
+
+def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """An .npz archive of those that are not None."""
+    plain = {name: x.numpy(force=True) if isinstance(x, torch.Tensor) else x for name, x in arrays.items()}
+    with replacing(path) as file:
+        np.savez(file, **{name: x for name, x in plain.items() if x is not None})
+
+
+def load_arrays(path: Path, newest: int) -> dict[str, np.ndarray]:
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            arrays = dict(file)
+    except Exception as error:  # zipfile and NumPy raise many kinds.
+        raise ValueError(f"{path} is damaged ({error}).") from error
+    check_version(path, arrays["format_version"].item(), newest)
+    return arrays
 
 
 def check_version(path: str | os.PathLike[str], version: Any, newest: int = FORMAT_VERSION) -> None:

@@ -1,12 +1,14 @@
-"""What `mmimo check` runs: each kind of layer, and each operation of torch that only some of them need."""
+"""What `mmimo check` runs: each kind of layer and job, and each operation of torch that only some of them need."""
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import Any, cast
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
+from mmimo_torch.commands import check_jobs
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
@@ -19,6 +21,8 @@ from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.network.cell_free import cell_free_network
 from mmimo_torch.network.layouts import hex_network
 from mmimo_torch.network.network import Network
+from mmimo_torch.power.budget import Budget
+from mmimo_torch.power.compare import compare
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy
@@ -26,6 +30,13 @@ from mmimo_torch.simulation.downlink import DownlinkSimulator
 from mmimo_torch.simulation.uplink import LinkSimulator
 
 Work = Callable[[Network, Tensor], Tensor]  # From a network and its users' powers
+
+
+class Case(NamedTuple):
+    name: str
+    work: Work
+    inputs: Callable[[], tuple[Network, Tensor]]  # on the CPU, in float64
+    tolerance: float = 0.0  # Its own, where it amplifies rounding
 
 
 def _layer(layer: nn.Module, powers: int = 2, **keywords: Any) -> Work:
@@ -36,17 +47,13 @@ def _layer(layer: nn.Module, powers: int = 2, **keywords: Any) -> Work:
     return work
 
 
-def _search(net: Network, _: Tensor) -> Tensor:
-    return optimize_power(net).objective
+def _search(*objective: str, **options: Any) -> Work:
+    return lambda net, _: optimize_power(net, *objective, **options).objective
 
 
-def _downlink_search(net: Network, _: Tensor) -> Tensor:
-    """Its duality baseline takes an LU solve."""
-    return optimize_power(net, direction="downlink", combiner="m-zf").objective
-
-
-def _links_search(net: Network, _: Tensor) -> Tensor:
-    return optimize_power(net, "max-min", direction="downlink", combiner="mf", distributed=True).objective
+def _comparison(net: Network, power: Tensor) -> Tensor:
+    result = compare(net, {"half": (power.detach() / 2,) * 2})
+    return torch.stack([row.objective for row in (result, *result.baselines.values())])
 
 
 def _fit(net: Network, _: Tensor) -> Tensor:
@@ -83,7 +90,17 @@ def generator_errors(device: torch.device) -> float:
     return float(((se.cpu() - exact) / error.cpu()).abs().max())
 
 
-def cases() -> Iterator[tuple[str, Work, Network, Tensor]]:
+def _cells(*sizes: int, doppler: float | None = None, **options: Any) -> tuple[Network, Tensor]:
+    net = hex_network(*sizes, num_cells=3, coherence_symbols=60, dtype=torch.float64, **options)
+    return net.replace(doppler=doppler), channel_inversion(net)
+
+
+def _cell_free() -> tuple[Network, Tensor]:
+    net = cell_free_network(6, 4, 2, 2, side=300.0, dtype=torch.float64)
+    return net, 0.1 * net.active.double()
+
+
+def cases() -> Iterator[Case]:
     # One bound on both sides gives the same chunks, and so the same draws.
     sampled: Any = {"num_blocks": 16, "memory_gb": 1.0}
     four = ["m-mmse", "s-mmse", "m-zf", "mf"]
@@ -97,14 +114,11 @@ def cases() -> Iterator[tuple[str, Work, Network, Tensor]]:
         "LearnedReceiver": _layer(LinkSimulator(LearnedReceiver(num_rounds=1)), seed=0),
         "DataAidedReceiver": _layer(LinkSimulator(DataAidedReceiver(num_rounds=2)), seed=0),
     }
-    cells = hex_network(2, 3, 40, num_drops=2, num_cells=3, coherence_symbols=60, dtype=torch.float64)
-    correlated = hex_network(2, 1, 8, num_cells=3, coherence_symbols=60, spread_deg=20.0, dtype=torch.float64)
-    cell_free = cell_free_network(6, 4, 2, 2, side=300.0, dtype=torch.float64)
     of_cells = {
         "ExactSE": _layer(ExactSE()),
         "Distortion": _layer(EmpiricalSE(transmitter=Distortion(0.1), **sampled)),
-        "optimize_power": _search,
-        "optimize_power in the downlink": _downlink_search,
+        "decoding interferers": _layer(LinkSimulator(DataAidedReceiver(num_rounds=2, num_interferers=2)), seed=0),
+        "the LDPC code": check_jobs.decoded_bits,
         "the outage": lambda net, p: ExactSE().outage(net, p.detach(), p.detach(), 30.0),
         "the downlink's equivalent": _layer(DownlinkSE(deterministic=True), 3),
         "training PowerPolicy": _trained(
@@ -123,7 +137,6 @@ def cases() -> Iterator[tuple[str, Work, Network, Tensor]]:
         ),
         "decoding weights in the link": _layer(LinkSimulator("lp-mmse", statistics_blocks=16), seed=0),
         "DataAidedReceiver": of_any["DataAidedReceiver"],
-        "max-min with a power for each link": _links_search,
         "training PowerPolicy": _trained(
             PowerPolicy(combiner="mf", direction="downlink", distributed=True, num_rounds=2),
             lambda own, net, p: -DownlinkSE("mf", distributed=True)(net, p, p, own(net)).mean(),
@@ -132,14 +145,35 @@ def cases() -> Iterator[tuple[str, Work, Network, Tensor]]:
         "the closed form of MF": _layer(ExactSE("mf", bound="uatf", lsfd="optimal")),
         "40,000 matrices at once": _layer(EmpiricalSE("l-mmse", num_blocks=6700, memory_gb=1.0)),
     }
-    moving = hex_network(2, 1, 8, num_cells=3, coherence_symbols=60, k_factor=1.0, dtype=torch.float64)
-    moving = moving.replace(doppler=2e-3)
     of_moving = {name: of_any[name] for name in ("MonteCarloSE", "DataAidedReceiver", "DownlinkSimulator")}
-    for kind, net, power, works in (
-        ("i.i.d.", cells, channel_inversion(cells), of_any | of_cells),
-        ("correlated", correlated, channel_inversion(correlated), of_any | {"from_channels": _fit}),
-        ("cell-free", cell_free, 0.1 * cell_free.active.double(), without_cells),
-        ("moving, in sight", moving, channel_inversion(moving), of_moving),
+    jobs = {
+        "optimize_power": _search(),
+        "optimize_power for the sum": _search("sum"),
+        "optimize_power for the sum with targets": _search("sum", target_se=1.0),
+        "optimize_power for the least energy": _search("min-energy", target_se=1.0),
+        "optimize_power with a search for pilots": _search(pilot_allocation="optimize"),
+        "optimize_power in the downlink": _search(direction="downlink", combiner="m-zf"),  # Its duality takes LU.
+        "compare": _comparison,
+        "a search in a Trainer, resumed": check_jobs.search_in_a_trainer,
+        "PolicyTraining, resumed": check_jobs.policy_in_a_trainer,
+        "LinkTraining, resumed": check_jobs.link_in_a_trainer,
+    }
+    by_link: Any = {"direction": "downlink", "combiner": "mf", "distributed": True}
+    watts = Budget(peak_watts=0.1, station_watts=0.2)
+    jobs_without_cells = {
+        "max-min with a power for each link": _search("max-min", **by_link),
+        "the energy efficiency": _search("energy-efficiency", budget=watts, **by_link),
+    }
+    cells = partial(_cells, 2, 3, 40, 2)
+    for kind, inputs, works, tolerance in (
+        ("i.i.d.", cells, of_any | of_cells, 0.0),
+        ("correlated", partial(_cells, 2, 1, 8, spread_deg=20.0), of_any | {"from_channels": _fit}, 0.0),
+        # From 33 antennas on, CUDA takes another way to the eigenvectors.
+        ("40 antennas", partial(_cells, 1, 1, 40), {"from_channels": _fit}, 0.0),
+        ("cell-free", _cell_free, without_cells, 0.0),
+        ("moving, in sight", partial(_cells, 2, 1, 8, k_factor=1.0, doppler=2e-3), of_moving, 0.0),
+        # A search ends anywhere within its own tolerance, and Adam's first steps follow the sign of a gradient.
+        ("i.i.d.", cells, jobs, 2e-3),
+        ("cell-free", _cell_free, jobs_without_cells, 2e-3),
     ):
-        for name, work in works.items():
-            yield f"{name}, {kind}", work, net, power
+        yield from (Case(f"{name}, {kind}", work, inputs, tolerance) for name, work in works.items())

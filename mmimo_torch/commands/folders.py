@@ -8,7 +8,7 @@ from filelock import FileLock, Timeout
 from mmimo_torch.commands import terminal
 from mmimo_torch.commands.cluster import warn
 
-CONFIG, RESULTS, CHECKPOINT = "config.yaml", "results.json", "checkpoint.ckpt"
+CONFIG, RESULTS, CHECKPOINT, DROPS = "config.yaml", "results.json", "checkpoint.ckpt", "drops.ckpt"
 _LOCK = ".lock"
 
 

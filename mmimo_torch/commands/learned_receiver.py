@@ -17,10 +17,12 @@ from mmimo_torch.commands.cluster import is_first_process, say
 from mmimo_torch.commands.fitting import fit, shown_settings
 from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
+from mmimo_torch.commands.kept_drops import keep_drops
 from mmimo_torch.commands.networks import Layout, NetworkOptions, describe, open_network, resolve
 from mmimo_torch.commands.options import ReceiverOptions, Testing
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import Run, tell
+from mmimo_torch.files.load import Loaded
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import COMBINERS
@@ -28,6 +30,7 @@ from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.link.receivers.classical import DataAidedReceiver
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.receivers.learned import LearnedReceiver
+from mmimo_torch.network.legacy.configs import networks_of_config
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_iid
 from mmimo_torch.power.inversion import channel_inversion
@@ -46,29 +49,36 @@ class _Data(NamedTuple):
     test: Network
     test_blocks: int
     remarks: Remarks
+    loaded: Loaded | None = None  # The one network, where there is one
     training_samples: Tensor | None = None
     test_samples: Tensor | None = None
 
 
-def _data(source: NetworkOptions, layout: Layout, file: FileOptions, count: int) -> _Data:
+def _data(source: NetworkOptions, layout: Layout, file: FileOptions, count: int, run: Run) -> _Data:
     """Fresh drops of a layout. Or those of one network, where training and the test share no channel sample."""
     if source.network is None and not layout.sampled:
         return _Data(layout.draw, layout.draw(count, derive_seed(source.seed, "test")), 1, Remarks(layout.seams()))
-    loaded = open_network(source, layout, file, hold_out=True)
+    with networks_of_config(run.version):
+        loaded = open_network(source, layout, file, hold_out=True, folder=run.own_folder)
     net = loaded.net
 
     def draw(num_drops: int, seed: int) -> Network:
         return net[torch.randint(len(net), (num_drops,), generator=cpu_generator(seed, "drops"))]
 
     if loaded.unseen is None:
-        return _Data(draw, net, max(1, count // len(net)), loaded.remarks)
+        return _Data(draw, net, max(1, count // len(net)), loaded.remarks, loaded)
     training, test = loaded.unseen.tensor_split(2)
-    return _Data(draw, net, min(count, len(test)), loaded.remarks, training, test)
+    return _Data(draw, net, min(count, len(test)), loaded.remarks, loaded, training, test)
 
 
 def main(options: Options, given: Values) -> None:
     run = Run(options, given, free=("test_drops", "code_rate"))
     how, testing = build(ReceiverOptions, run.values), build(Testing, run.values)
+    if run.values.get("layout") == "cell-free":
+        raise ValueError(
+            "The learned receiver is for networks of cells, and layout is cell-free. Without cells, train a receiver "
+            "of your own with LinkTraining, beside DataAidedReceiver."
+        )
     usual = {"num_antennas": 64} | ({} if run.values.get("layout") == "square" else {"pilot_reuse": 3})
     source, layout, file = resolve(({} if how.network else usual) | run.values)
     parts = hardware_of(how.adc_bits, how.evm)
@@ -79,7 +89,7 @@ def main(options: Options, given: Values) -> None:
     snr_range = (min(how.snr_db), max(how.snr_db))
     schedule = {name: getattr(how, name) for name in ("num_steps", "batch_size", "learning_rate", "seed")}
     count = checks.check_count("test_drops", testing.test_drops, checks.MAX_DROPS, least=2)
-    data = _data(replace(source, precision="float32"), layout, file, count)
+    data = _data(replace(source, precision="float32"), layout, file, count, run)
     receiver = untrained(fallback=bool(parts) or not is_iid(data.test))
     link = LinkSimulator(receiver, how.bits_per_symbol, channel=data.training_samples, **parts)
     job, test = LinkTraining(link, data.draw, powers=snr_range, **schedule), data.test
@@ -87,6 +97,8 @@ def main(options: Options, given: Values) -> None:
         length = (test.coherence_symbols - test.num_pilots) * how.bits_per_symbol
         LDPC(length, testing.code_rate, how.bits_per_symbol, test.gains)
     run.start(how, testing, layout, file)
+    if data.loaded is not None:
+        keep_drops(data.loaded, run.folder)
 
     tell(data.remarks)
     say(f"Training on {run.device}. The test has {describe(test)}.")

@@ -2,12 +2,14 @@
 
 import inspect
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from mmimo_torch.base import checks
 from mmimo_torch.commands.groups import Values, build
+from mmimo_torch.commands.kept_drops import kept_drops
 from mmimo_torch.commands.runs import gathered
 from mmimo_torch.files.load import Loaded, read_network
 from mmimo_torch.files.options import FileOptions
@@ -191,13 +193,17 @@ def resolve(values: Values) -> tuple[NetworkOptions, Layout, FileOptions]:
     return replace(source, num_drops=drops, precision=precision), layout, FileOptions()
 
 
-def open_network(source: NetworkOptions, layout: Layout, file: FileOptions, hold_out: bool = False) -> Loaded:
-    """The network of resolved options, with one leading axis."""
+def open_network(
+    source: NetworkOptions, layout: Layout, file: FileOptions, hold_out: bool = False, folder: Path | None = None
+) -> Loaded:
+    """The network of resolved options, with one leading axis. The `folder` of a run may have kept its drops."""
     if source.network is None:
+        if (kept := kept_drops(folder)) is not None:
+            return kept
         remarks = Remarks(layout.seams())
         with gathered(remarks):
             net, samples = layout.draw_with_samples(source.num_drops or 1, source.seed, source.dtype)
-        return Loaded(net, remarks, True, None, samples)
+        return Loaded(net, remarks, True, None, samples, drawn=True)
     loaded = read_network(source.network, file, hold_out=hold_out)
     unseen = None if loaded.unseen is None else loaded.unseen.to(source.dtype.to_complex())
     return replace(loaded, net=with_doppler(loaded.net.to(source.dtype).flatten(), layout), unseen=unseen)

@@ -54,8 +54,8 @@ class Energy:
 
     Args:
         consumption: the power that the network draws, as pairs such as efficiency=0.3. The defaults are
-            bandwidth_hz=20e6 efficiency=0.4 station_watts=1.025 user_watts=0 watts_per_gbps=0.25. With it the table has
-            the bits for each joule, whatever the objective.
+            bandwidth_hz=20e6 efficiency=0.4 station_watts=1.025 antenna_watts=0 user_watts=0 watts_per_gbps=0.25. With
+            it the table has the bits for each joule, whatever the objective.
     """
 
     consumption: Sequence[str] | None = None
@@ -209,9 +209,11 @@ class Device:
 
     Args:
         device: cpu or cuda; by default CUDA where there is one.
+        speed: also time the main jobs beside the CPU, at sizes that fill a GPU, with their peak memory.
     """
 
     device: str | None = None
+    speed: bool = False
 
 
 _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
@@ -238,13 +240,13 @@ _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
     ),
     "train-policy": (
         "Train a network that gives the powers in one pass, and test it against the per-drop optimum.",
-        (Goal, PolicyLink, Layout, PolicyOptions, Output, Processes),
+        (Goal, PolicyLink, Energy, Layout, PolicyOptions, Output, Processes),
     ),
     "reproduce": (
         "Draw the paper's three figures, print its published gains beside ours, and check its other claims.",
         (Study, Output),
     ),
-    "check": ("Run each layer and a short search on your device, and compare them with the CPU in float64.", (Device,)),
+    "check": ("Run every kind of layer and job on your device, and compare them with the CPU in float64.", (Device,)),
 }
 
 
@@ -252,7 +254,7 @@ _OF_CELL_FREE: dict[str, str | None] = dict.fromkeys(("num_stations", "num_users
 # Where a command takes less than a group offers: its own help, or None for an option that it always refuses.
 _NARROWER: dict[str, dict[str, str | None]] = {
     "train-policy": {
-        "objective": "proportional-fair, sum or max-min.",
+        "objective": "proportional-fair, sum, max-min or energy-efficiency.",
         "layout": "hex, the paper's 19 cells (the default); square, the textbook's 16 cells; or cell-free.",
         "num_samples": None,
         "carrier_hz": None,

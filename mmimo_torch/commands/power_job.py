@@ -10,7 +10,9 @@ import torch
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
+from mmimo_torch.commands.folders import CHECKPOINT
 from mmimo_torch.commands.groups import Values, build, names_of
+from mmimo_torch.commands.legacy.redrawn import as_in_checkpoint
 from mmimo_torch.commands.networks import open_network, resolve
 from mmimo_torch.commands.options import Energy, Goal, PowerSweep, Search, SearchFiles
 from mmimo_torch.commands.own_code import combiner_of, own_rules
@@ -29,7 +31,7 @@ from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.limits import Limits
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.search.kinds import CELL_FREE, CELLS
+from mmimo_torch.power.se_choice import usual_normalization
 
 
 @dataclass(frozen=True)
@@ -38,29 +40,33 @@ class PowerJob:
     arguments: dict[str, Any]  # of `optimize_power`
     policy: PowerPolicy | None
     groups: tuple[Any, ...]  # The resolved options, for the run's config
+    redrawn: bool  # The run did not keep its 38.901 drop, so this one may differ a little.
 
 
-def power_job(values: Values, config_version: int) -> PowerJob:
+def power_job(values: Values, config_version: int, folder: Path | None = None) -> PowerJob:
+    """`folder` is that of a run which has begun."""
     files = build(SearchFiles, values)
     policy = None if files.policy is None else PowerPolicy.load(files.policy)
     values = values if policy is None else values | _options_of(policy, values)
     goal, how = build(Goal, values), build(Search, values)
     source, layout, file = resolve(values)
     with networks_of_config(config_version):
-        loaded = open_network(source, layout, file, hold_out=True)
+        loaded = open_network(source, layout, file, hold_out=True, folder=folder)
+    if redrawn := layout.sampled and loaded.drawn and folder is not None and (folder / CHECKPOINT).exists():
+        loaded = as_in_checkpoint(loaded, folder / CHECKPOINT)
     chosen = vars(goal) | vars(how)
     arguments = {name: value for name, value in chosen.items() if name in names_of(Problem)}
     arguments |= {"weights": _weights(how.weights, loaded), "target_se": _number_or_array(how.target_se)}
     arguments |= {"seed": source.seed, "budget": _with_user_limits(build(Budget, chosen), files.user_limits)}
     energy = build(Energy, values)
-    arguments["consumption"] = _consumption(energy.consumption)
+    arguments["consumption"] = consumption_of(energy.consumption) or (policy and policy.consumption)
     arguments["combiner"] = combiner_of(goal.combiner)
     arguments["baselines"] = own_rules("baseline", files.baseline or (), how.direction == "downlink")
     if loaded.unseen is not None:
         blocks, seed = arguments.pop("scoring_blocks"), derive_seed(source.seed, "scoring")
-        kind = CELL_FREE if is_cell_free(loaded.net) else CELLS
+        normalization = how.normalization or usual_normalization(is_cell_free(loaded.net))
         layer: Any = (
-            partial(DownlinkSE, bound=how.bound, distributed=how.distributed, normalization=kind.normalization)
+            partial(DownlinkSE, bound=how.bound, distributed=how.distributed, normalization=normalization)
             if how.direction == "downlink"
             else partial(EmpiricalSE, lsfd=how.lsfd, **hardware_of(how.adc_bits, how.evm))
         )
@@ -68,18 +74,20 @@ def power_job(values: Values, config_version: int) -> PowerJob:
         check_samples(loaded.unseen, loaded.net, arguments["score_on"].num_blocks)
     if any(getattr(arguments["budget"], name) is not None for name in LIMITS):
         loaded.require_noise()
-    return PowerJob(loaded, arguments, policy, (goal, source, layout, file, how, energy, files))
+    return PowerJob(loaded, arguments, policy, (goal, source, layout, file, how, energy, files), redrawn)
 
 
 def _options_of(policy: PowerPolicy, given: Values) -> Values:
-    known = {name: value for name, value in policy._options.items() if name != "budget"} | vars(policy.budget)
+    known = {name: value for name, value in policy._options.items() if name not in ("budget", "consumption")} | vars(
+        policy.budget
+    )
     for name, value in known.items():
         if given.get(name) not in (None, value):
             raise ValueError(f"{name} is {given[name]}, but the policy was trained for {value}. Train another.")
     return known
 
 
-def _consumption(pairs: Sequence[str] | None) -> Consumption | None:
+def consumption_of(pairs: Sequence[str] | None) -> Consumption | None:
     if pairs is None:
         return None
     values: dict[str, float] = {}

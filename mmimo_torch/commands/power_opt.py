@@ -14,6 +14,8 @@ from mmimo_torch.commands.cluster import is_first_process, say, warn
 from mmimo_torch.commands.fitting import Bar, fit, shown_settings
 from mmimo_torch.commands.folders import CHECKPOINT, RESULTS
 from mmimo_torch.commands.groups import Values, build, names_of
+from mmimo_torch.commands.kept_drops import keep_drops
+from mmimo_torch.commands.legacy.redrawn import REDRAWN_DRIFT
 from mmimo_torch.commands.networks import describe
 from mmimo_torch.commands.options import PowerSweep, Rules
 from mmimo_torch.commands.own_code import combiner_of, own_rules
@@ -57,7 +59,7 @@ def main(options: Options, given: Values) -> None:
 
 
 def _prepared(run: Run, values: Values) -> tuple[PowerJob, PowerOptimization]:
-    job = power_job(values, run.version)
+    job = power_job(values, run.version, run.own_folder)
     with gathered(job.loaded.remarks):
         if run.options.command == "compare":
             own = build(Rules, values)
@@ -68,6 +70,7 @@ def _prepared(run: Run, values: Values) -> tuple[PowerJob, PowerOptimization]:
             module: PowerOptimization = RuleComparison(job.loaded.net, rules, own.search, **job.arguments)
         else:
             module = PowerOptimization(job.loaded.net, policy=job.policy, **job.arguments)
+    search_of(module).task.drift = REDRAWN_DRIFT * job.redrawn
     refuse_absurd(search_of(module).task.budget, job.loaded.net)
     return job, module
 
@@ -78,6 +81,7 @@ def _optimise(run: Run, bar: Bar | None = None, swept: Sequence[str] = ()) -> Po
     search, name = search_of(module), "optimised" if job.policy is None else "policy"
     problem, name = search.problem, search.task.subject.name if search.task.subject else name
     run.start(*job.groups)
+    keep_drops(job.loaded, run.folder)
     if not swept:
         tell(job.loaded.remarks)
         say(f"{describe(job.loaded.net)}, on {run.device}")

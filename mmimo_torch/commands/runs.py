@@ -164,6 +164,11 @@ class Run:
                 terminal.command_line(["mmimo", self.options.command, "--resume", str(self.whole.folder), *again])
             )
 
+    @property
+    def own_folder(self) -> Path | None:
+        """The folder, if it may hold this run's earlier work. That of a new run may still be another run's."""
+        return self.folder if self.processes.resume is not None else None
+
     def problem_values(self) -> Values:
         """The options that were given, less those of the output and the processes."""
         own = (*vars(self.output), *vars(self.processes))

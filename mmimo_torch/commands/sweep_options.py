@@ -10,7 +10,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.efficiency.bounds import LSFD
-from mmimo_torch.efficiency.downlink_samples import DOWNLINK_BOUNDS
+from mmimo_torch.efficiency.downlink_samples import DOWNLINK_BOUNDS, NORMALIZATIONS
 from mmimo_torch.link.combiners.combiner import combiners_for, is_distributed, refuse_centralised
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.network import Network
@@ -41,6 +41,7 @@ class Sweep:
         direction: uplink, or downlink, where the power of the uplink is shared equally.
         distributed: in a cell-free downlink, each base station precodes alone, also with mf or your own precoder.
         bound: in the downlink, hardening or estimation.
+        normalization: of the downlink's precoders: block or mean. By default it is mean for distributed ones alone.
         method: exact, deterministic, monte-carlo, or auto for exact where it exists and else monte-carlo.
         num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation, and
             in each at least 8 times the root of their number.
@@ -60,6 +61,7 @@ class Sweep:
     direction: str = "uplink"
     distributed: bool = False
     bound: str = "hardening"
+    normalization: str | None = None
     method: str = "auto"
     num_blocks: int | None = None
     memory_gb: float | None = None
@@ -79,9 +81,9 @@ class Sweep:
         return list(product(self.adc_bits or (None,), self.evm or (None,)))
 
     def scheme(self, combiner: Any, adc_bits: int | None, evm: float | None) -> Scheme:
-        """The precoders are normalised as `DownlinkSE` does by default."""
+        """By default the precoders are normalised as `DownlinkSE` does."""
         usual = "mean" if self.distributed or is_distributed(combiner) else "block"
-        normalization = usual if self.direction == "downlink" else None
+        normalization = self.normalization or usual if self.direction == "downlink" else None
         return Scheme(combiner, self.direction, self.lsfd, self.distributed, self.bound, normalization, adc_bits, evm)
 
     def __post_init__(self) -> None:
@@ -90,6 +92,12 @@ class Sweep:
             raise ValueError("The downlink simulates wherever it has no closed form. Leave method out.")
         if checks.check_choice("bound", self.bound, DOWNLINK_BOUNDS) != "hardening" and self.direction != "downlink":
             raise ValueError("bound applies only to the downlink. Leave it out.")
+        if (
+            self.normalization
+            and checks.check_choice("normalization", self.normalization, NORMALIZATIONS)
+            and self.direction != "downlink"
+        ):
+            raise ValueError("normalization applies only to the downlink. Leave it out.")
         if all(hardware_of(*parts) for parts in self.hardware()) and (self.direction, self.method) != (
             "uplink",
             "auto",

@@ -1,5 +1,6 @@
 """Train a network that gives the powers in one pass, and test it against the per-drop optimum."""
 
+import copy
 import random
 import time
 from dataclasses import replace
@@ -18,10 +19,10 @@ from mmimo_torch.commands.fitting import fit, shown_settings
 from mmimo_torch.commands.folders import RESULTS
 from mmimo_torch.commands.groups import Values, build
 from mmimo_torch.commands.networks import Layout
-from mmimo_torch.commands.options import Goal, PolicyLink, PolicyOptions
+from mmimo_torch.commands.options import Energy, Goal, PolicyLink, PolicyOptions
 from mmimo_torch.commands.own_code import combiner_of
 from mmimo_torch.commands.parsing import Options
-from mmimo_torch.commands.power_job import refuse_absurd
+from mmimo_torch.commands.power_job import consumption_of, refuse_absurd
 from mmimo_torch.commands.runs import Run, gathered, tell
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import check_combiners
@@ -32,6 +33,8 @@ from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy, check_serves_network
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.reports.board import Board
+from mmimo_torch.reports.figures import drawn
+from mmimo_torch.reports.power_figures import shares_of_optimum
 from mmimo_torch.reports.tables import write_json
 from mmimo_torch.training.policy import PolicyTraining
 
@@ -48,11 +51,13 @@ def main(options: Options, given: Values) -> None:
         if run.values.get("variety"):
             raise ValueError("variety applies only to the hex layout. Leave it out.")
         how = replace(how, variety=0.0)
-    link = build(PolicyLink, run.values)
+    link, energy = build(PolicyLink, run.values), build(Energy, run.values)
     settings = {"combiner": combiner_of(goal.combiner), "budget": build(Budget, vars(goal) | vars(link))}
     settings |= {"control": goal.control, "direction": link.direction, "distributed": link.distributed}
     settings |= {"lsfd": link.lsfd, "cell_free": layout.layout == "cell-free"}
+    settings["consumption"] = consumption_of(energy.consumption)
     policy = PowerPolicy(goal.objective, **settings, num_rounds=how.num_rounds, width=how.width, seed=how.seed)
+    untrained = copy.deepcopy(policy)
     steps = how.num_steps if policy._on_users or run.values.get("num_steps") is not None else 400
     how = replace(how, num_steps=steps)
     schedule = {name: getattr(how, name) for name in ("num_steps", "batch_size", "learning_rate", "seed")}
@@ -64,7 +69,7 @@ def main(options: Options, given: Values) -> None:
     check_combiners([policy.combiner], test)
     refuse_absurd(policy.budget, test)
     tell(Remarks(layout.seams(), budget_warnings(policy.budget, test)))
-    run.start(goal, link, layout, replace(how, num_rounds=len(policy.rounds)))
+    run.start(goal, link, energy, layout, replace(how, num_rounds=len(policy.rounds)))
 
     fit(job, run.folder, "policy", **run.fit_arguments(), max_steps=steps)
     if not is_first_process():
@@ -72,20 +77,23 @@ def main(options: Options, given: Values) -> None:
     policy.cpu().save(run.folder / "policy.pt")
     say(f"Saved {run.folder / 'policy.pt'}. Testing it on {how.test_drops} unseen drops.")
     with gathered(Remarks()):  # Its warnings have been told.
-        best, seconds = tested(policy, test.to(torch.float64))
+        best, seconds = tested(policy, test.to(torch.float64), untrained)
     shares = {name: one.objective / best.objective for name, one in best.baselines.items()}
-    shares, speedup = {"policy": shares.pop("policy")} | shares, seconds[1] / seconds[0]
+    shares, speedup = (
+        {name: shares.pop(name) for name in ("policy", "untrained policy")} | shares,
+        seconds[1] / seconds[0],
+    )
     means = {name: mean_interval(share) for name, share in shares.items()}
     rows = [["share of the per-drop optimum", "mean", "worst drop"]]
     rows += [[name, for_table(means[name], ".2%"), f"{share.min():.2%}"] for name, share in shares.items()]
-    say(f"\n{aligned(rows)}\n\nThe policy was {speedup:.0f} times as fast as the search with its baselines.")
+    say(f"\n{aligned(rows)}\n\nThe search with all its baselines took {speedup:.0f} times as long as the policy.")
     write_text(
         run.folder / "table.tex",
         as_latex(rows, "", f"The objective is {goal.objective}. {Comparison(best).scored_on()}"),
     )
     write_json(run.folder / RESULTS, {"objective": goal.objective, "share_of_optimum": means, "speedup": speedup})
     with Board(run.folder / "tensorboard") as board:
-        board.show("policy", steps, {}, rows)
+        board.show("policy", steps, drawn({"share_of_optimum": partial(shares_of_optimum, shares)}, run.folder), rows)
         board.summarise(
             "policy",
             steps,
@@ -95,13 +103,16 @@ def main(options: Options, given: Values) -> None:
     run.farewell()
 
 
-def tested(policy: PowerPolicy, net: Network) -> tuple[PowerResult, tuple[float, float]]:
+def tested(
+    policy: PowerPolicy, net: Network, untrained: PowerPolicy | None = None
+) -> tuple[PowerResult, tuple[float, float]]:
     """The search with the policy as a row, and the seconds of the policy and of the search."""
     start = time.perf_counter()
     with torch.no_grad():
         powers = policy(net)
     middle = time.perf_counter()
-    best = optimize_power(net, **policy._options, baselines={"policy": powers})
+    rows = {"policy": powers} | ({} if untrained is None else {"untrained policy": untrained})
+    best = optimize_power(net, **policy._options, baselines=rows)
     return best, (middle - start, time.perf_counter() - middle)
 
 

@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from mmimo_torch.base.chunks import Size, chunks_for, graph_fits
+from mmimo_torch.base import checks
+from mmimo_torch.base.chunks import Size, chunks_for, graph_fits, how_many, warn_of_least_need
 from mmimo_torch.base.gradients import Recomputation
 from mmimo_torch.base.products import unit_columns
 from mmimo_torch.base.sums import Named
@@ -26,7 +28,7 @@ from mmimo_torch.link.block_loop import Powers, Tile, over_tiles
 from mmimo_torch.link.combiners.cell_free import strong_pilots
 from mmimo_torch.link.combiners.combiner import our_name, title_of
 from mmimo_torch.network.clusters import Listing
-from mmimo_torch.network.links import Links, matrix_entries
+from mmimo_torch.network.links import Links, clusters_of, matrix_entries
 from mmimo_torch.network.mobility import aged_value, aged_variance
 from mmimo_torch.network.network import Network, tensors_of
 from mmimo_torch.network.views import is_cell_free, is_iid
@@ -34,16 +36,19 @@ from mmimo_torch.network.views import is_cell_free, is_iid
 Formula = Callable[[Links, Powers], StationMoments]
 
 
-def _own_pilots(links: Links) -> Tensor:
-    return group_sum(links.active.long(), links.own(links.pilots), links.net.num_pilots) > 0
+def _own_pilots(links: Links, p: Tensor) -> Tensor:
+    """A user without pilot power has no estimate to null."""
+    return (
+        group_sum((links.active & (links.of_served(p) > 0)).long(), links.own(links.pilots), links.net.num_pilots) > 0
+    )
 
 
 # The pilots [..., J, B] that a base station zero-forces among each other. Users on any other get MF.
-_NULLED: dict[str | None, Callable[[Links], Tensor]] = {
-    "mf": lambda links: links.pilots.new_zeros((1, links.net.num_pilots), dtype=torch.bool),
-    "m-zf": lambda links: links.pilots.new_ones((1, links.net.num_pilots), dtype=torch.bool),
+_NULLED: dict[str | None, Callable[[Links, Tensor], Tensor]] = {
+    "mf": lambda links, _: links.pilots.new_zeros((1, links.net.num_pilots), dtype=torch.bool),
+    "m-zf": lambda links, _: links.pilots.new_ones((1, links.net.num_pilots), dtype=torch.bool),
     "zf": _own_pilots,
-    "lp-zf": strong_pilots,
+    "lp-zf": lambda links, _: strong_pilots(links),
 }
 WITH_CLOSED_FORM = tuple(_NULLED)
 
@@ -86,20 +91,40 @@ def by_formula(formula: Formula, form: Form, use: Use, net: Network, powers: Pow
     """The same for any formula, on as many drops and base stations at a time as a chunk of memory holds."""
 
     def work(tile: Tile) -> Named:
-        found = formula(Links(tile.net, tile.stations), tile.powers)
-        return {name: part.unsqueeze(0) for name, part in found._asdict().items()}
+        found = formula(links := Links(tile.net, tile.stations), tile.powers)
+        return {
+            name: part.unsqueeze(0) for name, part in (_pooled(found, links) if pooled else found)._asdict().items()
+        }
 
     def finish(found: Named, tile: Tile) -> list[Tensor]:
-        if not is_cell_free(net):
-            return list(use(MomentTable.of_users(StationMoments(**found)), tile))
-        table = MomentTable.of_links(StationMoments(**found), Links(tile.net))
-        return list(use(table if form.by_link else table.centralised(net.num_stations), tile))
+        moments = StationMoments(**found)
+        if pooled:
+            return list(use(MomentTable.of_clusters(moments), tile))
+        return list(
+            use(MomentTable.of_links(moments, Links(tile.net)) if form.by_link else MomentTable.of_users(moments), tile)
+        )
 
-    p, users = powers["p"], net.gains.shape[-2:].numel()
+    p, users, pooled = powers["p"], net.gains.shape[-2:].numel(), is_cell_free(net) and not form.by_link
     size = matrix_entries(net) + users * Links(net).served_users.numbers.shape[-1]
+    whole = users**2 if pooled else users * Links(net).served_users.numbers.shape[-1] * net.num_stations
+    checks.check_size("The table of moments of one drop", (whole,))
+    warn_of_least_need(max(whole, size) / 2, with_graph=False)  # Its entries are mostly real.
     forget = not graph_fits(size * net.num_stations * p.shape[:-2].numel(), p)
-    call = Recomputation(*powers.values(), *tensors_of(net))
-    return over_tiles(work, finish, net, powers, chunks_for(Size(size), net.num_stations, 1, p), call, forget)
+    call, chunks = Recomputation(*powers.values(), *tensors_of(net)), chunks_for(Size(size), net.num_stations, 1, p)
+    chunks = chunks._replace(drops=min(chunks.drops, how_many(whole, p)))
+    return over_tiles(work, finish, net, powers, chunks, call, forget, summed=pooled)
+
+
+def _pooled(found: StationMoments, links: Links) -> StationMoments:
+    """The moments [..., U, U] of gᴴh summed over these base stations, and each link's E‖g‖² [..., A, U].
+
+    Base stations fade and find their parts of g independently, so means and variances both add up.
+    """
+    clusters, norm = clusters_of(links), found.norm.unsqueeze(-1)
+    mean, variance = (clusters.summed_by_user(x) for x in (found.mean * safe_sqrt(norm), found.variance * norm))
+    before = links.numbers[0]
+    after = links.net.num_stations - before - links.num_stations
+    return StationMoments(mean, variance, pad(clusters.of_all_users(norm.mT).squeeze(-2), (0, 0, before, after)))
 
 
 class ArrayGains(NamedTuple):
@@ -117,7 +142,7 @@ def array_gains(combiner: Any, links: Links, p: Tensor, users: Listing, unit_nor
 
     With unit norm in each block, the gain along the own direction is the root of a Gamma(M − n + 1) or a Gamma(M).
     """
-    size, nulled = links.net.num_antennas, _NULLED[our_name(combiner)](links)
+    size, nulled = links.net.num_antennas, _NULLED[our_name(combiner)](links, p)
     forced = take(nulled, take(links.pilots, users.numbers))
     gain = size - forced * nulled.sum(-1, keepdim=True).double()
     amplitude, own_share = gain.sqrt(), forced.logical_not().double()

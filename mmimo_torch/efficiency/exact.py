@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.chunks import graph_fits, how_many
+from mmimo_torch.base.chunks import check_memory, graph_fits, how_many, memory_bound
 from mmimo_torch.base.gradients import Recomputation
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power
@@ -46,13 +46,23 @@ class ExactSE(nn.Module):
         bound: "uatf" gives the use-and-then-forget bound of `EmpiricalSE` instead, in closed form. That exists for "mf"
             on any network, and under i.i.d. fading also for "m-zf", "zf" and "lp-zf".
         lsfd: for that bound in a cell-free network, the large-scale fading decoding, as for `EmpiricalSE`.
+        memory_gb: a bound on the memory of a chunk of drops and base stations. It changes no result.
     """
 
     bound: str | None = None
     lsfd: str | None = None
+    memory_gb: float | None = None
 
-    def __init__(self, combiner: Any = "m-mmse", *, bound: str | None = None, lsfd: str | None = None) -> None:
+    def __init__(
+        self,
+        combiner: Any = "m-mmse",
+        *,
+        bound: str | None = None,
+        lsfd: str | None = None,
+        memory_gb: float | None = None,
+    ) -> None:
         super().__init__()
+        self.memory_gb = check_memory(memory_gb)
         self.combiner, self.bound, self.lsfd = combiner, bound and checks.check_choice("bound", bound, ("uatf",)), lsfd
         if lsfd is not None and bound is None:
             raise ValueError('lsfd belongs to the use-and-then-forget bound. Set bound="uatf".')
@@ -88,12 +98,14 @@ class ExactSE(nn.Module):
         if not self.bound:
             raise ValueError('Two moments give the use-and-then-forget bound, and not this SE. Set bound="uatf".')
         p, tau = self._checked(net, pilot_power, payload_power)
-        tables = partial(self._tables, {"p": p, "tau": tau})
-        return moments_of(tables, net, self._form.by_link, self._decoding or "none", several=False)
+        tables = partial(self._tables, self._form, {"p": p, "tau": tau})
+        with memory_bound(self.memory_gb):
+            return moments_of(tables, net, self._form.by_link, self._decoding or "none", several=False)
 
     def _se(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
         work = self._by_moments if self.bound else self._by_law
-        return over_time(net, lambda instant: [work(instant, p, tau)])[0]
+        with memory_bound(self.memory_gb):
+            return over_time(net, lambda instant: [work(instant, p, tau)])[0]
 
     @property
     def _decoding(self) -> str | None:
@@ -103,14 +115,16 @@ class ExactSE(nn.Module):
     def _form(self) -> Form:
         return Form(by_link=bool(self._decoding))
 
-    def _tables(self, powers: Powers, use: Use, net: Network) -> list[list[Tensor]]:
-        return [closed_form(self.combiner, self._form, use, net, powers)]
+    def _tables(self, form: Form, powers: Powers, use: Use, net: Network) -> list[list[Tensor]]:
+        return [closed_form(self.combiner, form, use, net, powers)]
 
     def _by_moments(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
         def nats(table: MomentTable, tile: Tile) -> list[Tensor]:
             return [uplink_nats(table, tile, self._decoding).squeeze(0)]
 
-        return to_bits(self._tables({"p": p, "tau": tau}, nats, net)[0][0], net)
+        # Equal weights add up the base stations' outputs, as one centralised vector does. That table is far smaller.
+        form = Form(by_link=self._decoding not in (None, "none"))
+        return to_bits(self._tables(form, {"p": p, "tau": tau}, nats, net)[0][0], net)
 
     def _by_law(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
         per_pilot, size = received_powers_of(net, p, tau), net.num_antennas

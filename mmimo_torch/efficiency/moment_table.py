@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base.linalg import diagonal
-from mmimo_torch.base.tensors import group_sum, power_of, safe_divide, safe_sqrt, without_diagonal
+from mmimo_torch.base.tensors import power_of, safe_divide, safe_sqrt, without_diagonal
 from mmimo_torch.link.block_loop import Tile
 from mmimo_torch.network.links import Links, clusters_of
 
@@ -69,19 +69,13 @@ class MomentTable:
         norm = norm.squeeze(-1)
         return cls(mean, variance, norm, clusters.stations.numbers.expand(norm.shape), *_no_shares(norm))
 
-    def centralised(self, num_stations: int) -> "MomentTable":
-        """The table of each user's whole g, if its base stations fade and find their parts independently."""
-        norm = self.norm.sum(-1, keepdim=True)
-        parts = safe_divide(self.norm, norm)
-        shares = group_sum(parts, self.stations, num_stations)
-        return MomentTable(
-            weighted(safe_sqrt(parts), self.mean).unsqueeze(-2),
-            weighted(parts, self.variance).unsqueeze(-2),
-            norm,
-            torch.zeros_like(norm, dtype=torch.long),
-            shares,
-            torch.zeros_like(shares),
-        )
+    @classmethod
+    def of_clusters(cls, summed: StationMoments) -> "MomentTable":
+        """With one for each user's cluster, from the moments [..., U, U] of gᴴh and each link's E‖g‖² [..., A, U]."""
+        norm = summed.norm.sum(-2, keepdim=True)
+        found = StationMoments.normalised(summed.mean.unsqueeze(-3), summed.variance.unsqueeze(-3), norm)
+        shares = safe_divide(summed.norm, norm).mT
+        return cls.of_users(found, (shares, torch.zeros_like(shares)))
 
     @cached_property
     def coupling(self) -> tuple[Tensor, Tensor]:

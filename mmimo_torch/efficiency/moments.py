@@ -44,8 +44,13 @@ class Moments:
         instants: the payload symbols that stand for the whole payload, each with its weight in the SE.
     """
 
-    def __init__(self, table: MomentTable, net: Network, instants: Instants, by_link: bool, lsfd: str) -> None:
-        """The table has the instants on its last leading axis."""
+    _several = False
+
+    def __init__(
+        self, table: MomentTable, net: Network, instants: Instants, by_link: bool, lsfd: str, several: bool = False
+    ) -> None:
+        """The table has the instants on its last leading axis, and with `several` the combiners on its first."""
+        self._several = several
         self._table, self._net, self.instants, self._by_link, self._lsfd = table, net, instants, by_link, lsfd
 
     def __repr__(self) -> str:
@@ -68,8 +73,7 @@ class Moments:
     def downlink_se(self, downlink_power: Power) -> PerUser:
         """The SE [..., L, K] by the hardening bound, for ρ as `DownlinkSE` takes it."""
         rho = check_downlink_power(downlink_power, self._net, self._by_link)
-        checks.broadcast_batch(moments=self._table.norm.shape[:-3], downlink_power=rho.shape[:-2])
-        return self._downlink_se(rho)
+        return self._se(downlink_sinr(self._beside(self._table, rho), as_rows(rho, self._by_link).unsqueeze(-3)))
 
     @guarded
     def uplink_se(self, payload_power: Power, lsfd: str | None = None) -> PerUser:
@@ -80,8 +84,7 @@ class Moments:
             lsfd: the large-scale fading decoding of distributed vectors: "optimal", "partial", or "none" for equal
                 weights. By default it is the layer's own, or "optimal" if that is a `DownlinkSE`.
         """
-        tau, weights = self._decoded(self._table, payload_power, lsfd)
-        return self._se(uplink_sinr(self._table, tau, weights))
+        return self._se(uplink_sinr(*self._decoded(self._table, payload_power, lsfd)))
 
     @guarded
     def decoding_weights(self, payload_power: Power, lsfd: str | None = None) -> Tensor:
@@ -93,16 +96,19 @@ class Moments:
         if not self._by_link:
             raise ValueError("Decoding weights are for distributed vectors. Give the layer lsfd, or such a combiner.")
         table = self._typical.map(lambda part: part.unsqueeze(self._typical.norm.ndim - 2))
-        weights = safe_divide(self._decoded(table, payload_power, lsfd)[1] + 0j, safe_sqrt(table.norm))
+        table, _, weights = self._decoded(table, payload_power, lsfd)
+        weights = safe_divide(weights + 0j, safe_sqrt(table.norm))
         weights = safe_divide(weights, safe_sqrt(power_of(weights).sum(-1, keepdim=True)))
         return (
             group_sum(weights, table.stations, self._net.num_stations).squeeze(-3).mT.to(self._net.dtype.to_complex())
         )
 
-    def _decoded(self, table: MomentTable, payload_power: Power, lsfd: str | None) -> tuple[Tensor, Tensor]:
-        """τ and the weights, as the bounds take them."""
+    def _decoded(
+        self, table: MomentTable, payload_power: Power, lsfd: str | None
+    ) -> tuple[MomentTable, Tensor, Tensor]:
+        """The table, τ and the weights, as the bounds take them."""
         tau = check_power("payload_power", payload_power, self._net)
-        checks.broadcast_batch(moments=self._table.norm.shape[:-3], payload_power=tau.shape[:-2])
+        table = self._beside(table, tau)
         lsfd = checks.check_choice("lsfd", lsfd or self._lsfd, LSFD)
         if lsfd != "none" and is_cell_free(self._net) and not self._by_link:
             raise ValueError(
@@ -111,7 +117,13 @@ class Moments:
             )
         neighbours = clusters_of(Links(self._net)).neighbours.unsqueeze(-3) if self._by_link else None
         tau = as_rows(tau).unsqueeze(-3)
-        return tau, decoding_weights(table, tau, lsfd, neighbours)
+        return table, tau, decoding_weights(table, tau, lsfd, neighbours)
+
+    def _beside(self, table: MomentTable, power: Tensor) -> MomentTable:
+        """A list of combiners stays in front of all axes of the powers, as in the layers."""
+        drops = table.norm.shape[self._several : -3]
+        more = len(checks.broadcast_batch(moments=drops, power=power.shape[:-2])) - len(drops)
+        return table.map(lambda x: x.reshape(len(x), *[1] * more, *x.shape[1:])) if self._several else table
 
     def _downlink_se(self, rho: Tensor) -> PerUser:
         """For a checked ρ."""
@@ -158,7 +170,7 @@ def moments_of(
         return MomentTable.stacked(found) if several else found[0]
 
     in_time = [at(symbol) for symbol, _ in instants]
-    return Moments(MomentTable.stacked(in_time, in_time[0].norm.ndim - 2), net, instants, by_link, lsfd)
+    return Moments(MomentTable.stacked(in_time, in_time[0].norm.ndim - 2), net, instants, by_link, lsfd, several)
 
 
 def uplink_nats(table: MomentTable, tile: Tile, lsfd: str | None) -> Tensor:

@@ -65,6 +65,7 @@ class ReceivedPowers:
     contamination: Tensor  # i = a − s, [..., J, K]
     index: Tensor  # the direction of each served user, [..., J, K]
     active: Tensor  # [..., J, K]
+    estimated: Tensor  # those of them who have an estimate, which takes a pilot power
     noise_level: Tensor  # n/σ², [..., J, 1]
     cell_noise_level: Tensor  # (σ² + Z)/n for a white Z, the paper's (21), [..., J, 1]
 
@@ -79,12 +80,15 @@ class ReceivedPowers:
         return self.cell_noise_level
 
     def own_directions(self) -> Tensor:
-        """[..., J, D]: True where a served user lies."""
-        return group_sum(self.active.long(), self.index, self.weights.shape[-1]) > 0
+        """[..., J, D]: True where the estimate of a served user lies. ZF nulls those."""
+        return self._directions_of(self.estimated)
+
+    def _directions_of(self, users: Tensor) -> Tensor:
+        return group_sum(users.long(), self.index, self.weights.shape[-1]) > 0
 
     def own_last(self) -> "ReceivedPowers":
         """The same, with the served users' directions moved to the end, where they take min(K, D) positions."""
-        order = self.own_directions().to(torch.uint8).argsort(dim=-1, stable=True)
+        order = self._directions_of(self.active).to(torch.uint8).argsort(dim=-1, stable=True)
         first = max(0, order.shape[-1] - self.index.shape[-1])
         index = take(order.argsort(dim=-1), self.index).clamp_min(first)
         return replace(self, weights=take(self.weights, order), index=index)
@@ -110,6 +114,7 @@ def received_powers(links: Links, variances: Variances, payload_power: Tensor, w
         contamination=(take(outside, index) + sum_of_others(own, index, variances.num_directions)) / noise_level,
         index=index.expand(own.shape),
         active=links.active.expand(own.shape),
+        estimated=(links.active & (links.own(variances.known) > 0)).expand(own.shape),
         noise_level=noise_level,
         cell_noise_level=cell_noise_level,
     )

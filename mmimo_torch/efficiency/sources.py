@@ -52,17 +52,17 @@ def antennas(
             channel = draw_channel(model, net, len(blocks), seed, tile.stations)
         if channel.shape[1:-4] != net.batch_shape:
             raise ValueError(f"The channel must have the drops {list(net.batch_shape)}, got {list(channel.shape)}.")
-        estimate = parts._estimate(channel, at_the_pilots(net) if held else net, p, tau, seed, tile.stations)
-        channel = aged_channel(channel, links, seed)
+        known, channel, payload = channel, aged_channel(channel, links, seed), None
+        if not parts._ideal:
+            stream = RandomStream(seed, p, "symbols")
+            symbols = stream.normal(len(blocks), *stream.over(net.batch_shape), *p.shape[-2:], length)
+            heard = parts._through_hardware(channel, symbols, net, tau, seed, tile.stations, pilots=False)
+            known, payload = heard.through(known), (symbols, heard.signal)
+        estimate = parts._estimate(known, at_the_pilots(net) if held else net, p, tau, seed, tile.stations)
         vectors = [combiner(estimate, tau) for combiner in combiners]
         for one in vectors:
             check_vectors(one, (*channel.shape[:-3], net.num_antennas, net.users_per_cell), net)
-        if parts._ideal:
-            return TrueBlocks(vectors, channel, links, tile.powers)
-        stream = RandomStream(seed, p, "symbols")
-        symbols = stream.normal(len(blocks), *stream.over(net.batch_shape), *p.shape[-2:], length)
-        signal = parts._through_hardware(channel, symbols, net, tau, seed, tile.stations, pilots=False)[0]
-        return TrueBlocks(vectors, channel, links, tile.powers, (symbols, signal))
+        return TrueBlocks(vectors, channel, links, tile.powers, payload)
 
     size = size_at_antennas(net, length)
     responses = net.users_per_cell * min(net.num_pilots, net.users_per_cell)  # gᴴh of each served user and each user

@@ -148,7 +148,7 @@ class FastSingleCellZF(_ZeroForcing):
     suppresses = "cell"
 
     def solve(self, y: Received) -> Tensor:
-        served = y.served.to(torch.complex128) * y.per_pilot.active.unsqueeze(-2)
+        served = y.served.to(torch.complex128) * y.per_pilot.estimated.unsqueeze(-2)
         unit = safe_divide(served, safe_sqrt(column_powers(served)).unsqueeze(-2))
         rounding = max(1e-11, 8 * torch.finfo(y.directions.dtype).eps)
         # Of users who share a direction the first stands for all. The others, and empty slots, leave the system.

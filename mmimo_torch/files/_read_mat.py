@@ -18,6 +18,7 @@ NUMERIC = {"double", "single", "logical", "sparse"} | {f"{u}int{n}" for u in (""
 _MOST_CELLS = 1_000_000
 Entry = tuple[tuple[int, ...], Callable[[], Any] | str | None]  # A shape, and how to read it or why we cannot
 Found = dict[str, Entry]
+CELL_AXES: dict[str, int] = {}  # How many leading axes of each variable are those of a cell array
 
 
 def cell_array(name: str, shape: tuple[int, ...], cells: list[Entry], wanted: set[str]) -> Found:
@@ -36,6 +37,7 @@ def cell_array(name: str, shape: tuple[int, ...], cells: list[Entry], wanted: se
     if len(shapes) > 1:
         return found | {name: (shape, f"has cells of unequal shapes, such as {list(shapes[0])} and {list(shapes[1])}")}
     whole = (*(size for size in shape if size != 1), *shapes[0])
+    CELL_AXES[name] = len(whole) - len(shapes[0])
     return found | {name: (whole, lambda: np.stack([read() for read in readers]).reshape(whole))}
 
 
@@ -150,6 +152,7 @@ def main() -> None:
             answer[f"value {name}"] = read()
     answer["shapes"] = json.dumps({name: [int(size) for size in shape] for name, (shape, _) in found.items()})
     answer["reasons"] = json.dumps({name: why for name, (_, why) in found.items() if isinstance(why, str)})
+    answer["cell_axes"] = json.dumps(CELL_AXES)
     buffer = io.BytesIO()
     np.savez(buffer, **answer)
     sys.stdout.buffer.write(buffer.getbuffer())

@@ -11,7 +11,7 @@ from mmimo_torch.base.storage import check_version
 from mmimo_torch.files.arrays import Arrays
 from mmimo_torch.files.assignments import in_our_order, read_numbers, read_serving, warn_of_unread
 from mmimo_torch.files.axes import CHANNEL_AXES, fit_axes
-from mmimo_torch.files.channels import as_samples, mean_power
+from mmimo_torch.files.channels import Channels, read_channels
 from mmimo_torch.files.contents import CellSlots, FileContents, cell_positions, sampled_users, to_linear, whole_numbers
 from mmimo_torch.files.matrices import normalized, read_correlation
 from mmimo_torch.files.options import FileOptions
@@ -35,12 +35,13 @@ def from_arrays(arrays: Arrays, options: FileOptions, remarks: Remarks) -> FileC
     values, unit = variables.values(), options.unit or ("db" if layout in MATLAB_LAYOUTS else "linear" if own else None)
     antennas = None
     if values.dtype.kind == "c" or CHANNEL_AXES & set(axes or ()):
-        values, axes = _fitted(variables, values, _channel_axes(variables, values.shape, axes))
-        samples, links = as_samples(values, axes, variables.name, options, remarks)
+        values, axes = _fitted(variables, values, named := _channel_axes(variables, values.shape, axes))
+        channels = read_channels(values, axes, variables.name, options, remarks)
+        _check_antennas(variables, named, channels)
         remarks.notes.append(f"Each gain is the mean squared magnitude of its channels in {variables.name}.")
-        gains, antennas = to_linear(mean_power(samples), "linear", options, remarks), samples.shape[-1]
-        samples = np.where(gains[..., None, None] > 0, samples, 0)
-        contents = _by_axes(variables, gains, links, samples if "sample" in axes else None)
+        gains, antennas = to_linear(channels.gains, "linear", options, remarks), channels.num_antennas
+        linked = (None if x is None else np.where(gains[..., None, None] > 0, x, 0) for x in channels[3:])
+        contents = _by_axes(variables, gains, channels.links, *linked)
     else:
         gains = to_linear(values, unit, options, remarks)
         gains = gains.astype(np.float32) if own and values.dtype == np.float32 and unit == "linear" else gains
@@ -48,7 +49,9 @@ def from_arrays(arrays: Arrays, options: FileOptions, remarks: Remarks) -> FileC
         if own and (axes is None or restated) and (not options.cell_free or _is_saved_cell_free(variables)):
             contents = _own_layout(variables, gains)
         else:
-            contents = _by_axes(variables, *_fitted(variables, gains, axes or _usual_axes(variables, gains.shape)))
+            gains, axes = _fitted(variables, gains, axes or _usual_axes(variables, gains.shape))
+            paths = tuple(n for n, axis in enumerate(axes) if axis == "path")
+            contents = _by_axes(variables, gains.sum(paths), tuple(axis for axis in axes if axis != "path"))
     contents.constants = variables.constants()
     if options.line_of_sight is False:
         contents.own_arguments.pop("line_of_sight", None)
@@ -78,6 +81,24 @@ def _channel_axes(variables: Variables, shape: tuple[int, ...], axes: tuple[str,
             '"station,user,antenna" or "user,user_antenna,station,antenna,subcarrier".'
         )
     return axes
+
+
+def _check_antennas(variables: Variables, axes: tuple[str, ...], channels: Channels) -> None:
+    """A correlation holds for the file's own antennas alone. A wrong count most often comes from reversed axes."""
+    if channels.samples is None and channels.correlation is None:
+        return
+    name, found, wanted = variables.name, channels.num_antennas, variables.options.num_antennas
+    shape, words = variables.arrays.shapes[name], str(variables.options.axes or ",".join(axes)).split(",")
+    reverse = f'set axes to "{",".join(word.strip() for word in reversed(words))}"'
+    order = "Plain HDF5 is read in C order, the reverse of MATLAB's. " * (variables.arrays.kind == "hdf5")
+    if wanted not in (None, found):
+        fits = len(shape) == len(axes) and shape[::-1][axes.index("antenna")] == wanted
+        advice = f"The reverse order fits: {reverse}." if fits else "Check axes, or leave num_antennas out."
+        raise ValueError(
+            f"By axes, {name} {list(shape)} has {found} antennas, and num_antennas is {wanted}. {order}{advice}"
+        )
+    if order and wanted is None and channels.samples is not None and channels.samples.shape[-2] < found:
+        variables.remarks.warnings.append(f"{order}That gives {found} antennas. If h5write wrote the file, {reverse}.")
 
 
 def _usual_axes(variables: Variables, shape: tuple[int, ...]) -> tuple[str, ...]:
@@ -151,12 +172,19 @@ def _own_layout(variables: Variables, gains: np.ndarray) -> FileContents:
 
 
 def _by_axes(
-    variables: Variables, gains: np.ndarray, axes: tuple[str, ...], samples: np.ndarray | None = None
+    variables: Variables,
+    gains: np.ndarray,
+    axes: tuple[str, ...],
+    samples: np.ndarray | None = None,
+    correlation: np.ndarray | None = None,
 ) -> FileContents:
     pixels = None
     if "x" in axes:  # Each pixel of a radio map is a user.
         gains = np.moveaxis(gains, (axes.index("y"), axes.index("x")), (-2, -1))
         pixels = np.stack(np.divmod(np.arange(math.prod(gains.shape[-2:])), gains.shape[-1])[::-1], -1).astype(float)
+        if correlation is not None:
+            correlation = np.moveaxis(correlation, (axes.index("y"), axes.index("x")), (-4, -3))
+            correlation = correlation.reshape(*gains.shape[:-2], -1, *correlation.shape[-2:])
         gains, axes = gains.reshape(*gains.shape[:-2], -1), (*(axis for axis in axes if axis not in "xy"), "user")
     sizes, remarks = dict(zip(axes, gains.shape, strict=True)), variables.remarks
     if sizes.get("cell", sizes["station"]) != sizes["station"]:
@@ -169,7 +197,8 @@ def _by_axes(
         in_our_order(gains, axes),
         read_numbers(variables, sizes, variables.chosen("pilot_variable", "pilotIndex", "pilots")),
     )
-    correlation = read_correlation(variables, sizes) if samples is None else None
+    if samples is None and correlation is None:
+        correlation = read_correlation(variables, sizes)
     if correlation is not None:
         correlation, gains = normalized(in_our_order(correlation, axes), gains, remarks)
     first = 1 if variables.arrays.kind == "mat" else 0

@@ -9,7 +9,7 @@ import sys
 import warnings
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -29,6 +29,8 @@ class Arrays:
     values: dict[str, np.ndarray]
     read: Callable[[set[str]], "Arrays"] | None = None  # for the values of other variables
     reasons: dict[str, str] = field(default_factory=dict)  # why some cell arrays are no arrays
+    cell_axes: dict[str, int] = field(default_factory=dict)  # how many leading axes are those of a cell array
+    _cells_last = False
 
     def find(self, *names: str) -> str | None:
         """The first of these names that the file has, in any case, unless the name is a single letter."""
@@ -41,7 +43,8 @@ class Arrays:
     def get(self, name: str, kinds: str = "iuf") -> np.ndarray:
         checks.check_size(name, self.shapes[name])
         if name not in self.values and self.read is not None:
-            self.values |= self.read({name.lower()}).values
+            more = self.read({name.lower()})
+            self.values |= (more.with_cells_last() if self._cells_last else more).values
         if name in self.reasons:
             raise ValueError(f"{name} {self.reasons[name]}. Name one cell as in MATLAB, such as {name}{{1}}.")
         if name not in self.values:
@@ -52,6 +55,16 @@ class Arrays:
         if self.values[name].dtype.kind not in kinds:
             raise ValueError(f"{name} has the wrong type for what it stands for: {self.values[name].dtype}.")
         return self.values[name]
+
+    def with_cells_last(self) -> "Arrays":
+        """Each list of cells as a last axis, which is where the textbooks' scripts have their setups."""
+        other = replace(self, shapes=dict(self.shapes), values=dict(self.values), cell_axes={})
+        other._cells_last = True
+        for name in (name for name, count in self.cell_axes.items() if count == 1):
+            other.shapes[name] = (*self.shapes[name][1:], self.shapes[name][0])
+            if name in self.values:
+                other.values[name] = np.moveaxis(self.values[name], 0, -1)
+        return other
 
     def describe(self) -> str:
         """The likeliest gains first: by their name, then by their size."""
@@ -129,6 +142,7 @@ def read_mat(path: Path, wanted: set[str]) -> Arrays:
         with np.load(io.BytesIO(answer.stdout), allow_pickle=False) as archive:
             shapes = {name: tuple(shape) for name, shape in json.loads(archive["shapes"].item()).items()}
             values = {name: archive[f"value {name}"] for name in shapes if f"value {name}" in archive}
-            return Arrays(kind, shapes, values, partial(read_mat, path), json.loads(archive["reasons"].item()))
+            cells = (json.loads(archive[name].item()) for name in ("reasons", "cell_axes"))
+            return Arrays(kind, shapes, values, partial(read_mat, path), *cells)
     except ValueError:
         raise ValueError("The file is damaged: a variable is not of the type that it declares.") from None

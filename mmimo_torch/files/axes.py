@@ -1,10 +1,13 @@
 """The axes of an array: the words for them, and how a list of those fits a shape."""
 
+import re
 from collections.abc import Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
+from mmimo_torch.base.checks import MAX_SYMBOLS
 from mmimo_torch.files.remarks import Remarks
 
 _WORDS = {
@@ -14,13 +17,16 @@ _WORDS = {
     "drop": "drop setup",
     "antenna": "antenna stationantenna bsantenna",
     "user_antenna": "userantenna ueantenna",
-    "sample": "sample block subcarrier frequency time timestep symbol snapshot",
+    "sample": "sample block time timestep symbol snapshot",
+    "subcarrier": "subcarrier frequency",
+    "path": "path delay tap ray",
     "part": "part complex realimag reim",
     "x": "x",
     "y": "y",
 }
 _AXES = {word + ending: axis for axis, words in _WORDS.items() for word in words.split() for ending in ("", "s")}
-CHANNEL_AXES = {"antenna", "user_antenna", "sample", "part"}
+SAMPLE_AXES = {"sample", "subcarrier"}
+CHANNEL_AXES = {"antenna", "user_antenna", "part", *SAMPLE_AXES}
 
 
 def parse_axes(given: str | Sequence[str]) -> tuple[str, ...]:
@@ -29,7 +35,7 @@ def parse_axes(given: str | Sequence[str]) -> tuple[str, ...]:
         "_" if word.strip() in ("_", "1") else _AXES.get("".join(filter(str.isalpha, word.lower())), "")
         for word in words
     )
-    once = [name for name in names if name not in ("_", "sample")]
+    once = [name for name in names if name not in ("_", "path", *SAMPLE_AXES)]
     if (
         "" in names
         or len(set(once)) < len(once)
@@ -37,7 +43,7 @@ def parse_axes(given: str | Sequence[str]) -> tuple[str, ...]:
     ):
         raise ValueError(
             "axes must list user (or y and x), and may list station, cell, drop, antenna, user_antenna, part, "
-            f'subcarrier, time and sample, each once, got {given!r}. An example is "user,cell,station".'
+            f'subcarrier, time, sample and path, each once, got {given!r}. An example is "user,cell,station".'
         )
     return names
 
@@ -45,7 +51,7 @@ def parse_axes(given: str | Sequence[str]) -> tuple[str, ...]:
 def fit_axes(
     values: np.ndarray, axes: tuple[str, ...], name: str, from_matlab: bool, remarks: Remarks
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The array with just one axis for each name, a station's among them. Sample axes become one, in their order."""
+    """The array with just one axis for each name, a station's among them."""
     shape, misfit = (
         values.shape,
         f"{name} has shape {list(values.shape)}, which does not fit the axes {', '.join(axes)}.",
@@ -70,15 +76,26 @@ def fit_axes(
     if any(size != 1 for axis, size in sizes if axis == "_"):
         raise ValueError(f"{misfit} Only an axis of length 1 can be skipped.")
     sizes = [("station", 1)] * ("station" not in axes) + [pair for pair in sizes if pair[0] != "_"]
-    values, axes = values.reshape([size for _, size in sizes]), tuple(axis for axis, _ in sizes)
-    if len(samples := [n for n, axis in enumerate(axes) if axis == "sample"]) > 1:
-        values = np.moveaxis(values, samples, range(len(samples)))
-        values, axes = (
-            values.reshape(-1, *values.shape[len(samples) :]),
-            ("sample", *(a for a in axes if a != "sample")),
-        )
-    return values, axes
+    return values.reshape([size for _, size in sizes]), tuple(axis for axis, _ in sizes)
 
 
 def without_ones(shape: Sequence[int]) -> list[int]:
     return [size for size in shape if size != 1]
+
+
+def parse_numbers(given: Any) -> np.ndarray:
+    """The sorted subcarriers of a list of numbers and ranges such as "1-28", or of a boolean mask."""
+    items = np.atleast_1d(np.asarray(given))
+    if items.dtype == bool:
+        items = np.flatnonzero(items)
+    ranges = [re.fullmatch(r"(\d+)(?:-(\d+))?", word.strip()) for item in items for word in str(item).split(",")]
+    ends = [(int(one[1]), int(one[2] or one[1])) for one in ranges if one]
+    if not ends or len(ends) < len(ranges) or not all(first <= last < MAX_SYMBOLS for first, last in ends):
+        raise ValueError(f"subcarriers must list whole numbers from 0, or ranges such as 1-28, got {given!r:.80}.")
+    return np.unique(np.concatenate([np.arange(first, last + 1) for first, last in ends]))
+
+
+def as_ranges(numbers: np.ndarray) -> list[str]:
+    """Sorted numbers in the form that `parse_numbers` takes."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]

@@ -1,36 +1,79 @@
 """Complex channels as measuring tools and ray tracers save them: from an array to clean samples, and their halves."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from mmimo_torch.base import checks
 from mmimo_torch.base.checks import listed
 from mmimo_torch.base.linalg import eigh
 from mmimo_torch.base.shapes import own_links, serving_station
 from mmimo_torch.base.tensors import squared
-from mmimo_torch.files.axes import CHANNEL_AXES
+from mmimo_torch.files.axes import CHANNEL_AXES, SAMPLE_AXES
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.network.legacy.configs import in_config_1
+from mmimo_torch.files.wideband import drop_warnings, is_on_bands, subcarrier_warnings, used_subcarriers
+from mmimo_torch.network.legacy.configs import before_config_4, in_config_1
 from mmimo_torch.network.links import user_numbers
 from mmimo_torch.network.network import Network
 
 
-def as_samples(
+class Channels(NamedTuple):
+    """What an array of channels says of each link."""
+
+    links: tuple[str, ...]  # the axes that the others begin with
+    gains: np.ndarray
+    num_antennas: int
+    samples: np.ndarray | None = None  # [*links, N, M]. A link that has fewer begins with zeros.
+    correlation: np.ndarray | None = None  # of paths, with the gain
+
+
+def read_channels(
     values: np.ndarray, axes: tuple[str, ...], name: str, options: FileOptions, remarks: Remarks
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """[*links, N, M] and the axes of the links, from channels on fitted axes. Without a sample axis N is 1."""
+) -> Channels:
+    """From channels on fitted axes. Powers are averaged over samples, and summed over paths."""
     if options.unit not in (None, "linear"):
         raise ValueError(f"Channels are linear amplitudes, and unit is {options.unit}. Leave it out.")
-    if "sample" in axes:
-        if {"drop", "x"} & set(axes):
-            raise ValueError("Channel samples must be of one drop of users. Save each drop in a file of its own.")
-        options.refuse("channel samples", "transmit_dbm", "correlation_variable")
-    links = tuple(axis for axis in axes if axis not in CHANNEL_AXES)
-    wanted = (*links, "sample", "antenna", "user_antenna", "part")
-    absent = tuple(axis for axis in wanted if axis not in axes)
+    links = tuple(axis for axis in axes if axis not in (*CHANNEL_AXES, "path"))
+    inner = tuple(axis for axis in axes if axis in (*SAMPLE_AXES, "path"))
+    values = _complex(values, axes, links, name, remarks)
+    if inner:
+        options.refuse("channel samples or paths", "transmit_dbm", "correlation_variable")
+    values = used_subcarriers(values, inner, options)
+    if not before_config_4():
+        remarks.warnings += drop_warnings(values, inner)
+    samples, size = values.reshape(*values.shape[: len(links)], -1, values.shape[-1]), values.shape[-1]
+    if "path" in inner:
+        paths = math.prod(n for axis, n in zip(inner, values.shape[len(links) :], strict=False) if axis == "path")
+        remarks.notes.append(f"The powers and the correlations of the {paths} paths are summed.")
+        checks.check_size("The correlation", (*samples.shape[:-2], size, size))
+        wide = samples.astype(np.complex128)
+        return Channels(links, paths * mean_power(samples), size, None, paths * wide.mT @ wide.conj() / wide.shape[-2])
+    if not inner:
+        return Channels(links, mean_power(samples), size)
+    if "x" in axes:
+        raise ValueError("A radio map cannot have channel samples. Give the users one axis.")
+    samples = _cleaned(samples, remarks)
+    if before_config_4():
+        return Channels(links, mean_power(samples), size, samples)
+    remarks.warnings += subcarrier_warnings(values, inner, options)
+    samples = _sounded_last(samples, is_on_bands(values, inner), remarks)
+    counts = np.maximum(samples.any(-1).sum(-1), 1)
+    return Channels(links, mean_power(samples) * samples.shape[-2] / counts, size, samples)
+
+
+def _complex(
+    values: np.ndarray, axes: tuple[str, ...], links: tuple[str, ...], name: str, remarks: Remarks
+) -> np.ndarray:
+    """[*links, *samples and paths, M], with those axes in the file's order."""
+    last = ("antenna", "user_antenna", "part")
+    absent = tuple(axis for axis in last if axis not in axes)
     values = np.expand_dims(values, tuple(range(-len(absent), 0)))
-    values = values.transpose([(axes + absent).index(axis) for axis in wanted])
+    ranks = [0 if axis in links else 2 + last.index(axis) if axis in last else 1 for axis in axes + absent]
+    values = values.transpose(np.argsort(ranks, kind="stable"))
     if "part" in axes and (values.shape[-1] != 2 or values.dtype.kind == "c"):
         raise ValueError(f"The axis part must hold two real numbers, and {name} has {values.shape[-1]} {values.dtype}.")
     if "part" not in axes and values.dtype.kind != "c":
@@ -40,8 +83,23 @@ def as_samples(
         )
     if values.shape[-2] > 1:
         remarks.warnings.append(f"Users have one antenna here, so only the first of their {values.shape[-2]} is read.")
-    samples = values[..., 0, 0] + 1j * values[..., 0, 1] if "part" in axes else values[..., 0, 0]
-    return _cleaned(samples, remarks) if "sample" in axes else samples, links
+    return values[..., 0, 0] + 1j * values[..., 0, 1] if "part" in axes else values[..., 0, 0]
+
+
+def _sounded_last(samples: np.ndarray, on_bands: bool, remarks: Remarks) -> np.ndarray:
+    """No fade is exactly 0 on every antenna, so there a link was not sounded. Its other samples move to the end."""
+    sounded = samples.any(-1)
+    counts = sounded.sum(-1)[sounded.any(-1)]
+    if (counts == sounded.shape[-1]).all():
+        return samples
+    text = f"Links have as few as {counts.min()} of the {sounded.shape[-1]} samples, and are exactly 0 in the others."
+    if on_bands:
+        remarks.notes.append(f"{text} Each user is taken as sounded on subcarriers of its own.")
+    else:
+        remarks.warnings.append(
+            f"{text} Those are left out as not sounded. If they are outages, make them tiny instead."
+        )
+    return np.take_along_axis(samples, sounded.argsort(-1, kind="stable")[..., -counts.max() :, None], -2)
 
 
 def mean_power(samples: np.ndarray) -> np.ndarray:
@@ -56,6 +114,9 @@ def _cleaned(samples: np.ndarray, remarks: Remarks) -> np.ndarray:
         return samples
     ordered = np.sort(np.where(np.isfinite(power), power, 0), -1)
     usual = ordered[:, -1 - max(2, power.shape[1] // 10), None] if power.shape[1] >= 8 else np.zeros((len(power), 1))
+    if not before_config_4():  # A link on a narrow band has its own strong samples.
+        count = (ordered > 0).sum(-1, keepdims=True)
+        usual = np.take_along_axis(ordered, -np.minimum(1 + np.maximum(2, count // 10), count), -1) * (count >= 8)
     faults = {
         "not finite": ~np.isfinite(power).all(0),
         "0 on every link, as guard and DC subcarriers are": (power <= 1e-4 * usual).all(0),
@@ -93,6 +154,7 @@ def halves(samples: Tensor, names: np.ndarray, remarks: Remarks) -> tuple[Tensor
 
 def warn_of_unlike_halves(net: Network, unseen: Tensor, remarks: Remarks) -> None:
     """E hᴴR⁻¹h is M for the samples of the same channel. Far more, and the estimator throws their power away."""
+    net, unseen = net.flatten()[0], unseen.reshape(len(unseen), *unseen.shape[-4:])
     assert net.correlation is not None
     own = user_numbers(net.gains).flatten()[net.active.flatten()]
     links = (serving_station(own, net.users_per_cell), own)

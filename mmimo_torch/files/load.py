@@ -24,6 +24,7 @@ from mmimo_torch.files.tables import from_rows
 from mmimo_torch.files.variables import wanted_names
 from mmimo_torch.network.cell_free import weakest_pilots
 from mmimo_torch.network.fading import Fading
+from mmimo_torch.network.legacy.configs import before_config_4
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.plausibility import gain_warnings, phase_warnings
@@ -44,6 +45,7 @@ class Loaded:
     weights: np.ndarray | None  # A table's column of that name, [L, K]
     unseen: torch.Tensor | None = None  # Channel samples that the statistics were not estimated from
     from_samples: bool = False
+    drawn: bool = False  # It was drawn just now, and comes from no file.
 
     def require_noise(self) -> None:
         if not self.noise_known:
@@ -67,7 +69,8 @@ def load_network(path: str | os.PathLike[str], *, dtype: torch.dtype | None = No
             noise_power, noise_dbm, or bandwidth_hz with noise_figure_db;
             line_of_sight=True, to fit the mean of channel samples;
             transmit_dbm, no_link, sample_users and sample_seed;
-            for arrays variable, axes, correlation_variable, pilot_variable, serving_variable and index_base;
+            for arrays variable, axes, subcarriers, correlation_variable, pilot_variable, serving_variable and
+            index_base;
             for tables axes, index_base, sheet, encoding, decimal, header and ignore_columns.
     """
     known = [field.name for field in fields(FileOptions)]
@@ -110,7 +113,7 @@ def read_network(
 def _read(path: Path, options: FileOptions, remarks: Remarks) -> FileContents:
     suffix = path.suffix.lower()
     if suffix in _TEXT + _WORKBOOKS:
-        options.refuse("a table", *_NAMING)
+        options.refuse("a table", *_NAMING, "subcarriers")
         options.refuse(f"a {suffix} file", "sheet" if suffix in _TEXT else "encoding")
         if suffix in _TEXT:
             return from_rows(text_rows(read_text(path, options.encoding, remarks)), options, remarks)
@@ -138,13 +141,30 @@ def _estimated(
         np.moveaxis(contents.samples, -2, 0).astype(np.result_type(contents.samples, np.complex64))
     )
     assert contents.labels is not None
-    known, unseen = halves(samples, contents.labels.users, remarks) if hold_out else (samples, None)
-    gains, fading, mean, messages = fit_samples(known, options.line_of_sight, contents.labels.users)
+    if hold_out and samples.shape[1:-4].numel() > 1:
+        remarks.warnings.append(
+            "The file has several drops, so the SE is that of the Gaussian model of their samples. To score on the "
+            "samples themselves, give each drop a file of its own."
+        )
+        hold_out = False
+    known, unseen, counts = samples, None, _counts(samples)
+    if hold_out:  # Every link has its last samples.
+        shared = len(samples) if counts is None else int(counts.min())
+        first, unseen = halves(samples[-shared:], contents.labels.users, remarks)
+        known = first if counts is None else torch.cat([samples[:-shared], first])
+    gains, fading, mean, messages = fit_samples(known, options.line_of_sight, contents.labels.users, _counts(known))
     contents.gains = gains.numpy()
     if mean is not None:
         contents.own_arguments["line_of_sight"] = mean.numpy()
     remarks.warnings += messages
     return fading, unseen
+
+
+def _counts(samples: torch.Tensor) -> torch.Tensor | None:
+    """The samples that each link has, unless all have all."""
+    counts = (samples != 0).any(-1).sum(0)
+    counts = counts.masked_fill(counts == 0, len(samples))
+    return None if before_config_4() or (counts == len(samples)).all() else counts
 
 
 def _finish(contents: FileContents, options: FileOptions, noise: float | None, remarks: Remarks) -> Network:

@@ -32,6 +32,9 @@ def read_correlation(variables: Variables, links: dict[str, int] | None = None) 
     variables.remarks.notes.append(f"The fading is correlated, by {name}.")
     if links is None:
         return values
+    in_cells = arrays.cell_axes.get(name) == 1 and values.ndim > 3 and shape[1] == shape[2] > 1
+    if in_cells and without_ones(shape[:1] + shape[3:]) == without_ones(list(links.values())):
+        values = np.moveaxis(values, 0, 2)  # Each cell has the antennas first.
     shape, sizes = values.shape, tuple(links.values())
     leading, trailing = (
         len(square) == 2 and square[0] == square[1] and without_ones(rest) == without_ones(sizes)

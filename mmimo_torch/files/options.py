@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from mmimo_torch.base import checks
-from mmimo_torch.files.axes import parse_axes
+from mmimo_torch.files.axes import as_ranges, parse_axes, parse_numbers
 
 UNITS = ("linear", "db", "pathloss-db", "watts")
 _THERMAL_NOISE_DBM_PER_HZ = -174.0
@@ -31,7 +31,9 @@ class FileOptions:
             names with a comma.
         axes: their order, such as "user,cell,station,drop" or "station,user". A radio map has "station,y,x", and
             complex channels also have antenna, and may have sample, subcarrier, time, user_antenna, and part for the
-            real and the imaginary part. With no station there is one. Axes of length 1 may be left out, or named _.
+            real and the imaginary part. The powers along an axis path or delay are summed. With no station there is
+            one. Axes of length 1 may be left out, or named _.
+        subcarriers: those that are used, counted from 0, as numbers or as ranges such as 1-28. By default all are.
         sample_users: keep this many users, at random. For a radio map, whose users are its covered pixels.
         sample_seed: of that choice.
         correlation_variable: the name of the correlation matrices, or "none" to leave them out.
@@ -60,6 +62,7 @@ class FileOptions:
     no_link: str | None = None
     variable: str | None = None
     axes: str | None = None
+    subcarriers: list[str] | None = None
     sample_users: int | None = None
     sample_seed: int | None = None
     correlation_variable: str | None = None
@@ -102,6 +105,12 @@ class FileOptions:
         elif self.sample_seed is not None:
             raise ValueError("sample_seed has no effect without sample_users. Leave it out.")
         self.noise()
+        if self.subcarriers is not None:
+            if "subcarrier" not in (self.axis_names() or ()):
+                raise ValueError(
+                    'subcarriers applies to an axis that axes calls "subcarrier". Name it, or leave this out.'
+                )
+            object.__setattr__(self, "subcarriers", as_ranges(parse_numbers(self.subcarriers)))
         self.axis_names()
 
     def floor(self) -> float | None:

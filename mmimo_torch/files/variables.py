@@ -12,7 +12,7 @@ from mmimo_torch.files.arrays import Arrays
 from mmimo_torch.files.contents import whole_numbers
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
-from mmimo_torch.network.legacy.configs import in_config_1
+from mmimo_torch.network.legacy.configs import before_config_4, in_config_1
 
 MATLAB_LAYOUTS = {"channelgaindb": ("user", "cell", "station", "drop"), "gainovernoisedb": ("station", "user", "drop")}
 _CONSTANTS = ("num_antennas", "num_pilots", "coherence_symbols", "noise_power")
@@ -57,6 +57,25 @@ class Variables:
         self.used: set[str] = set()
         self.name, self.imaginary = self._gains_names()
         self.layout = self.name.lower().rpartition(".")[2]
+        if not before_config_4():
+            self._arrange_cells()
+
+    def _arrange_cells(self) -> None:
+        """A cell array's own axes come first. Where the layout ends in its setups, its cells are those."""
+        count, axes, name = self.arrays.cell_axes.get(self.name), self.options.axis_names(), self.name
+        if axes is None and self.layout in MATLAB_LAYOUTS:
+            if count and (count > 1 or len(self.arrays.shapes[name]) != len(MATLAB_LAYOUTS[self.layout])):
+                raise ValueError(
+                    f"{name} {list(self.arrays.shapes[name])} is a cell array, and not one with a setup in each cell. "
+                    "Set axes, with those of the cell array first."
+                )
+            self.remarks.notes += [f"Each cell of {name} is a drop."] * bool(count)
+            self.arrays = self.arrays.with_cells_last()
+        elif count == 1 and axes and axes[-1] == "drop":
+            self.remarks.warnings.append(
+                f"{name} is a cell array, whose own axis comes first, so each cell was read as a {axes[0]}. If each is "
+                f'a setup, set axes to "{",".join(("drop", *axes[:-1]))}".'
+            )
 
     def named(self, option: str, name: str) -> str:
         if (found := self.arrays.find(_tidy(name))) is None:

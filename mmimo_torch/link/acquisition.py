@@ -1,7 +1,7 @@
 """Fading, hardware, pilots and estimation: how a base station comes by its signals in a simulated block."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.random import RandomStream, derive_seed
 from mmimo_torch.base.shapes import Channel, Samples, Seed, common_shape
-from mmimo_torch.base.tensors import safe_sqrt, scaled
+from mmimo_torch.base.tensors import safe_divide, safe_sqrt, scaled
 from mmimo_torch.link.agreement import (
     warn_of_pilot_books,
     warn_of_shared_samples,
@@ -18,7 +18,7 @@ from mmimo_torch.link.agreement import (
 )
 from mmimo_torch.link.channel import ChannelModel, RayleighChannel, RicianChannel, check_samples, draw_from_law
 from mmimo_torch.link.estimation import ChannelEstimate, Estimator, MMSEEstimator, PilotEstimator, aged, on_network
-from mmimo_torch.link.hardware import Bussgang, Distortion, Quantizer, through
+from mmimo_torch.link.hardware import Bussgang, Distortion, Quantizer, linear_gain, through
 from mmimo_torch.link.least_squares import LeastSquaresEstimator
 from mmimo_torch.link.signals import PilotSignal, propagate, propagate_payload
 from mmimo_torch.network.links import Links, Stations
@@ -26,6 +26,18 @@ from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import at_the_pilots
 
 Hardware: TypeAlias = Callable[[Tensor], Tensor] | None
+
+
+class Heard(NamedTuple):
+    """A signal behind the hardware, and the network to take it as coming from."""
+
+    signal: Samples
+    net: Network
+    user_gains: Tensor | None  # [..., L, K, 1], of a transmitter of the user's, where perfect CSI needs them
+
+    def through(self, channel: Channel) -> Channel:
+        """The channel from before the transmitters."""
+        return channel if self.user_gains is None else channel * self.user_gains.unsqueeze(-4)
 
 
 class _OwnLaw(RayleighChannel):
@@ -88,21 +100,25 @@ class Acquisition(nn.Module):
 
     def _through_hardware(
         self, channel: Channel, sent: Tensor, net: Network, power: Tensor, seed: int, stations: Stations, pilots: bool
-    ) -> tuple[Samples, Network]:
-        """The signal for symbols [..., L, K, n], and the network to take it as coming from."""
+    ) -> Heard:
+        """For symbols [..., L, K, n]. Perfect CSI includes the gain and the phase of hardware of the user's."""
         name, drops = "pilot" if pilots else "payload", net.batch_shape
         sent = scaled(sent, safe_sqrt(power).unsqueeze(-1))
-        sent = sent.expand(*common_shape(channel.shape[:-4], sent.shape[:-3]), *sent.shape[-3:])
-        sent = through("transmitter", self.transmitter, sent, type(seed)(derive_seed(seed, name, "sent")), drops)
+        clean = sent.expand(*common_shape(channel.shape[:-4], sent.shape[:-3]), *sent.shape[-3:])
+        sent = through("transmitter", self.transmitter, clean, type(seed)(derive_seed(seed, name, "sent")), drops)
         if pilots:
-            signal = propagate(channel, sent, net, RandomStream(seed, power, "pilot noise"))
+            arriving = propagate(channel, sent, net, RandomStream(seed, power, "pilot noise"))
         else:
-            signal = propagate_payload(channel, sent, net, seed, stations)
-        signal = through("front_end", self.front_end, signal, type(seed)(derive_seed(seed, name, "heard")), drops)
+            arriving = propagate_payload(channel, sent, net, seed, stations)
+        signal = through("front_end", self.front_end, arriving, type(seed)(derive_seed(seed, name, "heard")), drops)
+        own = self.perfect_csi and not isinstance(self.transmitter, Distortion | None)
+        gains = linear_gain(clean, sent) if own else None
+        if self.perfect_csi and not isinstance(self.front_end, Quantizer | None):
+            signal = safe_divide(signal, linear_gain(arriving, signal))
         if (known := self._bussgang) is None:
-            return signal, net
+            return Heard(signal, net, gains)
         equivalent, factor = known.equivalent(net, power, pilots)
-        return scaled(signal, Links(net, stations).select(factor, -3)), equivalent
+        return Heard(scaled(signal, Links(net, stations).select(factor, -3)), equivalent, gains)
 
     def _estimate(
         self, channel: Channel, net: Network, p: Tensor, tau: Tensor, seed: int, stations: Stations
@@ -122,7 +138,7 @@ class Acquisition(nn.Module):
             signal, assumed = self.pilots(channel, net, p, seed=seed), net
         else:
             sequences = self.pilots.pilot_book.sequences(net)
-            signal, assumed = self._through_hardware(channel, sequences, net, p, seed, stations, pilots=True)
+            signal, assumed, _ = self._through_hardware(channel, sequences, net, p, seed, stations, pilots=True)
         estimate = self.estimator(signal, assumed, p, stations=stations)
         if not isinstance(estimate, ChannelEstimate):
             raise TypeError(

@@ -79,9 +79,15 @@ def naming_precision(module: nn.Module, net: Network) -> Iterator[None]:
         others = [(name, w.dtype) for name, w in module.named_parameters() if w.dtype.to_real() != net.dtype]
         if not others or "type" not in str(error).lower():
             raise
+        name, dtype = others[0]
+        if dtype == torch.complex64 and any(w.dtype == torch.float64 for w in module.parameters()):
+            raise PrecisionError(
+                f"The weight {name} is {dtype}, since .double() skips complex weights, and the network is {net.dtype}. "
+                "Make it complex128 too: weight.data = weight.data.to(torch.complex128)."
+            ) from error
         raise PrecisionError(
-            f"The weight {others[0][0]} is {others[0][1]}, and the network is {net.dtype}. Training gives the networks "
-            f"the weights' precision, so do the same here: net.to({others[0][1].to_real()})."
+            f"The weight {name} is {dtype}, and the network is {net.dtype}. Training gives the networks "
+            f"the weights' precision, so do the same here: net.to({dtype.to_real()})."
         ) from error
 
 

@@ -5,7 +5,7 @@ The work goes in tiles: as many drops and base stations at a time as a chunk of 
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -170,11 +170,13 @@ def over_tiles(
     forget: bool,
     stations: Stations = None,
     alone: bool = False,
+    summed: bool = False,
 ) -> list[Tensor]:
     """The results [*batch, ...] of `finish`, for powers [*batch, L, K].
 
     `work` gives tensors [any, drops, J, ...] of a tile, and `finish` gets those of all base stations of its drops.
-    With `forget` no graph of `work` is kept, and with `alone` a single drop has no axis.
+    With `forget` no graph of `work` is kept, and with `alone` a single drop has no axis. With `summed` the base
+    stations' tensors are added up, and not joined.
     """
     batch = next(iter(powers.values())).shape[:-2]
     numbers = Links(net, stations).numbers if stations is not None else None
@@ -187,7 +189,8 @@ def over_tiles(
         own = {name: pick_drops(power, 2, batch, rows) for name, power in powers.items()}
         tile = Tile(some_drops(net, np.asarray(drops[rows])), own, stations, rows, batch)
         tiles = [tile] if len(groups) == 1 else [replace(tile, stations=group) for group in groups]
-        found = [call(work, one, when=forget) for one in tiles]
+        each = (call(work, one, when=forget) for one in tiles)
+        found = [reduce(lambda a, b: {name: a[name] + b[name] for name in a}, each)] if summed else list(each)
         joined = {name: _joined([part[name] for part in found], 1 + rows.ndim) for name in found[0]}
         results.append([part if rows.ndim else part.unsqueeze(0) for part in finish(joined, tile)])
     return [_joined(parts, 0).reshape((*batch, *parts[0].shape[1:])) for parts in zip(*results, strict=True)]

@@ -136,6 +136,13 @@ def through(
     return result
 
 
+def linear_gain(before: Tensor, after: Tensor) -> Tensor:
+    """The complex factor [..., 1] that best explains what a part made of each row: Σ after·before* / Σ |before|²."""
+    size = before.detach().abs().amax(-1, keepdim=True)
+    before, after = safe_divide(before, size), safe_divide(after, size)
+    return safe_divide((after * before.conj()).sum(-1, keepdim=True), squared(before).sum(-1, keepdim=True))
+
+
 class Bussgang(NamedTuple):
     """What is known of the hardware. Distortion and quantisation error count as more white noise."""
 

@@ -6,7 +6,7 @@ import torch
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.network.clustering import select_stations
-from mmimo_torch.network.correlation import elevated_scattering
+from mmimo_torch.network.correlation import check_scattering_size, elevated_scattering
 from mmimo_torch.network.layouts import as_points, nearest_offsets
 from mmimo_torch.network.legacy.configs import config_version
 from mmimo_torch.network.network import Network
@@ -69,7 +69,7 @@ def cell_free_network(
     checks.check_size("The shadowing's covariance", (count, num_users, num_users))
     if spread_deg is not None:
         antennas = checks.check_count("num_antennas", num_antennas, checks.MAX_ANTENNAS)
-        checks.check_size("The correlation", (count, num_stations, num_users, antennas))
+        check_scattering_size(count, num_stations, num_users, antennas)
     checks.check_number("shadowing_db", shadowing_db, 0, 40)
     checks.check_number("pathloss_exponent", pathloss_exponent, 0, 10)
     checks.check_decibels("gain_at_1m_db", gain_at_1m_db)

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from mmimo_torch.base.checks import has_values
 from mmimo_torch.base.products import columns, responses_of, without_scale
 from mmimo_torch.base.shapes import common_shape
 from mmimo_torch.base.tensors import group_sum, take
+
+_LONGEST = WeakIdKeyDictionary()
 
 
 class Listing(NamedTuple):
@@ -23,9 +26,17 @@ class Listing(NamedTuple):
     def of(cls, matrix: Tensor, whole: Tensor | None = None) -> "Listing":
         """As wide as the `whole` matrix needs, if this is some of its rows."""
         whole = matrix if whole is None else whole
-        width = int(whole.sum(-1).max()) if has_values(whole) and whole.numel() else whole.shape[-1]
+        width = _longest_row(whole) if has_values(whole) and whole.numel() else whole.shape[-1]
         index = matrix.to(torch.uint8).argsort(dim=-1, descending=True, stable=True).narrow(-1, 0, max(1, width))
         return cls(index, take(matrix, index))
+
+
+def _longest_row(matrix: Tensor) -> int:
+    """Reading it waits on the device. A network's serving matrix never changes, so each view of one is read once."""
+    known = _LONGEST.setdefault(matrix if matrix._base is None else matrix._base, {})
+    if (view := (matrix.storage_offset(), matrix.shape, matrix.stride())) not in known:
+        known[view] = int(matrix.sum(-1).max())
+    return known[view]
 
 
 class Clusters:
@@ -60,10 +71,13 @@ class Clusters:
     def combined(self, vectors: Tensor, signals: Tensor) -> Tensor:
         if 8 * self.users.numbers.shape[-1] >= self.matrix.shape[-1]:  # One large product is then the faster.
             return responses_of(vectors.flatten(-3, -2), signals.flatten(-3, -2)).unsqueeze(-3)
-        by_served_user = responses_of(self.of_served_users(vectors), signals).flatten(-3, -2)
-        users = self.users.numbers.flatten(-2).unsqueeze(-1).expand_as(by_served_user)
-        total = by_served_user.new_zeros((*by_served_user.shape[:-2], self.matrix.shape[-1], by_served_user.shape[-1]))
-        return total.scatter_add(-2, users, by_served_user).unsqueeze(-3)
+        return self.summed_by_user(responses_of(self.of_served_users(vectors), signals)).unsqueeze(-3)
+
+    def summed_by_user(self, by_served_user: Tensor) -> Tensor:
+        """[..., U, x] out of [..., J, S, x], which must be 0 where a base station serves fewer."""
+        flat = by_served_user.flatten(-3, -2)
+        total = flat.new_zeros((*flat.shape[:-2], self.matrix.shape[-1], flat.shape[-1]))
+        return total.scatter_add(-2, self.users.numbers.flatten(-2).unsqueeze(-1).expand_as(flat), flat)
 
     @cached_property
     def users(self) -> Listing:

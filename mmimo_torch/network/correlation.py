@@ -66,6 +66,11 @@ def _spreads(spread_deg: Tensor | float, angles: Tensor) -> Tensor | float:
     return spread_deg.to(angles.device, torch.float64).deg2rad().unsqueeze(-1)
 
 
+def check_scattering_size(*shape: int) -> None:
+    """For a layout, before it draws anything. The integral over the angles holds four arrays of this shape."""
+    checks.check_size("The work on the correlation", (4, *shape))
+
+
 def _mean_phase(theta: Tensor, lag: Tensor, spread: Tensor | float) -> Tensor:
     """E exp(iπ·δ·sin(θ + ε)), for lags δ below their count and ε ~ N(0, σ²)."""
     widest = spread if isinstance(spread, float) else float(spread.detach().max()) if spread.numel() else 0.0

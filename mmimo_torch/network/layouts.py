@@ -8,7 +8,7 @@ import torch
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import derive_seed
-from mmimo_torch.network.correlation import local_scattering
+from mmimo_torch.network.correlation import check_scattering_size, local_scattering
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.rician import of_layout
 
@@ -61,6 +61,9 @@ def hex_network(
         dtype: float32 or float64.
     """
     _check_sizes(num_drops, num_cells, users_per_cell)
+    if spread_deg is not None:
+        antennas = checks.check_count("num_antennas", num_antennas, checks.MAX_ANTENNAS)
+        check_scattering_size(num_drops or 1, num_cells, num_cells, users_per_cell, antennas)
     checks.check_number("shadowing_db", shadowing_db, 0, 40)
     checks.check_number("pathloss_exponent", pathloss_exponent, 0, 10)
     scale = checks.check_decibels("gain_at_1m_db", gain_at_1m_db)
@@ -140,7 +143,7 @@ def square_network(
     if pilot_reuse not in (1, 2, 4):
         raise ValueError(f"pilot_reuse must be 1, 2 or 4 on the square grid, got {pilot_reuse!r}.")
     if spread_deg is not None:
-        checks.check_size("The correlation", (num_drops or 1, 16, 16, users_per_cell, num_antennas))
+        check_scattering_size(num_drops or 1, 16, 16, users_per_cell, num_antennas)
     row, column = np.divmod(np.arange(16), 4)
     colours = {1: 0 * row, 2: (row + column) % 2, 4: column % 2 + 2 * (row % 2)}[pilot_reuse]
     stations = 250 * (column + 0.5 + 1j * (row + 0.5))

@@ -26,16 +26,19 @@ class Fit(NamedTuple):
     warnings: list[str]
 
 
-def fit_samples(channel: Tensor, line_of_sight: bool | None, names: np.ndarray | None = None) -> Fit:
+def fit_samples(
+    channel: Tensor, line_of_sight: bool | None, names: np.ndarray | None = None, counts: Tensor | None = None
+) -> Fit:
     """The Gaussian model of samples [N, ..., L, L, K, M], with a warning where they contradict it.
 
     With `line_of_sight` their mean is fitted. With None, one that stands out gives a warning. `names` are the users'.
+    With `counts` [..., L, L, K], a link has only that many samples, at the end, and is 0 before them.
     """
-    gains, fading, messages = sample_statistics(channel)
-    messages += _dependent_users(channel.detach(), names)
-    mean, scattered, remarks = fitted_mean(channel, gains)
+    gains, fading, messages = _statistics(channel, counts)
+    messages += _dependent_users(channel.detach()[0 if counts is None else -int(counts.min()) :], names)
+    mean, scattered, remarks = fitted_mean(channel, gains, counts)
     if line_of_sight:
-        return Fit(gains, sample_statistics(scattered)[1], mean, messages + remarks)
+        return Fit(gains, _statistics(scattered, counts)[1], mean, messages + remarks)
     shares = squared(mean.detach()).mean(-1)
     if line_of_sight is None and (strong := int((shares > 0.1).sum())) > 0.02 * int((gains > 0).sum()):
         messages.append(
@@ -43,6 +46,19 @@ def fit_samples(channel: Tensor, line_of_sight: bool | None, names: np.ndarray |
             "It is taken as Rayleigh fading, so the SE can be far too low. Set line_of_sight to true."
         )
     return Fit(gains, fading, None, messages)
+
+
+def _statistics(channel: Tensor, counts: Tensor | None) -> tuple[Tensor, Fading, list[str]]:
+    """`sample_statistics`, for the links of each count together."""
+    if counts is None:
+        return sample_statistics(channel)
+    size, messages = channel.shape[-1], []
+    gains, matrices = channel.real.new_zeros(counts.shape), channel.new_zeros(*counts.shape, size, size)
+    for count in counts.unique().tolist():
+        gain, fading, said = sample_statistics(channel[-count:, counts == count][:, :, None, None])
+        gains[counts == count], matrices[counts == count] = gain.flatten(), fading.values.flatten(0, -3)
+        messages += said
+    return gains, Correlated(matrices, fading.rounding), messages[:1]
 
 
 def _dependent_users(channel: Tensor, names: np.ndarray | None) -> list[str]:
@@ -60,9 +76,10 @@ def _dependent_users(channel: Tensor, names: np.ndarray | None) -> list[str]:
     pairs = []
     for users, strongest in zip(unit.split(step, -3), there.split(step, -3), strict=True):
         alike = squared(users @ users.mH).triu(1) > min(0.9, max(0.5, 25 / len(channel)))
-        pairs += (alike & (strongest | strongest.mT)).nonzero()[:, -2:].tolist()
-    labels = np.arange(unit.shape[-2]) if names is None else names.ravel()
-    text = listed(list(dict.fromkeys(f"{labels[u]} and {labels[v]}" for u, v in pairs)), 4)
+        pairs += (alike & (strongest | strongest.mT)).nonzero().tolist()
+    labels = np.arange(unit.shape[-2]) if names is None else names.reshape(*names.shape[:-2], -1)
+    labels = np.broadcast_to(labels, (*unit.shape[:-3], unit.shape[-2]))
+    text = listed(list(dict.fromkeys(f"{labels[*drop, u]} and {labels[*drop, v]}" for *drop, _, u, v in pairs)), 4)
     return [
         f"The fit takes the users' fading as independent, and that of users {text} is nearly the same. So their SE is "
         "far too high. Evaluate on the samples themselves, with EmpiricalSE(channel=samples), or leave one of each out."
@@ -104,20 +121,21 @@ def sample_statistics(channel: Tensor) -> tuple[Tensor, Fading, list[str]]:
     return torch.cat(gains).reshape(channel.shape[1:-1]), fading, messages
 
 
-def fitted_mean(channel: Tensor, gains: Tensor) -> tuple[Tensor, Tensor, list[str]]:
+def fitted_mean(channel: Tensor, gains: Tensor, counts: Tensor | None = None) -> tuple[Tensor, Tensor, list[str]]:
     """The line of sight m of checked samples, the samples without it, and any warning.
 
     The mean of N samples has 1/N of their power by chance. A link whose mean is not well above that gets none.
     """
-    count, mean = len(channel), channel.mean(0)
+    count = torch.full_like(gains, len(channel)) if counts is None else counts.to(gains.dtype)
+    mean = channel.sum(0) / count.unsqueeze(-1)
     unit = safe_divide(mean, safe_sqrt(gains).unsqueeze(-1))
     share = squared(unit).mean(-1)
     found = share * count > 8
     # Chance adds (1 − share)/N to the power of the mean.
-    shrink = (safe_sqrt(safe_divide((share * count - 1) / max(1, count - 1), share)) * found).unsqueeze(-1)
+    shrink = (safe_sqrt(safe_divide((share * count - 1) / (count - 1).clamp_min(1), share)) * found).unsqueeze(-1)
     text = (
-        f"The {count} samples have no mean beyond chance, so the network has no line of sight. If there is one, its "
-        "phase turns from sample to sample, and it is part of the correlation."
+        f"The {len(channel)} samples have no mean beyond chance, so the network has no line of sight. If there is "
+        "one, its phase turns from sample to sample, and it is part of the correlation."
     )
     return unit * shrink, channel - mean * found.unsqueeze(-1), [] if found.sum() > 0.002 * found.numel() else [text]
 
@@ -129,11 +147,12 @@ def _cross_validated(samples: Tensor) -> Tensor:
     """
     size, count = samples.shape[-2:]
     whole, folds = samples @ samples.mH, samples.tensor_split(min(_FOLDS, count), dim=-1)
-    held_out = sum(squared(eigh(whole - x @ x.mH)[1].mH @ x).sum(-1) for x in folds)
+    *of_folds, vectors = eigh(torch.stack([*(whole - x @ x.mH for x in folds), whole]))[1]
+    held_out = sum(squared(trained.mH @ x).sum(-1) for trained, x in zip(of_folds, folds, strict=True))
     # The directions that a fold's training samples do not reach have no order.
     unreached, powers = max(1, size - count + folds[0].shape[-1]), cast(Tensor, held_out)
     powers[..., :unreached] = powers[..., :unreached].mean(-1, keepdim=True)
-    values, vectors = _isotonic(powers), eigh(whole)[1]
+    values = _isotonic(powers)
     return (vectors * safe_divide(values, values.mean(-1, keepdim=True)).unsqueeze(-2)) @ vectors.mH
 
 

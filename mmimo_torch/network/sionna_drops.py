@@ -10,23 +10,30 @@ from torch import Tensor
 from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.random import cpu_generator
 from mmimo_torch.base.tensors import squared
+from mmimo_torch.network.legacy.configs import before_config_4
 
 # Samples [N, L, U, M] with users in the order of their sectors, and places
 Drop: TypeAlias = tuple[Tensor, Tensor, Tensor]
 
-ON_CPU = {"precision": "single", "device": "cpu"}
 _SPEED = 3 / 3.6  # m/s, from Table 7.2-1
 _DOWNTILT = math.radians(12)  # From Table 7.8-1
 _INTERVAL = 10.0  # Seconds between samples. The geometry stands still, so they only turn the rays' phases.
 BAND_HZ = 100e6
 
 
+def on_cpu() -> dict[str, str]:
+    """Sionna turns a distance into a phase of many thousand radians, so in float32 a drop differs between CPUs."""
+    return {"precision": "single" if before_config_4() else "double", "device": "cpu"}
+
+
 def standard_drop(scenario: str, shape: tuple[int, ...], carrier_hz: float, seed: int, dtype: torch.dtype) -> Drop:
     model, layouts = standard_model(scenario, shape, carrier_hz, seed)
     rings = 1 if shape[1] == 21 else 2
-    topology = list(layouts.gen_tr38901_multicell_topology(scenario, 1, shape[3], carrier_hz, rings, **ON_CPU))
+    topology = list(layouts.gen_tr38901_multicell_topology(scenario, 1, shape[3], carrier_hz, rings, **on_cpu()))
     topology[3][..., 1] = _DOWNTILT
-    heading = 2 * math.pi * torch.rand(topology[4].shape[:-1], generator=cpu_generator(seed, "heading"), device="cpu")
+    generator = cpu_generator(seed, "heading")
+    heading = 2 * math.pi * torch.rand(topology[4].shape[:-1], generator=generator, dtype=torch.float32, device="cpu")
+    heading = heading.to(topology[4].dtype)
     topology[4] = _SPEED * torch.stack([heading.cos(), heading.sin(), 0 * heading], -1)
     model.set_topology(*topology)
     model._cir_sampler._step_11 = partial(_sum_of_rays, model._cir_sampler)
@@ -68,10 +75,10 @@ def standard_model(scenario: str, shape: tuple[int, ...], carrier_hz: float, see
             '38.901 channels need Sionna: install this project with its extra, pip install ".[sionna]".'
         ) from error
     config.seed = seed
-    panel = tr38901.PanelArray(4, shape[-1] // 8, "dual", "cross", "38.901", carrier_hz, **ON_CPU)
-    handset = tr38901.PanelArray(1, 1, "single", "V", "omni", carrier_hz, **ON_CPU)
+    panel = tr38901.PanelArray(4, shape[-1] // 8, "dual", "cross", "38.901", carrier_hz, **on_cpu())
+    handset = tr38901.PanelArray(1, 1, "single", "V", "omni", carrier_hz, **on_cpu())
     kind = tr38901.UMa if scenario == "uma" else tr38901.UMi
-    return kind(carrier_hz, "low", handset, panel, "uplink", **ON_CPU), sionna.sys
+    return kind(carrier_hz, "low", handset, panel, "uplink", **on_cpu()), sionna.sys
 
 
 def matched_users(gains: Tensor, users_per_cell: int) -> Tensor:
@@ -79,4 +86,6 @@ def matched_users(gains: Tensor, users_per_cell: int) -> Tensor:
     from scipy.optimize import linear_sum_assignment  # Here, so that importing the layers needs only torch.
 
     strength = gains.log().repeat_interleave(users_per_cell, 0)
-    return torch.from_numpy(linear_sum_assignment(strength.numpy(), maximize=True)[1])
+    order = torch.from_numpy(linear_sum_assignment(strength.numpy(), maximize=True)[1])
+    # A sector's rows are equal, so rounding decides the order within it.
+    return order if before_config_4() else order.reshape(-1, users_per_cell).sort().values.flatten()

@@ -44,7 +44,7 @@ def tr38901_network(
         num_samples: that the network's statistics are estimated from. As many others are returned.
         carrier_hz: the carrier frequency.
         noise_power: σ² in watts; the default is −94 dBm.
-        dtype: float32 or float64.
+        dtype: float32 or float64. The drop is drawn in float64, so that one seed gives the same one on every CPU.
 
     Returns:
         The network, and samples [num_samples, L, L, K, M] from later times and the other half of the band,

@@ -20,10 +20,11 @@ class Consumption:
 
     The efficiency is W·ΣSE / P, after Ngo, Tran, Duong, Matthaiou and Larsson (2018), with
 
-        P = radiated/efficiency + A·station_watts + U·user_watts + watts_per_gbps·(the base stations' traffic)
+        P = radiated/efficiency + A·(station_watts + M·antenna_watts) + U·user_watts + watts_per_gbps·traffic
 
     In the downlink Σρ is radiated, and in the uplink each block's energy over its S symbols. A base station's traffic
     is the sum of the rates of the users that it serves. The defaults are those of that paper, for one antenna.
+    Base stations never sleep: one that sends nothing draws its circuit power all the same.
 
     Args:
         bandwidth_hz: W.
@@ -31,6 +32,8 @@ class Consumption:
         station_watts: what each of the A base stations draws, whatever it sends. It is no limit, unlike the budget's.
         user_watts: the same for each of the U users.
         watts_per_gbps: what a base station's fronthaul draws for each Gbit/s.
+        antenna_watts: the circuit power of each of its M antennas. Mai, Ngo and Tran (2022) take 0.2, with
+            station_watts=0.825.
     """
 
     bandwidth_hz: float = 20e6
@@ -38,6 +41,7 @@ class Consumption:
     station_watts: float = 1.025
     user_watts: float = 0.0
     watts_per_gbps: float = 0.25
+    antenna_watts: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -46,9 +50,11 @@ class Consumption:
             object.__setattr__(self, name, checks.check_number(name, value, 0, 1 if name == "efficiency" else 1e15))
 
     def __str__(self) -> str:
+        antennas = f"{self.antenna_watts:g} W for each antenna, " * bool(self.antenna_watts)
         return (
             f"{self.bandwidth_hz / 1e6:g} MHz, amplifiers of efficiency {self.efficiency:g}, {self.station_watts:g} W "
-            f"for each base station, {self.user_watts:g} W for each user, and {self.watts_per_gbps:g} W for each Gbit/s"
+            f"for each base station, {antennas}{self.user_watts:g} W for each user, and "
+            f"{self.watts_per_gbps:g} W for each Gbit/s"
         )
 
 
@@ -66,7 +72,8 @@ class EnergyEfficiency(Objective):
     def watts(self, se: PerUser, powers: Tensor) -> Tensor:
         use, net, (p, payload) = self.use, self.net, by_user(powers)
         radiated = payload if self.downlink else block_energy(net, p, payload) / net.coherence_symbols
-        fixed = use.station_watts * net.num_stations + use.user_watts * net.active.sum((-2, -1)).to(se.dtype)
+        station = use.station_watts + use.antenna_watts * net.num_antennas
+        fixed = station * net.num_stations + use.user_watts * net.active.sum((-2, -1)).to(se.dtype)
         return (
             radiated.sum((-2, -1)) / use.efficiency + fixed + use.watts_per_gbps * self.bits(self.stations * se) / 1e9
         )

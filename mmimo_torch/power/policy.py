@@ -15,15 +15,16 @@ from mmimo_torch.link.combiners.combiner import COMBINERS, check_combiners, titl
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.views import is_cell_free, require_cells, require_iid, require_rayleigh, require_still
 from mmimo_torch.power.budget import LIMITS, STATION_LIMITS, Budget
+from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.limits import payload_rows, rounded_down
 from mmimo_torch.power.policies import on_links, on_users
 from mmimo_torch.power.policies.rounds import Goal
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.se_choice import Scheme, choose_se
+from mmimo_torch.power.se_choice import Scheme, choose_se, usual_normalization
 
 _LINK = ("combiner", "direction", "distributed", "lsfd")
 _SEARCH_ONLY = ["weights", "held_power", "train_on", "training_blocks", "max_iterations", "target_se"]
-_SEARCH_ONLY += ["pilot_allocation", "adc_bits", "evm"]
+_SEARCH_ONLY += ["pilot_allocation", "adc_bits", "evm", "normalization"]
 
 
 class PowerPolicy(nn.Module):
@@ -34,9 +35,9 @@ class PowerPolicy(nn.Module):
     `PowerPolicy.load` opens it.
 
     Args:
-        objective: "proportional-fair", "sum" or "max-min".
+        objective: "proportional-fair", "sum", "max-min" or "energy-efficiency".
         combiner: the combiner or the precoder that it is trained for.
-        budget: as in `optimize_power`, like `control`, `direction`, `distributed` and `lsfd`.
+        budget: as in `optimize_power`, like `control`, `direction`, `distributed`, `lsfd` and `consumption`.
         cell_free: whether it is for cell-free networks. A combiner or an option that only those have implies it.
         num_rounds: each has its own weights. For the uplink in cells they are 4 under proportional fairness, and in
             every other case 8.
@@ -46,6 +47,7 @@ class PowerPolicy(nn.Module):
 
     direction, distributed, cell_free = "uplink", False, False  # A policy that an earlier release pickled has none.
     lsfd: str | None = None
+    consumption: Consumption | None = None
 
     def __init__(
         self,
@@ -61,13 +63,18 @@ class PowerPolicy(nn.Module):
         num_rounds: int | None = None,
         width: int = 32,
         seed: int = 0,
+        consumption: Consumption | None = None,
     ) -> None:
         super().__init__()
-        choices = ("proportional-fair", "sum", "max-min")
+        choices = ("proportional-fair", "sum", "max-min", "energy-efficiency")
         self.objective, self.control = checks.check_choice("A policy's objective", objective, choices), control
         self.combiner, self.budget = combiner, Budget() if budget is None else budget
         self.direction, self.distributed, self.lsfd = direction, bool(distributed), lsfd
-        self.combiner = Problem(**self._options).combiner  # type: ignore[assignment]
+        if consumption is not None and objective != "energy-efficiency":
+            raise ValueError('consumption has no effect on this objective. Set objective="energy-efficiency".')
+        self.consumption = consumption
+        problem = Problem(**self._options)
+        self.combiner, self.consumption = problem.combiner, problem.consumption  # type: ignore[assignment]
         if not isinstance(self.combiner, str):
             raise ValueError("PowerPolicy is for our own combiners. For yours, train a policy of your own.")
         if any(isinstance(getattr(self.budget, name), Tensor) for name in LIMITS):
@@ -101,7 +108,7 @@ class PowerPolicy(nn.Module):
         weight = next(self.parameters())
         if weight.device != net.device:
             raise ValueError(f"The policy is on {weight.device}, but the network is on {net.device}. Use .to().")
-        goal = Goal(self.objective, self._scheme, self.budget, self.control)
+        goal = Goal(self.objective, self._scheme, self.budget, self.control, self.consumption)
         powers = rounded_down((on_users if self._on_users else on_links).powers_of(goal, self.rounds, net), net.dtype)
         if self.direction == "uplink":
             return tuple(powers.unbind(-3))
@@ -110,16 +117,18 @@ class PowerPolicy(nn.Module):
     @property
     def _options(self) -> dict[str, Any]:
         """Those of `optimize_power` that state its problem."""
-        return {name: getattr(self, name) for name in ("objective", "budget", "control", *_LINK)}
+        names = ("objective", "budget", "control", *_LINK, *["consumption"] * (self.consumption is not None))
+        return {name: getattr(self, name) for name in names}
 
     @property
     def _scheme(self) -> Scheme:
-        normalization = "mean" if self.cell_free else "block"
-        return Scheme(**{name: getattr(self, name) for name in _LINK}, normalization=normalization)
+        return Scheme(
+            **{name: getattr(self, name) for name in _LINK}, normalization=usual_normalization(self.cell_free)
+        )
 
     @property
     def _on_users(self) -> bool:
-        return self.direction == "uplink" and not self.cell_free and self.objective != "max-min"
+        return self.direction == "uplink" and not self.cell_free and self.objective in ("proportional-fair", "sum")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the weights to a file that loads with `weights_only=True`."""
@@ -127,13 +136,15 @@ class PowerPolicy(nn.Module):
         budget = {name: x for name, x in asdict(self.budget).items() if name not in STATION_LIMITS or x is not None}
         settings = {name: getattr(self, name) for name in names} | {"num_rounds": len(self.rounds), "width": self.width}
         content = {"settings": settings, "budget": budget, "weights": self.state_dict()}
-        save_versioned(path, "power policy", content, version=1 if self._on_users else None)
+        content |= {"consumption": asdict(self.consumption)} if self.consumption else {}
+        save_versioned(path, "power policy", content, version=1 if self._on_users else 3 if self.consumption else 2)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "PowerPolicy":
         """A saved policy, on the CPU."""
         content = load_versioned(path, "power policy")
-        policy = cls(**content["settings"], budget=Budget(**content["budget"]))
+        consumption = Consumption(**content["consumption"]) if "consumption" in content else None
+        policy = cls(**content["settings"], budget=Budget(**content["budget"]), consumption=consumption)
         policy.load_state_dict(content["weights"], assign=True)
         return policy
 

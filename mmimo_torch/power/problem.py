@@ -11,7 +11,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.bounds import LSFD
-from mmimo_torch.efficiency.downlink_samples import DOWNLINK_BOUNDS
+from mmimo_torch.efficiency.downlink_samples import DOWNLINK_BOUNDS, NORMALIZATIONS
 from mmimo_torch.efficiency.sampling_layer import Rate
 from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiner, closed_form_name, our_name
 from mmimo_torch.link.hardware import hardware_of
@@ -62,6 +62,8 @@ class Problem:
         distributed: in a cell-free downlink, give each link its own power, for mf or a precoder of your own.
             l-mmse, lp-mmse and lp-zf always do.
         bound: in the downlink, hardening or estimation. The search optimises the first, and this one scores.
+        normalization: of the downlink's precoders: block for unit norm in each block, or mean for unit mean power,
+            which often gives the higher SE. By default it is block in cells and mean without, as in the textbooks.
         adc_bits: of the base stations' converters, as in `Quantizer`. With this or evm, `EmpiricalSE` trains on 100
             blocks and scores on 400.
         evm: the users' error vector magnitude, such as 0.08, as in `Distortion`.
@@ -116,6 +118,7 @@ class Problem:
     strict: bool = False
     seed: int = 0
     consumption: Consumption | None = None
+    normalization: str | None = None
 
     def __post_init__(self) -> None:
         if self.budget is None:
@@ -159,7 +162,7 @@ class Problem:
 
     def _check_link(self) -> None:
         """The options that say what the link is, and which of them go together."""
-        for name, choices in {"held_power": HELD_POWERS, "lsfd": LSFD}.items():
+        for name, choices in {"held_power": HELD_POWERS, "lsfd": LSFD, "normalization": NORMALIZATIONS}.items():
             if getattr(self, name) is not None:
                 checks.check_choice(name, getattr(self, name), choices)
         if checks.check_choice("direction", self.direction, DIRECTIONS) == "downlink":
@@ -167,12 +170,12 @@ class Problem:
         else:
             for name in (name for name in STATION_LIMITS if getattr(self.budget, name) is not None):
                 raise ValueError(f"{name} does not apply to the uplink. Set direction to downlink, or leave it out.")
-            self.refuse("applies only to the downlink", "bound", "distributed")
+            self.refuse("applies only to the downlink", "bound", "distributed", "normalization")
             if self.control in ("joint", "equal"):
                 self.refuse(f"has no effect, since control={self.control} holds no power", "held_power")
         checks.check_choice("bound", self.bound, DOWNLINK_BOUNDS)
         if callable(self.train_on):
-            options = ("bound", "adc_bits", "evm", "lsfd", "distributed")
+            options = ("bound", "adc_bits", "evm", "lsfd", "distributed", "normalization")
             self.refuse_beside_layer(*options)
         elif hardware_of(self.adc_bits, self.evm) and self.train_on not in ("auto", "monte-carlo"):
             raise ValueError(f"adc_bits and evm need a simulation, and train_on is {self.train_on}. Leave it out.")

@@ -166,6 +166,11 @@ def _equivalent(combiner: Any) -> Rate:
     return lambda net, p, tau: layer._se(without_correlation(net), p, tau)
 
 
+def usual_normalization(cell_free: bool) -> str:
+    """Of the precoders in power control, as in each kind of network's textbook."""
+    return "mean" if cell_free else "block"
+
+
 def describe(layer: Any) -> str:
     """For a caption: the bound and the combiner of one of our layers. The side-information bound goes unsaid."""
     combiner, bound = f"for {title_of(layer.combiner)}", _BOUNDS.get(getattr(layer, "bound", None))
@@ -188,5 +193,5 @@ def options_of(layer: Any) -> dict[str, Any]:
         return {}
     if isinstance(layer, DownlinkSE):
         link = {"direction": "downlink", "distributed": layer.distributed, "bound": layer.bound}
-        return link | {"combiner": layer.combiner}
+        return link | {"combiner": layer.combiner, "normalization": layer.normalization}
     return {"direction": "uplink", "combiner": layer.combiner, "lsfd": getattr(layer, "lsfd", None)}

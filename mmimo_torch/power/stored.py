@@ -3,22 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.storage import check_version, replacing
-from mmimo_torch.network.fading import Correlated, Fading, Toeplitz
-from mmimo_torch.network.labels import Labels
-from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.stored import own_arguments, own_arrays, version_of
+from mmimo_torch.base.storage import load_arrays, save_arrays
+from mmimo_torch.network.stored import from_whole_arrays, version_of, whole_arrays
 from mmimo_torch.network.views import with_pilots
 from mmimo_torch.power.allocation import About, Allocation, ResultFields
 from mmimo_torch.power.result import PowerResult
 
 _NEWEST = 5
-_FADINGS: dict[str, type[Fading]] = {"Correlated": Correlated, "Toeplitz": Toeplitz}
-_CONSTANTS = ("num_antennas", "coherence_symbols", "noise_power")
 _OF_EACH = ("pilot_power", "payload_power", "se", "objective")
 _OF_RESULT = ("converged", "iterations", "kept_baseline", "target_share", "unmet")
 
@@ -42,7 +36,7 @@ def _servings(result: ResultFields) -> Tensor | None:
 
 def write_result(result: ResultFields, path: Path) -> None:
     """Allocations lie on a first axis, in the order of `names`."""
-    net, fading, rows = result.network, fading_of(result.network), [result, *result.baselines.values()]
+    rows = [result, *result.baselines.values()]
     arrays: dict[str, Any] = {"format_version": _version(result), "names": [result._about.name, *result.baselines]}
     arrays |= {name: torch.stack([getattr(row, name) for row in rows]) for name in _OF_EACH}
     arrays |= {f"metrics/{name}": torch.stack([row.metrics[name] for row in rows]) for name in result.metrics}
@@ -55,24 +49,11 @@ def write_result(result: ResultFields, path: Path) -> None:
         arrays |= {"servings": servings, "by_rule": [row.network.clusters_by_rule for row in rows]}
     arrays |= {f"by_pilot_length/{length}": values for length, values in result.by_pilot_length.items()}
     arrays |= {f"about/{name}": value for name, value in result._about._asdict().items() if value != ""}
-    arrays |= {
-        name: getattr(net, name) for name in ("gains", "serving", "user_positions", "station_positions", *_CONSTANTS)
-    }
-    arrays |= {"fading": type(fading).__name__, "fading/floor": fading.rounding, "fading/mirrored": fading.mirrored}
-    arrays |= {"correlation": None if fading.white else fading.values} | own_arrays(net)
-    arrays |= {f"labels/{name}": value for name, value in (vars(net.labels) if net.labels else {}).items()}
-    arrays = {name: x.numpy(force=True) if isinstance(x, Tensor) else x for name, x in arrays.items() if x is not None}
-    with replacing(path) as file:
-        np.savez(file, **arrays)
+    save_arrays(path, arrays | whole_arrays(result.network))
 
 
 def read_result(path: Path) -> PowerResult:
-    try:
-        with np.load(path, allow_pickle=False) as file:
-            arrays = dict(file)
-    except Exception as error:  # zipfile and NumPy raise many kinds.
-        raise ValueError(f"{path} is damaged ({error}).") from error
-    check_version(path, arrays["format_version"].item(), _NEWEST)
+    arrays = load_arrays(path, _NEWEST)
 
     def group(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
@@ -84,32 +65,8 @@ def read_result(path: Path) -> PowerResult:
         own = "servings" in arrays
         return {"serving": tensor("servings")[row], "clusters_by_rule": bool(arrays["by_rule"][row])} if own else {}
 
-    fading = None
-    if "correlation" in arrays:
-        fading = _FADINGS[arrays["fading"].item()](tensor("correlation"), arrays["fading/floor"].item())
-        fading.mirrored = arrays["fading/mirrored"].item()
-    labels = group("labels/")
     about: dict[str, Any] = {name: tuple(x.tolist()) if x.ndim else x.item() for name, x in group("about/").items()}
-    net = Network(
-        tensor("gains"),
-        tensor("pilots")[0],
-        int(arrays["num_pilots"][0]),
-        *(arrays[name].item() for name in _CONSTANTS),
-        correlation=fading,
-        serving=tensor("serving"),
-        user_positions=tensor("user_positions"),
-        station_positions=tensor("station_positions"),
-        labels=Labels(
-            labels["users"],
-            tuple(labels["cells"].tolist()),
-            int(labels["first_pilot"]),
-            tuple(map(str, labels.get("stations", ()))),
-        )
-        if labels
-        else None,
-        **own_arguments(arrays, arrays.__getitem__),
-        warn=False,
-    )
+    net = from_whole_arrays(arrays, arrays["pilots"][0], int(arrays["num_pilots"][0]))
     rows = [
         Allocation(
             **{name: tensor(name)[n] for name in _OF_EACH},

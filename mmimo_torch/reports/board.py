@@ -21,7 +21,7 @@ _SCORES: tuple[str, ...] = (
     "geometric_mean",
     "pooled_percentile_5",
 )
-_SCORES += ("minimum", "relative_energy", "ber", "rate", "share_of_optimum")
+_SCORES += ("minimum", "relative_energy", "ber", "rate", "share_of_optimum", "bits_per_joule")
 
 
 class Board:

@@ -63,7 +63,7 @@ def panels(count: int = 1, width: float = 4.8, height: float = 3.7, **sharing: A
 
 
 def distribution(curves: dict[str, np.ndarray]) -> Figure:
-    """Of the users' SE, with the first curve on top."""
+    """Of the users' SE, with the first curve wide and below the others, so that one that ties with it shows."""
     figure, (panel,) = panels(width=4.8, height=3.2 + 0.1 * min(len(curves), 30))
     shares = np.linspace(0, 1, 1001)
     for n, (name, se) in enumerate(curves.items()):
@@ -71,8 +71,8 @@ def distribution(curves: dict[str, np.ndarray]) -> Figure:
             np.quantile(se, shares, method="inverted_cdf"),
             shares,
             label=plain_text(name),
-            zorder=3 - n / 1e4,
-            **style(n, marker=False),
+            zorder=2 + n / 1e4,
+            **style(n, marker=False) | {"linewidth": 1.2 if n else 3.4},
         )
     panel.set(xlabel="SE of a user (bit/s/Hz)", ylabel="Share of users below", ylim=(0, 1))
     figure.legend(

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.spatial import Voronoi
 from torch import Tensor
 
-from mmimo_torch.base.intervals import Interval, mean_interval
+from mmimo_torch.base.intervals import Interval, for_table, mean_interval
 from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.allocation import Allocation, ResultFields
@@ -100,12 +100,16 @@ def link_map(net: Network, found: Allocation, direction: str) -> Figure | None:
             [np.stack([lines[:, 0], lines[:, 0] + offset], 1), np.stack([lines[:, 1] - offset, lines[:, 1]], 1)]
         )
     levels = np.resize(10 * np.log10(share[station, user]), len(lines))
-    figure, (panel,) = panels(width=5, height=5.6)
-    _users_on_map(panel, net, f"{direction.capitalize()} power on each link, first drop", 12, color=style(1)["color"])
+    figure, (panel,) = panels(width=5, height=5.9)
+    dots = _users_on_map(
+        panel, net, f"{direction.capitalize()} power on each link, first drop", 12, color=style(1)["color"]
+    )
     panel.autoscale(False)
     links = LineCollection(list(lines), array=levels, cmap="Blues", linewidths=0.3 + (levels + 30) / 14, zorder=0.5)
     links.set_clim(-30, 0)
     label = "dB over the strongest link" + ("" if by_link else ", with a user's power split as its gains are")
+    stations = panel.scatter(ends[:, 0], ends[:, 1], marker="^", s=34, c="black", edgecolors="white", lw=0.5, zorder=3)
+    figure.legend([stations, dots], ["base station", "user"], loc="outside upper center", ncols=2, frameon=False)
     figure.colorbar(panel.add_collection(links), ax=panel, label=label, location="bottom", aspect=30)
     return figure
 
@@ -123,9 +127,21 @@ def gains(comparison: Comparison) -> Figure:
         color=style(0)["color"],
         capsize=2,
     )
-    panel.bar_label(bars, [f"{Interval(gain.mean, None):+.1%}" for gain in found.values()], padding=3)
+    panel.bar_label(bars, [for_table(Interval(gain.mean, None), "+.1%") for gain in found.values()], padding=3)
     panel.set(xlabel="Gain in the objective over it (%)")
     panel.margins(x=0.35)
+    panel.invert_yaxis()
+    return figure
+
+
+def shares_of_optimum(shares: dict[str, Tensor]) -> Figure:
+    """Each row's objective over the search's: a dot for each drop, and a bar at their mean."""
+    figure, (panel,) = panels(width=5.6, height=1.1 + 0.4 * len(shares))
+    for n, share in enumerate(100 * x.flatten().numpy(force=True) for x in shares.values()):
+        panel.scatter(share, np.full(len(share), n), s=12, alpha=0.4, lw=0, color=style(n > 0)["color"])
+        panel.plot([share.mean()] * 2, [n - 0.3, n + 0.3], color="k", linewidth=1.4)
+    panel.set_yticks(range(len(shares)), [plain_text(label).replace(", ", ",\n") for label in shares])
+    panel.set(xlabel="Share of the optimum on each drop (%)")
     panel.invert_yaxis()
     return figure
 

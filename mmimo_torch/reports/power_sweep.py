@@ -65,7 +65,11 @@ class SweepReport:
         ways = dict.fromkeys(one.result._about.scoring for _, one in self.points)
         bound = ", by the side-information bound" * self.points[0][1]._by_side_information()
         objectives = " and ".join(dict.fromkeys(one.result._about.objective for _, one in self.points))
-        return f"Gains are in the objective, {objectives}. In bit/s/Hz, scored on {'; '.join(ways)}{bound}."
+        units = ", and the energy efficiency in bit/J" * ("energy-efficiency" in objectives)
+        units += ", and the energy is that of a user in a block" * ("min-energy" in objectives)
+        models = "".join(dict.fromkeys(one._consumption() for _, one in self.points))
+        scored = f"The SE is in bit/s/Hz{units}. It is scored on {'; '.join(ways)}{bound}."
+        return f"Gains are in the objective, {objectives}. {scored}{models}"
 
     def text(self) -> str:
         interval = " ± is a 95% confidence interval over drops, paired for the gains."

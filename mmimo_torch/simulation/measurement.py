@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.intervals import Interval, error_interval, ratio_interval
+from mmimo_torch.base.intervals import Interval, error_interval, for_table, ratio_interval
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.tensors import group_sum, squared
 from mmimo_torch.link.agreement import warn_of_wrong_noise
@@ -34,6 +34,10 @@ class LinkReport(NamedTuple):
     rate: Interval
     bler: Interval | None
     samples: dict[str, Tensor]
+
+    def __repr__(self) -> str:
+        coded = "" if self.bler is None else f", bler={for_table(self.bler, '.2%')}"
+        return f"LinkReport(ber={for_table(self.ber, '.2%')}, rate={for_table(self.rate, '.3f')} bit/s/Hz{coded})"
 
 
 def measure_link(

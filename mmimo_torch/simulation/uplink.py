@@ -47,7 +47,7 @@ class LinkSimulator(Simulator):
             [N, ..., L, L, K, M] to choose from. By default it follows the network's own law.
         pilot_book: what the users send, as for `PilotSignal`. Only the default estimator is told.
         perfect_csi: hand the receiver the true channel of every user instead of an estimate. With a Doppler it is that
-            at the pilots.
+            at the pilots. It includes the gain and the phase that your own hardware has for each user and antenna.
         transmitter: any module or function on what the users send, [..., L, K, n], such as `Distortion`.
         front_end: the same on what the base stations receive, [..., J, M, n], such as `Quantizer`. Both act on the
             pilots and on the payload. Our estimators and receivers allow for our two.
@@ -114,7 +114,8 @@ class LinkSimulator(Simulator):
             if self._ideal:
                 received = self.payload(channel, self.mapper(bits), net, tau, seed=seed, stations=stations)
             else:
-                received = self._through_hardware(channel, self.mapper(bits), net, tau, seed, stations, False)[0]
+                heard = self._through_hardware(channel, self.mapper(bits), net, tau, seed, stations, False)
+                received, channel = heard.signal, heard.through(channel)
             symbols, noise = self.receiver(
                 received, self._estimate(channel, net, p, tau, seed, stations), tau, **weights
             )

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import lightning
@@ -13,7 +13,7 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.random import as_integer, derive_seed
 from mmimo_torch.network.network import Network
-from mmimo_torch.training.settings import as_data, from_data, is_own
+from mmimo_torch.training.settings import NUMPY_SCALARS, as_data, as_hyperparameters, from_data, is_own
 
 Networks: TypeAlias = Network | Callable[[int, int], Network]
 
@@ -38,6 +38,11 @@ def prepare_for(trainer: lightning.Trainer) -> None:
         raise ValueError(
             'Apple\'s MPS has no float64, and its complex solves are unreliable. Give the Trainer accelerator="cpu".'
         )
+
+
+def _not_yet_safe() -> list[Any]:
+    """torch forgets these at the end of their context, and must not forget those that the user allowed."""
+    return [kind for kind in NUMPY_SCALARS if kind not in torch.serialization.get_safe_globals()]
 
 
 def _same(weights: list[Tensor], others: list[Tensor]) -> bool:
@@ -80,6 +85,7 @@ class Learner(lightning.LightningModule):
         self._totals: dict[tuple[str, bool], Tensor] = {}
         self._untrained: list[Tensor] = []
         self._trained: list[Tensor] = []
+        self._log_hyperparams, self._loading = True, ExitStack()
 
     def _loss(self, net: Network, seed: int) -> Tensor:
         raise NotImplementedError
@@ -96,7 +102,30 @@ class Learner(lightning.LightningModule):
 
     def setup(self, stage: str) -> None:
         prepare_for(self.trainer)
+        self._loading.enter_context(torch.serialization.safe_globals(_not_yet_safe()))  # A checkpoint is read next.
         self._untrained, self._trained = self._weights(), []
+
+    def on_train_start(self) -> None:
+        self._loading.close()
+
+    def teardown(self, stage: str) -> None:
+        self._loading.close()
+
+    @property
+    def hparams_initial(self) -> Any:
+        """What Lightning hands to a logger of the user's, as the run's row of HParams."""
+        return as_hyperparameters(self._settings() | self._schedule())
+
+    def _schedule(self) -> dict[str, Any]:
+        steps = None if self._num_steps == math.inf else self._num_steps
+        rate = float(self.learning_rate)
+        return {"num_steps": steps, "batch_size": self._batch_size, "learning_rate": rate, "seed": self._seed}
+
+    @classmethod
+    def load_from_checkpoint(cls, *args: Any, **kwargs: Any) -> Self:
+        """Lightning's, which also opens a checkpoint in which an earlier release left NumPy's scalars."""
+        with torch.serialization.safe_globals(_not_yet_safe()):
+            return super().load_from_checkpoint(*args, **kwargs)
 
     def train_dataloader(self) -> range:
         if self._networks is None:
@@ -144,11 +173,10 @@ class Learner(lightning.LightningModule):
         if self._first_step:
             checkpoint["first_step"] = self._first_step
         checkpoint["job"] = {name: as_data(value) for name, value in self._settings().items()}
-        steps = None if self._num_steps == math.inf else self._num_steps
-        schedule = {"num_steps": steps, "batch_size": self._batch_size, "learning_rate": self.learning_rate}
-        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = schedule | {"seed": self._seed}  # for `load_from_checkpoint`
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = self._schedule()  # for `load_from_checkpoint`
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._loading.close()
         self._first_step = checkpoint.get("first_step", 0)
         for optimizer in checkpoint.get("optimizer_states", ()):  # Earlier releases kept complex moments.
             for moments in optimizer["state"].values():
@@ -168,7 +196,9 @@ class Learner(lightning.LightningModule):
         stored = dict.fromkeys(self._newer) | stored
         for name, value in self._settings().items():
             if name in self._named:
-                if repr(as_data(value)) != repr(stored[name]):
+                if repr(as_data(value)) != repr(
+                    stored[name] if is_own(stored[name]) else as_data(from_data(stored[name]))
+                ):
                     checks.warn(f"{name} is not what the checkpoint was trained for. To keep that, leave {name} out.")
             elif is_own(stored[name]):
                 raise ValueError(
@@ -184,6 +214,12 @@ class Learner(lightning.LightningModule):
                 f'The layers need float32, so the weights stay in it, not {kwargs.pop("dtype")}. Use "bf16-mixed".'
             )
         return super().to(*args, **kwargs)
+
+    def double(self) -> Self:
+        """With the complex weights, which torch's own skips. That is how Lightning asks for "64-true"."""
+        for weight in (weight for weight in self.parameters() if weight.is_complex()):
+            weight.data = weight.data.to(torch.complex128)
+        return super().double()
 
     @_without_halves()
     def training_step(self, batch: Network | int, index: int) -> Tensor:

@@ -28,7 +28,7 @@ from mmimo_torch.simulation.simulator import Simulator
 from mmimo_torch.simulation.uplink import LinkSimulator
 from mmimo_torch.training.goals import checked_objective, figure_of, loss_of, objective_on
 from mmimo_torch.training.learner import Figure, Learner, Networks
-from mmimo_torch.training.settings import link_options
+from mmimo_torch.training.settings import link_options, plain
 
 Powers: TypeAlias = float | tuple[float, float] | Callable[[Network], Sequence[Power] | Tensor]
 
@@ -77,6 +77,7 @@ class LinkTraining(Learner):
         super().__init__(networks, num_steps, batch_size, learning_rate, seed)
         if objective is not None and isinstance(link, Simulator):
             raise ValueError("objective applies to an SE layer. A simulator learns by the cross-entropy of its bits.")
+        powers = plain(powers)
         learned = isinstance(powers, nn.Module) and any(weight.requires_grad for weight in powers.parameters())
         self._needs_budget = learned and isinstance(link, DownlinkSimulator)
         self._budget = (

@@ -70,7 +70,7 @@ class PolicyTraining(Learner):
             raise TypeError(f"se must be an SE layer, such as ExactSE(), got {se!r}.")
         self._scheme = Scheme("m-mmse")
         if isinstance(policy, PowerPolicy):
-            for name, value in {"objective": objective, "budget": budget}.items():
+            for name, value in {"objective": objective, "budget": budget, "consumption": consumption}.items():
                 if value is not None and repr(value) != repr(own := getattr(policy, name)):
                     raise ValueError(f"{name} is {value}, but this PowerPolicy was built for {own}. Build another.")
             if se is not None and isinstance(se, DownlinkSE) != (policy.direction == "downlink"):
@@ -78,6 +78,7 @@ class PolicyTraining(Learner):
                     f"se is not of the {policy.direction}, which this PowerPolicy was built for. Build another."
                 )
             objective, budget, self._scheme = policy.objective, policy.budget, policy._scheme
+            consumption = policy.consumption
         given = {"objective": objective, "consumption": consumption, "se": se, "budget": budget}
         self._named = {name for name, value in given.items() if value is not None}
         self.policy, self._objective = policy, checked_objective(objective, "energy-efficiency")
@@ -145,7 +146,7 @@ class PolicyTraining(Learner):
     def _goal(self, net: Network) -> Objective:
         if self._objective != "energy-efficiency":
             return objective_on(self._objective, net)
-        downlink = isinstance(self._given[0], DownlinkSE)
+        downlink = isinstance(self._given[0], DownlinkSE) or self._scheme.direction == "downlink"
         return EnergyEfficiency(net.active.to(net.dtype), net, self._consumption or Consumption(), downlink)
 
     def _loss(self, net: Network, seed: int) -> Tensor:

@@ -22,6 +22,7 @@ from mmimo_torch.power.search.outcome import allocation, standing, watched
 from mmimo_torch.power.search.state import DONE, RUNNING
 from mmimo_torch.power.search.steps import PowerSearch
 from mmimo_torch.training.learner import prepare_for
+from mmimo_torch.training.settings import as_hyperparameters
 
 _STEPS_IN_EPOCH = 10
 
@@ -60,7 +61,7 @@ class PowerOptimization(lightning.LightningModule):
         self.controls, self.policy = self._search.state.variables, policy
         layers = (self._search.plan.training.layer, self._search.plan.scoring.layer)
         self._layers = [layer for layer in layers if isinstance(layer, nn.Module)]  # They move, but are not trained.
-        self._identity = identity(self._search.task, policy)
+        self._identity, self._log_hyperparams = identity(self._search.task, policy), True
 
     def _new_search(self, problem: Problem, net: Network, policy: PowerPolicy | None) -> PowerSearch:
         return PowerSearch(problem, net, policy)
@@ -70,6 +71,11 @@ class PowerOptimization(lightning.LightningModule):
         """What `optimize_power` returns. If the Trainer stopped early, drops are scored where they stand."""
         self._move_layers()
         return checked_result(self._search)
+
+    @property
+    def hparams_initial(self) -> Any:
+        """What Lightning hands to a logger of the user's, as the run's row of HParams."""
+        return as_hyperparameters({name: x for name, x in self._identity.items() if not isinstance(x, Tensor)})
 
     def setup(self, stage: str) -> None:
         prepare_for(self.trainer)
@@ -118,7 +124,7 @@ class PowerOptimization(lightning.LightningModule):
 
     def _load_from_state_dict(self, stored: dict[str, Any], prefix: str, *others: Any) -> None:
         state = self._search.state
-        check_identity(stored.pop(f"{prefix}problem", {}), self._identity)
+        check_identity(stored.pop(f"{prefix}problem", {}), self._identity, self._search.task.drift)
         if f"{prefix}status" in stored:
             state.load({name: stored.pop(prefix + name) for name in state.tensors() if prefix + name in stored})
         super()._load_from_state_dict(stored, prefix, *others)

@@ -5,6 +5,8 @@ import re
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
@@ -22,16 +24,26 @@ from mmimo_torch.power.se_choice import is_ours, options_of
 _OURS = (ExactSE, DeterministicSE, MonteCarloSE, EmpiricalSE, DownlinkSE, Quantizer, Distortion, Budget, Consumption)
 _PARTS = ("estimator", "channel", "pilot_book", "parts")
 SCORING_BLOCKS = 1000
+# What unpickles a number or a word of NumPy's, and runs no code of the file's.
+NUMPY_SCALARS: list[Any] = [np.float64().__reduce__()[0], np.dtype, *(type(np.dtype(code)) for code in "dfeilqU")]
+
+
+def plain(value: Any) -> Any:
+    """NumPy's scalars as Python's, also in a pair."""
+    if isinstance(value, np.generic) or isinstance(value, np.ndarray) and value.ndim < 2:
+        value = value.tolist()
+    return tuple(map(plain, value)) if isinstance(value, tuple | list) else value
 
 
 def as_data(value: Any) -> Any:
     """What `torch.load` takes with weights_only. Of code that is the user's there is only a description."""
+    value = plain(value)
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, tuple | list) and all(isinstance(item, int | float) for item in value):
         return tuple(value)
     if type(value) in (Budget, Consumption):
-        return {"ours": type(value).__name__, "arguments": asdict(value)}
+        return {"ours": type(value).__name__, "arguments": {name: plain(x) for name, x in asdict(value).items()}}
     if type(value) in _OURS and _has_usual_parts(value):
         names = (name for name in inspect.signature(type(value)).parameters if name not in _PARTS)
         arguments = {name: _argument(value, name) for name in names}
@@ -40,13 +52,24 @@ def as_data(value: Any) -> Any:
     return {"own": re.sub(r" at 0x\w+", "", getattr(value, "__qualname__", repr(value)))}
 
 
+def as_hyperparameters(settings: dict[str, Any]) -> dict[str, Any]:
+    """Numbers and short words, for a logger."""
+
+    def shown(value: Any) -> Any:
+        if isinstance(value := plain(value), str | int | float):
+            return value
+        return " ".join(str(getattr(value, "__qualname__", value)).split())[:200]
+
+    return {name: shown(value) for name, value in settings.items() if value is not None}
+
+
 def is_own(data: Any) -> bool:
     return isinstance(data, dict) and "own" in data
 
 
 def from_data(data: Any) -> Any:
     if not isinstance(data, dict):
-        return data
+        return plain(data)
     kind = next(kind for kind in _OURS if kind.__name__ == data["ours"])
     return kind(**{name: from_data(value) for name, value in data["arguments"].items()})
 

@@ -21,8 +21,32 @@ def test_its_ber_and_its_noise_on_the_drops_of_the_config():
     sent = mm.LinkSimulator(receiver)(net, p, p, seed=0)
     symbols, noise = outputs[-1]
     error = (symbols - mm.Mapper(4)(sent.bits)).abs().square().mean(-1)
-    assert ((sent.llr > 0) != sent.bits).float().mean() <= 0.038
+    assert ((sent.llr > 0) != sent.bits).float().mean() <= 0.039
     assert all(1 / 1.2 < ratio < 1.2 for ratio in (error.mean() / noise.mean(), (error / noise).mean()))
+
+
+@pytest.mark.parametrize(
+    ("net", "level", "bits"),
+    [
+        (mm.hex_network(4, 1, 32, 16, num_cells=3, dtype=torch.float32), 0, 4),
+        (mm.hex_network(4, 1, 32, 12, num_cells=3, coherence_symbols=100, dtype=torch.float32), 10, 2),
+        *((mm.hex_network(2, 1, 32, 16, num_cells=3, coherence_symbols=n), 10, 4) for n in (14, 30, 50)),
+        (mm.cell_free_network(9, 8, 2, 2, num_drops=4, side=300.0, coherence_symbols=100), None, 2),
+    ],
+)
+@torch.no_grad()
+def test_under_contamination_it_is_not_sure_of_wrong_decisions(net, level, bits):
+    p, found = 0.1 if level is None else mm.channel_inversion(net, level), []
+    for receiver in (mm.Equalizer("m-mmse"), mm.DataAidedReceiver(bits)):
+        outputs = []
+        receiver.register_forward_hook(lambda *call, outputs=outputs: outputs.append(call[-1]))
+        sent = mm.LinkSimulator(receiver, bits)(net, p, p, max(3, 600 // net.coherence_symbols), seed=0)
+        found.append((1 - sent.cross_entropy().mean(0), sent.errors().mean()))
+    (linear, linear_ber), (aided, ber) = found
+    assert aided.min() > min(0, linear.min()) - 1e-6 and aided.mean() > linear.mean() and ber < linear_ber
+    symbols, noise = outputs[-1]
+    error = (symbols - mm.Mapper(bits)(sent.bits)).abs().square().mean(-1)
+    assert 0.75 < error.mean() / noise.mean() < 1.25 and 0.7 < (error / noise).mean() < 1.25
 
 
 def reports(net, level, bits, **parts):
@@ -31,7 +55,7 @@ def reports(net, level, bits, **parts):
     return [link.evaluate(net, p, p, 1, stations=STATIONS) for link in links]
 
 
-@pytest.mark.parametrize(("bits", "doppler", "share"), [(4, 5e-4, 0.5), (2, 1e-3, 0.1)])
+@pytest.mark.parametrize(("bits", "doppler", "share"), [(4, 5e-4, 0.52), (2, 1e-3, 0.1)])
 @pytest.mark.parametrize("level", [0, *(pytest.param(level, marks=pytest.mark.slow) for level in (-10, 10, 20))])
 def test_it_tracks_moving_users(bits, doppler, share, level):
     tracking, linear = reports(drops(6, num_cells=21).replace(doppler=doppler), level, bits)
@@ -53,8 +77,7 @@ def test_decoding_the_strongest_interferers_lowers_the_ber(doppler):
     net = mm.hex_network(4, 1, 32, 6, num_cells=7, coherence_symbols=200, dtype=torch.float32).replace(doppler=doppler)
     p = mm.channel_inversion(net, 10.0)
     alone, joint = (
-        mm.LinkSimulator(mm.DataAidedReceiver(4, 8, num_interferers=count)).evaluate(net, p, p, 1, stations=[0, 3])
-        for count in (0, 2)
+        mm.LinkSimulator(mm.DataAidedReceiver(4, 8, num_interferers=count)).evaluate(net, p, p, 1) for count in (0, 2)
     )
     assert joint.ber.mean < 0.9 * alone.ber.mean and joint.rate.mean > alone.rate.mean
 

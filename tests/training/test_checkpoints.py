@@ -14,7 +14,7 @@ import mmimo_torch as mm
 from mmimo_torch.commands import networks
 from mmimo_torch.training import LinkTraining, PowerOptimization
 from tests.commands.jobs import mmimo, refusal, results
-from tests.helpers import DATA, close, small
+from tests.helpers import DATA, close, small, trained_alike
 from tests.training.test_own_trainer import drops, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -51,6 +51,7 @@ def regenerate(monkeypatch):
 
 @pytest.mark.parametrize("name", SEARCHES)
 @pytest.mark.slow
+@pytest.mark.stored
 def test_a_stored_search_resumes_on_another_cpu_but_not_on_another_network(name, regenerate, tmp_path, capsys):
     shutil.copytree(SEARCHES[name] / "interrupted", tmp_path, dirs_exist_ok=True)
     sampled = name in ("downlink", "correlated")
@@ -63,15 +64,16 @@ def test_a_stored_search_resumes_on_another_cpu_but_not_on_another_network(name,
         close(now, then, rtol=0.05 if sampled else 5e-4)  # Those are scored on other blocks.
 
 
+@pytest.mark.stored
 @pytest.mark.parametrize(("name", "command"), [("policy", "train-policy"), ("receiver", "learned-receiver")])
 def test_stored_training_resumes_to_the_same_weights(name, command, tmp_path):
     shutil.copytree(RUNS / name / "interrupted", tmp_path, dirs_exist_ok=True)
     assert mmimo(command, "--resume", tmp_path, "--quiet") == 0
     now, then = (torch.load(folder / f"{name}.pt")["weights"] for folder in (tmp_path, RUNS / name / "finished"))
-    for key in then:
-        close(now[key], then[key], atol=1e-3)
+    trained_alike(now, then)
 
 
+@pytest.mark.stored
 def test_checkpoints_of_a_users_trainer_from_the_release():
     net, path = last_bit(mm.hex_network(2, 1, 16, num_cells=3)), RUNS / "own_trainer" / "search.ckpt"
     for objective, combiner in [("max-min", "m-mmse"), ("sum", "mf")]:

@@ -15,6 +15,7 @@ from mmimo_torch.base.checks import listed
 from mmimo_torch.base.storage import load_versioned
 from mmimo_torch.commands.configs import refuse_functions
 from mmimo_torch.commands.folders import CHECKPOINT, CONFIG, RESULTS
+from mmimo_torch.commands.legacy.redrawn import REDRAWN_DRIFT
 from mmimo_torch.commands.options import options_of
 from mmimo_torch.commands.power_job import at_first_point, power_job
 from mmimo_torch.network.views import with_pilots
@@ -31,9 +32,13 @@ def rebuilt(folder: Path) -> PowerResult:
     options = options_of("power-opt")
     values = at_first_point(options.read(folder / CONFIG))
     refuse_functions(values, {})
-    job = power_job(values, options.versions.get(folder / CONFIG, 1))
+    job = power_job(values, options.versions.get(folder / CONFIG, 1), folder)
+    if job.redrawn:
+        checks.warn(job.loaded.remarks.warnings[-1])
     with as_released(problem := Problem(**job.arguments)):
-        return _rebuilt(folder, PowerSearch(problem, job.loaded.net, job.policy))
+        search = PowerSearch(problem, job.loaded.net, job.policy)
+        search.task.drift = REDRAWN_DRIFT * job.redrawn
+        return _rebuilt(folder, search)
 
 
 def _rebuilt(folder: Path, search: PowerSearch) -> PowerResult:

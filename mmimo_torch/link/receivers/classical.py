@@ -6,15 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import cholesky, inverse_from_factor
+from mmimo_torch.base.linalg import cholesky, diagonal, inverse_from_factor
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.products import columns, mix, unit_columns
 from mmimo_torch.base.shapes import Power, Samples, Symbols
 from mmimo_torch.base.tensors import safe_sqrt, take
 from mmimo_torch.link.estimation import ChannelEstimate, posterior_of
 from mmimo_torch.link.modulation import axis_labels, check_bits_per_symbol
+from mmimo_torch.link.receivers.doubt import chance_of_another, overlap, where_better, with_doubt
 from mmimo_torch.link.receivers.equalizer import Equalizer
-from mmimo_torch.link.receivers.faint import least_noise, linear_where_faint
+from mmimo_torch.link.receivers.faint import linear_where_faint
 from mmimo_torch.link.receivers.silence import ordinary
 from mmimo_torch.link.receivers.soft import NOISIEST, SIGNAL_ADVICE, soft_symbols
 from mmimo_torch.link.receivers.steps import left_out, measured_noise, model_covariance
@@ -25,6 +26,7 @@ from mmimo_torch.network.views import is_cell_free, is_moving
 _TEMPER = 0.95  # Decisions a little bolder than their noise converge in fewer rounds.
 _MODEL_SYMBOLS = 150  # The model's covariance counts as much as this many symbols of the residual.
 _MEASUREMENTS = 3  # Steps that measure the noise in each round. The next round goes on from them.
+_EXPECTED_SYMBOLS = 10  # The noise that the model expects counts as much as this many measured symbols.
 _LEAST_LEFT = 0.05  # of a residual, so that leaving a symbol out scales it by 20 at most
 _MOST_FUNCTIONS = 5  # of time, for each user. The fading in any further ones counts as noise.
 
@@ -44,7 +46,8 @@ class DataAidedReceiver(nn.Module):
     Each symbol is left out of the H and the Q that filter it, since its own decision would confirm itself.
 
     It tracks moving users: each has a column of H for each function of `Network.time_basis`, and a noise for each
-    symbol. A user who is too faint to decide on keeps the symbols of M-MMSE.
+    symbol. A user keeps the symbols of M-MMSE if it is too faint to decide on, or if its decisions may
+    have locked onto another user of its pilot.
 
     In a cell-free network it is centralised. Every base station takes steps 2 and 3 for all users, from the same soft
     symbols. Step 4 pools the antennas of the base stations that serve the user, as M-MMSE does.
@@ -87,9 +90,8 @@ class DataAidedReceiver(nn.Module):
         linear, linear_noise = self.first(payload_signal, estimate, payload_power)
         net, length = estimate.network, payload_signal.shape[-1]
         tau = payload_power * net.active.to(net.dtype) / net.noise_power  # From here on the noise has power 1.
-        F, H0, spread, Q0 = _prior(
-            posterior_of(estimate), _decoded(estimate._links, tau, self.num_interferers), tau, length
-        )
+        known, links = posterior_of(estimate), estimate._links
+        F, H0, spread, Q0 = _prior(known, decoded := _decoded(links, tau, self.num_interferers), tau, length)
         Y, moving = payload_signal / math.sqrt(net.noise_power), is_moving(net)
         first_noise = (ordinary(linear_noise) if moving else ordinary(linear_noise).unsqueeze(-1)).clamp_max(NOISIEST)
         symbols, noise, levels = linear, first_noise, axis_labels(self.bits_per_symbol, Y)[0]
@@ -120,14 +122,30 @@ class DataAidedReceiver(nn.Module):
             update, strength = _filtered(E, H, inverse, F, v, moving, estimate)
             v = v if moving else v.mean(-1, keepdim=True)
             symbols, noise = x + update / strength, (strength.reciprocal() - v).clamp(1e-9, NOISIEST)
+            expected = noise
             for _ in range(_MEASUREMENTS):
                 noise = measured_noise(symbols, noise, levels, 1e-9)
             noise = report * noise
 
-        # Decisions on a weak user look surer than they are, so it cannot gain much on the linear receiver.
-        symbols, noise = symbols.narrow(-2, 0, own), noise.narrow(-2, 0, own)
-        noise = noise.maximum(least_noise(first_noise.amin(-1, keepdim=True), 2))
-        snr = estimate._links.of_served(tau * net.serving_gains)
+        noise = torch.lerp(noise, report * expected, _EXPECTED_SYMBOLS / (_EXPECTED_SYMBOLS + length))
+
+        # The channels at the pilots as the payload alone shows them, beside what the pilots say of every user.
+        first = torch.arange(own, device=net.device) * F.shape[-2]
+        unsure = level / take(diagonal(moment).real, first).clamp_min(1e-9)
+        seen = columns(H0, first) + columns(H - H0, first) * (
+            1 + unsure / take(spread, first).square().clamp_min(1e-9)
+        ).unsqueeze(-2)
+        power = tau.flatten(-2).unsqueeze(-2)
+        h = known.channels.flatten(-3, -2).mT * safe_sqrt(power).unsqueeze(-2)
+        chance = chance_of_another(links, h, known.error_variance.flatten(-2) * power, seen, unsure)
+        noise = with_doubt(
+            noise.narrow(-2, 0, own),
+            chance.unsqueeze(-1),
+            overlap(links, h, decoded).unsqueeze(-1),
+            self.bits_per_symbol,
+        )
+        symbols, noise = where_better((symbols.narrow(-2, 0, own), noise), (linear, first_noise))
+        snr = links.of_served(tau * net.serving_gains)
         return linear_where_faint((symbols, noise if moving else noise.squeeze(-1)), (linear, linear_noise), snr)
 
     def _entries(self, net: Network) -> int:
@@ -156,7 +174,9 @@ def _filtered(
     G = torch.einsum("...kqt,...kqlr,...lrt->...tkl", times, gram.unflatten(-1, users).unflatten(-3, users), times)
     root = (v + 1e-9).sqrt().mT
     spread = root.unsqueeze(-1) * root.unsqueeze(-2)
-    passed = torch.eye(users[0], device=v.device) - G @ (spread * _inverse(spread * G, torch.ones_like(root)))
+    passed = torch.eye(users[0], dtype=v.dtype, device=v.device) - G @ (
+        spread * _inverse(spread * G, torch.ones_like(root))
+    )
     update = (passed @ matched.mT.unsqueeze(-1)).squeeze(-1).mT if moving else passed.squeeze(-3) @ matched
     strength = (passed * G.mT).sum(-1).real.mT.clamp_min(1 / NOISIEST)
     if pooled:

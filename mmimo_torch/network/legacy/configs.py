@@ -2,6 +2,7 @@
 
 In format 1, channel samples were not cleaned, the correlation was not cross-validated, and the 38.901 drop was another.
 Up to format 2, every line of sight of the cell-free layout had the phase 0.
+Up to format 3, the 38.901 drop was drawn in float32, and a user's zeros in a file of channels counted as fades.
 """
 
 from collections.abc import Iterator
@@ -19,6 +20,10 @@ def config_version() -> int:
 
 def in_config_1() -> bool:
     return config_version() == 1
+
+
+def before_config_4() -> bool:
+    return config_version() < 4
 
 
 @contextmanager

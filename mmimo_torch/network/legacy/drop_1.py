@@ -5,13 +5,13 @@ import math
 import torch
 
 from mmimo_torch.base.tensors import squared
-from mmimo_torch.network.sionna_drops import BAND_HZ, ON_CPU, Drop, matched_users, standard_model
+from mmimo_torch.network.sionna_drops import BAND_HZ, Drop, matched_users, on_cpu, standard_model
 
 
 def drop_of_config_1(scenario: str, shape: tuple[int, ...], carrier_hz: float, seed: int, dtype: torch.dtype) -> Drop:
     """Every user is at 1.5 m, and the samples are the subcarriers of one instant."""
     model, layouts = standard_model(scenario, shape, carrier_hz, seed)
-    topology = layouts.gen_hexgrid_topology(1, 1 if shape[1] == 21 else 2, shape[3], scenario, **ON_CPU)
+    topology = layouts.gen_hexgrid_topology(1, 1 if shape[1] == 21 else 2, shape[3], scenario, **on_cpu())
     model.set_topology(*topology)
     taps, delays = model(1, 1.0)
     taps, delays = taps[0, :, :, :, 0, :, 0].transpose(1, 2), delays[0].double()

@@ -71,7 +71,7 @@ def _check(task: Task, state: SearchState, same_bits: bool) -> None:
     for number, rows in enumerate(filter(len, started.split(task.problem.chunk_size))):
         drops = task.drops(state, rows, 0)
         for n, powers in drops.limits.plain_rules().items():
-            if not torch.allclose(state.powers[rows, n], powers.cpu(), rtol=1e-4, atol=0):
+            if not torch.allclose(state.powers[rows, n], powers.cpu(), rtol=1e-4 + task.drift, atol=0):
                 raise _changed("the network, the budget or the control")
         if number and (same_bits or plan.scoring.sampled):
             continue
@@ -82,9 +82,9 @@ def _check(task: Task, state: SearchState, same_bits: bool) -> None:
             now = task.drops(state, row, int(state.candidate[row])).slope(
                 phase.se, phase.sharpness, state.variables[row]
             )
-            if not torch.isclose(now[0], value, rtol=1e-4, atol=1e-4):
+            if not torch.isclose(now[0], value, rtol=1e-4, atol=1e-4 + task.drift):
                 raise _changed("the objective, its weights or the network")
-    if plan.scoring.sampled and not same_bits:
+    if plan.scoring.sampled and not same_bits and not task.drift:
         checks.warn(
             "The network differs from the checkpoint's, perhaps only in its last bits. A checkpoint of this format "
             "confirms the serving gains, but the other links only up to the sampling error."

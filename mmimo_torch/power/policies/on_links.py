@@ -19,6 +19,7 @@ from mmimo_torch.efficiency.received_powers import pilot_variances
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import detached, in_beamspace, is_cell_free, is_iid
+from mmimo_torch.power.energy import EnergyEfficiency
 from mmimo_torch.power.limits import Limits, payload_rows, usual_power
 from mmimo_torch.power.policies.rounds import Goal, capped
 from mmimo_torch.power.se_choice import choose_se
@@ -143,8 +144,15 @@ def _features(
         relative = (logs - (logs.sum((-2, -1)) / net.active.sum((-2, -1)))[:, None, None]) * net.active
         if goal.objective == "max-min":
             urgency = urgency - 2 * relative.clamp(-2, 2)
-        weights = (urgency if goal.objective == "sum" else urgency - logs).exp() * net.active
+        weights = (urgency if goal.objective in ("sum", "energy-efficiency") else urgency - logs).exp() * net.active
         (slope,) = torch.autograd.grad(se, point, weights, create_graph=learning)
+        if goal.consumption is not None:  # The sum SE, less the watts at the present efficiency
+            use = EnergyEfficiency(weights, net, goal.consumption, goal.scheme.direction == "downlink")
+            price, watts = (
+                known.sum((-2, -1)) / use.watts(known, powers),
+                use.watts(known.detach(), limits.powers(point)),
+            )
+            slope = slope - torch.autograd.grad(watts, point, price, create_graph=learning)[0]
     sinr, share = as_sinr(known, net), graph.share
     if goal.scheme.by_link and goal.scheme.direction == "downlink":
         amplitudes = share * safe_sqrt(take(payload_rows(powers).squeeze(-2), graph.users))

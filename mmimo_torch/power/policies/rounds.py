@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from mmimo_torch.power.budget import Budget
+from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.limits import LOWEST
 from mmimo_torch.power.se_choice import Scheme
 
@@ -16,6 +17,7 @@ class Goal(NamedTuple):
     scheme: Scheme
     budget: Budget
     control: str
+    consumption: Consumption | None = None
 
 
 def capped(variables: Tensor) -> Tensor:

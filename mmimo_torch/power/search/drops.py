@@ -84,8 +84,8 @@ def on_many_blocks(se: SE, most: int = 25_600) -> SE:
 
 
 def as_sinr(se: Tensor, net: Network) -> Tensor:
-    """The one SINR that gives this SE."""
-    return torch.expm1(se * (math.log(2) / net.prelog))
+    """The one SINR that gives this SE. That of an absurd target stays finite, far above any that can be reached."""
+    return torch.expm1((se * (math.log(2) / net.prelog)).clamp_max(80))
 
 
 @dataclass(frozen=True)

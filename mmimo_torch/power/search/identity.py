@@ -10,12 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base.tensors import as_real
-from mmimo_torch.network.network import fading_of
+from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.power.search.task import Task
 
 _FREE = ("budget", "max_iterations", "chunk_size", "memory_gb", "strict", "baselines")
 _SINCE_FORMAT_4: dict[str, Any] = {"distributed": False} | dict.fromkeys(
     ("the network's Doppler", "the network's line of sight", "held_power", "lsfd", "station_dbm", "consumption")
+    + ("normalization",)
 )
 _SIZES = (
     "batch_shape",
@@ -45,9 +46,7 @@ def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
         found[f"the clusters of {name!r}"] = None if own.serving is None else own.serving.to(torch.int8)
     found["the network's pilots"] = net.pilots.expand(task.active.shape).short()
     found["the network's serving matrix"] = None if net.serving is None else net.serving.to(torch.int8)
-    # A gain that moves by 1% moves two of these sums by 0.01, and its last bit moves them by 1e-7.
-    logs = torch.where(net.gains > 0, net.gains.double().log(), -1e3)
-    found["the network's gains"] = torch.cat([logs.sum(-3).flatten(-2), logs.sum((-2, -1))], dim=-1)
+    found |= fingerprints(net)
     found["the network's Doppler"] = (
         None if net.doppler is None else 1e6 * net.doppler.double().expand(task.active.shape)
     )
@@ -56,15 +55,23 @@ def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
         if net.line_of_sight is None
         else net.line_of_sight[..., :2].sum((-4, -1)) + net.line_of_sight[..., -1].sum(-3)
     )
-    if not fading.white:
-        lags = torch.arange(1, net.num_antennas + 1, device=net.device)
-        found["the network's correlation"] = (fading.of_links(net.gains.shape[-3:]).first_rows() / lags).sum(-1).sum(-3)
     return {name: _plain(value) for name, value in found.items()}
 
 
-def check_identity(stored: dict[str, Any], ours: dict[str, Any]) -> None:
+def fingerprints(net: Network) -> dict[str, Tensor]:
+    """A sum over each user's links comes first. A gain that moves by 1% moves two sums by 0.01."""
+    logs, fading = torch.where(net.gains > 0, net.gains.double().log(), -1e3), fading_of(net)
+    found = {"the network's gains": torch.cat([logs.sum(-3).flatten(-2), logs.sum((-2, -1))], dim=-1)}
+    if not fading.white:
+        lags = torch.arange(1, net.num_antennas + 1, device=net.device)
+        found["the network's correlation"] = (fading.of_links(net.gains.shape[-3:]).first_rows() / lags).sum(-1).sum(-3)
+    return found
+
+
+def check_identity(stored: dict[str, Any], ours: dict[str, Any], drift: float) -> None:
+    """The network's fingerprints may differ by `drift` more than by rounding."""
     stored = stored and _SINCE_FORMAT_4 | stored
-    for name in (name for name in ours if name in stored and not _agree(name, stored[name], ours[name])):
+    for name in (name for name in ours if name in stored and not _agree(name, stored[name], ours[name], drift)):
         if isinstance(stored[name], Tensor) or isinstance(ours[name], Tensor):
             raise ValueError(f"Since the checkpoint, {name} changed. Start a new run.")
         raise ValueError(f"{name} is {ours[name]}, but the checkpoint has {stored[name]}. Start a new run.")
@@ -77,19 +84,19 @@ def _plain(value: Any) -> Any:
         value = value.tolist()
     if value is None or isinstance(value, int | float | str):
         return value
-    if is_dataclass(value):
-        return repr(value)
+    if is_dataclass(value):  # A field that is newer than a checkpoint does not count while it is 0.
+        return repr(value).replace(", antenna_watts=0.0", "")
     if callable(value):  # A function's address is no part of it.
         return re.sub(r" at 0x\w+", "", getattr(value, "__qualname__", repr(value)))
     return str(list(value))
 
 
-def _agree(name: str, stored: Any, ours: Any) -> bool:
+def _agree(name: str, stored: Any, ours: Any, drift: float) -> bool:
     if isinstance(stored, Tensor) and isinstance(ours, Tensor):
         if stored.shape != ours.shape:
             return False
         difference = (stored - ours).abs()
-        return bool((difference <= (1e-3 if name.startswith("the network") else 1e-6 * ours.abs())).all())
+        return bool((difference <= (1e-3 + 5 * drift if name.startswith("the network") else 1e-6 * ours.abs())).all())
     if isinstance(stored, float) and isinstance(ours, float):
         return math.isclose(stored, ours, rel_tol=1e-9)
     return not isinstance(stored, Tensor) and not isinstance(ours, Tensor) and stored == ours

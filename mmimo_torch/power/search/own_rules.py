@@ -10,7 +10,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.modes import evaluating
 from mmimo_torch.network.inputs import checked_pilots, own_copy
 from mmimo_torch.network.links import check_power
-from mmimo_torch.network.network import Network
+from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.network.views import is_cell_free, private_copy, without_correlation
 from mmimo_torch.power.limits import Limits
 from mmimo_torch.power.problem import Problem
@@ -94,10 +94,31 @@ def _as_triple(given: Any) -> Sequence[Any]:
 
 def _checked_network(given: Network, net: Network) -> Network:
     """A rule's own network may differ in its pilots and its clusters."""
-    same = given.gains.shape[-3:] == net.gains.shape[-3:] and given.batch_shape == net.batch_shape
-    if not same or is_cell_free(given) != is_cell_free(net) or not checks.holds(given.gains.to(net.gains) == net.gains):
-        raise ValueError("Its network must be the one that it was given, with other pilots or other clusters.")
+    ours, theirs = _fixed_parts(net), _fixed_parts(given)
+    if changed := [name for name in ours | theirs if not _same(ours.get(name), theirs.get(name))]:
+        raise ValueError(
+            "Its network must be the one that it was given, with other pilots or other clusters, and it differs in "
+            f"{checks.listed(changed)}. Compare on that network in a call of its own."
+        )
     return net.replace(pilots=given.pilots, num_pilots=given.num_pilots, serving=given.serving)
+
+
+def _fixed_parts(net: Network) -> dict[str, Any]:
+    names = ("batch_shape", "gains", "num_antennas", "coherence_symbols", "noise_power", "line_of_sight", "doppler")
+    found = {name: getattr(net, name) for name in names} | {
+        "its kind": is_cell_free(net),
+        "its shape": net.gains.shape[-3:],
+    }
+    fading = fading_of(net)
+    found |= {"its law of fading": type(fading), "correlation": None if fading.white else fading.values}
+    return found | {f"extras[{name!r}]": x for name, x in net.extras.items()}
+
+
+def _same(ours: Any, theirs: Any) -> bool:
+    if not isinstance(ours, Tensor) or not isinstance(theirs, Tensor):
+        return type(ours) is type(theirs) and ours == theirs
+    sizes = zip(ours.shape[::-1], theirs.shape[::-1], strict=False)
+    return all(a == b or 1 in (a, b) for a, b in sizes) and checks.holds(theirs.to(ours) == ours)
 
 
 def _of_drops(serving: Tensor | None, net: Network) -> Tensor | None:

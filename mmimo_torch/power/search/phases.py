@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -14,13 +14,12 @@ from mmimo_torch.base import checks
 from mmimo_torch.efficiency.sampling_layer import Rate, independent_pair, reseeded
 from mmimo_torch.link.combiners.combiner import check_combiners
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.views import without_correlation
+from mmimo_torch.network.views import is_cell_free, without_correlation
 from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.limits import Limits, by_user
 from mmimo_torch.power.problem import Problem
-from mmimo_torch.power.se_choice import Choice, Purpose, Scheme, choose_se
+from mmimo_torch.power.se_choice import Choice, Purpose, Scheme, choose_se, usual_normalization
 from mmimo_torch.power.search.drops import SE, Drops, many_blocks, on_many_blocks
-from mmimo_torch.power.search.kinds import kind_of
 
 MOST_LEVELLING = 2000  # Blocks for the end of max-min
 
@@ -92,7 +91,7 @@ def _with_targets(schedule: Schedule) -> list[Phase]:
 
 
 class Plan(ABC):
-    """How one problem is solved on the drops of one network. Each direction is a subclass, and has a `kind` of network.
+    """How one problem is solved on the drops of one network. Each direction is a subclass.
 
     Attributes:
         baselines: their names. The last is the most general rule, and an optimisation starts from it.
@@ -114,7 +113,10 @@ class Plan(ABC):
 
     def __init__(self, problem: Problem, net: Network) -> None:
         """Refuses, before any work, what cannot be done on this network or would have no effect."""
-        self.kind = kind_of(problem, net)
+        if not is_cell_free(net):
+            problem.refuse("is for cell-free networks, where several base stations serve a user", "lsfd", "distributed")
+        elif problem.train_on == "deterministic":
+            raise ValueError('A cell-free network has no deterministic SE. Set train_on to "monte-carlo".')
         check_combiners([problem.combiner], net)
         if not fading_of(net).white and problem.score_on is None:
             checks.check_size("A correlation matrix", (net.num_antennas,) * 2)
@@ -123,10 +125,8 @@ class Plan(ABC):
         classical = isinstance(problem.objective, str) and problem.control != "pilot"
         self.starts_from_classical = problem.target_se is not None and classical
         self.problem, self.gains = problem, without_correlation(net).to(torch.float64)
-        options = {
-            field.name: getattr(problem, field.name) for field in fields(Scheme) if field.name != "normalization"
-        }
-        self.scheme = Scheme(**options, normalization=self.kind.normalization)
+        scheme = Scheme(**{field.name: getattr(problem, field.name) for field in fields(Scheme)})
+        self.scheme = replace(scheme, normalization=problem.normalization or usual_normalization(is_cell_free(net)))
 
     @abstractmethod
     def limits(self, net: Network, budget: Budget, rows: Tensor) -> Limits:

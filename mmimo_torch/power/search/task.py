@@ -40,6 +40,8 @@ class Subject(NamedTuple):
 class Task:
     """`whole` is the network as given, and `net` has its drops on one axis. The tensors are on the CPU."""
 
+    drift = 0.0  # How far the network may be from that of a checkpoint, as a share of each gain, beyond rounding
+
     def __init__(self, problem: Problem, net: Network, subject: Subject | None = None, by_policy: bool = False) -> None:
         check_network(net)
         self.problem, self.whole, self.subject = problem, detached(net), subject
