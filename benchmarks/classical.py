@@ -14,7 +14,7 @@ from unittest import mock
 
 import mmimo_torch as mm
 from benchmarks.tables import aligned
-from mmimo_torch.power.search import steps
+from mmimo_torch.power.search import scores, steps
 
 PEAK = {"budget": mm.Budget(peak_watts=0.1)}
 SETTINGS = {
@@ -28,7 +28,7 @@ SETTINGS = {
 @contextmanager
 def stopwatch(name: str) -> Iterator[list[float]]:
     """The seconds of each call of this step of the search."""
-    spent, step = [], getattr(steps, name)
+    spent, step = [], getattr(module := steps if name == "maximize" else scores, name)
 
     def watched(*arguments: Any) -> Any:
         start = time.perf_counter()
@@ -36,7 +36,7 @@ def stopwatch(name: str) -> Iterator[list[float]]:
         spent.append(time.perf_counter() - start)
         return found
 
-    with mock.patch.object(steps, name, watched):
+    with mock.patch.object(module, name, watched):
         yield spent
 
 

@@ -77,6 +77,11 @@ def test_the_recipes_gain_what_they_promise():
     one_stream = mm.ExactSE()(names["single"], names["limit"], names["limit"])
     assert names["user_se"]().log().mean() > max(names["at_first"].log().mean(), one_stream.log().mean() + 0.1)
     assert names["fairness"]() > 1.2 * names["before"]
+    cells = mm.hex_network(2, 1, 8, num_cells=3, spread_deg=10.0, k_factor=3.0, coherence_symbols=40, noise_power=1e-9)
+    for net in (cells.replace(doppler=1e-3), mm.cell_free_network(4, 3, 2, 2, side=200.0)):
+        layer, two = mm.MonteCarloSE(num_blocks=2), names["as_streams"](net, 2)
+        close(layer(names["as_streams"](net, 1), 0.1, 0.1), layer(net, 0.1, 0.1))
+        close(two.correlation[..., 1::2, :, :], net.correlation)
 
 
 @pytest.mark.filterwarnings("error", "ignore:GPU available but not used")

@@ -68,7 +68,9 @@ def load_versioned(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
 
 def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
     """An .npz archive of those that are not None."""
-    plain = {name: x.numpy(force=True) if isinstance(x, torch.Tensor) else x for name, x in arrays.items()}
+    plain: dict[str, Any] = {
+        name: x.numpy(force=True) if isinstance(x, torch.Tensor) else x for name, x in arrays.items()
+    }
     with replacing(path) as file:
         np.savez(file, **{name: x for name, x in plain.items() if x is not None})
 

@@ -40,8 +40,12 @@ def from_arrays(arrays: Arrays, options: FileOptions, remarks: Remarks) -> FileC
         _check_antennas(variables, named, channels)
         remarks.notes.append(f"Each gain is the mean squared magnitude of its channels in {variables.name}.")
         gains, antennas = to_linear(channels.gains, "linear", options, remarks), channels.num_antennas
-        linked = (None if x is None else np.where(gains[..., None, None] > 0, x, 0) for x in channels[3:])
+        linked = (
+            None if x is None else np.where(gains[..., None, None] > 0, x, 0)
+            for x in (channels.samples, channels.correlation)
+        )
         contents = _by_axes(variables, gains, channels.links, *linked)
+        contents.on_bands = channels.on_bands
     else:
         gains = to_linear(values, unit, options, remarks)
         gains = gains.astype(np.float32) if own and values.dtype == np.float32 and unit == "linear" else gains

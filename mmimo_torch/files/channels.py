@@ -27,8 +27,9 @@ class Channels(NamedTuple):
     links: tuple[str, ...]  # the axes that the others begin with
     gains: np.ndarray
     num_antennas: int
-    samples: np.ndarray | None = None  # [*links, N, M]. A link that has fewer begins with zeros.
+    samples: np.ndarray | None = None  # [*links, N, M]
     correlation: np.ndarray | None = None  # of paths, with the gain
+    on_bands: bool = False  # Each link has its own samples, and one that has fewer begins with zeros.
 
 
 def read_channels(
@@ -60,9 +61,20 @@ def read_channels(
     if before_config_4():
         return Channels(links, mean_power(samples), size, samples)
     remarks.warnings += subcarrier_warnings(values, inner, options)
-    samples = _sounded_last(samples, is_on_bands(values, inner), remarks)
-    counts = np.maximum(samples.any(-1).sum(-1), 1)
-    return Channels(links, mean_power(samples) * samples.shape[-2] / counts, size, samples)
+    sounded = samples.any(-1)
+    counts = sounded.sum(-1)[sounded.any(-1)]
+    if (counts == sounded.shape[-1]).all():
+        return Channels(links, mean_power(samples), size, samples)
+    text = f"Some links are exactly 0 in all but {counts.min()} of the {sounded.shape[-1]} samples."
+    if not is_on_bands(values, inner):
+        remarks.warnings.append(
+            f'{text} Those count as outages. If each user is sounded on a part of an axis, call that axis "subcarrier".'
+        )
+        return Channels(links, mean_power(samples), size, samples)
+    remarks.notes.append(f"{text} Each user is taken as sounded on subcarriers of its own.")
+    gains = mean_power(samples) * sounded.shape[-1] / np.maximum(sounded.sum(-1), 1)
+    last = sounded.argsort(-1, kind="stable")[..., -counts.max() :, None]
+    return Channels(links, gains, size, np.take_along_axis(samples, last, -2), on_bands=True)
 
 
 def _complex(
@@ -84,22 +96,6 @@ def _complex(
     if values.shape[-2] > 1:
         remarks.warnings.append(f"Users have one antenna here, so only the first of their {values.shape[-2]} is read.")
     return values[..., 0, 0] + 1j * values[..., 0, 1] if "part" in axes else values[..., 0, 0]
-
-
-def _sounded_last(samples: np.ndarray, on_bands: bool, remarks: Remarks) -> np.ndarray:
-    """No fade is exactly 0 on every antenna, so there a link was not sounded. Its other samples move to the end."""
-    sounded = samples.any(-1)
-    counts = sounded.sum(-1)[sounded.any(-1)]
-    if (counts == sounded.shape[-1]).all():
-        return samples
-    text = f"Links have as few as {counts.min()} of the {sounded.shape[-1]} samples, and are exactly 0 in the others."
-    if on_bands:
-        remarks.notes.append(f"{text} Each user is taken as sounded on subcarriers of its own.")
-    else:
-        remarks.warnings.append(
-            f"{text} Those are left out as not sounded. If they are outages, make them tiny instead."
-        )
-    return np.take_along_axis(samples, sounded.argsort(-1, kind="stable")[..., -counts.max() :, None], -2)
 
 
 def mean_power(samples: np.ndarray) -> np.ndarray:

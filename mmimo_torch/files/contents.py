@@ -27,6 +27,7 @@ class FileContents:
     weights: np.ndarray | None = None
     labels: Labels | None = None
     samples: np.ndarray | None = None  # Channels [L, L, K, N, M]
+    on_bands: bool = False  # A link's samples that are 0 were not sounded, and come first.
     constants: dict[str, Any] = field(default_factory=dict)  # Arguments of Network
     serving: np.ndarray | None = None  # [..., A, U], which makes it cell-free
     over_noise: bool = False  # The gains are already divided by the noise power.

@@ -24,7 +24,6 @@ from mmimo_torch.files.tables import from_rows
 from mmimo_torch.files.variables import wanted_names
 from mmimo_torch.network.cell_free import weakest_pilots
 from mmimo_torch.network.fading import Fading
-from mmimo_torch.network.legacy.configs import before_config_4
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.pilot_rules import greedy_drop
 from mmimo_torch.network.plausibility import gain_warnings, phase_warnings
@@ -147,12 +146,13 @@ def _estimated(
             "samples themselves, give each drop a file of its own."
         )
         hold_out = False
-    known, unseen, counts = samples, None, _counts(samples)
+    known, unseen, counts = samples, None, _counts(samples) if contents.on_bands else None
     if hold_out:  # Every link has its last samples.
         shared = len(samples) if counts is None else int(counts.min())
         first, unseen = halves(samples[-shared:], contents.labels.users, remarks)
-        known = first if counts is None else torch.cat([samples[:-shared], first])
-    gains, fading, mean, messages = fit_samples(known, options.line_of_sight, contents.labels.users, _counts(known))
+        known = torch.cat([samples[:-shared], first])
+        counts = None if counts is None else _counts(known)
+    gains, fading, mean, messages = fit_samples(known, options.line_of_sight, contents.labels.users, counts)
     contents.gains = gains.numpy()
     if mean is not None:
         contents.own_arguments["line_of_sight"] = mean.numpy()
@@ -160,11 +160,10 @@ def _estimated(
     return fading, unseen
 
 
-def _counts(samples: torch.Tensor) -> torch.Tensor | None:
-    """The samples that each link has, unless all have all."""
+def _counts(samples: torch.Tensor) -> torch.Tensor:
+    """The samples that each link has. One that does not exist has all."""
     counts = (samples != 0).any(-1).sum(0)
-    counts = counts.masked_fill(counts == 0, len(samples))
-    return None if before_config_4() or (counts == len(samples)).all() else counts
+    return counts.masked_fill(counts == 0, len(samples))
 
 
 def _finish(contents: FileContents, options: FileOptions, noise: float | None, remarks: Remarks) -> Network:

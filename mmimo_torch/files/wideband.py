@@ -52,7 +52,7 @@ def is_on_bands(values: np.ndarray, inner: tuple[str, ...]) -> bool:
 
 def _quantile(levels: np.ndarray, share: float, axis: int) -> np.ndarray:
     with warnings.catch_warnings(action="ignore"):  # Of rows that are all NaN
-        return np.nanquantile(levels, share, axis, keepdims=True)
+        return np.nanquantile(levels, share, axis, keepdims=True, method="nearest")
 
 
 def subcarrier_warnings(values: np.ndarray, inner: tuple[str, ...], options: FileOptions) -> list[str]:
@@ -65,7 +65,7 @@ def subcarrier_warnings(values: np.ndarray, inner: tuple[str, ...], options: Fil
     below = _quantile(levels, 0.8, 1) - levels
     weak, strong = (_quantile(x, 0.25, 0) > limit for x in (below, levels - _quantile(levels, 0.5, 1)))
     odd = weak if (weak | strong).all() else weak | strong
-    if odd.any():
+    if odd.any() and not odd.all():
         numbers = np.arange(odd.size) if options.subcarriers is None else parse_numbers(options.subcarriers)
         return [
             f"Subcarriers {listed(as_ranges(numbers[odd[0]]))} are over {limit} dB from the others on most links, as "

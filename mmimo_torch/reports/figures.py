@@ -67,12 +67,13 @@ def distribution(curves: dict[str, np.ndarray]) -> Figure:
     figure, (panel,) = panels(width=4.8, height=3.2 + 0.1 * min(len(curves), 30))
     shares = np.linspace(0, 1, 1001)
     for n, (name, se) in enumerate(curves.items()):
+        look: dict[str, Any] = style(n, marker=False) | {"linewidth": 1.2 if n else 3.4}
         panel.plot(
             np.quantile(se, shares, method="inverted_cdf"),
             shares,
             label=plain_text(name),
             zorder=2 + n / 1e4,
-            **style(n, marker=False) | {"linewidth": 1.2 if n else 3.4},
+            **look,
         )
     panel.set(xlabel="SE of a user (bit/s/Hz)", ylabel="Share of users below", ylim=(0, 1))
     figure.legend(

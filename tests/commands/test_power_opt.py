@@ -129,7 +129,13 @@ def test_a_full_disk_leaves_whole_files_and_a_run_that_resumes(run, tmp_path, ca
             tmp_path,
         )
     assert "No space left" in line and "--resume" in line
-    assert {path.name for path in tmp_path.iterdir()} <= {"config.yaml", "checkpoint.ckpt", "tensorboard", "powers.npz"}
+    assert {path.name for path in tmp_path.iterdir()} <= {
+        "config.yaml",
+        "checkpoint.ckpt",
+        "drops.ckpt",
+        "tensorboard",
+        "powers.npz",
+    }
     assert mmimo("power-opt", "--resume", tmp_path) == 0
     assert results(tmp_path) == results(run)
 

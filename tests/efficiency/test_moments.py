@@ -55,7 +55,8 @@ def test_they_hold_duality_take_a_list_and_have_gradients():
     net, p, tau = network("cells", "correlated")
     layer = mm.DownlinkSE(["m-mmse", "mf"], 30, normalization="mean")
     moments = layer.moments(net, p, tau)
-    close(moments.downlink_se(layer.duality_powers(net, p, tau)), moments.uplink_se(tau, lsfd="optimal"))
+    own_powers = moments.downlink_se(layer.duality_powers(net, p, tau)).diagonal().movedim(-1, 0)
+    close(own_powers, moments.uplink_se(tau, lsfd="optimal"))
     inputs = [x.clone().requires_grad_() for x in (p, tau)]
     assert torch.autograd.gradcheck(lambda p, rho: layer.moments(net, p, tau).downlink_se(rho), inputs, fast_mode=True)
     narrow = layer.moments(net.to(torch.float32), p.float(), tau.float())

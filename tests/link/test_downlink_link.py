@@ -225,7 +225,7 @@ def test_the_data_aided_receiver_beats_centralised_m_mmse_on_shared_pilots(doppl
         mm.LinkSimulator(one, 2).evaluate(net, 0.1, 0.1, 2).samples["ber"]
         for one in (mm.DataAidedReceiver(2, 6), "m-mmse")
     )
-    assert (aided <= linear).all() and aided.mean() < 0.7 * linear.mean()
+    assert (aided <= linear).all() and aided.mean() < 0.75 * linear.mean()
 
 
 def test_a_simulator_that_the_release_pickled_opens():

@@ -43,8 +43,8 @@ def test_a_saved_policy_keeps_its_settings_and_damage_is_named(tmp_path):
     close(torch.stack(mm.PowerPolicy.load(path)(net)), torch.stack(policy(net)), rtol=0)
     with pytest.raises(ValueError, match="holds a power policy"):
         mm.LearnedReceiver.load(path)
-    torch.save(torch.load(path, weights_only=True) | {"format_version": 3}, tmp_path / "later.pt")
-    with pytest.raises(ValueError, match="format version 3"):
+    torch.save(torch.load(path, weights_only=True) | {"format_version": 9}, tmp_path / "later.pt")
+    with pytest.raises(ValueError, match="format version 9"):
         mm.PowerPolicy.load(tmp_path / "later.pt")
     path.write_bytes(path.read_bytes()[:-50])
     with pytest.raises(ValueError, match="damaged"):
