@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. Everything else may change between releases.
 """
 
+from mmimo_torch import ofdm
 from mmimo_torch.base.checks import ConvergenceError
 from mmimo_torch.base.random import split_seed
 from mmimo_torch.base.shortcuts import no_shortcuts
@@ -103,6 +104,7 @@ __all__ = [
     "load_sweep",
     "local_scattering",
     "no_shortcuts",
+    "ofdm",
     "optimize_power",
     "planar_scattering",
     "random_pilots",

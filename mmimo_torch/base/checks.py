@@ -16,6 +16,7 @@ from mmimo_torch.base.shapes import common_shape
 
 MAX_ANTENNAS = 65_536
 MAX_PILOTS = 4_096
+MAX_PILOT_SYMBOLS = 65_536  # A wide slot has more than any rule could allocate as pilots.
 MAX_CELLS = 4_096
 MAX_USERS_PER_CELL = 4_096
 MAX_SYMBOLS = 1_000_000

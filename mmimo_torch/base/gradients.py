@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from contextvars import copy_context
-from functools import reduce
-from typing import Any
+from functools import cached_property, reduce, wraps
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +11,8 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
 from mmimo_torch.base.modes import guarded
+
+Value = TypeVar("Value")
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
@@ -22,6 +24,27 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
 def is_transformed(*tensors: Tensor) -> bool:
     """Under torch.func or forward mode, which differentiate a hand-written slope wrongly or not at all."""
     return torch._C._are_functorch_transforms_active() or any(unpack_dual(t).tangent is not None for t in tensors)
+
+
+class Lazy:
+    """An object with `lazy` properties. Those get a graph if one was being built when the object was made."""
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        made = super().__new__(cls)
+        made.__dict__["_with_graph"] = torch.is_grad_enabled()
+        return made
+
+
+def lazy(function: Callable[[Any], Value]) -> cached_property[Value]:
+    """A cached property of a `Lazy`. A first look under `no_grad` must not cost a later use its gradient."""
+
+    @guarded
+    @wraps(function)
+    def value(self: Any) -> Value:
+        with torch.set_grad_enabled(self._with_graph):
+            return function(self)
+
+    return cached_property(value)
 
 
 class Recomputation:

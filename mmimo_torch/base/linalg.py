@@ -222,6 +222,12 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
 
 
+def eigvalsh(matrices: Tensor) -> Tensor:
+    """Likewise, and without the vectors unless there is a gradient."""
+    parts = matrices.reshape(-1, *matrices.shape[-2:]).split(_MOST_MATRICES)
+    return torch.cat([torch.linalg.eigvalsh(part) for part in parts]).reshape(matrices.shape[:-1])
+
+
 def without_rounding(matrices: Tensor, high_snr: Tensor) -> Tensor:
     """Semidefinite matrices in float64, where those marked `high_snr` lose the eigenvalues that are only rounding."""
     high_snr = high_snr.expand(common_shape(high_snr.shape, matrices.shape[:-2])).sum_to_size(matrices.shape[:-2])

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, Self, TypeVar
 
 import torch
 
@@ -33,6 +33,19 @@ def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
         return (untraced if "torch._dynamo" in sys.modules else precise)(*args, **kwargs)
 
     return call
+
+
+class ComplexWeights(torch.nn.Module):
+    """A module whose complex tensors follow `.to()` and `.double()`, which would drop their imaginary part or skip them."""
+
+    def _apply(self, function: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
+        def as_pairs(tensor: torch.Tensor) -> torch.Tensor:
+            if not tensor.is_complex():
+                return function(tensor)
+            pairs = torch.view_as_real(tensor)
+            return tensor if (moved := function(pairs)) is pairs else torch.view_as_complex(moved)
+
+        return super()._apply(as_pairs, recurse)
 
 
 @contextmanager

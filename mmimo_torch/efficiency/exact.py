@@ -20,7 +20,7 @@ from mmimo_torch.efficiency.mmse_law import mmse_rate, num_nodes, window
 from mmimo_torch.efficiency.moment_table import Form, MomentTable, Use
 from mmimo_torch.efficiency.moments import Moments, moments_of, uplink_nats
 from mmimo_torch.efficiency.outage import CountLaw
-from mmimo_torch.efficiency.received_powers import received_powers_of
+from mmimo_torch.efficiency.received_powers import ReceivedPowers, received_powers_of
 from mmimo_torch.link.block_loop import Powers, Tile
 from mmimo_torch.link.combiners.combiner import as_combiner, check_combiners, our_name, title_of
 from mmimo_torch.network.links import check_powers
@@ -127,28 +127,7 @@ class ExactSE(nn.Module):
         return to_bits(self._tables(form, {"p": p, "tau": tau}, nats, net)[0][0], net)
 
     def _by_law(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
-        per_pilot, size = received_powers_of(net, p, tau), net.num_antennas
-        shares = (per_pilot.signal, per_pilot.contamination)
-        if (name := self._name()) == "m-mmse":
-            nats = _by_station(mmse_rate, size, per_pilot.weights, *shares)
-        elif name == "m-zf":
-            nats = _by_station(_nulling_rate, size - net.num_pilots + 1, per_pilot.weights, *shares)
-        elif name == "mf":
-            nats = _by_station(
-                _laplace_rate,
-                size,
-                per_pilot.weights,
-                per_pilot.index,
-                torch.zeros_like(per_pilot.noise_level),
-                *shares,
-            )
-        else:
-            own = per_pilot.own_directions()
-            nulled = (own.sum(-1, keepdim=True) - 1).clamp_min(0)
-            nats = _by_station(
-                _laplace_rate, size, per_pilot.weights * own.logical_not(), per_pilot.index, nulled, *shares
-            )
-        return to_bits(nats, net)
+        return to_bits(nats_by_law(self._name(), received_powers_of(net, p, tau), net.num_antennas), net)
 
     @guarded
     def outage(self, net: Network, pilot_power: Power, payload_power: Power, threshold: Tensor | float) -> PerUser:
@@ -195,6 +174,18 @@ class ExactSE(nn.Module):
         else:
             require_cells(net, what, alternative)
             require_iid(net, what, alternative)
+
+
+def nats_by_law(name: str, per_pilot: ReceivedPowers, num_antennas: int) -> Tensor:
+    """E ln(1 + SINR) [..., J, K] of one of the combiners that have a law."""
+    weights, shares = per_pilot.weights, (per_pilot.signal, per_pilot.contamination)
+    if name == "m-mmse":
+        return _by_station(mmse_rate, num_antennas, weights, *shares)
+    if name == "m-zf":
+        return _by_station(_nulling_rate, num_antennas - weights.shape[-1] + 1, weights, *shares)
+    own = per_pilot.own_directions() & (name == "zf")
+    nulled = (own.sum(-1, keepdim=True) - 1).clamp_min(0)
+    return _by_station(_laplace_rate, num_antennas, weights * own.logical_not(), per_pilot.index, nulled, *shares)
 
 
 def _by_station(function: Callable[..., Tensor], size: int, *tensors: Tensor) -> Tensor:

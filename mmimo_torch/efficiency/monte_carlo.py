@@ -1,6 +1,6 @@
 """The ergodic SE as a mean over random blocks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -107,11 +107,7 @@ class MonteCarloSE(SampledSE):
         powers, blocks, layers = uplink_powers(net, pilot_power, payload_power), self._blocks(), self._layers
         check_combiners(layers, net)
         self._book.check(net)
-        if any(map(is_distributed, layers)):
-            raise ValueError(
-                "MonteCarloSE needs a decoder that knows all estimates, and a distributed combiner has none. Use "
-                "EmpiricalSE, with its large-scale fading decoding."
-            )
+        refuse_distributed(layers, "EmpiricalSE, with its large-scale fading decoding")
         with memory_bound(self.memory_gb):
             if net.doppler is None:
                 return self._stacked(mean_rates(self, net, powers, blocks, errors))
@@ -124,6 +120,13 @@ class FirstOrderMonteCarloSE(MonteCarloSE):
 
 class ScoringMonteCarloSE(MonteCarloSE):
     """For a search's score, which needs no gradient. A shortcut can then lower its error by a control variate."""
+
+
+def refuse_distributed(combiners: Sequence[AnyCombiner], alternative: str) -> None:
+    if any(map(is_distributed, combiners)):
+        raise ValueError(
+            f"MonteCarloSE needs a decoder that knows all estimates, and a distributed combiner has none. Use {alternative}."
+        )
 
 
 def mean_rate(

@@ -1,15 +1,14 @@
 """The signals that the base stations receive. They take a seed as the channels do, and can share theirs."""
 
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.gradients import needs_gradient
-from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.modes import ComplexWeights, guarded
 from mmimo_torch.base.products import add_product
 from mmimo_torch.base.random import RandomStream, as_integer
 from mmimo_torch.base.shapes import Channel, Power, Samples, Seed
@@ -106,7 +105,7 @@ def propagate(channel: Channel, sent: Tensor, net: Network, stream: RandomStream
     return add_product(noise, rows, sent.flatten(-3, -2), beta=math.sqrt(net.noise_power)).unflatten(-2, antennas)
 
 
-class PilotBook(nn.Module):
+class PilotBook(ComplexWeights):
     """The book "dft" or "identity", a book V [B, B] with one sequence a column, or a sequence for each user [L, K, B].
 
     A sequence has squared norm B, so that p is the power of a symbol. A trained one is scaled to that.
@@ -168,6 +167,7 @@ class PilotBook(nn.Module):
         return None if book is None else (x := book.detach().to("cpu", torch.complex128)) * _mean_power(x).rsqrt()
 
     def _named(self, size: int, device: torch.device) -> Tensor:
+        checks.check_size("The pilot book", (size, size))
         if self.kind == "identity":
             return math.sqrt(size) * torch.eye(size, dtype=torch.complex128, device=device)
         steps = torch.arange(size, dtype=torch.float64, device=device)
@@ -200,15 +200,6 @@ class PilotBook(nn.Module):
         if self.trained is None:
             return self.orthogonal
         return not fading_of(net).white and not needs_gradient(self.trained) and _is_orthogonal(self(net))
-
-    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def as_pairs(tensor: Tensor) -> Tensor:
-            if not tensor.is_complex():
-                return function(tensor)
-            pairs = torch.view_as_real(tensor)
-            return tensor if (moved := function(pairs)) is pairs else torch.view_as_complex(moved)
-
-        return super()._apply(as_pairs, recurse)
 
 
 def _look_again(book: PilotBook, _: Any) -> None:

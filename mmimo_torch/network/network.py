@@ -116,7 +116,7 @@ class Network(Constructors):
         warn: bool = True,
         clusters_by_rule: bool = False,
     ) -> None:
-        num_pilots = checks.check_count("num_pilots", num_pilots, checks.MAX_PILOTS)
+        num_pilots = checks.check_count("num_pilots", num_pilots, checks.MAX_PILOT_SYMBOLS)
         num_antennas = checks.check_count("num_antennas", num_antennas, checks.MAX_ANTENNAS)
         coherence_symbols = checks.check_count("coherence_symbols", coherence_symbols, checks.MAX_SYMBOLS)
         if num_pilots >= coherence_symbols:

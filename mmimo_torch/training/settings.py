@@ -92,7 +92,7 @@ def _has_usual_parts(layer: Any) -> bool:
 def link_options(layer: Any) -> dict[str, Any]:
     """The options by which `compare` scores on this layer's SE. Where they cannot say all, they hold the layer."""
     options = options_of(layer)
-    if not is_ours(layer) or not _has_usual_parts(layer):
+    if not is_ours(layer) or not isinstance(layer, _OURS) or not _has_usual_parts(layer):
         usual = False
     elif isinstance(layer, DownlinkSE):  # The usual normalisation of any other depends on the network.
         usual = layer._by_link() and layer.normalization == "mean" and not layer.perfect_csi

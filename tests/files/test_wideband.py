@@ -53,7 +53,7 @@ def test_users_on_combs_or_on_unequal_bands(tmp_path):
         close(net.gains[..., user], alone.gains[..., 0])
         close(net.correlation[:, :, user], alone.correlation[:, :, 0], atol=1e-9)
     with pytest.warns(UserWarning, match='call that axis "subcarrier"'):
-        opened(tmp_path, sounded[:, 1:], "time,user,antenna,sample")
+        opened(tmp_path, sounded, "time,user,antenna,sample")
     with pytest.warns(UserWarning, match="set the others to exactly 0"):
         opened(tmp_path, (sounded + 1e-3 * h)[:, 1:])
 

@@ -143,7 +143,7 @@ def _scoring(task: Task) -> str:
     """For the caption: how the SE was found, and by which bound."""
     layer, problem = task.plan.scoring.layer, task.problem
     if not is_ours(layer):
-        return "the SE that was given"
+        return getattr(layer, "_scored_on", "the SE that was given")
     if isinstance(layer, SampledSE) and task.plan.scoring.sampled:
         true = isinstance(getattr(layer, "channel", None), Tensor)
         method = f"{layer.num_blocks} {'unseen channel samples' if true else 'fresh Monte Carlo blocks'}"
