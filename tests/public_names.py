@@ -5,7 +5,7 @@ import inspect
 import json
 
 import mmimo_torch as mm
-from mmimo_torch import training
+from mmimo_torch import ofdm, training
 from mmimo_torch.commands.options import _COMMANDS, options_of
 from mmimo_torch.power.allocation import Allocation
 from mmimo_torch.power.result import PowerResult
@@ -28,7 +28,8 @@ def members(kind):
 
 
 def public_names():
-    things = {name: getattr(module, name) for module in (mm, training) for name in module.__all__}
+    things = {name: getattr(module, name) for module in (mm, training) for name in module.__all__ if name != "ofdm"}
+    things |= {f"ofdm.{name}": getattr(ofdm, name) for name in ofdm.__all__}
     found = {}
     for name, thing in (things | {"PowerResult": PowerResult, "Allocation": Allocation}).items():
         found[name] = None if inspect.isclass(thing) else signature(thing)

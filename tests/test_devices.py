@@ -141,7 +141,7 @@ def test_the_demapper_saturates_at_the_least_noise():
 @pytest.mark.parametrize(
     "scaled", [lambda n, w: n * w.exp(), lambda n, w: n / w, lambda n, w: (w * n.unsqueeze(-1)) ** w]
 )
-def test_a_receiver_that_scales_the_infinite_noise_of_an_empty_slot_trains(scaled):
+def test_a_receiver_that_scales_the_infinite_noise_of_an_absent_user_trains(scaled):
     net = mm.load_network(DATA / "cases" / "2_unequal_loads.csv", unit="db", num_antennas=4, noise_dbm=-94)
     p = mm.channel_inversion(net)
 

@@ -26,7 +26,7 @@ def test_the_code_of_a_page_runs_and_writes_nothing(page, tmp_path, monkeypatch)
 
 
 TERMS = ["drop", "seam", "beamspace", "channel inversion", "deterministic equivalent", "block(?! error)", "SE"]
-TERMS += ["the search", "the paper", "the textbook", "shortcut", "empty slot", "pilot reuse"]
+TERMS += ["the search", "the paper", "the textbook", "shortcut", "absent user", "pilot reuse"]
 
 
 @pytest.mark.parametrize("term", TERMS)

@@ -139,7 +139,7 @@ def test_every_shortcut_gives_the_values_and_gradients_of_its_plain_form(monkeyp
     with mm.no_shortcuts():
         for ours, expected in zip(fast, with_gradients(told, *small(1)), strict=True):
             close(ours, expected, 0.05, 0.02)  # On 8000 blocks
-    assert taken == {one.name for one in shortcuts.SHORTCUTS}
+    assert taken == {one.name for one in shortcuts.SHORTCUTS if "a slot's" not in one.name}  # Those are in ofdm/.
 
 
 @pytest.mark.slow

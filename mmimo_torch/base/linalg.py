@@ -26,9 +26,9 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
-def cholesky(matrix: Tensor, what: str, advice: str) -> Tensor:
-    """The lower factor, or an error."""
-    lower, info = torch.linalg.cholesky_ex(matrix)
+def cholesky(matrix: Tensor, what: str, advice: str, upper: bool = False) -> Tensor:
+    """The lower factor, or an error. On a CPU the `upper` one is a little faster for many small matrices."""
+    lower, info = torch.linalg.cholesky_ex(matrix, upper=upper)
     if not holds(info == 0):
         raise ValueError(f"{what} is not positive definite in {matrix.dtype}. {advice}")
     return lower

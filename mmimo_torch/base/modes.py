@@ -36,7 +36,7 @@ def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
 
 
 class ComplexWeights(torch.nn.Module):
-    """A module whose complex tensors follow `.to()` and `.double()`, which would drop their imaginary part or skip them."""
+    """A module whose complex tensors follow `.to()` and `.double()`, which would cast them to real or skip them."""
 
     def _apply(self, function: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
         def as_pairs(tensor: torch.Tensor) -> torch.Tensor:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
+from mmimo_torch import ofdm
 from mmimo_torch.commands import check_jobs
 from mmimo_torch.efficiency.deterministic import DeterministicSE
 from mmimo_torch.efficiency.downlink import DownlinkSE
@@ -100,6 +101,24 @@ def _cell_free() -> tuple[Network, Tensor]:
     return net, 0.1 * net.active.double()
 
 
+def _slot(scrambled: bool = True) -> tuple[ofdm.ResourceGrid, ofdm.Multipath]:
+    book = ofdm.dmrs(2, 12, scrambling_ids=range(3) if scrambled else None)[..., :5, :]
+    return ofdm.ResourceGrid(book), ofdm.Multipath.tdl("A", 1e-7, 200.0)
+
+
+def _on_a_slot(**options: Any) -> tuple[Network, Tensor]:
+    net, power = _cells(2, 1, 8, **options)
+    return _slot()[0].fit(net), power
+
+
+def _equalized(estimator: type[ofdm.MMSEEstimator], combiner: str, net: Network, power: Tensor) -> Tensor:
+    grid, paths = _slot()
+    symbols = torch.ones(*power.shape, grid.num_data, dtype=net.dtype.to_complex(), device=net.device)
+    y = ofdm.Signal(grid)(ofdm.RayleighChannel(grid, paths)(net, seed=0), symbols, net, power, power, seed=0)
+    found, noise = ofdm.Equalizer(grid, combiner)(y, estimator(grid, paths)(y, net, power), power)
+    return torch.stack([found.real, noise])
+
+
 def cases() -> Iterator[Case]:
     # One bound on both sides gives the same chunks, and so the same draws.
     sampled: Any = {"num_blocks": 16, "memory_gb": 1.0}
@@ -145,6 +164,15 @@ def cases() -> Iterator[Case]:
         "the closed form of MF": _layer(ExactSE("mf", bound="uatf", lsfd="optimal")),
         "40,000 matrices at once": _layer(EmpiricalSE("l-mmse", num_blocks=6700, memory_gb=1.0)),
     }
+    of_any_slot = {
+        "ofdm.MMSEEstimator and M-MMSE": partial(_equalized, ofdm.MMSEEstimator, "m-mmse"),
+        "ofdm.LeastSquaresEstimator and S-MMSE": partial(_equalized, ofdm.LeastSquaresEstimator, "s-mmse"),
+    }
+    of_slots = {
+        "ofdm.MonteCarloSE": _layer(ofdm.MonteCarloSE(*_slot(), ["m-mmse", "mf"], 2, memory_gb=1.0)),
+        "ofdm.ExactSE": _layer(ofdm.ExactSE(*_slot(scrambled=False))),
+        "ofdm.DeterministicSE": _layer(ofdm.DeterministicSE(*_slot())),
+    }
     of_moving = {name: of_any[name] for name in ("MonteCarloSE", "DataAidedReceiver", "DownlinkSimulator")}
     jobs = {
         "optimize_power": _search(),
@@ -172,6 +200,9 @@ def cases() -> Iterator[Case]:
         ("40 antennas", partial(_cells, 1, 1, 40), {"from_channels": _fit}, 0.0),
         ("cell-free", _cell_free, without_cells, 0.0),
         ("moving, in sight", partial(_cells, 2, 1, 8, k_factor=1.0, doppler=2e-3), of_moving, 0.0),
+        # The two precisions keep other terms of the fading, down to 1e-4 of its power.
+        ("i.i.d.", _on_a_slot, of_any_slot | of_slots, 5e-3),
+        ("correlated", partial(_on_a_slot, spread_deg=20.0), of_any_slot, 5e-3),
         # A search ends anywhere within its own tolerance, and Adam's first steps follow the sign of a gradient.
         ("i.i.d.", cells, jobs, 2e-3),
         ("cell-free", _cell_free, jobs_without_cells, 2e-3),

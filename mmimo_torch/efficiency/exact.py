@@ -131,7 +131,7 @@ class ExactSE(nn.Module):
 
     @guarded
     def outage(self, net: Network, pilot_power: Power, payload_power: Power, threshold: Tensor | float) -> PerUser:
-        """P(SINR < threshold) [..., L, K] for M-MMSE and M-ZF. An empty slot gets 0.
+        """P(SINR < threshold) [..., L, K] for M-MMSE and M-ZF. An absent user gets 0.
 
         The threshold is linear, not dB: a number, or a tensor that broadcasts with [..., L, K].
         """

@@ -125,7 +125,8 @@ class ScoringMonteCarloSE(MonteCarloSE):
 def refuse_distributed(combiners: Sequence[AnyCombiner], alternative: str) -> None:
     if any(map(is_distributed, combiners)):
         raise ValueError(
-            f"MonteCarloSE needs a decoder that knows all estimates, and a distributed combiner has none. Use {alternative}."
+            f"MonteCarloSE needs a decoder that knows all estimates, and a distributed combiner has none. "
+            f"Use {alternative}."
         )
 
 

@@ -151,7 +151,7 @@ class FastSingleCellZF(_ZeroForcing):
         served = y.served.to(torch.complex128) * y.per_pilot.estimated.unsqueeze(-2)
         unit = safe_divide(served, safe_sqrt(column_powers(served)).unsqueeze(-2))
         rounding = max(1e-11, 8 * torch.finfo(y.directions.dtype).eps)
-        # Of users who share a direction the first stands for all. The others, and empty slots, leave the system.
+        # Of users who share a direction the first stands for all. The others, and absent users, leave the system.
         overlap = squared((matrix := gram(unit)).detach()) > 1 - max(1e-14, 4 * rounding**2)
         first = overlap.to(torch.uint8).argmax(-1)
         kept = diagonal(overlap) & (first == torch.arange(first.shape[-1], device=first.device))

@@ -12,7 +12,7 @@ from mmimo_torch.files.arrays import Arrays
 from mmimo_torch.files.assignments import in_our_order, read_numbers, read_serving, warn_of_unread
 from mmimo_torch.files.axes import CHANNEL_AXES, fit_axes
 from mmimo_torch.files.channels import Channels, read_channels
-from mmimo_torch.files.contents import CellSlots, FileContents, cell_positions, sampled_users, to_linear, whole_numbers
+from mmimo_torch.files.contents import CellPlaces, FileContents, cell_positions, sampled_users, to_linear, whole_numbers
 from mmimo_torch.files.matrices import normalized, read_correlation
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.properties import PROPERTIES, read_properties
@@ -240,22 +240,22 @@ def _put_into_cells(
     if contents.user_positions is not None or options.sample_users:
         kept = sampled_users(contents.gains, options)
         remarks.notes.append(f"{len(kept):,} of the {len(names):,} users or pixels are kept.")
-    slots = CellSlots(
+    places = CellPlaces(
         contents.gains[..., kept], None if cells is None else cells[..., kept], names[kept].tolist(), options, remarks
     )
-    contents.gains = slots.per_link(contents.gains[..., kept], 0)
+    contents.gains = places.per_link(contents.gains[..., kept], 0)
     if contents.serving is not None:
-        contents.serving = slots.per_link(contents.serving[..., kept], 0)[..., 0, :]
+        contents.serving = places.per_link(contents.serving[..., kept], 0)[..., 0, :]
     if contents.pilots is not None:
-        contents.pilots = slots.per_user(contents.pilots[..., kept], -1)
+        contents.pilots = places.per_user(contents.pilots[..., kept], -1)
     if contents.user_positions is not None:
-        contents.user_positions = slots.per_user(contents.user_positions[kept], np.nan, tail=1)
+        contents.user_positions = places.per_user(contents.user_positions[kept], np.nan, tail=1)
     for key, values in contents.own_arguments.items():
         of_links, tail = PROPERTIES[key]
         values = values[(..., kept, *[slice(None)] * tail)]
-        contents.own_arguments[key] = (slots.per_link if of_links else slots.per_user)(values, 0, tail)
+        contents.own_arguments[key] = (places.per_link if of_links else places.per_user)(values, 0, tail)
     if contents.samples is not None:
-        contents.samples = slots.per_link(contents.samples[..., kept, :, :], 0, tail=2)
+        contents.samples = places.per_link(contents.samples[..., kept, :, :], 0, tail=2)
     if (matrices := contents.correlation) is not None:
-        contents.correlation = slots.per_link(matrices[..., kept, :, :], np.eye(matrices.shape[-1]), tail=2)
-    return slots.per_user(names[kept], "")
+        contents.correlation = places.per_link(matrices[..., kept, :, :], np.eye(matrices.shape[-1]), tail=2)
+    return places.per_user(names[kept], "")

@@ -120,8 +120,8 @@ def whole_numbers(name: str, values: np.ndarray) -> np.ndarray:
     return values.astype(np.int64)
 
 
-class CellSlots:
-    """Moves users from a plain list into the slots of their cells. A user without a cell takes its strongest one."""
+class CellPlaces:
+    """Moves users from a plain list into the places of their cells. A user without a cell takes its strongest one."""
 
     def __init__(
         self, gains: np.ndarray, cells: np.ndarray | None, names: list[str], options: FileOptions, remarks: Remarks

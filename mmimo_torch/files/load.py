@@ -260,7 +260,7 @@ def _numbered(
         raise ValueError(
             f"Pilot {wrong[0]} is out of range for {count} pilots counted from {base}. Check num_pilots and index_base."
         )
-    unused = (pilots < base) | (pilots >= count + base)  # Whatever an empty slot holds.
+    unused = (pilots < base) | (pilots >= count + base)  # Whatever an absent user holds.
     return np.where(unused, -1, pilots - base), count, base if given.size and (base or first is None) else None
 
 
@@ -274,10 +274,10 @@ def _check_plausible(net: Network, noise_known: bool, remarks: Remarks) -> None:
         )
     # A passive link cannot amplify. Gains over the noise can pass 1, but not by this much over all the rest.
     if (top := net.gains.max()) > 1 and top > 1e6 * serving.median() and serving.median() < 1e-4:
-        *drop, station, cell, slot = (int(n) for n in np.unravel_index(int(net.gains.argmax()), net.gains.shape))
-        where = f"station {station}, user {slot} of cell {cell}"
+        *drop, station, cell, place = (int(n) for n in np.unravel_index(int(net.gains.argmax()), net.gains.shape))
+        where = f"station {station}, user {place} of cell {cell}"
         if net.labels is not None:
-            user = np.broadcast_to(net.labels.users, net.active.shape)[(*drop, cell, slot)]
+            user = np.broadcast_to(net.labels.users, net.active.shape)[(*drop, cell, place)]
             where = f"station {station_names(net)[station]}, user {user}"
         remarks.warnings.append(f"The gain at {where} is {top:.3g}, above 1 and far above the rest. Check it.")
     if serving.median() > 1e12 * net.noise_power:

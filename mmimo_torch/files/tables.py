@@ -9,7 +9,7 @@ import numpy as np
 from mmimo_torch.base import checks
 from mmimo_torch.base.checks import listed
 from mmimo_torch.files.columns import Column, decimal_mark, is_number, key, named_columns
-from mmimo_torch.files.contents import CellSlots, FileContents, cell_positions, sampled_users, to_linear, whole_numbers
+from mmimo_torch.files.contents import CellPlaces, FileContents, cell_positions, sampled_users, to_linear, whole_numbers
 from mmimo_torch.files.grid import Row
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.files.remarks import Remarks
@@ -83,17 +83,17 @@ def from_rows(rows: list[Row], options: FileOptions, remarks: Remarks) -> FileCo
     if options.sample_users:
         remarks.notes.append(f"{len(kept):,} of the {len(users):,} users are kept.")
     gains, users = gains[:, kept], np.array(users)[kept].tolist()
-    slots = CellSlots(gains, None if cells is None else cells[kept], users, options, remarks)
+    places = CellPlaces(gains, None if cells is None else cells[kept], users, options, remarks)
     contents = FileContents(
-        slots.per_link(gains, 0), labels=Labels(slots.per_user(np.array(users), ""), tuple(stations))
+        places.per_link(gains, 0), labels=Labels(places.per_user(np.array(users), ""), tuple(stations))
     )
     if "pilot" in about:
-        contents.pilots = slots.per_user(_indices(about["pilot"], decimal)[kept], -1)
+        contents.pilots = places.per_user(_indices(about["pilot"], decimal)[kept], -1)
     if "x" in about and "y" in about:
         points = np.stack([about[axis].numbers(decimal) for axis in "xy"], axis=-1)
-        contents.user_positions = slots.per_user(points[kept], np.nan, tail=1)
+        contents.user_positions = places.per_user(points[kept], np.nan, tail=1)
     if "weight" in about:
-        contents.weights = slots.per_user(about["weight"].numbers(decimal)[kept], 0)
+        contents.weights = places.per_user(about["weight"].numbers(decimal)[kept], 0)
     return contents
 
 

@@ -92,8 +92,8 @@ class Clusters:
     @cached_property
     def positions(self) -> Tensor:
         """[..., U, n]: each user's positions among all J·S served users."""
-        slot = take((self.matrix.cumsum(-1) - 1).clamp_min(0).mT, self.stations.numbers)
-        return self.stations.numbers * self.users.numbers.shape[-1] + slot
+        place = take((self.matrix.cumsum(-1) - 1).clamp_min(0).mT, self.stations.numbers)
+        return self.stations.numbers * self.users.numbers.shape[-1] + place
 
     @cached_property
     def neighbours(self) -> Tensor:

@@ -99,7 +99,7 @@ class Constructors:
         eigenvalues are cross-validated, so few samples do not overfit. Fewer than M give a UserWarning.
 
         Args:
-            channel: complex, with the N blocks first. A user whose serving channel is 0 is an empty slot.
+            channel: complex, with the N blocks first. A user whose serving channel is 0 is absent.
             pilots: [..., L, K]; by default those of `greedy_pilots`.
             num_pilots: B; by default the highest of `pilots`, or K.
             coherence_symbols: S.

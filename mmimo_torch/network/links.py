@@ -181,7 +181,7 @@ class Cells:
 
 
 def check_power(name: str, power: Power, net: Network) -> PerUser:
-    """A checked power [..., L, K] in which empty slots send nothing. One number stands for every user."""
+    """A checked power [..., L, K] in which absent users send nothing. One number stands for every user."""
     check_network(net)
     if isinstance(power, int | float):
         power = torch.full((), power, dtype=net.dtype, device=net.device)

@@ -43,7 +43,7 @@ class Network(Constructors):
     The channel from user k of cell l to base station j is CN(0, d·R), where d is gains[j, l, k] and R is I or
     `correlation`. With a line of sight m it is √d·m + CN(0, d·(1 − ‖m‖²/M)·R), so d stays the whole mean gain.
     A cell-free network is one cell that has A base stations: see `cell_free`.
-    A user whose serving gain is 0 is an empty slot: it sends nothing, gets SE 0 and counts in no statistic.
+    A user whose serving gain is 0 is absent: it sends nothing, gets SE 0 and counts in no statistic.
     A network is checked once and cannot be changed; `replace`, `to` and indexing give new ones. It copies the
     tensors that it is given. Only one that is being trained stays shared, and is checked again after each change.
 
@@ -229,7 +229,7 @@ class Network(Constructors):
 
     @property
     def active(self) -> Tensor:
-        """[..., L, K], False for an empty slot."""
+        """[..., L, K], False for an absent user."""
         return self.serving_gains > 0
 
     def time_basis(self, num_symbols: int | None = None) -> Tensor:

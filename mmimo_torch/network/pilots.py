@@ -66,7 +66,7 @@ def members_by_pilot(pilots: Tensor, active: Tensor, num_pilots: int) -> Tensor:
     """The users [..., B, G] on each pilot, in their order, for pilots [..., U]. The number U stands for nobody."""
     nobody = pilots.shape[-1]
     keys, order = torch.where(active, pilots, num_pilots).sort(dim=-1, stable=True)
-    slot = torch.arange(nobody, device=keys.device) - torch.searchsorted(keys, keys)
-    size = int(slot.masked_fill(keys == num_pilots, 0).max()) + 1
+    place = torch.arange(nobody, device=keys.device) - torch.searchsorted(keys, keys)
+    size = int(place.masked_fill(keys == num_pilots, 0).max()) + 1
     table = keys.new_full((*keys.shape[:-1], (num_pilots + 1) * size), nobody)
-    return table.scatter(-1, keys * size + slot.clamp_max(size - 1), order).unflatten(-1, (-1, size))[..., :-1, :]
+    return table.scatter(-1, keys * size + place.clamp_max(size - 1), order).unflatten(-1, (-1, size))[..., :-1, :]

@@ -131,11 +131,11 @@ def sum_name(net: Network) -> str:
     return "sum SE" if is_cell_free(net) else "sum SE per cell"
 
 
-def user_name(net: Network, drop: int, cell: int, slot: int) -> str:
+def user_name(net: Network, drop: int, cell: int, place: int) -> str:
     """For messages, in a network with one leading axis."""
     if net.labels is None:
-        return f"user {slot} of cell {cell}"
-    return f"{np.broadcast_to(net.labels.users, net.active.shape)[drop, cell, slot]} of {net.labels.cells[cell]}"
+        return f"user {place} of cell {cell}"
+    return f"{np.broadcast_to(net.labels.users, net.active.shape)[drop, cell, place]} of {net.labels.cells[cell]}"
 
 
 def station_names(net: Network) -> list[str]:

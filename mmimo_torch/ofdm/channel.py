@@ -57,7 +57,7 @@ class Signal(nn.Module):
     def forward(
         self, channel: Tensor, symbols: Tensor, net: Network, pilot_power: Power, payload_power: Power, *, seed: Seed
     ) -> Tensor:
-        """Takes any channel [..., J, L, K, M, T, F] and symbols [..., L, K, data elements]. Returns [..., J, M, T, F]."""
+        """From any channel [..., J, L, K, M, T, F] and symbols [..., L, K, data elements] to [..., J, M, T, F]."""
         self.grid._check(net)
         return propagate(
             self.grid,

@@ -77,14 +77,14 @@ class GridEstimate(ChannelEstimate, Lazy):
         return found.unflatten(0, self._grid.data_mask.shape)
 
     @lazy
-    def _channels(self) -> Tensor:  # type: ignore[override]
+    def _channels(self) -> Tensor:
         checks.check_size(
             "The estimate", (*self._batch_shape, *self._links.gains.shape[-2:], self.network.num_antennas)
         )
         return self._everywhere(self._channels_at)
 
     @lazy
-    def _given_errors(self) -> Tensor:  # type: ignore[override]
+    def _given_errors(self) -> Tensor:
         checks.check_size(
             "The error covariance", (*self._batch_shape, self._links.num_stations, matrix_entries(self.network))
         )

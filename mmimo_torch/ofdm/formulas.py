@@ -10,7 +10,7 @@ from mmimo_torch.base.chunks import Size, check_memory, chunks_for, graph_fits, 
 from mmimo_torch.base.gradients import Recomputation
 from mmimo_torch.base.linalg import eigvalsh, loaded_solve
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.products import unit_columns
+from mmimo_torch.base.products import outer_products, unit_columns
 from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.base.sums import Named
@@ -26,14 +26,14 @@ from mmimo_torch.network.views import require_cells, require_iid
 from mmimo_torch.ofdm.channel import checked_links
 from mmimo_torch.ofdm.equalizer import ports_as_pilots
 from mmimo_torch.ofdm.grid import ResourceGrid
-from mmimo_torch.ofdm.mmse import Posterior, check_bundle, posteriors, shares_ports
+from mmimo_torch.ofdm.mmse import Accuracy, Posterior, check_bundle, posteriors, shares_ports
 from mmimo_torch.ofdm.multipath import Multipath, check_paths
 
 _MOST_SHARED = 0.1  # of an estimate's power, that the other ports' estimates may explain for the exact laws
 
 
 class _Formula(nn.Module):
-    """SE = (1 − P/(T·F))·mean over the data elements of E log₂(1 + SINR). The work is in float64."""
+    """SE = (1 − P/(T·F))·mean over the data elements of E log₂(1 + SINR)."""
 
     def __init__(
         self,
@@ -71,10 +71,12 @@ class _Formula(nn.Module):
             require(net, f"ofdm.{type(self).__name__}", "ofdm.MonteCarloSE")
         check_combiners([self.combiner], ports_as_pilots(as_combiner(self.combiner), net, grid))
         p, users = powers["p"], net.gains.shape[-2:].numel()
+        strongest = Links(net).snr(p.maximum(powers["tau"])) * net.num_antennas / 16
+        dtype = torch.float64 if isinstance(self, ExactSE) else Accuracy.of(strongest).dtype.to_real()
 
         def work(tile: Tile) -> Named:
-            links = Links(tile.net.to(torch.float64), tile.stations)
-            p, tau = (tile.powers[name].double() for name in ("p", "tau"))
+            links = Links(tile.net.to(dtype), tile.stations)
+            p, tau = (tile.powers[name].to(dtype) for name in ("p", "tau"))
             bands = posteriors(grid, paths, links, p, self.bundle, left_out=1e-5)
             return {"nats": sum(self._sum(one, tau) for one in bands).unsqueeze(0) / grid.num_data}  # type: ignore[union-attr]
 
@@ -149,9 +151,9 @@ def equivalent_nats(posterior: Posterior, tau: Tensor, elements: Tensor) -> Tens
     """ln(1 + SINR) [n, ..., J, K]."""
     links, X = posterior.links, _estimates(posterior, elements)
     snr = links.snr(tau)
-    noise = 1 + (snr * (1 - squared(X).sum(-1)).clamp_min(0)).sum(-1, keepdim=True)
-    X = X * safe_sqrt(snr / noise).unsqueeze(-1)
-    Phi = X @ X.mH
+    noise = 1 + (snr * posterior.errors(elements).movedim(-1, 0)).sum(-1, keepdim=True)
+    size = safe_sqrt(snr / noise)
+    Phi = outer_products(X) * (size.unsqueeze(-1) * size.unsqueeze(-2))
     t = effective_antennas(eigvalsh(Phi).clamp_min(0), links.net.num_antennas)
     own = unit_columns(links.served, Phi.shape[-1]).to(Phi.dtype)
     solved = loaded_solve(t.unsqueeze(-1) * Phi, torch.ones_like(t), own, "I + t·Φ", "Check the units of the powers.")
@@ -182,6 +184,6 @@ def _check_independent_ports(posterior: Posterior, num_ports: int, elements: Ten
     shared = without_diagonal(squared(X.mH @ X)).sum(-1).mean((0, -1))
     if not checks.holds(shared <= _MOST_SHARED):
         raise ValueError(
-            f"The ports of this book leak into each other: their estimates share {shared.max():.0%} of their power, and "
+            f"This book's ports leak into each other: their estimates share {shared.max():.0%} of their power, and "
             "the exact laws take them as independent. Use ofdm.DeterministicSE or ofdm.MonteCarloSE."
         )

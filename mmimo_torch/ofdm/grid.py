@@ -96,7 +96,8 @@ class ResourceGrid(ComplexWeights):
 
     def extra_repr(self) -> str:
         books = f"{len(self.book)} books of " * (self.book.ndim == 4)
-        return f"{self.num_symbols} × {self.num_subcarriers}, {books}{self.num_ports} ports, {self.num_pilots} pilot elements"
+        size = f"{self.num_symbols} × {self.num_subcarriers}"
+        return f"{size}, {books}{self.num_ports} ports, {self.num_pilots} pilot elements"
 
     def fit(self, net: Network) -> Network:
         """The network with this slot as its block: B becomes the P pilot elements, and S all T·F elements.
@@ -183,7 +184,7 @@ class ResourceGrid(ComplexWeights):
             )
         if has_mean(net):
             raise ValueError(
-                "A slot has Rayleigh fading, and this network has a line of sight. Use net.replace(line_of_sight=None), "
+                "A slot has Rayleigh fading, and this one has a line of sight. Use net.replace(line_of_sight=None), "
                 "and pass your own channel if it is to have one."
             )
         if self.book.ndim == 4 and len(self.book) != net.num_cells:
@@ -192,7 +193,7 @@ class ResourceGrid(ComplexWeights):
             )
         if not checks.holds(net.pilots < self.num_ports):
             raise ValueError(
-                f"The network uses the port {int(net.pilots.max())}, counted from 0, and the book has {self.num_ports}. "
+                f"The network uses port {int(net.pilots.max())}, counted from 0, and the book has {self.num_ports}. "
                 "Take a book with more ports, or a network with fewer pilots."
             )
 

@@ -142,7 +142,7 @@ class LinearInterpolation(Lazy):
 
 
 def _anchors(grid: ResourceGrid, band: Band) -> tuple[Tensor, Tensor]:
-    """For each port of each book: its groups [anchors, the band's pilots], and W [T, the band's subcarriers, anchors]."""
+    """For each port of each book: its groups [anchors, pilots] and W [T, subcarriers, anchors] on the band."""
     books = grid.book.numpy(force=True).reshape(-1, *grid.book.shape[-3:])[
         ..., band.subcarriers.start : band.subcarriers.stop
     ]

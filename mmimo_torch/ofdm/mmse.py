@@ -1,6 +1,6 @@
 """The MMSE estimate of every link on every element, from all pilots of a slot.
 
-Here each gain is 1 and so is the noise power. User u's channel is h_u[n] = A_u[n, :]·g_u, with r weights g_u ~ CN(0, R_u)
+Here the gains and the noise power are 1. User u's channel is h_u[n] = A_u[n, :]·g_u, with r weights g_u ~ CN(0, R_u)
 each. It sends the sequence v_u at the SNR s_u, so on the pilot elements y = Σ_u B_u·g_u + noise, with
 
     B_u = √s_u·diag(v_u)·A_u        Ψ = I + Σ_u B_u·B_uᴴ ⊗ R_u        ĝ_u = (B_uᴴ ⊗ R_u)·Ψ⁻¹·y
@@ -20,9 +20,10 @@ from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.gradients import Lazy, lazy
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky, triangular_inverse, without_rounding
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.products import outer_products, outer_sum
 from mmimo_torch.base.shapes import Power
 from mmimo_torch.base.shortcuts import plain_form
-from mmimo_torch.base.tensors import as_matrix, safe_sqrt
+from mmimo_torch.base.tensors import as_matrix, as_real, safe_sqrt
 from mmimo_torch.link.estimation import ChannelEstimate
 from mmimo_torch.network.links import Links, Stations, check_power
 from mmimo_torch.network.network import Network, fading_of
@@ -67,7 +68,10 @@ class Posterior(Lazy):
         self.space = None if space is None else space.to(device, dtype)
         v = grid.sequences(links.net).flatten(-3, -2).index_select(-1, band.pilots.to(device)).to(dtype)
         self.snr = links.snr(p).to(dtype.to_real())
-        patterns = self._patterns(v, self.basis.at(band.pilot_elements))
+        A = self.basis.at(band.pilot_elements)
+        # Where all users have one K, a sum of terms B·Bᴴ is K times a sum of terms v·vᴴ, entry by entry.
+        self._shared = (v, A.squeeze(0)) if space is None and len(A) == 1 else None
+        patterns = self._patterns(v, A)
         self.B = as_matrix(safe_sqrt(self.snr)) * patterns.unsqueeze(-4)  # [..., J, U, r, P]
         advice = "Check the units of the powers, the gains and the noise."
         self.root = cholesky(add_to_diagonal(self._covariance(), 1.0), "The pilot covariance", advice)
@@ -81,7 +85,10 @@ class Posterior(Lazy):
         return torch.cat([(some.unsqueeze(-2) * own.mT) @ self.space.conj() for some, own in parts], -3)
 
     def _covariance(self) -> Tensor:
-        return self.B.flatten(-3, -2).mT @ self.B.flatten(-3, -2).conj()
+        if self._shared is None:
+            return outer_products(self.B.flatten(-3, -2).mT)
+        v, A = self._shared
+        return A @ A.mH * outer_sum(v.unsqueeze(-3), self.snr)
 
     def whitened(self, signal: Tensor) -> Tensor:
         """L⁻¹·y [..., J, P, M] with L·Lᴴ = Ψ, which is CN(0, I), from the pilots [..., J, M, all pilot elements]."""
@@ -102,12 +109,22 @@ class Posterior(Lazy):
 
     def weights(self, white: Tensor) -> Tensor:
         """ĝ [..., J, U, r, M]."""
-        return torch.einsum("...uap,...pm->...uam", self.filters, white)
+        return self._matched(torch.einsum("...qp,...qm->...pm", self._whitener.conj(), white))
+
+    def _matched(self, solved: Tensor) -> Tensor:
+        return torch.einsum("...uap,...pm->...uam", self.B, solved.conj()).conj()
 
     @lazy
     def known(self) -> Tensor:
         """Cov ĝ [..., J, U, r, r]."""
         return self.filters @ self.filters.mH
+
+    def summed_known(self, weights: Tensor) -> Tensor:
+        """Σ w·Cov ĝ [..., J, r, r], for real weights [..., J, U]."""
+        if self._shared is None:
+            return (as_matrix(weights) * self.known).sum(-3)
+        v, A = self._shared
+        return A.mH @ (self._whitener.mH @ self._whitener * outer_sum(v.unsqueeze(-3), weights * self.snr).conj()) @ A
 
     def channels(self, weights: Tensor, elements: Tensor) -> Tensor:
         return torch.einsum("una,...uam->n...um", self.basis.at(elements), weights)
@@ -115,6 +132,8 @@ class Posterior(Lazy):
     def explained(self, elements: Tensor) -> Tensor:
         """The variance φ [..., J, U, n] of the estimate."""
         A = self.basis.at(elements)
+        if len(A) == 1 and A.shape[-1] < self.known.shape[:-2].numel():  # All links share the pairs A[n, a]*·A[n, b].
+            return as_real(self.known.flatten(-2)) @ as_real((A.conj()[0, :, :, None] * A[0, :, None, :]).flatten(-2)).T
         return (torch.einsum("una,...uab->...unb", A, self.known) * A.conj()).real.sum(-1)
 
     def errors(self, elements: Tensor) -> Tensor:
@@ -145,7 +164,7 @@ class CorrelatedPosterior(Posterior):
         return solved.movedim(-1, 0).reshape(*flat.shape[:-1], *values.shape[-2:])
 
     def weights(self, white: Tensor) -> Tensor:
-        matched = torch.einsum("...uap,...pm->...uam", self.B.conj(), self._solved(self.root.mH, white, upper=True))
+        matched = self._matched(self._solved(self.root.mH, white, upper=True))
         return torch.einsum("...umn,...uan->...uam", self.R, matched)
 
     @lazy

@@ -113,7 +113,7 @@ class Multipath(nn.Module):
             )
         if not doppler <= _MOST_DOPPLER * grid.spacing_hz:
             raise ValueError(
-                f"A Doppler of {doppler:g} Hz is over a tenth of the spacing of {grid.spacing_hz:g} Hz. The subcarriers "
+                f"A Doppler of {doppler:g} Hz is over a tenth of the spacing of {grid.spacing_hz:g} Hz. Subcarriers "
                 "then interfere, which is not modelled. Lower doppler_hz, or widen the spacing."
             )
         if net is not None and self.doppler_hz.shape not in ((), net.gains.shape[-2:]):
@@ -151,25 +151,32 @@ def factors(grid: ResourceGrid, paths: Multipath, subcarriers: range, left_out: 
 
 
 class Basis(NamedTuple):
-    """A on one band: A[(t, f), a] = time[t, a]·frequency[f, a]."""
+    """A on one band: A[(t, f), a] = time[t, q]·frequency[f, a], where q is the function of time that a has."""
 
-    time: Tensor  # [U or 1, T, r]
+    time: Tensor  # [U or 1, T, Q]
+    counts: list[int]  # of the r terms that have each function, in their order
     frequency: Tensor  # [the band's subcarriers, r]
     first: int  # of those
     num_subcarriers: int  # of the grid
 
+    @property
+    def functions(self) -> Tensor:
+        return torch.tensor([q for q, count in enumerate(self.counts) for _ in range(count)], device=self.time.device)
+
     def at(self, elements: Tensor) -> Tensor:
         """[U or 1, n, r] for the elements t·F + f."""
         t, f = (x.to(self.time.device) for x in (elements // self.num_subcarriers, elements % self.num_subcarriers))
-        return self.time.index_select(1, t) * self.frequency.index_select(0, f - self.first)
+        return self.time.index_select(2, self.functions).index_select(1, t) * self.frequency.index_select(
+            0, f - self.first
+        )
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Basis":
-        return self._replace(time=self.time.to(device, dtype), frequency=self.frequency.to(device, dtype))
+        return Basis(self.time.to(device, dtype), self.counts, self.frequency.to(device, dtype), *self[3:])
 
 
 @plain_form
 def basis_of(grid: ResourceGrid, paths: Multipath, subcarriers: range, left_out: float) -> Basis:
     """Each path at each Doppler shift. A shortcut may leave out this share of the power."""
     time, frequency = factors(grid, paths, subcarriers, 1e-13)
-    pairs = time.repeat_interleave(frequency.shape[-1], -1), frequency.repeat(1, time.shape[-1])
-    return Basis(*pairs, subcarriers.start, grid.num_subcarriers)
+    counts = [frequency.shape[-1]] * time.shape[-1]
+    return Basis(time, counts, frequency.repeat(1, time.shape[-1]), subcarriers.start, grid.num_subcarriers)

@@ -8,7 +8,7 @@ from mmimo_torch.network.network import Network, check_network
 
 
 def channel_inversion(net: Network, snr_db: float = 0.0) -> PerUser:
-    """Powers ρ·σ²/d [..., L, K], which give each user the SNR ρ per antenna at its base station. Empty slots get 0."""
+    """Powers ρ·σ²/d [..., L, K], which give each user the SNR ρ per antenna at its base station. Absent users get 0."""
     check_network(net)
     strength = torch.where(net.active, net.serving_gains / net.noise_power, 1)
     power = check_decibels("snr_db", snr_db) / strength * net.active

@@ -162,9 +162,9 @@ def refuse_excess(net: Network, what: str, spent: Tensor, limit: Tensor) -> None
     """For values [n, L, K] of the users, or [n, L, 1] of the base stations."""
     ratio = torch.where(spent > 0, spent / limit, 0)
     if (worst := float(ratio.max())) > 1 + 1e-5:
-        drop, cell, slot = map(int, np.unravel_index(int(ratio.argmax()), ratio.shape))
+        drop, cell, place = map(int, np.unravel_index(int(ratio.argmax()), ratio.shape))
         cure = "Budget.clip" if ratio.shape == net.active.shape and "station" not in what else "Budget.clip_downlink"
-        who = user_name(net, drop, cell, slot) if ratio.shape == net.active.shape else f"base station {cell}"
+        who = user_name(net, drop, cell, place) if ratio.shape == net.active.shape else f"base station {cell}"
         raise ValueError(
             f"It breaks the budget {int((ratio > 1 + 1e-5).sum())} times. In drop {drop}, {who} is {worst - 1:.1%} "
             f"over the limit on {what}. Clip the rule with {cure}, or raise the budget."

@@ -92,7 +92,9 @@ class OwnObjective(Objective):
         if se.requires_grad and not value.requires_grad:
             raise ValueError("objective(se, active) must be differentiable in se. Use torch operations throughout.")
         if value.isnan().any():
-            raise ValueError("objective(se, active) returned NaN. Empty slots have SE 0: leave them out with `active`.")
+            raise ValueError(
+                "objective(se, active) returned NaN. Absent users have SE 0: leave them out with `active`."
+            )
         return value
 
     def smooth(self, se: PerUser, powers: Tensor, sharpness: float) -> Tensor:
@@ -120,7 +122,7 @@ def _log(se: PerUser, weights: PerUser) -> PerUser:
 
 
 def checked_weights(objective: str | CustomObjective, weights: Tensor | None, net: Network) -> PerUser:
-    """Weights [..., L, K] in float64, which are 0 for empty slots."""
+    """Weights [..., L, K] in float64, which are 0 for absent users."""
     if not checks.holds(net.active.flatten(-2).any(-1)):
         raise ValueError("A drop has no user: all its serving gains are 0.")
     if weights is None:

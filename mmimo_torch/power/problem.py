@@ -33,7 +33,7 @@ class Problem:
     Args:
         objective: proportional-fair, sum, max-min, energy-efficiency, or min-energy with target_se. From Python also a
             smooth function to maximise. That takes the SE [n, L, K] of any n of the drops and a mask that is False for
-            empty slots, and returns [n]. With four arguments it also gets p and τ. An argument named link_power gets
+            absent users, and returns [n]. With four arguments it also gets p and τ. An argument named link_power gets
             the ρ [n, A, 1, U] of distributed precoders, and for any other link the payload powers [n, 1, L, K].
         combiner: m-mmse, s-mmse, m-zf, mf, zf or rzf. Without cells: m-mmse, p-mmse, p-rzf, mf, l-mmse, lp-mmse or
             lp-zf. As a flag also module:name, for a `Combiner` or a function of your own. From Python that itself.

@@ -155,7 +155,7 @@ def _downlink(
 
 
 def _equivalent(combiner: Any) -> Rate:
-    """For a search, without the checks that wait on the device. Empty slots must have no power.
+    """For a search, without the checks that wait on the device. Absent users must have no power.
 
     Under correlation it works in beamspace. A combiner without an equivalent there takes the gains under i.i.d. fading.
     """

@@ -1,4 +1,4 @@
-"""An objective among the powers that give every user its target SE. An empty slot has the target 0."""
+"""An objective among the powers that give every user its target SE. An absent user has the target 0."""
 
 from collections.abc import Callable
 from typing import NamedTuple

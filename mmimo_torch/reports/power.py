@@ -67,8 +67,8 @@ class PowerReport(Comparison):
         write_result(result, folder / "result.npz")
         write_text(folder / "table.tex", self.latex())
         write_text(folder / "table_all_rows.tex", self.latex(all_rows=True))
-        slots = np.arange(net.users_per_cell).astype(str)
-        labels = net.labels or Labels(slots, tuple(map(str, range(net.num_cells))))
+        places = np.arange(net.users_per_cell).astype(str)
+        labels = net.labels or Labels(places, tuple(map(str, range(net.num_cells))))
         users = np.broadcast_to(labels.users, pilots.shape)
         if mat:
             names = {"user_labels": users.astype(object), "cell_labels": np.array(labels.cells, dtype=object)}
@@ -94,8 +94,8 @@ class PowerReport(Comparison):
         found, inversion = self.result, self.reference
         values = torch.stack([found.pilot_power, found._user_power, found.se, inversion._user_power, inversion.se], -1)
         numbers = values.numpy(force=True)
-        for drop, cell, slot in np.argwhere(self.net.active.numpy(force=True)).tolist():
-            where = drop, cell, slot
+        for drop, cell, place in np.argwhere(self.net.active.numpy(force=True)).tolist():
+            where = drop, cell, place
             yield drop, str(users[where]), cells[cell], pilots[where], *numbers[where].tolist()
 
     def summary(self) -> dict[str, Any]:

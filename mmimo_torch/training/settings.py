@@ -21,7 +21,8 @@ from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.se_choice import is_ours, options_of
 
-_OURS = (ExactSE, DeterministicSE, MonteCarloSE, EmpiricalSE, DownlinkSE, Quantizer, Distortion, Budget, Consumption)
+_LAYERS = (ExactSE, DeterministicSE, MonteCarloSE, EmpiricalSE, DownlinkSE)
+_OURS = (*_LAYERS, Quantizer, Distortion, Budget, Consumption)
 _PARTS = ("estimator", "channel", "pilot_book", "parts")
 SCORING_BLOCKS = 1000
 # What unpickles a number or a word of NumPy's, and runs no code of the file's.
@@ -92,7 +93,7 @@ def _has_usual_parts(layer: Any) -> bool:
 def link_options(layer: Any) -> dict[str, Any]:
     """The options by which `compare` scores on this layer's SE. Where they cannot say all, they hold the layer."""
     options = options_of(layer)
-    if not is_ours(layer) or not isinstance(layer, _OURS) or not _has_usual_parts(layer):
+    if not is_ours(layer) or not isinstance(layer, _LAYERS) or not _has_usual_parts(layer):
         usual = False
     elif isinstance(layer, DownlinkSE):  # The usual normalisation of any other depends on the network.
         usual = layer._by_link() and layer.normalization == "mean" and not layer.perfect_csi

@@ -201,7 +201,7 @@ def test_gradcheck_in_the_powers_the_gains_and_the_correlation(kind, law):
 
 
 @pytest.mark.parametrize("kind", ["cells", "cell-free"])
-def test_batches_chunks_empty_slots_and_float32(kind):
+def test_batches_chunks_absent_users_and_float32(kind):
     net, p, tau = network(kind, LAWS[-1], drops=(3,))
     net = net.replace(gains=net.gains * (torch.arange(net.users_per_cell) != 1))
     layer = mm.DownlinkSE("mf", normalization="mean")
@@ -269,7 +269,7 @@ def test_the_downlink_in_cells_is_that_of_its_table_with_the_same_slopes(name, n
     pilots = net.pilots.clone()
     pilots[..., 1] = pilots[..., 0]  # shared inside each cell
     gains = net.gains.clone()
-    gains[..., 2, 2] = 0  # an empty slot
+    gains[..., 2, 2] = 0  # an absent user
     net = net.replace(pilots=pilots, gains=gains, doppler=None if name == "zf" else 5e-3)
     tau[0, 1, 0] = 0  # The SE has a slope at no power.
     layer, (p, rho) = mm.DownlinkSE(name, normalization=normalization), (x.requires_grad_() for x in (p, tau))

@@ -78,7 +78,7 @@ def test_duality_keeps_the_uplinks_sinrs_and_its_total_power(correlated):
 
 
 @pytest.mark.parametrize(("name", "correlated"), [("m-mmse", False), ("m-zf", False), ("s-mmse", True)])
-def test_gradcheck_with_an_empty_slot(name, correlated):
+def test_gradcheck_with_an_absent_user(name, correlated):
     net, p, tau = small(3, correlated=correlated)
     net = net.replace(gains=net.gains * torch.tensor([[1, 1], [1, 0], [1, 1]]))
     inputs = [x.clone().requires_grad_() for x in (p, tau, p + tau)]

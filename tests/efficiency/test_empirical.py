@@ -83,7 +83,7 @@ def test_a_worse_estimator_scores_lower(estimator, bound):
 
 
 @pytest.mark.parametrize("bound", ["uatf", "genie"])
-def test_gradients_batches_and_empty_slots(bound):
+def test_gradients_batches_and_absent_users(bound):
     net, p, tau = small(4, drops=(2,))
     net = net.replace(gains=net.gains * torch.tensor([[1, 1], [1, 0], [1, 1]]))
     layer = mm.EmpiricalSE(bound=bound, num_blocks=5, memory_gb=1e-5)

@@ -25,7 +25,7 @@ def test_gradcheck_with_fewer_antennas_than_pilots(layer):
 
 
 @each_layer
-def test_empty_slots_zero_gains_and_silent_users(layer, correlated):
+def test_absent_users_zero_gains_and_silent_users(layer, correlated):
     net, p, tau = small(3, correlated=correlated)
     gains = net.gains.clone()
     gains[0, 0], gains[1, 2, 0] = 0, 0

@@ -109,7 +109,7 @@ def test_untrained_receiver_beats_mmse_and_survives_a_file(tmp_path):
 
 @pytest.mark.parametrize("snr_db", [-40, 0, 80])
 @pytest.mark.parametrize("learned", [False, True])
-def test_empty_slots_and_silent_users_give_zero_llrs_and_finite_gradients(learned, snr_db):
+def test_absent_users_and_silent_users_give_zero_llrs_and_finite_gradients(learned, snr_db):
     net = small(antennas=32, symbols=12)[0].to(torch.float32)
     gains = net.gains.clone()
     gains[:, 0] = 0

@@ -1,12 +1,16 @@
 """The SE of a slot: exact, equivalent and by Monte Carlo."""
 
+from functools import partial
+
 import pytest
 import torch
 
 import mmimo_torch as mm
 from mmimo_torch import ofdm
+from mmimo_torch.base import shortcuts
 from tests.helpers import EXACT, SIGMAS, close, reference, silenced, small, small_cell_free
-from tests.ofdm.slots import tiny
+from tests.ofdm.slots import sent, tiny
+from tests.test_shortcuts import with_gradients
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -111,3 +115,25 @@ def test_what_has_no_formula_is_refused():
     ]:
         with pytest.raises(ValueError, match=words):
             call()
+
+
+@pytest.mark.slow
+def test_every_shortcut_of_a_slot_is_taken_and_gives_the_values_and_gradients_of_its_plain_form(monkeypatch):
+    taken = set()
+
+    def recording(shortcut):
+        return shortcut._replace(fast=lambda *args: taken.add(shortcut.name) or shortcut.fast(*args))
+
+    def found(grid, paths, net, p, tau):
+        estimate = ofdm.MMSEEstimator(grid, paths)(y := sent(grid, paths, net, p, tau)[2], net, p)
+        return [*ofdm.Equalizer(grid)(y, estimate, tau), ofdm.DeterministicSE(grid, paths)(net, p, tau)]
+
+    monkeypatch.setattr(shortcuts, "SHORTCUTS", [recording(one) for one in shortcuts.SHORTCUTS])
+    for book, cells in ((None, 3), (None, 1), (ofdm.combs(4, 48, [1, 3], num_symbols=5), 3)):
+        grid, paths, *users = tiny(book=book, cells=cells)
+        ofdm.MonteCarloSE(grid, paths, num_blocks=2)(*users)  # Its draws are compared above.
+        fast = with_gradients(partial(found, grid, paths), *users)
+        with mm.no_shortcuts():
+            for ours, expected in zip(fast, with_gradients(partial(found, grid, paths), *users), strict=True):
+                close(ours, expected, 5e-3, 5e-3)
+    assert taken >= {one.name for one in shortcuts.SHORTCUTS if "a slot's" in one.name}

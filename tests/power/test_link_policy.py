@@ -54,7 +54,7 @@ def test_it_is_feasible_and_depends_on_neither_order_nor_batch_nor_file(name, tm
 
 
 @pytest.mark.parametrize("objective", ["proportional-fair", "sum", "max-min"])
-def test_empty_slots_and_idle_base_stations_send_nothing_and_leave_a_gradient(objective):
+def test_absent_users_and_idle_base_stations_send_nothing_and_leave_a_gradient(objective):
     gains = FREE.gains.clone()
     gains[..., 2] = 0
     net = mm.select_stations(FREE.replace(gains=gains), strongest=1)

@@ -27,7 +27,7 @@ def test_equivariant_feasible_and_free_of_units(cells, users):
     close(policy(net[1])[1], tau[1])
 
 
-def test_empty_slots_get_nothing_and_leave_gradients_finite():
+def test_absent_users_get_nothing_and_leave_gradients_finite():
     net, policy = small()[0], scrambled("sum", budget=mm.Budget(peak_watts=2))
     net = net.replace(gains=net.gains * torch.tensor([[1, 1], [1, 0], [0, 0]]))
     p, tau = policy(net)

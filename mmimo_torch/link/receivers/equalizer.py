@@ -33,7 +33,7 @@ class Equalizer(nn.Module):
 
     The symbols are unbiased, x̂ = gᴴy / (√τ·gᴴĥ) = x + e, and the variance of e is 1/SINR.
 
-    A user that cannot be heard (an empty slot, or no power) gets x̂ = 0 and an infinite variance. You can scale
+    A user that cannot be heard (an absent user, or no power) gets x̂ = 0 and an infinite variance. You can scale
     that variance by learned weights all the same: the infinite entries add nothing to their gradients.
 
     If the users move, g follows the predicted channels in up to nine steps. The bias and the variance are then those

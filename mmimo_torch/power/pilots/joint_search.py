@@ -109,7 +109,7 @@ def _contest(plan: Plan, make: Candidates, row: Tensor, pilots: Tensor, variable
 def _enumerated(active: Tensor, num_pilots: int, distinct: bool) -> Tensor | None:
     """Every allocation of one drop that differs by more than the pilots' names, or None if there are too many."""
     found = torch.zeros(1, *active.shape, dtype=torch.long, device=active.device) - 1
-    for cell, slot in active.nonzero().tolist():
+    for cell, place in active.nonzero().tolist():
         numbers = torch.arange(num_pilots, device=active.device)
         allowed = numbers <= found.flatten(1).amax(-1, keepdim=True) + 1
         if distinct:
@@ -118,5 +118,5 @@ def _enumerated(active: Tensor, num_pilots: int, distinct: bool) -> Tensor | Non
         if len(pilot) > _MOST_ENUMERATED:
             return None
         found = found[before]
-        found[:, cell, slot] = pilot
+        found[:, cell, place] = pilot
     return found.clamp_min(0)
