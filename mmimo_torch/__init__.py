@@ -20,7 +20,7 @@ from mmimo_torch.fast import choice as _choice  # noqa: F401
 from mmimo_torch.fast.legacy import combiner_members as _members  # noqa: F401
 from mmimo_torch.files.load import load_network, save_network
 from mmimo_torch.link.channel import RayleighChannel, RicianChannel
-from mmimo_torch.link.combiners.combiner import Combiner
+from mmimo_torch.link.combiners.combiner import Combiner, Precoder
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE, RegularizedZF, SingleCellMMSE
 from mmimo_torch.link.combiners.zero_forcing import MatchedFilter, MultiCellZF, SingleCellZF
 from mmimo_torch.link.estimation import ChannelEstimate, MMSEEstimator
@@ -47,6 +47,7 @@ from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy
+from mmimo_torch.power.weighted_mmse import WeightedMMSE
 from mmimo_torch.runs import load_result, load_sweep
 from mmimo_torch.simulation.downlink import DownlinkSimulator
 from mmimo_torch.simulation.legacy import pickles as _pickles  # noqa: F401
@@ -81,7 +82,9 @@ __all__ = [
     "PayloadSignal",
     "PilotSignal",
     "PowerPolicy",
+    "Precoder",
     "Quantizer",
+    "WeightedMMSE",
     "RayleighChannel",
     "RegularizedZF",
     "ResolventEquivalent",

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 FORMAT_VERSION = 1  # Of results. A network has its own: see network/stored.py.
-_VERSIONS = {"checkpoint": 5, "learned receiver": 3, "power policy": 3}
+_VERSIONS = {"checkpoint": 5, "learned receiver": 3, "power policy": 3, "neural receiver": 1}
 CONFIG_VERSION = 4  # network/legacy/configs.py says how the networks of the earlier ones differ.
 
 

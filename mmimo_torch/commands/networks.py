@@ -23,6 +23,7 @@ from mmimo_torch.network.views import has_mean, is_cell_free
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _LAYOUTS: dict[str, Any] = {"hex": hex_network, "square": square_network, "cell-free": cell_free_network}
 _LAYOUTS |= dict.fromkeys(("uma", "umi"), tr38901_network)
+_ON_A_SLOT = {"num_cells": 7, "users_per_cell": 4, "pilot_reuse": 1, "num_antennas": 32}
 _SHARED = (
     "num_antennas",
     "num_pilots",
@@ -177,6 +178,9 @@ class NetworkOptions:
 
 def resolve(values: Values) -> tuple[NetworkOptions, Layout, FileOptions]:
     """Write out the defaults, and refuse the options that this kind of network would ignore."""
+    on_slot = values.get("slot") is not None
+    if on_slot and values.get("network") is None and values.get("layout") in (None, "hex"):
+        values = _ON_A_SLOT | {name: value for name, value in values.items() if value is not None}
     source, layout, file = build(NetworkOptions, values), build(Layout, values), build(FileOptions, values)
     if source.precision is not None:
         checks.check_choice("precision", source.precision, _DTYPES)
@@ -187,7 +191,12 @@ def resolve(values: Values) -> tuple[NetworkOptions, Layout, FileOptions]:
         return source, Layout(doppler=layout.doppler), file
     file.refuse("random drops", *(field.name for field in fields(file) if field.name not in _SHARED))
     layout = replace(layout, noise_power=file.noise(), noise_dbm=None).resolved()
-    drops = (1 if layout.correlated or layout.sampled else 32) if source.num_drops is None else source.num_drops
+    layout = replace(layout, coherence_symbols=None) if on_slot else layout  # The grid has its own.
+    drops = (
+        (1 if layout.correlated or layout.sampled else 4 if on_slot else 32)
+        if source.num_drops is None
+        else source.num_drops
+    )
     checks.check_count("num_drops", drops, checks.MAX_DROPS)
     precision = source.precision or ("float32" if layout.correlated or layout.sampled else "float64")
     return replace(source, num_drops=drops, precision=precision), layout, FileOptions()

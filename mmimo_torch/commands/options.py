@@ -7,6 +7,7 @@ from mmimo_torch.commands.groups import Values, flags_of, names_of
 from mmimo_torch.commands.networks import Layout, NetworkOptions
 from mmimo_torch.commands.parsing import Options
 from mmimo_torch.commands.runs import Output, Processes
+from mmimo_torch.commands.slots import SlotOptions
 from mmimo_torch.commands.sweep_options import Sweep
 from mmimo_torch.files.options import FileOptions
 from mmimo_torch.power.budget import STATION_LIMITS, Budget
@@ -14,7 +15,8 @@ from mmimo_torch.power.problem import Problem
 
 _GOAL = ("objective", "combiner", "control")
 Goal = flags_of(
-    "Objective and budget", {Problem: _GOAL, Budget: [name for name in names_of(Budget) if name not in STATION_LIMITS]}
+    "Objective and budget",
+    {Problem: _GOAL, Budget: [name for name in names_of(Budget) if name not in (*STATION_LIMITS, "antenna_watts")]},
 )
 Search = flags_of(
     "The search",
@@ -117,11 +119,11 @@ class ReceiverOptions:
 
     Args:
         bits_per_symbol: 2, 4, 6 or 8, for QPSK to 256-QAM.
-        num_steps: of Adam.
-        batch_size: fresh drops in each step, on each rank.
+        num_steps: of Adam; on a slot 400 unless this is given.
+        batch_size: fresh drops in each step, on each rank; on a slot 2 unless this is given.
         learning_rate: at its peak.
         num_rounds: of the receiver.
-        width: of its hidden layers.
+        width: of its hidden layers; on a slot 16 unless this is given.
         snr_db: the targets of channel inversion to measure at. Training draws from their range.
         adc_bits: of the base stations' converters, if they are to be coarse.
         evm: the users' error vector magnitude, such as 0.08.
@@ -148,7 +150,9 @@ class Testing:
 
     Args:
         test_drops: unseen drops, with one block at every base station. Of a file or a 38.901 drop, blocks.
-        code_rate: also measure the block error rate of a 5G LDPC code at the middle SNR. Needs the sionna extra.
+            On a slot it is 4 unless this is given.
+        code_rate: also measure the block error rate of a 5G LDPC code at the middle SNR, or on a slot at each.
+            Needs the sionna extra.
     """
 
     test_drops: int = 40
@@ -216,18 +220,21 @@ class Device:
     speed: bool = False
 
 
+_OF_POWER: tuple[type, ...] = (PowerSweep, Goal, NetworkOptions, Layout, SlotOptions, Search, Energy, SearchFiles)
+_OF_POWER += (Output, Processes, FileOptions)
 _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
     "power-opt": (
         "Optimise pilot and payload powers, and compare them with channel inversion and other baselines.",
-        (PowerSweep, Goal, NetworkOptions, Layout, Search, Energy, SearchFiles, Output, Processes, FileOptions),
+        _OF_POWER,
     ),
     "compare": (
         "Score your own rules of power control beside the baselines, with the paired gains of the first.",
-        (Rules, PowerSweep, Goal, NetworkOptions, Layout, Search, Energy, SearchFiles, Output, Processes, FileOptions),
+        (Rules, *_OF_POWER),
     ),
     "evaluate": (
-        "Sweep the ergodic SE over antennas, users, reuse, SNR and combiners, into a table and a plot.",
-        (Sweep, NetworkOptions, Layout, Output, FileOptions),
+        "Sweep the ergodic SE over antennas, users, reuse, SNR and combiners, into a table and a plot. With "
+        "bits_per_symbol it measures the BER of the link.",
+        (Sweep, NetworkOptions, Layout, SlotOptions, Output, FileOptions),
     ),
     "inspect": (
         "Show how a network file is understood, and warn where its numbers look implausible.",
@@ -235,8 +242,8 @@ _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
     ),
     "learned-receiver": (
         "Train the unfolded data-aided receiver, and measure its BER and rate beside the linear receivers. Here "
-        "pilot_reuse is 3 and num_antennas is 64 by default.",
-        (ReceiverOptions, Testing, Layout, Output, Processes, FileOptions),
+        "pilot_reuse is 3 and num_antennas is 64 by default. On an OFDM slot it trains the convolutional receiver.",
+        (ReceiverOptions, Testing, Layout, SlotOptions, Output, Processes, FileOptions),
     ),
     "train-policy": (
         "Train a network that gives the powers in one pass, and test it against the per-drop optimum.",
@@ -251,6 +258,7 @@ _COMMANDS: dict[str, tuple[str, tuple[type, ...]]] = {
 
 
 _OF_CELL_FREE: dict[str, str | None] = dict.fromkeys(("num_stations", "num_users", "side"))
+_OF_LINKS: dict[str, str | None] = dict.fromkeys(("assumed_delay_spread_s", "assumed_doppler_hz"))
 # Where a command takes less than a group offers: its own help, or None for an option that it always refuses.
 _NARROWER: dict[str, dict[str, str | None]] = {
     "train-policy": {
@@ -259,7 +267,8 @@ _NARROWER: dict[str, dict[str, str | None]] = {
         "num_samples": None,
         "carrier_hz": None,
     },
-    "compare": {"policy": None},
+    "power-opt": _OF_LINKS,
+    "compare": {"policy": None} | _OF_LINKS,
     "learned-receiver": _OF_CELL_FREE | {"cell_free": None},
 }
 

@@ -37,10 +37,21 @@ _KEYWORDS = (
     "device",
     "pilot_allocation",
     "direction",
+    "slot",
 )
 # These say how a job runs, or how its file is read, and not which problem it solves.
 _NEVER_SWEPT = ("device", "devices", "num_nodes", "checkpoint_seconds", "chunk_size", "memory_gb", "max_iterations")
-_ALSO_SWEPT = ("bound", "target_se", "correlated", "distinct_pilots", "lsfd", "held_power", "k_factor")
+_ALSO_SWEPT = (
+    "scrambled",
+    "delay_profile",
+    "bound",
+    "target_se",
+    "correlated",
+    "distinct_pilots",
+    "lsfd",
+    "held_power",
+    "k_factor",
+)
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 

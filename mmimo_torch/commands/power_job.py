@@ -16,6 +16,7 @@ from mmimo_torch.commands.legacy.redrawn import as_in_checkpoint
 from mmimo_torch.commands.networks import open_network, resolve
 from mmimo_torch.commands.options import Energy, Goal, PowerSweep, Search, SearchFiles
 from mmimo_torch.commands.own_code import combiner_of, own_rules
+from mmimo_torch.commands.slots import Slot, slot_for, slot_options
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.files.arrays import read_npy, read_npz
@@ -49,7 +50,7 @@ def power_job(values: Values, config_version: int, folder: Path | None = None) -
     policy = None if files.policy is None else PowerPolicy.load(files.policy)
     values = values if policy is None else values | _options_of(policy, values)
     goal, how = build(Goal, values), build(Search, values)
-    source, layout, file = resolve(values)
+    on_slot, (source, layout, file) = slot_options(values, with_link=False), resolve(values)
     with networks_of_config(config_version):
         loaded = open_network(source, layout, file, hold_out=True, folder=folder)
     if redrawn := layout.sampled and loaded.drawn and folder is not None and (folder / CHECKPOINT).exists():
@@ -62,7 +63,10 @@ def power_job(values: Values, config_version: int, folder: Path | None = None) -
     arguments["consumption"] = consumption_of(energy.consumption) or (policy and policy.consumption)
     arguments["combiner"] = combiner_of(goal.combiner)
     arguments["baselines"] = own_rules("baseline", files.baseline or (), how.direction == "downlink")
-    if loaded.unseen is not None:
+    if (slot := slot_for(on_slot, loaded.net)) is not None:
+        loaded = replace(loaded, net=slot.grid.fit(loaded.net))
+        arguments |= _on_slot(slot, loaded, arguments)
+    elif loaded.unseen is not None:
         blocks, seed = arguments.pop("scoring_blocks"), derive_seed(source.seed, "scoring")
         normalization = how.normalization or usual_normalization(is_cell_free(loaded.net))
         layer: Any = (
@@ -74,7 +78,22 @@ def power_job(values: Values, config_version: int, folder: Path | None = None) -
         check_samples(loaded.unseen, loaded.net, arguments["score_on"].num_blocks)
     if any(getattr(arguments["budget"], name) is not None for name in LIMITS):
         loaded.require_noise()
-    return PowerJob(loaded, arguments, policy, (goal, source, layout, file, how, energy, files), redrawn)
+    return PowerJob(loaded, arguments, policy, (goal, source, layout, on_slot, file, how, energy, files), redrawn)
+
+
+def _on_slot(slot: Slot, loaded: Loaded, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The layers that train and score. They take the place of the options that say which."""
+    if loaded.unseen is not None:
+        loaded.remarks.warnings.append("The slot takes the Gaussian model of the samples, and not the samples.")
+    net, combiner, seed = loaded.net, arguments["combiner"], arguments["seed"]
+    counts = {name: arguments[f"{name}_blocks"] for name in ("training", "scoring")}
+    counts = {name: x if x is None else checks.check_count(f"{name}_blocks", x, 10**9) for name, x in counts.items()}
+    training = slot.se(net, combiner, arguments["train_on"], counts["training"] or 2, seed, guide=True)
+    scoring = slot.se(net, combiner, "auto", counts["scoring"] or 16, derive_seed(seed, "scoring"))
+    for (name, count), choice in zip(counts.items(), (training, scoring), strict=True):
+        if count is not None and choice.method != "monte-carlo":
+            raise ValueError(f"{name}_blocks has no effect, since that SE is {choice.method} here. Leave it out.")
+    return {"train_on": training.layer, "score_on": scoring.layer, "training_blocks": None, "scoring_blocks": None}
 
 
 def _options_of(policy: PowerPolicy, given: Values) -> Values:

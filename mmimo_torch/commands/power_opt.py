@@ -52,7 +52,7 @@ def main(options: Options, given: Values) -> None:
         say(f"\n{report.text()}")
         for text in failures(problem, report.result):
             warn(text)
-        could_choose = report.name == "optimised"
+        could_choose = report.name == "optimised" and run.values.get("slot") is None
         if problem.pilot_allocation == "fixed" and could_choose:
             say("\nThe pilots were left as they are. To choose them too, add --pilot_allocation optimize.")
         run.farewell()

@@ -15,6 +15,7 @@ from mmimo_torch.link.combiners.combiner import combiners_for, is_distributed, r
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free
+from mmimo_torch.ofdm.link import RECEIVERS
 from mmimo_torch.power.problem import DIRECTIONS
 from mmimo_torch.power.se_choice import METHODS, Scheme
 
@@ -40,13 +41,17 @@ class Sweep:
             optimal by default.
         direction: uplink, or downlink, where the power of the uplink is shared equally.
         distributed: in a cell-free downlink, each base station precodes alone, also with mf or your own precoder.
-        bound: in the downlink, hardening or estimation.
+        bound: in the downlink, hardening, estimation, or genie for users who know their gains.
         normalization: of the downlink's precoders: block or mean. By default it is mean for distributed ones alone.
         method: exact, deterministic, monte-carlo, or auto for exact where it exists and else monte-carlo.
         num_blocks: for Monte Carlo, in each drop; by default 2000 over all drops, or 200 under correlation, and
             in each at least 8 times the root of their number.
             The other bounds take 200 in each drop, unless they have a closed form.
         memory_gb: a bound on the memory of a chunk of blocks.
+        bits_per_symbol: 2, 4, 6 or 8, to measure the BER and the bit-metric rate of the link in place of the SE. It
+            sends num_blocks in each drop, 4 by default. In the uplink, combiner then also takes data-aided, and on a
+            slot irc.
+        code_rate: with bits_per_symbol, also the block error rate of a 5G LDPC code. Needs the sionna extra.
     """
 
     num_antennas: Sequence[int] | None = None
@@ -65,6 +70,8 @@ class Sweep:
     method: str = "auto"
     num_blocks: int | None = None
     memory_gb: float | None = None
+    bits_per_symbol: int | None = None
+    code_rate: float | None = None
 
     def resolved(self, net: Network) -> "Sweep":
         """With the usual combiners of this network."""
@@ -108,7 +115,14 @@ class Sweep:
         if self.distributed and self.direction != "downlink":
             raise ValueError("distributed applies only to the downlink. In the uplink, set lsfd.")
         check_memory(self.memory_gb)
-        combiners = [combiner_of(name) for name in self.combiner or ()]
+        if self.bits_per_symbol is None and self.code_rate is not None:
+            raise ValueError("code_rate applies to a link. Add bits_per_symbol, or leave it out.")
+        if self.bits_per_symbol and (self.method != "auto" or self.power_watts or self.bound == "estimation"):
+            raise ValueError(
+                "A link is measured against snr_db. Leave out method, power_watts and the estimation bound."
+            )
+        receivers = RECEIVERS if self.bits_per_symbol and self.direction == "uplink" else ()
+        combiners = [combiner_of(name) for name in self.combiner or () if name not in receivers]
         if self.lsfd or self.distributed:
             refuse_centralised("lsfd" if self.lsfd else "distributed", combiners)
         for name, most in zip(SIZES, (checks.MAX_ANTENNAS, checks.MAX_USERS_PER_CELL, checks.MAX_PILOTS), strict=True):

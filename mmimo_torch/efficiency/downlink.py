@@ -19,11 +19,12 @@ from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.efficiency.ageing import Instants, over_time
 from mmimo_torch.efficiency.bounds import station_power
 from mmimo_torch.efficiency.closed_forms import WITH_CLOSED_FORM, by_formula, closed_form, require_closed_form
-from mmimo_torch.efficiency.distributed import distributed_se
 from mmimo_torch.efficiency.downlink_samples import (
+    check_bound_of,
     checked_bound,
     checked_normalization,
     dual_of_table,
+    form_of,
     hardening_se,
     warn_of_default,
 )
@@ -31,7 +32,7 @@ from mmimo_torch.efficiency.equivalent_moments import equivalent_moments
 from mmimo_torch.efficiency.estimation_bound import estimation_bound
 from mmimo_torch.efficiency.moment_table import Form, MomentTable, Use
 from mmimo_torch.efficiency.moments import Moments, as_rows, check_downlink_power, moments_of
-from mmimo_torch.efficiency.reception import Reception, amplitudes, receptions, together
+from mmimo_torch.efficiency.reception import Reception, amplitudes, receptions, sent_powers, together
 from mmimo_torch.efficiency.sampled_moments import moment_statistic
 from mmimo_torch.efficiency.sampling_layer import (
     Combiners,
@@ -40,11 +41,13 @@ from mmimo_torch.efficiency.sampling_layer import (
     jackknife_groups,
 )
 from mmimo_torch.efficiency.sources import antennas
+from mmimo_torch.efficiency.without_table import rates_without_table
 from mmimo_torch.link.agreement import naming_precision
-from mmimo_torch.link.block_loop import Blocks, Powers, Tile, over_blocks, uplink_powers
+from mmimo_torch.link.block_loop import Blocks, Powers, Source, Tile, over_blocks, uplink_powers
 from mmimo_torch.link.channel import ChannelModel
 from mmimo_torch.link.combiners.combiner import (
     AnyCombiner,
+    Precoder,
     check_combiners,
     is_distributed,
     our_name,
@@ -66,10 +69,10 @@ class DownlinkSE(SimulatedSE):
     precoders are set at the pilots and held. The other arguments are those of `EmpiricalSE`.
 
     Args:
-        precoder: a combiner's name, or any layer or function from (estimate, payload_power) to vectors. A list adds a
-            first axis to the result, and shares the simulation.
-        normalization: "block" or "mean", as for `downlink_se`.
-        bound: "hardening" or "estimation", as for `downlink_se`. The second always simulates at the antennas.
+        precoder: a combiner's name, or any layer or function from (estimate, payload_power) to vectors, or a
+            `Precoder`. A list of any of them adds a first axis to the result, and shares the simulation.
+        normalization: "block", "mean" or "none", as for `downlink_se`. That of a `Precoder` is always "none".
+        bound: "hardening", "estimation" or "genie", as for `downlink_se`. The last two simulate at the antennas.
         distributed: in a cell-free network, give each link a power of its own, so that ρ has the shape of `net.gains`.
             "l-mmse", "lp-mmse" and "lp-zf" always do. "mf" and a function of your own are centralised without this.
         deterministic: take the deterministic equivalent of "m-mmse" in place of a simulation. It is for cells under
@@ -98,8 +101,19 @@ class DownlinkSE(SimulatedSE):
     ) -> None:
         super().__init__(precoder, estimator, channel, pilot_book, num_blocks, seed, memory_gb, perfect_csi=perfect_csi)
         self.distributed = bool(distributed)
+        if all(isinstance(one, Precoder) for one in self._layers):
+            if normalization not in (None, "none"):
+                raise ValueError(
+                    f"A Precoder is sent as it is, so normalization={normalization!r} has no effect. Leave it out."
+                )
+            normalization = "none"
         self.normalization = checked_normalization(normalization, self._by_link())
+        for one in (one for one in self._layers if normalization == "none" and our_name(one)):
+            raise ValueError(
+                f'{title_of(one)} has no power of its own to be sent with. Use normalization="block" or "mean".'
+            )
         self.bound = checked_bound(bound, self._by_link())
+        check_bound_of(self._forms, self.bound)
         self._normalization_given = normalization is not None
         self._in_model = estimator is None and channel is None and not perfect_csi
         self.deterministic = bool(deterministic)
@@ -137,6 +151,11 @@ class DownlinkSE(SimulatedSE):
         A centralised precoder spreads a user's ρ over its base stations, so there this is a mean over the blocks.
         """
         powers = self._checked(net, pilot_power, payload_power, downlink_power)
+        if self._sends_as_is:
+            with self._at_work(net) as blocks:
+                return self._stacked(
+                    sent_powers(self._source(still := standing_still(net)), self._forms, blocks, still, powers)
+                )[0]
         if self._by_link() or not is_cell_free(net):
             return self._stacked([[powers["rho"].sum(-1)]] * len(self._layers))[0]
         with self._at_work(net) as blocks:  # The precoders are held, so their power does not change with time.
@@ -159,7 +178,7 @@ class DownlinkSE(SimulatedSE):
         For distributed precoders they take the base stations to fade independently, as they do in the model.
         """
         if self.bound != "hardening":
-            raise ValueError('The estimation bound needs more than two moments. Use bound="hardening".')
+            raise ValueError(f'The {self.bound} bound needs more than two moments. Use bound="hardening".')
         return self._moments(net, uplink_powers(net, pilot_power, payload_power))
 
     def _moments(self, net: Network, powers: Powers, instants: Instants | None = None) -> Moments:
@@ -169,6 +188,11 @@ class DownlinkSE(SimulatedSE):
             return moments_of(found, net, by_link, "optimal" if by_link else "none", several, instants)
 
     def _tables(self, blocks: Blocks, powers: Powers, use: Use, net: Network) -> list[list[Tensor]]:
+        if self._sends_as_is:
+            raise ValueError(
+                "A precoder that is sent as it is chooses its own powers, so it has no moments, no duality and "
+                "no search for ρ. Score it with DownlinkSE, and train it with LinkTraining."
+            )
         if not self.deterministic:
             return tables(self, self._layers, use, blocks, net, powers)
         equivalent = partial(equivalent_moments, self._form.unit_norm)
@@ -193,7 +217,21 @@ class DownlinkSE(SimulatedSE):
 
     @property
     def _form(self) -> Form:
-        return Form(self._by_link(), self.normalization == "block", held=True)
+        return form_of(self.normalization, self._by_link(), held=True)
+
+    @property
+    def _forms(self) -> list[Form]:
+        return [
+            form_of("none", self._by_link(), True) if isinstance(one, Precoder) else self._form for one in self._layers
+        ]
+
+    @property
+    def _sends_as_is(self) -> bool:
+        return any(form.as_sent for form in self._forms)
+
+    def _source(self, net: Network) -> Source:
+        """A simulation at the antennas of all base stations at once."""
+        return together(antennas(net, self, self._layers, held=True), net)
 
     def _by_link(self) -> bool:
         """Whether ρ has a power for each link."""
@@ -205,6 +243,8 @@ class DownlinkSE(SimulatedSE):
 
     def _equal_shares(self, net: Network, tau: Tensor) -> Tensor:
         """The ρ that spends the sum of τ equally: in each cell, or else at each base station that precodes alone."""
+        if self._form.as_sent:
+            return net.active.to(tau.dtype)
         if not self._by_link():
             return safe_divide(tau.sum(-1, keepdim=True), net.active.sum(-1, keepdim=True).to(tau.dtype)) * net.active
         served = check_link_power("downlink_power", 1.0, net)
@@ -232,8 +272,9 @@ class DownlinkSE(SimulatedSE):
 
     def _rates(self, net: Network, powers: Powers, errors: bool) -> list[Tensor]:
         with self._at_work(net, errors) as blocks:
-            if self.bound == "hardening":
-                rates = rates_of_links if self._by_link() else rates_of_tables
+            if self.bound != "estimation":
+                with_table = self.bound == "hardening" and not self._sends_as_is
+                rates = rates_of_blocks if not with_table else rates_of_links if self._by_link() else rates_of_tables
                 return over_time(net, lambda instant: self._stacked(rates(self, blocks, instant, powers, errors)))
             require_still(net, "The estimation bound, whose users learn one gain for a block,", 'bound="hardening"')
             self._warn_of_few_blocks()
@@ -268,15 +309,24 @@ def rates_of_links(layer: DownlinkSE, blocks: Blocks, net: Network, powers: Powe
     """The same for distributed precoders, whose base stations may depend on each other through a part of the user's."""
     layer._warn_of_few_blocks()
     source = antennas(net, layer, layer._layers, held=True)
-    return distributed_se(source, len(layer._layers), layer._form.unit_norm, blocks, net, powers, errors)
+    return rates_without_table(source, layer._forms, False, blocks, net, powers, errors)
+
+
+def rates_of_blocks(
+    layer: DownlinkSE, blocks: Blocks, net: Network, powers: Powers, errors: bool
+) -> list[list[Tensor]]:
+    """For precoders that are sent as they are, or users who know their gains."""
+    if layer.bound == "hardening":
+        layer._warn_of_few_blocks()
+    return rates_without_table(layer._source(net), layer._forms, layer.bound == "genie", blocks, net, powers, errors)
 
 
 @plain_form
 def what_users_receive(layer: DownlinkSE, blocks: Blocks, views: Sequence[Network], powers: Powers) -> list[Tensor]:
     """The factors on the layer's vectors, and then the parts of a `Reception` at each of these instants."""
-    source = together(antennas(views[0], layer, layer._layers, held=True), views[0])
-    factors = amplitudes(source, 1, layer._form, blocks, views[0], powers)
-    found = [receptions(source, factors, layer._form, of_all_blocks, blocks, net, powers)[0] for net in views]
+    source = layer._source(views[0])
+    factors = amplitudes(source, layer._forms, blocks, views[0], powers)
+    found = [receptions(source, factors, layer._forms, of_all_blocks, blocks, net, powers)[0] for net in views]
     return [*factors, *(part for parts in found for part in parts)]
 
 

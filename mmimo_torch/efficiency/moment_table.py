@@ -24,6 +24,7 @@ class Form(NamedTuple):
     by_link: bool = False  # Each base station of a cell-free network has a vector of its own for each of its users.
     unit_norm: bool = False  # w = g/‖g‖ in each block. Otherwise w = g/√E‖g‖².
     held: bool = False  # They stay as they were at the pilots while the channel ages, as precoders do.
+    as_sent: bool = False  # w = g, which no table holds.
 
 
 class StationMoments(NamedTuple):

@@ -1,12 +1,12 @@
 """What reaches each user of the downlink, in the mean over the blocks. It needs no table of moments.
 
 User v's precoder has the parts √ρ·w at its base stations, with w = g/√E‖g‖², or g/‖g‖ in each block. A distributed
-precoder has a ρ and a norm for each part. The responses are r_vu = Σ_a √ρ·w_avᴴh_au/σ.
+precoder has a ρ and a norm for each part. The responses are r_vu = Σ_a √ρ·w_avᴴh_au/σ. A `Precoder` has w = g.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,44 +45,67 @@ def precoded(vectors: Vectors, links: Links, form: Form, amplitude: Tensor) -> V
     return unit * (scale * amplitude).to(links.net.dtype).unsqueeze(-2)
 
 
-def amplitudes(source: Source, count: int, form: Form, blocks: Blocks, net: Network, powers: Powers) -> list[Tensor]:
-    """For each of `count` precoders, the factors on g: √(ρ/E‖g‖²), or √ρ if each block has unit norm."""
+def amplitudes(source: Source, forms: Sequence[Form], blocks: Blocks, net: Network, powers: Powers) -> list[Tensor]:
+    """For each precoder, the factors on g: √(ρ/E‖g‖²) if it is to have unit mean power, and else √ρ."""
     root = safe_sqrt(powers["rho"].double())
-    if form.unit_norm:
-        return [root] * count
+    by_mean = [n for n, form in enumerate(forms) if not form.unit_norm and not form.as_sent]
 
     def norms(number: int, block: TrueBlocks) -> dict[str, Tensor]:
-        unit, scale = _parts(block.vectors[number], block.links, form)
-        return {"norm": _norms(unit, block.links, form) * scale.square()}
+        unit, scale = _parts(block.vectors[number], block.links, forms[number])
+        return {"norm": _norms(unit, block.links, forms[number]) * scale.square()}
 
-    wanted = [
-        Statistic(partial(norms, n), lambda sums, _: [sums.mean("norm")[0]], width=_width(net)) for n in range(count)
-    ]
-    return [safe_divide(root, safe_sqrt(norm)) for (norm,) in over_blocks(source, wanted, blocks, net, powers)]
+    wanted = [Statistic(partial(norms, n), lambda sums, _: [sums.mean("norm")[0]], width=_width(net)) for n in by_mean]
+    found = dict(zip(by_mean, over_blocks(source, wanted, blocks, net, powers) if wanted else (), strict=True))
+    return [safe_divide(root, safe_sqrt(found[n][0])) if n in found else root for n in range(len(forms))]
 
 
 def receptions(
     source: Source,
     factors: Sequence[Tensor],
-    form: Form,
-    use: Callable[[Reception, Tile], Sequence[Tensor]],
+    forms: Sequence[Form],
+    use: Callable[[Any, Tile], Sequence[Tensor]],
     blocks: Blocks,
     net: Network,
     powers: Powers,
+    genie: bool = False,
 ) -> list[list[Tensor]]:
-    """What is wanted of each precoder's reception, for its `amplitudes`. The first axis is that of `Sums`."""
+    """What is wanted of each precoder's reception, for its `amplitudes`. The first axis is that of `Sums`.
+
+    With `genie`, `use` gets E ln(1 + |r_uu|² / (Σ_{v ≠ u} |r_vu|² + 1)) in its place.
+    """
 
     def measure(number: int, block: TrueBlocks) -> dict[str, Tensor]:
-        sent = precoded(block.vectors[number], block.links, form, block.powers[f"amplitude {number}"])
+        sent = precoded(block.vectors[number], block.links, forms[number], block.powers[f"amplitude {number}"])
         own, leaks, _, scale = responses(block._replace(vectors=[sent]), 0)
         others = (leaks * scale.square().unsqueeze(-1)).sum((-3, -2))
-        return {"own": own * scale, "others": others.unflatten(-1, net.gains.shape[-2:])}
+        own, others = own * scale, others.unflatten(-1, net.gains.shape[-2:])
+        return {"nats": (power_of(own) / (others + 1)).log1p()} if genie else {"own": own, "others": others}
 
     def result(sums: Sums, tile: Tile) -> Sequence[Tensor]:
+        if genie:
+            return use(sums.mean("nats"), tile)
         return use(Reception(sums.mean("own"), sums.variance("own"), sums.mean("others")), tile)
 
-    wanted = [Statistic(partial(measure, n), result, ["own"], _width(net)) for n in range(len(factors))]
+    wanted = [
+        Statistic(partial(measure, n), result, [] if genie else ["own"], _width(net)) for n in range(len(factors))
+    ]
     given = {f"amplitude {n}": factor for n, factor in enumerate(factors)}
+    return over_blocks(source, wanted, blocks, net, {**powers, **given})
+
+
+def sent_powers(
+    source: Source, forms: Sequence[Form], blocks: Blocks, net: Network, powers: Powers
+) -> list[list[Tensor]]:
+    """For each precoder, the mean power [..., A] of each base station."""
+
+    def measure(n: int, block: TrueBlocks) -> dict[str, Tensor]:
+        sent = precoded(block.vectors[n], block.links, forms[n], block.powers[f"amplitude {n}"])
+        return {"power": column_powers(sent).sum(-1)}
+
+    given = {f"amplitude {n}": factor for n, factor in enumerate(amplitudes(source, forms, blocks, net, powers))}
+    wanted = [
+        Statistic(partial(measure, n), lambda sums, _: [sums.mean("power")[0].to(net.dtype)]) for n in range(len(forms))
+    ]
     return over_blocks(source, wanted, blocks, net, {**powers, **given})
 
 

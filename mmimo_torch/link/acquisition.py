@@ -16,7 +16,14 @@ from mmimo_torch.link.agreement import (
     warn_of_wrong_error,
     warn_of_wrong_gains,
 )
-from mmimo_torch.link.channel import ChannelModel, RayleighChannel, RicianChannel, check_samples, draw_from_law
+from mmimo_torch.link.channel import (
+    ChannelModel,
+    RayleighChannel,
+    RicianChannel,
+    check_samples,
+    draw_from_law,
+    of_one_element,
+)
 from mmimo_torch.link.estimation import ChannelEstimate, Estimator, MMSEEstimator, PilotEstimator, aged, on_network
 from mmimo_torch.link.hardware import Bussgang, Distortion, Quantizer, linear_gain, through
 from mmimo_torch.link.least_squares import LeastSquaresEstimator
@@ -53,6 +60,11 @@ class Acquisition(nn.Module):
 
     perfect_csi = False
 
+    @property
+    def _elements(self) -> tuple[int, ...]:
+        """The axes that a channel has after its antennas."""
+        return ()
+
     def __init__(
         self,
         estimator: Estimator | None,
@@ -85,9 +97,9 @@ class Acquisition(nn.Module):
 
     def _check_samples(self, net: Network, num_blocks: int) -> None:
         if isinstance(self.channel, Tensor):
-            check_samples(self.channel, net, num_blocks)
+            check_samples(samples := of_one_element(self.channel, self._elements), net, num_blocks)
             if net.batch_shape.numel() > 1 and self._first("shared samples"):
-                warn_of_shared_samples(self.channel, net)
+                warn_of_shared_samples(samples, net)
 
     @property
     def _ideal(self) -> bool:
@@ -139,7 +151,13 @@ class Acquisition(nn.Module):
         else:
             sequences = self.pilots.pilot_book.sequences(net)
             signal, assumed, _ = self._through_hardware(channel, sequences, net, p, seed, stations, pilots=True)
-        estimate = self.estimator(signal, assumed, p, stations=stations)
+        estimate = self._checked_estimate(self.estimator(signal, assumed, p, stations=stations), net, stations)
+        self._look_at_gains(channel, Links(net, stations))
+        if not self._has_our_estimator() and not _is_learning(self.estimator) and self._first("estimate"):
+            warn_of_wrong_error(estimate, channel, Links(net, stations))
+        return estimate
+
+    def _checked_estimate(self, estimate: Any, net: Network, stations: Stations) -> ChannelEstimate:
         if not isinstance(estimate, ChannelEstimate):
             raise TypeError(
                 f"The estimator must return a ChannelEstimate, got {type(estimate).__name__}. "
@@ -147,11 +165,11 @@ class Acquisition(nn.Module):
             )
         if estimate.stations != (wanted := Links(net, stations).numbers):
             raise ValueError(f"The estimate is for stations {estimate.stations}, not {wanted}. Pass `stations` on.")
-        if not self._draws_the_law() and self._first("gains"):
-            warn_of_wrong_gains(channel, Links(net, stations))
-        if not self._has_our_estimator() and not _is_learning(self.estimator) and self._first("estimate"):
-            warn_of_wrong_error(estimate, channel, Links(net, stations))
         return estimate
+
+    def _look_at_gains(self, channel: Channel, links: Links) -> None:
+        if not self._draws_the_law() and self._first("gains"):
+            warn_of_wrong_gains(channel, links)
 
     def _is_ours(self) -> bool:
         channel = isinstance(self.channel, Tensor) or type(self.channel) in (RayleighChannel, RicianChannel, _OwnLaw)

@@ -125,12 +125,14 @@ class RicianChannel(nn.Module):
 ChannelModel: TypeAlias = Callable[..., Channel] | Tensor
 
 
-def draw_channel(model: ChannelModel, net: Network, num_blocks: int, seed: int, stations: Stations) -> Channel:
-    """[num_blocks, ..., J, L, K, M] from a layer, or a random choice of samples."""
+def draw_channel(
+    model: ChannelModel, net: Network, num_blocks: int, seed: int, stations: Stations, elements: tuple[int, ...] = ()
+) -> Channel:
+    """[num_blocks, ..., J, L, K, M, *elements] from a layer, or a random choice of samples."""
     links = Links(net, stations)
     if isinstance(model, Tensor):
-        check_samples(model, net, num_blocks)
-        channel = links.select(model, -4)[sample_order(model, seed)[:num_blocks]].to(net.device)
+        check_samples(of_one_element(model, elements), net, num_blocks)
+        channel = links.select(model, -4 - len(elements))[sample_order(model, seed)[:num_blocks]].to(net.device)
     else:
         with recorded_streams() as streams:
             channel = model(net, num_blocks, seed=seed, stations=stations)
@@ -139,10 +141,18 @@ def draw_channel(model: ChannelModel, net: Network, num_blocks: int, seed: int, 
                 "Your channel passes one seed to two draws, so they have the same values and are not independent. "
                 "Give each its own: first, second = mm.split_seed(seed)."
             )
-    check_channel(channel, net, links.num_stations)
-    if channel.ndim < 5 or len(channel) != num_blocks:
+    check_channel(of_one_element(channel, elements), net, links.num_stations)
+    if channel.ndim < 5 + len(elements) or len(channel) != num_blocks:
         raise ValueError(f"The channel must have its {num_blocks} blocks first, got shape {list(channel.shape)}.")
     return channel
+
+
+def of_one_element(channel: Tensor, elements: tuple[int, ...]) -> Channel:
+    """Where a channel has these further axes, its first entry on them."""
+    if elements and (not isinstance(channel, Tensor) or channel.shape[-len(elements) :] != elements):
+        found = list(channel.shape) if isinstance(channel, Tensor) else type(channel).__name__
+        raise ValueError(f"channel must end in the axes {list(elements)}, without any guards, got {found}.")
+    return channel[(..., *[0] * len(elements))] if elements else channel
 
 
 def sample_order(samples: Tensor, seed: int) -> Tensor:

@@ -10,6 +10,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.gradients import Lazy, lazy
 from mmimo_torch.base.modes import guarded
+from mmimo_torch.base.products import columns
 from mmimo_torch.base.shapes import PerLink
 from mmimo_torch.base.tensors import as_matrix, moved_like, safe_sqrt
 from mmimo_torch.link.estimation import ChannelEstimate
@@ -22,6 +23,7 @@ class Interpolator(Protocol):
     """From a band's pilots to its elements, for links of gain 1. It does not depend on the fading of a slot."""
 
     band: Band
+    is_shared: bool  # All users have the same functions, so it takes the weights of any of them.
 
     def channels(self, weights: Tensor, elements: Tensor) -> Tensor:
         """ĥ [n, ..., J, U, M], from the weights [..., J, U, r, M] of a slot."""
@@ -89,6 +91,24 @@ class GridEstimate(ChannelEstimate, Lazy):
             "The error covariance", (*self._batch_shape, self._links.num_stations, matrix_entries(self.network))
         )
         return self._everywhere(self._errors_at)
+
+    @property
+    @guarded
+    def served_channels(self) -> Tensor:
+        """Only a few elements' estimates of the other users are held at a time."""
+        if not all(one.is_shared for one, _ in self._bands):
+            return self._everywhere(
+                lambda some: ChannelEstimate(self._links, self._channels_at(some), self._links.gains).served_channels
+            )
+        links = self._links
+
+        def of_band(one: Interpolator, weights: Tensor, elements: Tensor) -> Tensor:
+            own = columns(weights.flatten(-2).mT, links.served).mT.unflatten(-1, weights.shape[-2:])
+            return one.channels(own, elements)
+
+        unit = self._by_band(torch.arange(self._grid.data_mask.numel(), device="cpu"), of_band).mT
+        h = moved_like(unit, links.gains) * safe_sqrt(links.own(links.gains)).unsqueeze(-2)
+        return links.service.masked(h).unflatten(0, self._grid.data_mask.shape)
 
     def _errors_alone(self, elements: Tensor) -> ChannelEstimate:
         return ChannelEstimate(self._links, self._links.gains, self._errors_at(elements))

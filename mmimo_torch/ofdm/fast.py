@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.linalg import eigh
 from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.shortcuts import SHORTCUTS, Shortcut
 from mmimo_torch.link.block_loop import Tile
@@ -20,36 +19,12 @@ from mmimo_torch.ofdm.formulas import summed_equivalent
 from mmimo_torch.ofdm.grid import Band, ResourceGrid
 from mmimo_torch.ofdm.mmse import pilot_space, posteriors, shares_ports
 from mmimo_torch.ofdm.monte_carlo import DrawEstimate, MonteCarloSE, estimates_of, sinr_on
-from mmimo_torch.ofdm.multipath import Basis, Multipath, basis_of, factors
-
-
-def strongest_terms(grid: ResourceGrid, paths: Multipath, subcarriers: range, left_out: float) -> Basis:
-    """The eigenvectors of K, down to this share of its power. They are products of those in time and in frequency."""
-    (time, in_time), (frequency, in_frequency) = map(_principal, factors(grid, paths, subcarriers, left_out / 100))
-    shares, order = (in_time.amax(0).unsqueeze(-1) * in_frequency).flatten().sort(stable=True)
-    kept = order[shares.cumsum(0) > left_out].sort(descending=True).values
-    used, counts = (kept // len(in_frequency)).unique_consecutive(return_counts=True)
-    return Basis(
-        time[..., used],
-        counts.tolist(),
-        frequency[:, kept % len(in_frequency)],
-        subcarriers.start,
-        grid.num_subcarriers,
-    )
-
-
-def _principal(factor: Tensor) -> tuple[Tensor, Tensor]:
-    """Orthogonal columns with the same A·Aᴴ, and their shares of the power. Each has a fixed phase."""
-    values, vectors = eigh(factor.mH @ factor)
-    turned = factor @ vectors
-    return turned * turned[..., :1, :].sgn().conj().where(turned[..., :1, :] != 0, 1), values.clamp_min(
-        0
-    ) / factor.shape[-2]
+from mmimo_torch.ofdm.multipath import Multipath, basis_of, factors, principal, strongest_terms
 
 
 def span_of_book(grid: ResourceGrid, paths: Multipath, band: Band, left_out: float) -> Tensor | None:
     """Each port's pilots in each symbol, times the eigenvectors in frequency, if those are fewer than the pilots."""
-    frequency, shares = _principal(factors(grid, paths, band.subcarriers, 1.0)[1])
+    frequency, shares = principal(factors(grid, paths, band.subcarriers, 1.0)[1])
     A = frequency[band.pilot_elements % grid.num_subcarriers - band.subcarriers.start][:, shares > left_out / 100]
     symbols = band.pilot_elements // grid.num_subcarriers
     in_symbol, book = symbols.unsqueeze(-1) == symbols.unique(), grid._book(shares).flatten(0, 1)[:, band.pilots]

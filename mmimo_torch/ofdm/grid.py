@@ -75,6 +75,7 @@ class ResourceGrid(ComplexWeights):
         self._order = torch.cat([self._pilot_elements, self._data_elements]).argsort()
 
         below, above = (checks.check_count("guards", count, 65_536, least=0) for count in guards)
+        self._layout = {"guards": (below, above), "dc_null": bool(dc_null)}
         self.fft_size = below + self.num_subcarriers + bool(dc_null) + above
         used = torch.arange(below, self.fft_size - above, device="cpu")
         self._used = used[used != self.fft_size // 2] if dc_null else used
@@ -138,6 +139,11 @@ class ResourceGrid(ComplexWeights):
                 f"With its guards and DC the grid has {self.fft_size} subcarriers, got {list(values.shape)}."
             )
         return values.index_select(-1, self._used.to(values.device))
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those that make it again, with the book as it is now."""
+        tensors = {"book": self.book.detach().cpu(), "data_mask": self.data_mask}
+        return tensors | self._layout | {"spacing_hz": self.spacing_hz, "symbol_s": self.symbol_s}
 
     def _at(self, values: Tensor, elements: Tensor) -> Tensor:
         self._check_values("The grid's values", values)

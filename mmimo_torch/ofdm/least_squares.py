@@ -66,6 +66,8 @@ class _Once(Lazy):
 class LinearInterpolation(Lazy):
     """The `Interpolator` of one band."""
 
+    is_shared = False
+
     def __init__(
         self,
         grid: ResourceGrid,

@@ -69,6 +69,7 @@ class Posterior(Lazy):
         v = grid.sequences(links.net).flatten(-3, -2).index_select(-1, band.pilots.to(device)).to(dtype)
         self.snr = links.snr(p).to(dtype.to_real())
         A = self.basis.at(band.pilot_elements)
+        self.is_shared = len(A) == 1
         # Where all users have one K, a sum of terms B·Bᴴ is K times a sum of terms v·vᴴ, entry by entry.
         self._shared = (v, A.squeeze(0)) if space is None and len(A) == 1 else None
         patterns = self._patterns(v, A)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
+from mmimo_torch.base.linalg import eigh
 from mmimo_torch.base.shortcuts import plain_form
 from mmimo_torch.base.tensors import safe_sqrt
 from mmimo_torch.network.network import Network
@@ -103,6 +104,11 @@ class Multipath(nn.Module):
             raise ValueError("powers are all 0. At least one path must have power.")
         return delays * stretch, powers / powers.sum()
 
+    def _arguments(self) -> dict[str, Any]:
+        """Those that make it again, as they are now."""
+        values = (*self._profile(), self.doppler_hz)
+        return {name: x.detach().cpu() for name, x in zip(("delays_s", "powers", "doppler_hz"), values, strict=True)}
+
     def _check(self, grid: ResourceGrid, net: Network | None = None) -> None:
         (delays, powers), doppler = (x.detach() for x in self._profile()), float(self.doppler_hz.detach().abs().max())
         prefix = max(grid.symbol_s * grid.spacing_hz - 1, NORMAL_PREFIX) / grid.spacing_hz
@@ -180,3 +186,27 @@ def basis_of(grid: ResourceGrid, paths: Multipath, subcarriers: range, left_out:
     time, frequency = factors(grid, paths, subcarriers, 1e-13)
     counts = [frequency.shape[-1]] * time.shape[-1]
     return Basis(time, counts, frequency.repeat(1, time.shape[-1]), subcarriers.start, grid.num_subcarriers)
+
+
+def strongest_terms(grid: ResourceGrid, paths: Multipath, subcarriers: range, left_out: float) -> Basis:
+    """The eigenvectors of K, down to this share of its power. They are products of those in time and in frequency."""
+    (time, in_time), (frequency, in_frequency) = map(principal, factors(grid, paths, subcarriers, left_out / 100))
+    shares, order = (in_time.amax(0).unsqueeze(-1) * in_frequency).flatten().sort(stable=True)
+    kept = order[shares.cumsum(0) > left_out].sort(descending=True).values
+    used, counts = (kept // len(in_frequency)).unique_consecutive(return_counts=True)
+    return Basis(
+        time[..., used],
+        counts.tolist(),
+        frequency[:, kept % len(in_frequency)],
+        subcarriers.start,
+        grid.num_subcarriers,
+    )
+
+
+def principal(factor: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthogonal columns with the same A·Aᴴ, and their shares of the power. Each has a fixed phase."""
+    values, vectors = eigh(factor.mH @ factor)
+    turned = factor @ vectors
+    return turned * turned[..., :1, :].sgn().conj().where(turned[..., :1, :] != 0, 1), values.clamp_min(
+        0
+    ) / factor.shape[-2]

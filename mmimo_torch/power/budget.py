@@ -9,15 +9,17 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.shapes import PerUser, Power
+from mmimo_torch.base.shapes import PerUser, Power, Vectors
 from mmimo_torch.efficiency.bounds import station_power
 from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.moments import Moments, check_downlink_power
 from mmimo_torch.link.block_loop import Powers
+from mmimo_torch.link.sinr import check_vectors
 from mmimo_torch.network.links import Links, check_powers, power_warnings
-from mmimo_torch.network.network import Network
+from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.views import is_cell_free, without_correlation
 from mmimo_torch.power.limits import Limits, block_energy, on_device, usual_power
+from mmimo_torch.power.precoder_limits import PrecoderLimits
 
 STATION_LIMITS = ("station_watts", "station_dbm")
 LIMITS = ("energy", "peak_watts", "peak_dbm", *STATION_LIMITS)
@@ -39,6 +41,8 @@ class Budget:
         station_watts: in the downlink, a limit on the power of each base station. By default they share equally what
             the users send in the uplink, where the other limits then apply. From Python also one for each, [..., L].
         station_dbm: the same in dBm, for a noise power in watts.
+        antenna_watts: for a `Precoder`, a limit on each antenna in each block: one number, [J] or [J, M]. Power control
+            cannot keep it, and refuses it.
     """
 
     snr_db: float = 0.0
@@ -47,11 +51,12 @@ class Budget:
     peak_dbm: Any = None
     station_watts: Any = None
     station_dbm: Any = None
+    antenna_watts: Any = None
 
     def __post_init__(self) -> None:
         checks.check_decibels("snr_db", self.snr_db)
         object.__setattr__(self, "snr_db", float(self.snr_db))
-        for name in LIMITS:
+        for name in (*LIMITS, "antenna_watts"):
             if (value := getattr(self, name)) is not None:
                 check = checks.check_decibels if "_db" in name else checks.check_positive
                 object.__setattr__(self, name, one_or_each(name, value, check))
@@ -100,6 +105,34 @@ class Budget:
         """
         return within_budget(self, net, downlink_power, se, None, held_power)
 
+    @guarded
+    def clip_precoders(self, net: Network, vectors: Vectors) -> Vectors:
+        """Bring vectors [..., J, M, K] within `station_watts` and `antenna_watts`, differentiably.
+
+        A base station that is over a limit scales all its vectors by one factor, since clipping single antennas would
+        destroy the nulls. Without cells all base stations share the factor, and links that are not served become 0.
+        """
+        check_network(net)
+        check_vectors(vectors, (net.num_stations, net.num_antennas, net.users_per_cell), net)
+        links = Links(net)
+        return self._on_precoders(net).scaled(
+            links.service.masked(vectors) * links.active.unsqueeze(-2), is_cell_free(net)
+        )
+
+    def _on_precoders(self, net: Network) -> PrecoderLimits:
+        return PrecoderLimits.of(self._station, self.antenna_watts, net)
+
+    def _refuse_antennas(self) -> None:
+        if self.antenna_watts is not None:
+            raise ValueError(
+                "antenna_watts limits the vectors of each block, and this job sets only a power for each user. Leave "
+                "it out, or use a Precoder, such as WeightedMMSE."
+            )
+
+    def _as_data(self) -> dict[str, Any]:
+        """The arguments, less one that the stored formats do not have unless it is set."""
+        return {name: x for name, x in vars(self).items() if name != "antenna_watts" or x is not None}
+
     @property
     def peak(self) -> Any:
         return self.peak_watts if self.peak_dbm is None else 10 ** (self.peak_dbm / 10 - 3)
@@ -118,6 +151,7 @@ def within_budget(
     held_power: str | None = None,
 ) -> Tensor:
     """`clip_downlink`, for precoders from these `uplink` powers or from the held ones."""
+    budget._refuse_antennas()
     limits = Limits(net, budget, "payload", held_power or usual_power(net))
     by_link = is_cell_free(net) and (se is None or se._by_link())
     if se is None and by_link and isinstance(rho, Tensor) and rho.ndim and rho.shape[-3:] != net.gains.shape[-3:]:

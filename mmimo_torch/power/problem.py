@@ -13,7 +13,7 @@ from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.bounds import LSFD
 from mmimo_torch.efficiency.downlink_samples import DOWNLINK_BOUNDS, NORMALIZATIONS
 from mmimo_torch.efficiency.sampling_layer import Rate
-from mmimo_torch.link.combiners.combiner import AnyCombiner, as_combiner, closed_form_name, our_name
+from mmimo_torch.link.combiners.combiner import AnyCombiner, Precoder, as_combiner, closed_form_name, our_name
 from mmimo_torch.link.hardware import hardware_of
 from mmimo_torch.power.budget import STATION_LIMITS, Budget, one_or_each
 from mmimo_torch.power.energy import Consumption
@@ -61,7 +61,7 @@ class Problem:
             payload_power, and both p and τ of the precoders are its pilot_power.
         distributed: in a cell-free downlink, give each link its own power, for mf or a precoder of your own.
             l-mmse, lp-mmse and lp-zf always do.
-        bound: in the downlink, hardening or estimation. The search optimises the first, and this one scores.
+        bound: in the downlink, hardening, estimation or genie. The search optimises the first, and this one scores.
         normalization: of the downlink's precoders: block for unit norm in each block, or mean for unit mean power,
             which often gives the higher SE. By default it is block in cells and mean without, as in the textbooks.
         adc_bits: of the base stations' converters, as in `Quantizer`. With this or evm, `EmpiricalSE` trains on 100
@@ -125,6 +125,7 @@ class Problem:
             object.__setattr__(self, "budget", Budget())
         if not isinstance(self.budget, Budget):
             raise TypeError(f"budget must be a Budget, such as Budget(peak_dbm=23), got {self.budget!r}.")
+        self.budget._refuse_antennas()
         for name, choices in {"objective": OBJECTIVES, "train_on": TRAINING_METHODS}.items():
             if not callable(getattr(self, name)):
                 checks.check_choice(name, getattr(self, name), choices)
@@ -132,6 +133,11 @@ class Problem:
             raise TypeError(f"score_on must be an SE layer, such as EmpiricalSE(), got {self.score_on!r}.")
         # One of ours goes by its name, however it is given. Any other is made once, so that it keeps its weights.
         layer = as_combiner(self.combiner)
+        parts = (layer, getattr(self.train_on, "combiner", None), getattr(self.score_on, "combiner", None))
+        for one in (one for one in parts if isinstance(one, Precoder)):
+            raise ValueError(
+                f"{one.title} chooses its own powers, so there are none to control. Score it with DownlinkSE."
+            )
         ours = our_name(layer)
         object.__setattr__(self, "combiner", ours if ours and ours == closed_form_name(layer) else layer)
         checks.check_choice("control", self.control, CONTROLS)

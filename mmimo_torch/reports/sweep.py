@@ -26,6 +26,9 @@ _OTHER_AXES = {
     "coherence_symbols": ("S", "Symbols in a coherence block, S"),
     "doppler": ("ν", "Doppler shift × symbol time, ν"),
     "k_factor": ("κ", "Rician factor, κ"),
+    "delay_spread_s": ("delay spread", "Delay spread (s)"),
+    "doppler_hz": ("Doppler", "Doppler shift (Hz)"),
+    "pilot_symbols": ("pilot symbols", "OFDM symbols with pilots"),
 }
 
 

@@ -47,7 +47,7 @@ class DownlinkSimulator(Simulator):
     simulators given one seed see the same bits, channels and noise.
 
     Args:
-        precoder: a combiner's name, or any layer or function from (estimate, payload_power) to vectors.
+        precoder: a combiner's name, a `Precoder`, or any function from (estimate, payload_power) to vectors.
         user_knows: "mean" for the mean of r_uu, as in the hardening bound. Or "gain" for its value in each block, and
             at each symbol, as if from free downlink pilots.
         receiver: a module of your own in the place of that division, from (y, gain, power) to (symbols, noise). y is

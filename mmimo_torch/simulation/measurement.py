@@ -12,6 +12,7 @@ from mmimo_torch.base.random import RandomStream
 from mmimo_torch.base.tensors import group_sum, squared
 from mmimo_torch.link.agreement import warn_of_wrong_noise
 from mmimo_torch.link.block_loop import Blocks, Powers, Source, Statistic, Tile, over_blocks
+from mmimo_torch.link.channel import of_one_element
 from mmimo_torch.link.sample_order import independent_groups
 from mmimo_torch.network.links import Links, Stations
 from mmimo_torch.network.network import Network
@@ -56,7 +57,9 @@ def measure_link(
 
     groups = len(counts)
     if one_drop and isinstance(link.channel, Tensor):
-        groups = independent_groups(links.select(link.channel[:num_blocks], -4), links, groups)
+        groups = independent_groups(
+            links.select(of_one_element(link.channel[:num_blocks], link._elements), -4), links, groups
+        )
     group = torch.arange(len(counts), device=counts.device) * groups // len(counts)
     found = {
         name: (ratio_interval if name == "rate" else error_interval)(
@@ -74,8 +77,8 @@ def _send(link: Any, tile: Tile, code: LDPC | None, blocks: range, seed: int) ->
     link._known = {name: x for name, x in tile.powers.items() if name not in ("p", "tau", "rho")}
     powers, keywords = link._arguments(tile.powers, tile.stations)
     if isinstance(samples := link.channel, Tensor):  # Each sample is used once, by its own drop.
-        own = tile.of_samples(samples, 4, blocks)
-        link.channel = lambda net, _, *, seed, stations: Links(net, stations).select(own, -4).to(net.device)
+        own = tile.of_samples(samples, rank := 4 + len(link._elements), blocks)
+        link.channel = lambda net, _, *, seed, stations: Links(net, stations).select(own, -rank).to(net.device)
     if code is not None:
         stream = RandomStream(seed, p, "information")
         information = stream.bits(len(blocks), *p.shape, code.num_information_bits).to(p.dtype)

@@ -92,9 +92,10 @@ class Simulator(Acquisition):
     ) -> tuple[Channel, Powers]:
         """The channel of these blocks, and the statistics."""
         self._check_samples(net, num_blocks)
-        channel, samples = draw_channel(self.channel, net, num_blocks, seed, stations), cast(Tensor, self.channel)
+        channel = draw_channel(self.channel, net, num_blocks, seed, stations, self._elements)
+        samples, extra = cast(Tensor, self.channel), powers["p"].ndim + 3 + len(self._elements) - channel.ndim
         # Leading axes that only the powers have go after the blocks, and share their fading.
-        channel = channel.reshape(num_blocks, *[1] * (powers["p"].ndim + 3 - channel.ndim), *channel.shape[1:])
+        channel = channel.reshape(num_blocks, *[1] * extra, *channel.shape[1:])
         if self._known is not None:
             return channel, self._known
         return channel, self._statistics(net, powers, seed, lambda: samples[sample_order(samples, seed)[num_blocks:]])

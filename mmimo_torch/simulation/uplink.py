@@ -1,6 +1,5 @@
 """The whole uplink, from bits to LLRs."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
@@ -19,14 +18,16 @@ from mmimo_torch.link.acquisition import Hardware
 from mmimo_torch.link.agreement import naming_precision
 from mmimo_torch.link.block_loop import Powers, uplink_powers
 from mmimo_torch.link.channel import ChannelModel
-from mmimo_torch.link.combiners.combiner import Combiner, our_name
+from mmimo_torch.link.combiners.combiner import our_name
 from mmimo_torch.link.estimation import ChannelEstimate, Estimator
+from mmimo_torch.link.hardware import Bussgang
 from mmimo_torch.link.receivers.equalizer import Equalizer
 from mmimo_torch.link.signals import PayloadSignal
 from mmimo_torch.network.links import Links, Stations, matrix_entries
 from mmimo_torch.network.mobility import num_functions
 from mmimo_torch.network.network import Network
-from mmimo_torch.network.views import is_cell_free
+from mmimo_torch.network.views import at_the_pilots, is_cell_free
+from mmimo_torch.simulation import calls
 from mmimo_torch.simulation.measurement import LinkReport
 from mmimo_torch.simulation.simulator import FEWEST_SAMPLES, LinkOutput, Simulator
 
@@ -42,6 +43,9 @@ class LinkSimulator(Simulator):
         receiver: from (payload_signal, estimate, payload_power) to (symbols, noise), as `Equalizer` is. The noise
             variance may be given for each user or for each symbol. Or a combiner, in any form; M-MMSE by default.
         bits_per_symbol: 2, 4, 6 or 8.
+        detector: in place of the estimator, the receiver and the demapper, any module from (pilot_signal,
+            payload_signal, net, p, tau) to LLRs [..., J, K, bits]. If it takes the keyword `stations`, it gets only the
+            signals of those base stations.
         estimator: from (pilot_signal, net, p, *, stations) to a `ChannelEstimate`. `MMSEEstimator` by default.
         channel: from (net, num_blocks, *, seed, stations) to [num_blocks, ..., J, L, K, M], or a tensor of samples
             [N, ..., L, L, K, M] to choose from. By default it follows the network's own law.
@@ -59,12 +63,18 @@ class LinkSimulator(Simulator):
     """
 
     lsfd: str | None = None
+    _detector_arguments = 5
+    _calls = (
+        "receiver= goes from (payload_signal, estimate, payload_power) to (symbols, noise), and detector= from "
+        "(pilot_signal, payload_signal, net, pilot_power, payload_power) to LLRs."
+    )
 
     def __init__(
         self,
         receiver: Any = None,
         bits_per_symbol: int = 4,
         *,
+        detector: Callable[..., Tensor] | None = None,
         estimator: Estimator | None = None,
         channel: ChannelModel | None = None,
         pilot_book: str | Tensor = "dft",
@@ -75,9 +85,16 @@ class LinkSimulator(Simulator):
         statistics_blocks: int | None = None,
     ) -> None:
         super().__init__(estimator, channel, pilot_book, transmitter, front_end, perfect_csi)
-        linear = not callable(receiver) or _is_combiner(receiver)
+        linear = calls.is_combiner(receiver)
+        if not linear and not calls.takes(receiver, 3):
+            raise calls.wrong_kind(receiver, "receiver", self._calls)
+        if detector is not None:
+            self._check_detector(
+                detector, receiver=receiver, estimator=estimator, perfect_csi=perfect_csi or None, lsfd=lsfd
+            )
+        self.detector: Any = detector
         self.receiver: Any = Equalizer("m-mmse" if receiver is None else receiver) if linear else receiver
-        if getattr(receiver, "bits_per_symbol", bits_per_symbol) != bits_per_symbol:
+        if getattr(receiver if detector is None else detector, "bits_per_symbol", bits_per_symbol) != bits_per_symbol:
             raise ValueError(f"The receiver is built for another modulation than bits_per_symbol={bits_per_symbol}.")
         self._set_up(bits_per_symbol, statistics_blocks)
         self.payload, self.lsfd = PayloadSignal(), lsfd
@@ -89,6 +106,19 @@ class LinkSimulator(Simulator):
             EmpiricalSE(self.receiver.combiner, lsfd=lsfd, transmitter=transmitter, front_end=front_end)  # Its checks
         if statistics_blocks is not None and self._decoding is None:
             raise ValueError("statistics_blocks has no effect without decoding weights. Leave it out, or set lsfd.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "detector"):  # In an older pickle
+            self.detector = None
+
+    def _check_detector(self, detector: Any, **unused: Any) -> None:
+        if not callable(detector) or isinstance(detector, type) or not calls.takes(detector, self._detector_arguments):
+            raise calls.wrong_kind(detector, "detector", self._calls)
+        for name in (name for name, part in unused.items() if part is not None):
+            raise ValueError(
+                f"A detector goes from the signal to the LLRs alone, so {name} has no effect. Leave it out."
+            )
 
     @guarded
     def forward(
@@ -107,20 +137,51 @@ class LinkSimulator(Simulator):
         `bits` [num_blocks, ..., L, K, (S − B)·m] are what every user sends; random by default.
         """
         powers, seed, links = uplink_powers(net, pilot_power, payload_power), as_integer(seed), Links(net, stations)
-        p, tau = powers["p"], powers["tau"]
-        bits = self._bits(net, p, num_blocks, seed, bits)
+        self._check_samples(net, checks.check_count("num_blocks", num_blocks, checks.MAX_BLOCKS))
+        bits, heard = self._bits(net, powers["p"], num_blocks, seed, bits), stations if self._picks_stations else None
         with naming_precision(self, net):
-            channel, weights = self._drawn(net, powers, num_blocks, seed, stations)
-            if self._ideal:
-                received = self.payload(channel, self.mapper(bits), net, tau, seed=seed, stations=stations)
+            channel, weights = self._drawn(net, powers, num_blocks, seed, heard)
+            sent = channel, self.mapper(bits), net, powers | weights, seed, heard
+            if self.detector is None:
+                symbols, noise = self._equalized(*sent)
+                llr = self.demapper(symbols, noise if (known := self._bussgang) is None else known.symbol_noise(noise))
             else:
-                heard = self._through_hardware(channel, self.mapper(bits), net, tau, seed, stations, False)
-                received, channel = heard.signal, heard.through(channel)
-            symbols, noise = self.receiver(
-                received, self._estimate(channel, net, p, tau, seed, stations), tau, **weights
-            )
-            llr = self.demapper(symbols, noise if (known := self._bussgang) is None else known.symbol_noise(noise))
+                told = {"stations": stations} if self._picks_stations else {}
+                llr = self.detector(*self._signals(*sent), net, powers["p"], powers["tau"], **told)
+                _check_llr(llr, Links(net, heard).of_served(bits, -3))
+                llr = llr if self._picks_stations or is_cell_free(net) else links.select(llr, -3)
         return LinkOutput(links.of_served(bits, -3), llr, links.active)
+
+    @property
+    def _picks_stations(self) -> bool:
+        """Whether only the listed base stations need be simulated."""
+        return self.detector is None or calls.names(self.detector, "stations")
+
+    def _signals(
+        self, channel: Tensor, symbols: Tensor, net: Network, powers: Powers, seed: int, stations: Stations
+    ) -> tuple[Tensor, ...]:
+        """What a detector gets."""
+        p, tau = powers["p"], powers["tau"]
+        if self._ideal:
+            pilots = self.pilots(channel, at_the_pilots(net), p, seed=seed)
+            return pilots, self.payload(channel, symbols, net, tau, seed=seed, stations=stations)
+        sent = (self.pilots.pilot_book.sequences(net), at_the_pilots(net), p, True), (symbols, net, tau, False)
+        return tuple(self._through_hardware(channel, *one, seed, stations, pilots).signal for *one, pilots in sent)
+
+    def _equalized(
+        self, channel: Tensor, symbols: Tensor, net: Network, powers: Powers, seed: int, stations: Stations
+    ) -> tuple[Tensor, Tensor]:
+        p, tau, weights = powers["p"], powers["tau"], {name: powers[name] for name in powers.keys() & {"weights"}}
+        if self._ideal:
+            received = self.payload(channel, symbols, net, tau, seed=seed, stations=stations)
+        else:
+            heard = self._through_hardware(channel, symbols, net, tau, seed, stations, False)
+            received, channel = heard.signal, heard.through(channel)
+        return self.receiver(received, self._estimate(channel, net, p, tau, seed, stations), tau, **weights)
+
+    @property
+    def _bussgang(self) -> Bussgang | None:
+        return super()._bussgang if self.detector is None else None
 
     @torch.no_grad()
     def evaluate(
@@ -186,13 +247,10 @@ class LinkSimulator(Simulator):
         return Size(matrix_entries(net), block + basis, together=is_cell_free(net))
 
 
-def _is_combiner(part: Any) -> bool:
-    """A combiner takes two arguments, and a receiver three."""
-    if isinstance(part, Combiner | type):
-        return True
-    try:
-        parameters = inspect.signature(getattr(part, "forward", part)).parameters.values()
-    except ValueError:  # Built-in functions have no signature.
-        return False
-    positional = [one for one in parameters if one.kind <= one.VAR_POSITIONAL]
-    return len(positional) == 2 and positional[-1].kind != inspect.Parameter.VAR_POSITIONAL
+def _check_llr(llr: Any, bits: Tensor) -> None:
+    if not isinstance(llr, Tensor) or llr.shape != bits.shape or llr.dtype != bits.dtype:
+        found = f"{llr.dtype} {list(llr.shape)}" if isinstance(llr, Tensor) else type(llr).__name__
+        raise ValueError(
+            f"The detector must return one LLR for each bit, {bits.dtype} {list(bits.shape)}, got {found}."
+        )
+    checks.check_finite("The detector's output", llr)

@@ -1,7 +1,8 @@
 """The Lightning module that trains any part of a link on fresh drops."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -14,6 +15,7 @@ from mmimo_torch.efficiency.empirical import EmpiricalSE
 from mmimo_torch.efficiency.moments import check_downlink_power
 from mmimo_torch.efficiency.sampling_layer import Rate, reseeded
 from mmimo_torch.link.acquisition import Hardware
+from mmimo_torch.link.combiners.combiner import title_of
 from mmimo_torch.link.receivers.learned import LearnedReceiver
 from mmimo_torch.network.links import check_power, check_powers
 from mmimo_torch.network.network import Network
@@ -52,7 +54,7 @@ class LinkTraining(Learner):
             the sum of τ is shared equally.
         budget: the powers go through its `clip` and `clip_downlink`. Powers that are not given are then those of
             `compare`, with equal shares of each base station's limit. Powers that learn on the downlink's bits need
-            one.
+            one. A `Precoder` is sent at ρ = 1, and is refused if it exceeds the budget in any block.
         transmitter: hardware to train behind, as for `LinkSimulator`, where the link has none of its own.
         front_end: likewise.
     """
@@ -80,9 +82,9 @@ class LinkTraining(Learner):
         powers = plain(powers)
         learned = isinstance(powers, nn.Module) and any(weight.requires_grad for weight in powers.parameters())
         self._needs_budget = learned and isinstance(link, DownlinkSimulator)
-        self._budget = (
-            budget and Problem(budget=budget, direction="uplink" if _precoders(link) is None else "downlink").budget
-        )
+        if budget is not None and not (isinstance(budget, Budget) and _sends_as_is(link)):
+            Problem(budget=budget, direction="uplink" if _precoders(link) is None else "downlink")  # Its checks
+        self._budget = budget
         given = {"objective": objective, "budget": budget, "transmitter": transmitter, "front_end": front_end}
         self._named = {name for name, value in given.items() if value is not None} | (
             {"powers"} if powers != 0.0 else set()
@@ -128,7 +130,10 @@ class LinkTraining(Learner):
         p, tau = check_powers(net, check_power("pilot_power", p, net), check_power("payload_power", tau, net))
         if layer is None:
             return p, tau, *rest
-        if budget is not None:
+        if budget is not None and layer._form.as_sent:
+            if rest:
+                raise ValueError("A Precoder keeps the budget itself, at ρ = 1. Let powers give only p and τ.")
+        elif budget is not None:
             # Far too much for everyone, so that the clipping leaves equal shares of the limit.
             ample = 1e4 * station_limits(Limits(net, budget, "payload", usual_power(net)), budget).max()
             return p, tau, within_budget(budget, net, rest[0] if rest else ample, layer, {"p": p, "tau": tau})
@@ -161,13 +166,31 @@ class LinkTraining(Learner):
         if isinstance(self.link, Simulator):
             link = copy.copy(self.link)
             link.statistics_blocks = link.statistics_blocks or _STATISTICS_BLOCKS
-            return link(net, *self._within_budget(net, link), seed=seed, **self._listening(net, seed)).loss()
+            with self._watching(net):
+                return link(net, *self._within_budget(net, link), seed=seed, **self._listening(net, seed)).loss()
         return loss_of(objective_on(self._objective, net), *self._rates(net, seed))
 
     def _rates(self, net: Network, seed: int) -> tuple[Tensor, Tensor, Tensor]:
         """The SE, with p, and τ or in the downlink ρ. Those are what `compare` hands an objective too."""
         p, *others = powers = self(net)
-        return reseeded(self.link, seed)(net, *powers), p, others[-1]
+        with self._watching(net):
+            return reseeded(self.link, seed)(net, *powers), p, others[-1]
+
+    @contextmanager
+    def _watching(self, net: Network) -> Iterator[None]:
+        """Refuse a precoder that is sent as it is, once it exceeds the budget."""
+        with ExitStack() as hooks:
+            if self._budget is not None and (layer := _precoders(self.link)) is not None and layer._sends_as_is:
+                limits, masked = self._budget._on_precoders(net), lambda estimate: estimate._links.service.masked
+                for one in layer._layers:
+                    if not isinstance(one, nn.Module):
+                        raise TypeError(f"To be held to a budget, {title_of(one)} must be a Precoder.")
+                    hooks.enter_context(
+                        one.register_forward_hook(
+                            lambda one, given, w: limits.check(masked(given[0])(w), title_of(one))
+                        )
+                    )
+            yield
 
     def _figures(self, net: Network, seed: int) -> dict[str, Figure]:
         if not isinstance(self.link, Simulator):
@@ -176,12 +199,13 @@ class LinkTraining(Learner):
         link: Any = copy.copy(self.link)
         link._looked = link._looked | {"noise", "estimate"}  # It is still learning, so these would warn.
         link.statistics_blocks = link.statistics_blocks or 4 * _STATISTICS_BLOCKS
-        report = link.evaluate(net, *self._within_budget(net, link), 1, seed=seed, **self._listening(net, 0))
+        with self._watching(net):
+            report = link.evaluate(net, *self._within_budget(net, link), 1, seed=seed, **self._listening(net, 0))
         return {"ber": Figure(report.ber.mean), "rate": Figure(report.rate.mean)}
 
     def _listening(self, net: Network, number: int) -> dict[str, int]:
         """One base station stands for all, where each decodes its own users."""
-        alone = isinstance(self.link, LinkSimulator) and not is_cell_free(net)
+        alone = isinstance(self.link, LinkSimulator) and self.link._picks_stations and not is_cell_free(net)
         return {"stations": number % net.num_stations} if alone else {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -218,6 +242,10 @@ class LinkTraining(Learner):
         spread = (torch.arange(count, device=net.device, dtype=net.dtype) + 0.5) / count
         power = channel_inversion(net) * 10 ** ((low + (high - low) * spread.reshape(*net.batch_shape, 1, 1)) / 10)
         return power, power
+
+
+def _sends_as_is(link: Any) -> bool:
+    return (layer := _precoders(link)) is not None and layer._sends_as_is
 
 
 def _precoders(link: Any, net: Network | None = None) -> DownlinkSE | None:

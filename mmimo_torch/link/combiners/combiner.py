@@ -74,6 +74,15 @@ class Combiner(nn.Module):
         return equation(self, estimate._in_float64(), tau.double()).to(tau.dtype.to_complex())
 
 
+class Precoder(Combiner):
+    """A precoder of your own that chooses its powers in each block. Subclass this, and write `forward`.
+
+    `forward(estimate, payload_power)` gets the estimates of all base stations at once, and returns vectors
+    [..., J, M, K]. They are sent as they are, times √ρ, so ‖w‖² is a power in watts at ρ = 1. `DownlinkSE`,
+    `DownlinkSimulator` and `LinkTraining` take one. `Budget.clip_precoders` keeps it within its limits.
+    """
+
+
 def equation(forward: Equation) -> Callable[[Any, ChannelEstimate, Power], Vectors]:
     """Make one of our equations a `forward`: its arguments are checked, and a shortcut may stand in for it."""
 
