@@ -30,7 +30,7 @@ notebooks: .venv/ready
 
 # The API reference, from the docstrings, into build/reference.
 reference: .venv/ready
-	$(BIN)/python -m pdoc --docformat google --no-show-source --output-directory build/reference mmimo_torch mmimo_torch.training
+	$(BIN)/python -m pdoc --docformat google --no-show-source --output-directory build/reference mmimo_torch mmimo_torch.ofdm mmimo_torch.training
 
 .venv/ready: requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -41,8 +41,9 @@ def test_a_term_is_defined_or_linked_where_a_page_first_uses_it(term):
 def test_the_readme_receiver_decodes_and_gives_gradients():
     names = {}
     exec(code(PAGES[0]), names)
-    assert ((names["llr"] > 0) != names["bits"]).double().mean() < 0.1
+    assert all(report.ber.mean < 0.2 for report in names["reports"]) and names["cnn"].weight.grad.all()
     assert names["p"].grad.isfinite().all() and names["p"].grad.all()
+    assert len(re.findall(r"(?s)```python\n(.*?)```", PAGES[0].read_text("utf-8"))[-1].splitlines()) <= 20
 
 
 def test_links_lead_somewhere():
@@ -57,7 +58,7 @@ def test_links_lead_somewhere():
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    assert [name for name in (*mm.__all__, *training.__all__) if f"`{name}`" not in text] == []
+    assert [name for name in (*mm.__all__, *training.__all__, *mm.ofdm.__all__) if f"`{name}`" not in text] == []
 
 
 def test_the_recipes_of_contributing_give_their_literal_values():

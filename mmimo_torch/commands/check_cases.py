@@ -27,6 +27,7 @@ from mmimo_torch.power.compare import compare
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.optimize import optimize_power
 from mmimo_torch.power.policy import PowerPolicy
+from mmimo_torch.power.weighted_mmse import WeightedMMSE
 from mmimo_torch.simulation.downlink import DownlinkSimulator
 from mmimo_torch.simulation.uplink import LinkSimulator
 
@@ -101,8 +102,17 @@ def _cell_free() -> tuple[Network, Tensor]:
     return net, 0.1 * net.active.double()
 
 
+def _beamformer(net: Network, power: Tensor) -> Tensor:
+    """By both bounds, under both limits. The rounds are few, and with a gradient it does not warn of that."""
+    watts = float(power.detach().mean())
+    weights = torch.ones(net.gains.shape[-2:], dtype=net.dtype, device=net.device, requires_grad=True)
+    precoder = WeightedMMSE(Budget(station_watts=watts, antenna_watts=0.7 * watts), weights, num_iterations=2)
+    layers = (DownlinkSE(precoder, 16, bound=bound, memory_gb=1.0) for bound in ("genie", "hardening"))
+    return torch.stack([layer(net, power, power, 1.0) for layer in layers])
+
+
 def _slot(scrambled: bool = True) -> tuple[ofdm.ResourceGrid, ofdm.Multipath]:
-    book = ofdm.dmrs(2, 12, scrambling_ids=range(3) if scrambled else None)[..., :5, :]
+    book = ofdm.dmrs(2, 12, scrambling_ids=range(3) if scrambled else 1)[..., :5, :]
     return ofdm.ResourceGrid(book), ofdm.Multipath.tdl("A", 1e-7, 200.0)
 
 
@@ -137,6 +147,7 @@ def cases() -> Iterator[Case]:
         "ExactSE": _layer(ExactSE()),
         "Distortion": _layer(EmpiricalSE(transmitter=Distortion(0.1), **sampled)),
         "decoding interferers": _layer(LinkSimulator(DataAidedReceiver(num_rounds=2, num_interferers=2)), seed=0),
+        "the genie's rate": _layer(DownlinkSE(bound="genie", **sampled), 3),
         "the LDPC code": check_jobs.decoded_bits,
         "the outage": lambda net, p: ExactSE().outage(net, p.detach(), p.detach(), 30.0),
         "the downlink's equivalent": _layer(DownlinkSE(deterministic=True), 3),
@@ -172,7 +183,12 @@ def cases() -> Iterator[Case]:
         "ofdm.MonteCarloSE": _layer(ofdm.MonteCarloSE(*_slot(), ["m-mmse", "mf"], 2, memory_gb=1.0)),
         "ofdm.ExactSE": _layer(ofdm.ExactSE(*_slot(scrambled=False))),
         "ofdm.DeterministicSE": _layer(ofdm.DeterministicSE(*_slot())),
+        "IRC behind hardware": _layer(ofdm.LinkSimulator(*_slot(), "irc", transmitter=Distortion(0.1)), seed=0),
+        "ofdm.NeuralReceiver": _layer(
+            ofdm.LinkSimulator(*_slot(), ofdm.NeuralReceiver(*_slot(), num_rounds=1)), seed=0
+        ),
     }
+    of_precoders = {"WeightedMMSE": _beamformer}
     of_moving = {name: of_any[name] for name in ("MonteCarloSE", "DataAidedReceiver", "DownlinkSimulator")}
     jobs = {
         "optimize_power": _search(),
@@ -200,6 +216,8 @@ def cases() -> Iterator[Case]:
         ("40 antennas", partial(_cells, 1, 1, 40), {"from_channels": _fit}, 0.0),
         ("cell-free", _cell_free, without_cells, 0.0),
         ("moving, in sight", partial(_cells, 2, 1, 8, k_factor=1.0, doppler=2e-3), of_moving, 0.0),
+        ("i.i.d.", partial(_cells, 2, 1, 4), of_precoders, 1e-3),
+        ("cell-free", _cell_free, of_precoders, 1e-3),
         # The two precisions keep other terms of the fading, down to 1e-4 of its power.
         ("i.i.d.", _on_a_slot, of_any_slot | of_slots, 5e-3),
         ("correlated", partial(_on_a_slot, spread_deg=20.0), of_any_slot, 5e-3),

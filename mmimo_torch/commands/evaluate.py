@@ -175,7 +175,7 @@ def _study(values: Values, draws: list[bool]) -> tuple[_Networks, Sweep, list[di
 
 def _trials(work: list[tuple[Values, _Networks, Sweep, Values]], device: str) -> dict[str, Trial]:
     """A curve for each receiver and each point of the other options, named by what varies."""
-    points = [
+    points: list[tuple[Values, _Networks, Sweep, Network]] = [
         (setting | size | {"adc_bits": bits, "evm": evm}, networks, sweep, networks.at(size).to(device))
         for setting, networks, sweep, size in work
         for bits, evm in sweep.hardware()

@@ -152,7 +152,8 @@ def _flat(how: ReceiverOptions, data: _Data, parts: dict[str, Any]) -> _Study:
 def _on_slot(how: ReceiverOptions, slot: Slot, parts: dict[str, Any]) -> _Study:
     sizes: Any = {"num_rounds": how.num_rounds, "width": how.width, "seed": how.seed}
     untrained = partial(NeuralReceiver, slot.grid, slot.assumed, how.bits_per_symbol, **sizes)
-    receiver, link = untrained(), partial(slot.link, bits_per_symbol=how.bits_per_symbol, **parts)
+    link: Any = partial(slot.link, bits_per_symbol=how.bits_per_symbol, **parts)
+    receiver = untrained()
 
     def links() -> dict[str, LinkSimulator]:
         receivers = {"learned": receiver, "untrained": untrained(), "classical data-aided": "data-aided"}

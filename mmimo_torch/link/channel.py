@@ -152,7 +152,7 @@ def of_one_element(channel: Tensor, elements: tuple[int, ...]) -> Channel:
     if elements and (not isinstance(channel, Tensor) or channel.shape[-len(elements) :] != elements):
         found = list(channel.shape) if isinstance(channel, Tensor) else type(channel).__name__
         raise ValueError(f"channel must end in the axes {list(elements)}, without any guards, got {found}.")
-    return channel[(..., *[0] * len(elements))] if elements else channel
+    return channel.flatten(-len(elements)).select(-1, 0) if elements else channel
 
 
 def sample_order(samples: Tensor, seed: int) -> Tensor:

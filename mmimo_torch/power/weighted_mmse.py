@@ -4,7 +4,8 @@ With s_u = ĥ_uᴴw_u and d_u = Σ_{v ≠ u} |ĥ_uᴴw_v|² + Σ_v w_vᴴC_u·w_
 
     τ_u = α_u·|s_u|² / (d_u·(d_u + |s_u|²))        w_k = (Σ_u τ_u·(ĥ_u·ĥ_uᴴ + C_u) + diag λ)⁻¹·ĥ_k·α_k·s_k/d_k
 
-That is M-MMSE with a τ for each block. λ has a multiplier for each limit.
+That is M-MMSE with a τ for each block. λ has a multiplier for each limit. Where λ would be 0 the matrix can be
+singular, so a small ε joins it, and ε times the last w joins the right side. That moves no fixed point.
 """
 
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ from mmimo_torch.network.views import is_cell_free
 from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.precoder_limits import PrecoderLimits
 
+_PROXIMITY = 0.1  # ε, over the usual λ
 _TOLERANCE = 2e-4  # of the objective, in the last round
 _ADVICE = "Check the units of the budget and of the noise."
 
@@ -74,7 +76,7 @@ class WeightedMMSE(Precoder):
         run, change, multipliers = torch.zeros_like(value), torch.zeros_like(value), None
         for _ in range(self.num_iterations):
             ahead = w + (run / (run + 3))[..., None, None, None] * (w - before)
-            found, multipliers = solver.solved(*rates.next_equations(ahead), multipliers)
+            found, multipliers = solver.solved(*rates.next_equations(ahead), ahead, multipliers)
             found = limits.scaled(found, together)
             change = rates.objective(found) - value
             better = change > 0
@@ -118,15 +120,15 @@ class _Rates:
         s, d = self.received(w)
         return (self.weights * (squared(s) / d).log1p()).sum(-1)
 
-    def next_equations(self, w: Vectors) -> tuple[Tensor, Tensor, Tensor]:
-        """√τ·ĥ [..., J, M, U], Σ τ·C as [..., J, M, M] or its diagonal's value, and the right sides [..., J, M, K]."""
+    def next_equations(self, w: Vectors) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """√τ·ĥ [..., J, M, U], Σ τ·C as [..., J, M, M] or its diagonal's value, the right sides, and τ [..., J, K]."""
         s, d = self.received(w)
         tau = (self.weights * squared(s) / (d * (d + squared(s)))).unsqueeze(-2)
         errors = (
             (tau[..., None, None] * self.errors).sum(-3) if self.errors.is_complex() else (tau * self.errors).sum(-1)
         )
         sides = columns(self.h * (self.weights * s / d)[..., None, None, :], self.links.served)
-        return self.h * safe_sqrt(tau).unsqueeze(-2), errors, self.links.service.masked(sides)
+        return self.h * safe_sqrt(tau).unsqueeze(-2), errors, self.links.service.masked(sides), self.links.own(tau)
 
 
 class _Trial(NamedTuple):
@@ -154,18 +156,26 @@ class _Solver:
         rows = zip((each.unflatten(0, (count, -1)).sum(1), each), limits, strict=True)
         members, caps = zip(*((one, cap.reshape(-1, len(one))) for one, cap in rows if cap is not None), strict=True)
         self.members, self.caps = torch.cat(members), torch.cat(caps, -1)
+        self.kinds, self.total = len(caps), torch.stack([cap.sum(-1, keepdim=True) for cap in caps]).amin(0)
         self.steps = 2 if len(self.members) == 1 else 4
         clustered = self.together and not checks.holds(links.serves())
         self.mask = links.serves().mT.repeat_interleave(self.size, -1).unsqueeze(-3) if clustered else None
 
-    def solved(self, h: Tensor, errors: Tensor, sides: Tensor, multipliers: Tensor | None) -> tuple[Vectors, Tensor]:
-        A, B = self._system(h, errors, sides)
-        # With this λ for every antenna, and A = 0, the limits would be about met.
-        size = safe_sqrt(squared(B).sum((-3, -2, -1)).unsqueeze(-1) / self.caps.sum(-1, keepdim=True)).detach()
-        least = (1e-9 * size + 1e-12 * diagonal(A).real.amax((-2, -1)).unsqueeze(-1).detach()).clamp_min(1e-100)
-        first = (0.1 * size).expand(*size.shape[:-1], len(self.members)) if multipliers is None else multipliers
+    def solved(
+        self, h: Tensor, errors: Tensor, sides: Tensor, tau: Tensor, last: Vectors, multipliers: Tensor | None
+    ) -> tuple[Vectors, Tensor]:
+        # Under one limit on all power, the optimum has λ = Σ τ / limit.
+        usual = (tau.mean(-2, keepdim=True) if self.together else tau).sum(-1, keepdim=True) / self.total
+        ridge = (_PROXIMITY * usual + 1e-13 * column_powers(h).sum(-1, keepdim=True).amax(-2, keepdim=True)).clamp_min(
+            1e-100
+        )
+        A, B = self._system(h, errors, sides + ridge.unsqueeze(-1) * last)
+        least = ridge / self.kinds
+        first = (
+            (usual / self.kinds).expand(*usual.shape[:-1], len(self.members)) if multipliers is None else multipliers
+        )
         best = self._trial(A, B, first.maximum(least))
-        aim = self._newton(best)
+        aim = self._newton(best, least)
         for step in range(1, self.steps):
             trial = self._trial(A, B, aim.maximum(least))
             rose = trial.dual >= best.dual
@@ -177,7 +187,7 @@ class _Solver:
             )
             if step + 1 < self.steps:  # If the dual fell, go back towards λ·√(P/limit), which is always a way up.
                 careful = best.multipliers * safe_sqrt(best.powers / self.caps)
-                aim = torch.where(rose, self._newton(best), careful.lerp(aim, 0.25 if step == 1 else 0.0))
+                aim = torch.where(rose, self._newton(best, least), careful.lerp(aim, 0.25 if step == 1 else 0.0))
         w = best.w.transpose(-3, -1).squeeze(-3) if self.mask is not None else best.w.squeeze(-3)
         return w.flatten(-3, -2).unflatten(-2, (self.stations, -1)), best.multipliers
 
@@ -206,13 +216,13 @@ class _Solver:
         slopes = self.members @ (inverse * (w @ w.mH).conj()).real.sum(-3) @ self.members.T
         return _Trial(multipliers, dual.unsqueeze(-1), squared(w).sum((-3, -1)) @ self.members.T, slopes, w)
 
-    def _newton(self, at: _Trial) -> Tensor:
-        """Solves S·Δλ = P·(√(P/limit) − 1). A limit whose multiplier would pass 0 alone leaves that system."""
+    def _newton(self, at: _Trial, least: Tensor) -> Tensor:
+        """Solves S·Δλ = P·(√(P/limit) − 1). A limit whose multiplier would reach 0 alone leaves that system."""
         need, own = at.powers * (safe_sqrt(at.powers / self.caps) - 1), diagonal(at.slopes).clamp_min(1e-200)
-        free = at.multipliers * own + need > 0
+        free = (at.multipliers - least) * own + need > 0
         if len(self.members) == 1:
             return at.multipliers + need / own
         scale = free * own.rsqrt()
         S = add_to_diagonal(at.slopes * scale.unsqueeze(-1) * scale.unsqueeze(-2), 1e-6 + ~free)
         step = torch.cholesky_solve((need * scale).unsqueeze(-1), cholesky(S, "The Newton step", _ADVICE)).squeeze(-1)
-        return torch.where(free, at.multipliers + step * scale, 0).maximum(at.multipliers / 100)
+        return torch.where(free, at.multipliers + step * scale, 0)

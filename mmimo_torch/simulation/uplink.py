@@ -141,7 +141,7 @@ class LinkSimulator(Simulator):
         bits, heard = self._bits(net, powers["p"], num_blocks, seed, bits), stations if self._picks_stations else None
         with naming_precision(self, net):
             channel, weights = self._drawn(net, powers, num_blocks, seed, heard)
-            sent = channel, self.mapper(bits), net, powers | weights, seed, heard
+            sent = channel, self.mapper(bits), net, {**powers, **weights}, seed, heard
             if self.detector is None:
                 symbols, noise = self._equalized(*sent)
                 llr = self.demapper(symbols, noise if (known := self._bussgang) is None else known.symbol_noise(noise))
@@ -165,8 +165,9 @@ class LinkSimulator(Simulator):
         if self._ideal:
             pilots = self.pilots(channel, at_the_pilots(net), p, seed=seed)
             return pilots, self.payload(channel, symbols, net, tau, seed=seed, stations=stations)
-        sent = (self.pilots.pilot_book.sequences(net), at_the_pilots(net), p, True), (symbols, net, tau, False)
-        return tuple(self._through_hardware(channel, *one, seed, stations, pilots).signal for *one, pilots in sent)
+        sequences = self.pilots.pilot_book.sequences(net)
+        pilots = self._through_hardware(channel, sequences, at_the_pilots(net), p, seed, stations, True).signal
+        return pilots, self._through_hardware(channel, symbols, net, tau, seed, stations, False).signal
 
     def _equalized(
         self, channel: Tensor, symbols: Tensor, net: Network, powers: Powers, seed: int, stations: Stations

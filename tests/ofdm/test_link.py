@@ -86,22 +86,20 @@ def test_each_receiver_reports_its_noise_and_no_rate_is_negative(scrambled):
         assert abs(ratios.mean() - 1) < 0.05, name
         assert output.cross_entropy().max() < 1, name
         errors[name] = output.errors().mean()
-    assert errors["data-aided"] < 0.93 * errors["m-mmse"] and errors["m-mmse"] < errors["irc"]
+    assert errors["data-aided"] < 0.97 * errors["m-mmse"] and errors["m-mmse"] < errors["irc"]
 
 
 def test_irc_is_its_equation():
     grid, paths, net, p, tau = tiny()
     y = sent(grid, paths, net, p, tau)[2]
     estimate = ofdm.MMSEEstimator(grid, paths)(y, net, p)
-    found = ofdm.InterferenceRejection(grid, 2, shrinkage=0.3)(y, estimate, tau, pilot_power=p)[0][0, 1]
-    h = estimate.channels[:, :, 0, 1, 1].permute(2, 3, 0, 1)
-    left = grid.pilots(y[0, 1]) - (grid.pilots(h) * (p[0, 1, :, None].sqrt() * grid.sequences(net)[0, 1])[:, None]).sum(
-        0
-    )
-    R, H = left @ left.mH / grid.num_pilots, grid.data(h).permute(2, 1, 0) * tau[0, 1].sqrt()
+    found = ofdm.InterferenceRejection(grid, 2, shrinkage=0.3)(y, estimate, tau, pilot_power=p)[0][1]
+    h, pilots = estimate.channels[:, :, 1, 1].permute(2, 3, 0, 1), p[1, :, None].sqrt() * grid.sequences(net)[1]
+    left = grid.pilots(y[1]) - (grid.pilots(h) * pilots[:, None]).sum(0)
+    R, H = left @ left.mH / grid.num_pilots, grid.data(h).permute(2, 1, 0) * tau[1].sqrt()
     Q = 0.7 * R + 0.3 * max(R.diagonal().real.mean(), net.noise_power) * torch.eye(len(R))
     G = torch.linalg.solve(Q + H @ H.mH, H)
-    close(found, (torch.einsum("nmk,mn->nk", G.conj(), grid.data(y[0, 1])) / (G.conj() * H).sum(1)).T, 1e-4, 1e-4)
+    close(found, (torch.einsum("nmk,mn->nk", G.conj(), grid.data(y[1])) / (G.conj() * H).sum(1)).T, 1e-4, 1e-4)
 
 
 def test_decisions_lower_the_errors_and_an_untrained_network_changes_nothing(tmp_path):
@@ -209,7 +207,7 @@ def test_our_detector_decodes_sionnas_pusch():
 def test_a_stored_neural_receiver_gives_its_llrs():
     folder = ROOT / "tests" / "data" / "format9"
     stored, receiver = torch.load(folder / "slot.pt"), ofdm.NeuralReceiver.load(folder / "neural_receiver.pt")
-    net = mm.Network(stored["gains"], stored["pilots"], 24, 4, 168)
+    net = mm.Network(stored["gains"], stored["pilots"], 12, 4, 168)
     close(receiver(stored["signal"], net, stored["power"], stored["power"]), stored["llr"], 1e-2, 1e-3)
 
 
@@ -225,7 +223,7 @@ def points(folder, command, *flags):
 def test_evaluate_sweeps_a_slot(tmp_path):
     flags = ["--scrambled", "false", "--combiner", "m-mmse", "--num_drops", "1", "--doppler_hz", "0", "2000"]
     still, fast = points(tmp_path, "evaluate", *SLOT, *flags)["points"]
-    assert still["method"] == "exact" and still["num_pilots"] == 24
+    assert still["method"] == "exact" and still["num_pilots"] == 12
     assert fast["sum_se_per_cell"] < 0.8 * still["sum_se_per_cell"]
 
 

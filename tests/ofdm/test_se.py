@@ -126,7 +126,8 @@ def test_every_shortcut_of_a_slot_is_taken_and_gives_the_values_and_gradients_of
 
     def found(grid, paths, net, p, tau):
         estimate = ofdm.MMSEEstimator(grid, paths)(y := sent(grid, paths, net, p, tau)[2], net, p)
-        return [*ofdm.Equalizer(grid)(y, estimate, tau), ofdm.DeterministicSE(grid, paths)(net, p, tau)]
+        symbols, noise = ofdm.Equalizer(grid)(y, estimate, tau)
+        return [symbols.real, noise, ofdm.DeterministicSE(grid, paths)(net, p, tau)]
 
     monkeypatch.setattr(shortcuts, "SHORTCUTS", [recording(one) for one in shortcuts.SHORTCUTS])
     for book, cells in ((None, 3), (None, 1), (ofdm.combs(4, 48, [1, 3], num_symbols=5), 3)):
