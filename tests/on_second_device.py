@@ -60,7 +60,9 @@ def training(net, *_):
 
 
 def check():
-    check_device(DEVICE)
+    # A whole search takes minutes through the stand-in. `main` has short ones.
+    whole = ("optimize_power", "a search", "max-min", "the energy efficiency", "40,000")
+    check_device(DEVICE, chosen=[case for case in cases() if not case.name.startswith(whole)])
     wide = mm.hex_network(2, 1, 40, num_cells=3).to(DEVICE)
     assert mm.EmpiricalSE(["zf", "m-zf"], num_blocks=16)(wide, *[mm.channel_inversion(wide)] * 2).isfinite().all()
     right = second_device.on_cpu

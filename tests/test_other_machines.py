@@ -83,7 +83,8 @@ def test_an_old_38901_run_gets_its_users_back_into_their_stored_order(tmp_path, 
     close(mm.channel_inversion(net).clamp_max(10**-0.7), stored["powers"][:, 0, 0], 0.1)
     (tmp_path / "results.json").unlink()
     (tmp_path / "config.yaml").write_text((tmp_path / "config.yaml").read_text().replace("uma", "umi"))
-    assert "Since the checkpoint, the network" in refusal(capsys, "power-opt", "--resume", tmp_path, "--quiet")
+    assert mmimo("power-opt", "--resume", tmp_path, "--quiet") != 0
+    assert "Since the checkpoint, the network" in capsys.readouterr().err
 
 
 def test_an_older_checkpoint_gives_the_order_by_its_powers():

@@ -32,7 +32,8 @@ def with_gradients(function, net, p, tau):
     """The outputs, and the gradients of a fixed mix of them in both powers and the gains."""
     inputs = [x.clone().requires_grad_() for x in (p, tau, net.gains)]
     outputs = [
-        torch.view_as_real(x.nan_to_num(posinf=0) + 0j) for x in function(net.replace(gains=inputs[2]), *inputs[:2])
+        torch.view_as_real((x if x.is_complex() else x.nan_to_num(posinf=0)) + 0j)
+        for x in function(net.replace(gains=inputs[2]), *inputs[:2])
     ]
     total = sum((x * torch.linspace(1, 2, x.numel(), dtype=x.dtype).reshape(x.shape)).sum() for x in outputs)
     # At 0 an amplitude has an infinite slope, so the gradients are those in the logarithms.

@@ -167,7 +167,7 @@ class Basis(NamedTuple):
 
     @property
     def functions(self) -> Tensor:
-        return torch.tensor([q for q, count in enumerate(self.counts) for _ in range(count)], device=self.time.device)
+        return torch.repeat_interleave(torch.tensor(self.counts, device="cpu")).to(self.time.device)
 
     def at(self, elements: Tensor) -> Tensor:
         """[U or 1, n, r] for the elements t·F + f."""
