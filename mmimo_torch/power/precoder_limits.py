@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.base.shapes import Vectors
-from mmimo_torch.base.tensors import squared
+from mmimo_torch.base.tensors import as_real
 from mmimo_torch.network.network import Network
 
 
@@ -26,7 +26,7 @@ class PrecoderLimits(NamedTuple):
 
     def loads(self, vectors: Vectors) -> Tensor:
         """[..., J]: each base station's largest power over its limit."""
-        powers = squared(vectors).sum(-1)
+        powers = torch.linalg.vecdot(parts := as_real(vectors), parts)
         loads = [] if self.station is None else [powers.sum(-1) / self.station]
         loads += [] if self.antenna is None else [(powers / self.antenna).amax(-1)]
         return torch.stack(loads).amax(0)

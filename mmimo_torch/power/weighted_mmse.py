@@ -16,9 +16,9 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, inverse_from_factor
 from mmimo_torch.base.modes import guarded
-from mmimo_torch.base.products import column_powers, columns
+from mmimo_torch.base.products import column_powers
 from mmimo_torch.base.shapes import Power, Vectors
-from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared
+from mmimo_torch.base.tensors import as_real, dense, safe_divide, safe_sqrt, squared
 from mmimo_torch.link.combiners.combiner import Precoder
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
 from mmimo_torch.link.estimation import ChannelEstimate, check_estimate
@@ -28,7 +28,7 @@ from mmimo_torch.power.precoder_limits import PrecoderLimits
 
 _PROXIMITY = 0.1  # ε, over the usual λ
 _TOLERANCE = 2e-4  # of the objective, in the last round
-_ADVICE = "Check the units of the budget and of the noise."
+_MATRIX, _ADVICE = "The matrix of weighted MMSE", "Check the units of the budget and of the noise."
 
 
 class WeightedMMSE(Precoder):
@@ -99,12 +99,18 @@ class WeightedMMSE(Precoder):
         return (weights * net.active).flatten(-2)
 
 
+def _total(x: Tensor) -> Tensor:
+    """The squared norm [..., 1] of each matrix."""
+    return torch.linalg.vecdot(parts := as_real(x.flatten(-2)), parts).unsqueeze(-1)
+
+
 class _Rates:
     """The two equations of this file's head, with the channels over σ."""
 
     def __init__(self, estimate: ChannelEstimate, weights: Tensor) -> None:
         self.links, self.weights, noise = estimate._links, weights, estimate.network.noise_power
         self.h, self.errors = estimate.channels.flatten(-3, -2).mT / noise**0.5, estimate._errors_of_links() / noise
+        self.h, self.own = dense(self.h), dense(estimate.served_channels / noise**0.5)
 
     def received(self, w: Vectors) -> tuple[Tensor, Tensor]:
         """s and d, [..., U]."""
@@ -112,7 +118,7 @@ class _Rates:
         if self.errors.is_complex():
             unknown = torch.einsum("...jumn,...jnm->...u", self.errors, w @ w.mH).real
         else:
-            unknown = (self.errors * column_powers(w).sum(-1, keepdim=True)).sum(-2)
+            unknown = (self.errors * _total(w)).sum(-2)
         others = squared(responses) * (1 - torch.eye(responses.shape[-1], device=w.device))
         return diagonal(responses).conj(), others.sum(-2) + unknown + 1
 
@@ -127,8 +133,8 @@ class _Rates:
         errors = (
             (tau[..., None, None] * self.errors).sum(-3) if self.errors.is_complex() else (tau * self.errors).sum(-1)
         )
-        sides = columns(self.h * (self.weights * s / d)[..., None, None, :], self.links.served)
-        return self.h * safe_sqrt(tau).unsqueeze(-2), errors, self.links.service.masked(sides), self.links.own(tau)
+        sides = self.own * self.links.own((self.weights * s / d).unsqueeze(-2)).unsqueeze(-2)
+        return self.h * safe_sqrt(tau).unsqueeze(-2), errors, sides, self.links.own(tau)
 
 
 class _Trial(NamedTuple):
@@ -157,7 +163,6 @@ class _Solver:
         members, caps = zip(*((one, cap.reshape(-1, len(one))) for one, cap in rows if cap is not None), strict=True)
         self.members, self.caps = torch.cat(members), torch.cat(caps, -1)
         self.kinds, self.total = len(caps), torch.stack([cap.sum(-1, keepdim=True) for cap in caps]).amin(0)
-        self.steps = 2 if len(self.members) == 1 else 4
         clustered = self.together and not checks.holds(links.serves())
         self.mask = links.serves().mT.repeat_interleave(self.size, -1).unsqueeze(-3) if clustered else None
 
@@ -166,30 +171,38 @@ class _Solver:
     ) -> tuple[Vectors, Tensor]:
         # Under one limit on all power, the optimum has λ = Σ τ / limit.
         usual = (tau.mean(-2, keepdim=True) if self.together else tau).sum(-1, keepdim=True) / self.total
-        ridge = (_PROXIMITY * usual + 1e-13 * column_powers(h).sum(-1, keepdim=True).amax(-2, keepdim=True)).clamp_min(
-            1e-100
-        )
+        ridge = (_PROXIMITY * usual + 1e-13 * _total(h).amax(-2, keepdim=True)).clamp_min(1e-100)
         A, B = self._system(h, errors, sides + ridge.unsqueeze(-1) * last)
         least = ridge / self.kinds
         first = (
             (usual / self.kinds).expand(*usual.shape[:-1], len(self.members)) if multipliers is None else multipliers
         )
-        best = self._trial(A, B, first.maximum(least))
+        search = self._for_one_limit if len(self.members) == 1 else self._for_many_limits
+        w, multipliers = search(A, B, first.maximum(least), least)
+        w = w.transpose(-3, -1).squeeze(-3) if self.mask is not None else w.squeeze(-3)
+        return w.flatten(-3, -2).unflatten(-2, (self.stations, -1)), multipliers
+
+    def _for_one_limit(self, A: Tensor, B: Tensor, multiplier: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+        """One step of `_newton`. W follows it without another factorisation, exactly so where A has one eigenvalue."""
+        inverse = inverse_from_factor(cholesky(add_to_diagonal(A, multiplier.unsqueeze(-2)), _MATRIX, _ADVICE))
+        slope = inverse @ (w := inverse @ B)
+        power, S = (torch.linalg.vecdot(*(as_real(x.flatten(-3)) for x in (w, y))).unsqueeze(-1) for y in (w, slope))
+        step = (safe_divide(power, S) * (safe_sqrt(power / self.caps) - 1)).maximum(least - multiplier)
+        return w - (step / (1 + step * safe_divide(S, power)))[..., None, None] * slope, multiplier + step
+
+    def _for_many_limits(self, A: Tensor, B: Tensor, multipliers: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+        """Newton's method on the dual. Where that falls, it goes back towards λ·√(P/limit), which is a safe way up."""
+        best = self._trial(A, B, multipliers)
         aim = self._newton(best, least)
-        for step in range(1, self.steps):
+        for keep in (0.25, 0.0, None):
             trial = self._trial(A, B, aim.maximum(least))
             rose = trial.dual >= best.dual
-            best = _Trial(
-                *(
-                    torch.where(rose.reshape(*rose.shape, *[1] * (x.ndim - rose.ndim)), x, y)
-                    for x, y in zip(trial, best, strict=True)
-                )
-            )
-            if step + 1 < self.steps:  # If the dual fell, go back towards λ·√(P/limit), which is always a way up.
+            masks = (rose.reshape(*rose.shape, *[1] * (x.ndim - rose.ndim)) for x in trial)
+            best = _Trial(*map(torch.where, masks, trial, best))
+            if keep is not None:
                 careful = best.multipliers * safe_sqrt(best.powers / self.caps)
-                aim = torch.where(rose, self._newton(best, least), careful.lerp(aim, 0.25 if step == 1 else 0.0))
-        w = best.w.transpose(-3, -1).squeeze(-3) if self.mask is not None else best.w.squeeze(-3)
-        return w.flatten(-3, -2).unflatten(-2, (self.stations, -1)), best.multipliers
+                aim = torch.where(rose, self._newton(best, least), careful.lerp(aim, keep))
+        return best.w, best.multipliers
 
     def _system(self, h: Tensor, errors: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
         """A [..., P, G, N, N] and B [..., P, G, N, k]."""
@@ -210,7 +223,7 @@ class _Solver:
 
     def _trial(self, A: Tensor, B: Tensor, multipliers: Tensor) -> _Trial:
         loaded = add_to_diagonal(A.clone(), (multipliers @ self.members).unsqueeze(-2))
-        inverse = inverse_from_factor(cholesky(loaded, "The matrix of weighted MMSE", _ADVICE))
+        inverse = inverse_from_factor(cholesky(loaded, _MATRIX, _ADVICE))
         w = inverse @ B
         dual = -(B.conj() * w).real.sum((-3, -2, -1)) - (multipliers * self.caps).sum(-1)
         slopes = self.members @ (inverse * (w @ w.mH).conj()).real.sum(-3) @ self.members.T
@@ -220,8 +233,6 @@ class _Solver:
         """Solves S·Δλ = P·(√(P/limit) − 1). A limit whose multiplier would reach 0 alone leaves that system."""
         need, own = at.powers * (safe_sqrt(at.powers / self.caps) - 1), diagonal(at.slopes).clamp_min(1e-200)
         free = (at.multipliers - least) * own + need > 0
-        if len(self.members) == 1:
-            return at.multipliers + need / own
         scale = free * own.rsqrt()
         S = add_to_diagonal(at.slopes * scale.unsqueeze(-1) * scale.unsqueeze(-2), 1e-6 + ~free)
         step = torch.cholesky_solve((need * scale).unsqueeze(-1), cholesky(S, "The Newton step", _ADVICE)).squeeze(-1)
