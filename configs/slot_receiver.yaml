@@ -3,9 +3,9 @@
 # mmimo learned-receiver --config slot_receiver
 slot: combs
 num_cells: 21
-delay_spread_s: 1e-6
+delay_spread_s: 1.0e-6
 doppler_hz: 600
-assumed_delay_spread_s: 3e-7
+assumed_delay_spread_s: 3.0e-7
 assumed_doppler_hz: 100
 snr_db: [-5, 0, 5]
 num_steps: 400

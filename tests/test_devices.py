@@ -125,6 +125,7 @@ def test_every_transform_is_right_or_raises(layer, correlated):
 
 
 @pytest.mark.parametrize("correlated", [False, True])
+@pytest.mark.slow
 def test_the_search_takes_a_network_from_inference_mode(correlated):
     with torch.inference_mode():
         inside = mm.optimize_power(small(cells=2, correlated=correlated)[0]).se

@@ -16,6 +16,7 @@ def code(page):
 
 @pytest.mark.filterwarnings("error", "ignore:::lightning", "ignore::DeprecationWarning:torch")
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if code(page)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_code_of_a_page_runs_and_writes_nothing(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if "sionna" in code(page):

@@ -220,6 +220,7 @@ def test_what_reports_and_commands_say(tmp_path, capsys):
     assert "energy efficiency in bit/J" in (table := capsys.readouterr().out) and "0.2 W for each antenna" in table
 
 
+@pytest.mark.slow
 def test_a_policy_for_the_energy_efficiency_opens_and_beats_an_untrained_one():
     policy = mm.PowerPolicy.load(DATA / "format8" / "policy" / "policy.pt")
     net, options = mm.cell_free_network(9, 4, 4, 2, 4, side=300.0, spread_deg=None), policy._options

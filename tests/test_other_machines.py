@@ -45,6 +45,7 @@ def test_a_run_resumes_from_the_drop_that_it_kept(tmp_path, monkeypatch, capsys)
         close(mm.load_result(tmp_path).network.gains, file["gains"], 0)
 
 
+@pytest.mark.slow
 def test_each_point_of_a_sweep_keeps_its_drops(tmp_path, monkeypatch):
     assert mmimo("power-opt", *SMALL, "--num_drops", 2, "--snr_db", 0, 5, "--out", tmp_path) == 0
     before, draw = results(tmp_path), networks.Layout.draw_with_samples

@@ -58,6 +58,7 @@ def test_an_angle_from_the_zenith_is_named():
 @pytest.mark.parametrize(
     ("num_antennas", "doppler", "symbols"), [(256, 1.5e-3, 300), (1024, 1.5e-3, 300), (16, 1e-3, 900)]
 )
+@pytest.mark.slow
 def test_one_fast_user_among_slow_ones(num_antennas, doppler, symbols):
     net = mm.hex_network(2, 3, num_antennas, num_cells=3, coherence_symbols=symbols)
     net = net.replace(doppler=torch.tensor([[doppler, 1e-5], [1e-5, 1e-5], [1e-5, 1e-5]], dtype=net.dtype))

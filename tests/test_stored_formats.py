@@ -78,6 +78,7 @@ def test_a_search_of_660a023_opens_and_resumes_to_its_result(name, tmp_path):
 
 
 @pytest.mark.parametrize(("name", "command"), [("policy", "train-policy"), ("receiver", "learned-receiver")])
+@pytest.mark.slow
 def test_training_of_660a023_resumes_to_the_same_weights(name, command, tmp_path):
     shutil.copytree(DATA / "format4_runs" / name / "interrupted", tmp_path, dirs_exist_ok=True)
     assert mmimo(command, "--resume", tmp_path, "--quiet") == 0

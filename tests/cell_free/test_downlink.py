@@ -239,6 +239,7 @@ def test_the_classic_benchmark_at_full_power(tmp_path):
     close(results(tmp_path)["points"][0]["sum_se_per_cell"], 10.055, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_classic_benchmark_from_its_config(tmp_path):
     assert mmimo("power-opt", "--config", "cell_free_classic", "--quiet", "--out", tmp_path) == 0
     result = mm.load_result(tmp_path)

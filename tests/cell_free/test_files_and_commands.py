@@ -85,6 +85,7 @@ def test_power_opt_raises_the_minimum_and_reopens(tmp_path):
     assert ours > fractional > full and result.payload_power.max() <= 0.1 * (1 + 1e-6)
 
 
+@pytest.mark.slow
 def test_the_search_takes_a_distributed_combiner():
     net, budget = small_cell_free()[0], mm.Budget(peak_watts=3.0)
     result = mm.optimize_power(net, "max-min", combiner="lp-mmse", budget=budget)

@@ -35,6 +35,7 @@ def test_sigterm_stops_a_run_says_how_to_resume_and_keeps_the_checkpoint(tmp_pat
 
 
 @pytest.mark.parametrize("slurm", [{"NTASKS": 1, "PROCID": 0}, {"NTASKS": 2, "PROCID": 1}, {"NTASKS": 4, "PROCID": 0}])
+@pytest.mark.slow
 def test_one_device_under_slurm_is_a_run_of_its_own(slurm, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "hpc_ckpt_1.ckpt").write_text("another job's")

@@ -56,6 +56,7 @@ def test_tensorboard_gets_curves_histograms_figures_and_settings(run):
     assert ours.PluginTagToContent("hparams")
 
 
+@pytest.mark.slow
 def test_the_resolved_config_repeats_the_run_and_never_overwrites_it(run, tmp_path, capsys, monkeypatch):
     before = results(run)
     assert "never overwrites" in refusal(capsys, "power-opt", "--config", run / "config.yaml", "--out", run)
@@ -83,6 +84,7 @@ def test_results_keep_the_users_labels_as_text(tmp_path):
     assert saved["user_labels"].flat[0] == "=A1" and 0.099 < saved["payload_power"].max() <= 0.1
 
 
+@pytest.mark.slow
 def test_a_trained_policy_applies_to_another_network(tmp_path, capsys):
     training = ["--num_steps", 60, "--num_rounds", 2, "--variety", 0, "--test_drops", 4]
     assert mmimo("train-policy", *SMALL, *training, "--out", tmp_path / "a") == 0
@@ -107,6 +109,7 @@ def test_an_unwritable_folder_is_refused_before_the_work(tmp_path, capsys, monke
     assert "Cannot write to the output folder" in refusal(capsys, "power-opt", "--out", tmp_path / "file" / "run")
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_whole_files_and_a_run_that_resumes(run, tmp_path, capsys, monkeypatch):
     written = []
 

@@ -45,6 +45,7 @@ def test_a_resumed_sweep_checks_and_completes_its_finished_points(tmp_path, caps
     assert (out / "sweep.csv").read_text() == table and len(list(out.glob("*/results.mat"))) == 2
 
 
+@pytest.mark.slow
 def test_a_live_run_keeps_its_folder_and_a_failed_first_write_does_not(tmp_path, capsys):
     (tmp_path / "config.yaml").touch()
     assert mmimo(*JOB, "--out", tmp_path) == 0
@@ -72,6 +73,7 @@ def test_names_stay_text(tmp_path, capsys):
     assert "<" not in table and len({line.count("|") for line in table.splitlines()}) == 1
 
 
+@pytest.mark.slow
 def test_a_figure_that_fails_costs_no_result(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(Figure, "savefig", lambda *_, **__: 1 / 0)
     assert mmimo(*JOB, "--out", tmp_path) == 0 and "The figure gains is left out" in capsys.readouterr().err

@@ -14,6 +14,7 @@ def records(path):
 
 
 @pytest.mark.drawn
+@pytest.mark.slow
 def test_evaluate_sweeps_a_layout_and_leaves_out_what_cannot_exist(tmp_path, capsys):
     sweep = ["--num_antennas", 4, 16, "--users_per_cell", 1, 2, "--pilot_reuse", 1, 3, "--snr_db", -10, 0]
     assert (
@@ -58,6 +59,7 @@ def test_inspect_shows_what_was_understood(tmp_path, capsys):
     assert (tmp_path / "a" / "network.png").exists()
 
 
+@pytest.mark.slow
 def test_learned_receiver_trains_and_is_measured_beside_the_others(tmp_path):
     flags = ["--num_steps", 80, "--num_rounds", 1, "--snr_db", 0, "--test_drops", 60, "--coherence_symbols", 60]
     assert mmimo("learned-receiver", *SMALL, *flags, "--out", tmp_path) == 0

@@ -41,6 +41,7 @@ def equal(ours, theirs):
         assert ours == theirs
 
 
+@pytest.mark.slow
 def test_a_rule_is_scored_on_the_same_blocks_and_never_becomes_the_result():
     best = mm.optimize_power(NET, combiner="s-mmse", scoring_blocks=50)
     rules = {
@@ -68,6 +69,7 @@ def test_a_rule_that_breaks_the_budget_is_refused_with_the_user_and_the_excess()
         mm.optimize_power(NET, baselines={"channel inversion": half})
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_function_or_a_file_and_a_config_takes_no_function(tmp_path, capsys):
     p, tau = half(NET)
     savemat(tmp_path / "theirs.mat", {"pilot_power": p.numpy(), "payload_power": tau.numpy()})
@@ -121,6 +123,7 @@ def test_a_run_of_the_last_release_opens_with_every_baseline(name):
         close(one.objective, stored[label]["objective"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_run_without_its_checkpoint_is_rebuilt_or_says_why_not(tmp_path):
     for path in (
         DATA / "format1" / name

@@ -29,6 +29,7 @@ def test_what_has_no_closed_form_is_refused_with_the_reason():
 
 
 @pytest.mark.filterwarnings("ignore:.*blocks")
+@pytest.mark.slow
 def test_the_manuals_table_of_methods_is_true(monkeypatch):
     text = (ROOT / "docs" / "efficiency.md").read_text("utf-8").split("## Exact, equivalent or simulated")[1]
     rows = [
@@ -83,6 +84,7 @@ def test_the_manuals_table_of_methods_is_true(monkeypatch):
     "options", [{"lsfd": "optimal"}, {"direction": "downlink", "distributed": True}, {"direction": "downlink"}]
 )
 @pytest.mark.parametrize("law", ["i.i.d.", LAWS[-1]])
+@pytest.mark.slow
 def test_power_control_searches_and_scores_on_them(options, law, no_draws):
     net = network("cell-free", law)[0]
     options = options | {"combiner": "mf", "budget": mm.Budget(peak_watts=1.0)}

@@ -122,6 +122,7 @@ def test_null_and_broken_samples_are_dropped(tmp_path):
             same(opened(tmp_path / "broken.npy", axes=AXES), opened(tmp_path / "clean.npy", axes=AXES))
 
 
+@pytest.mark.slow
 def test_halves_that_differ_are_named_and_a_clean_file_gets_no_warning(tmp_path, capsys):
     (_, ordered), (means, shuffled), (_, clean) = (
         optimised(name, tmp_path, capsys) for name in ("2_in_order.npy", "2_shuffled.npy", "right_channels.npy")

@@ -26,6 +26,7 @@ def test_restating_the_axes_changes_nothing():
     assert restated.doppler is not None and restated.line_of_sight is not None
 
 
+@pytest.mark.slow
 def test_variables_with_our_own_names_are_read_or_named(tmp_path):
     net = mm.load_network(CASES / "2_named.mat", unit="linear")
     close(mm.MonteCarloSE(num_blocks=2000)(net, 0.1, 0.1).sum(), 1.54, 0.02)
@@ -80,6 +81,7 @@ def save_cells(version, path, cells):
 
 
 @pytest.mark.parametrize("version", [7, 7.3])
+@pytest.mark.slow
 def test_cells_of_one_shape_are_one_array_and_each_can_be_named(version, tmp_path):
     cells, path = loadmat(CASES / "5_cells.mat")["beta"], tmp_path / "cells.mat"
     save_cells(version, path, cells)

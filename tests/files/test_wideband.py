@@ -55,7 +55,7 @@ def test_users_on_combs_or_on_unequal_bands(tmp_path):
     with pytest.warns(UserWarning, match='call that axis "subcarrier"'):
         opened(tmp_path, sounded, "time,user,antenna,sample")
     with pytest.warns(UserWarning, match="set the others to exactly 0"):
-        opened(tmp_path, (sounded + 1e-3 * h)[:, 1:])
+        opened(tmp_path, (sounded + 1e-2 * h)[:, 1:, :, 2:])
 
 
 @pytest.mark.parametrize("used", [[*range(1, 29), *range(36, 64)], ["1-28", "36-63"], "1-28,36-63"])

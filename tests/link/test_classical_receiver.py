@@ -35,6 +35,7 @@ def test_its_ber_and_its_noise_on_the_drops_of_the_config():
     ],
 )
 @torch.no_grad()
+@pytest.mark.slow
 def test_under_contamination_it_is_not_sure_of_wrong_decisions(net, level, bits):
     p, found = 0.1 if level is None else mm.channel_inversion(net, level), []
     for receiver in (mm.Equalizer("m-mmse"), mm.DataAidedReceiver(bits)):

@@ -75,6 +75,7 @@ def everything(net, p, tau):
 @pytest.mark.parametrize("correlated", [False, True])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="Older fake tensors cannot draw from a gamma law.")
+@pytest.mark.slow
 def test_layers_run_on_fake_cuda(dtype, correlated):
     with FakeTensorMode():
         gains, p = (torch.ones(shape, dtype=dtype, device="cuda") for shape in [(3, 3, 2), (3, 2)])

@@ -66,6 +66,7 @@ def test_the_closed_forms_take_our_layers_too():
     close(*(mm.DeterministicSE(one)(NET, POWER, POWER) for one in (mm.SingleCellMMSE("zero"), "rzf")))
 
 
+@pytest.mark.slow
 def test_the_search_takes_a_combiner_with_weights_and_extras():
     class Scaled(mm.Combiner):
         def __init__(self):
@@ -81,6 +82,7 @@ def test_the_search_takes_a_combiner_with_weights_and_extras():
     close(own.objective, ours.objective, 0.02)
 
 
+@pytest.mark.slow
 def test_only_the_command_line_names_a_combiner(tmp_path, capsys):
     name, job = "tests.link.test_own_methods:EqualGain", ["power-opt", *SMALL, "--num_drops", 1]
     assert mmimo(*job, "--combiner", name, "--out", tmp_path / "a") == 0 and "EqualGain" in capsys.readouterr().out

@@ -121,6 +121,7 @@ def test_a_38901_drop_is_the_standards_and_its_rays_turn(monkeypatch):
 
 
 @pytest.mark.stored
+@pytest.mark.slow
 def test_a_stored_38901_run_resumes_on_the_drop_that_it_began_with(tmp_path):
     pytest.importorskip("sionna")
     shutil.copytree(DATA / "format2_runs" / "uma" / "interrupted", tmp_path, dirs_exist_ok=True)

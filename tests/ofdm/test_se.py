@@ -90,6 +90,7 @@ def test_gradcheck(kind):
         assert torch.autograd.gradcheck(se, [x.clone().requires_grad_() for x in inputs[:count]], fast_mode=True)
 
 
+@pytest.mark.slow
 def test_power_control_takes_a_slot_with_its_energy():
     grid, paths = ofdm.ResourceGrid(ofdm.combs(2, 12, scrambling_ids=range(3))), ofdm.Multipath.tdl("A", 3e-7, 100.0)
     net, layer = grid.fit(mm.hex_network(2, 1, 16, num_cells=3)), ofdm.DeterministicSE(grid, paths)

@@ -48,6 +48,7 @@ def test_compare_gives_the_numbers_of_the_search_without_a_step_of_it(net, rule,
         close(one.se, searched.baselines[name].se)
 
 
+@pytest.mark.slow
 def test_a_rule_brings_its_pilots_and_the_gain_is_paired():
     result = mm.compare(NET, {"crowded": one_pilot, "half": half}, "sum")
     close(result.se, mm.ExactSE()(NET.replace(pilots=0 * NET.pilots), *half(NET)))
@@ -93,6 +94,7 @@ def test_clip_makes_powers_feasible_and_has_their_gradient():
     assert torch.autograd.gradcheck(lambda *x: budget.clip(net, *x), (p.requires_grad_(), tau.requires_grad_()))
 
 
+@pytest.mark.slow
 def test_a_table_has_the_decimals_that_a_narrow_interval_needs():
     net = mm.hex_network(2, 1, 16, num_drops=8, num_cells=3)
     p = mm.channel_inversion(net)

@@ -71,6 +71,7 @@ def test_targets_beside_an_objective_match_slsqp(objective):
     close(result.objective, -best.fun * scale, 2e-3)
 
 
+@pytest.mark.slow
 def test_unmet_targets_are_reported_for_any_objective():
     with pytest.warns(RuntimeWarning, match="targets cannot be met"):
         result = mm.optimize_power(FREE, "sum", target_se=9.0, budget=BUDGET, **LINKS)

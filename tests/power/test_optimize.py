@@ -50,6 +50,7 @@ def test_two_users_match_a_brute_force_search(objective, pilots, cross):
 
 
 @pytest.mark.parametrize(("combiner", "objective"), [*itertools.product(["s-mmse", "m-zf", "mf"], VALUES)])
+@pytest.mark.slow
 def test_every_combiner_beats_its_baselines(combiner, objective):
     result = mm.optimize_power(small()[0], objective, combiner=combiner)
     *rules, classical = result.baselines.values()
@@ -68,6 +69,7 @@ def test_every_combiner_beats_its_baselines(combiner, objective):
         ("equal", {"snr_db": 10}, torch.float64),
     ],
 )
+@pytest.mark.slow
 def test_every_allocation_is_feasible(control, limits, dtype):
     net = small(drops=(2,))[0]
     net = net.replace(gains=net.gains * torch.tensor([[1, 1], [1, 0], [0, 0]])).to(dtype)
@@ -83,6 +85,7 @@ def test_every_allocation_is_feasible(control, limits, dtype):
         close(*held.get(control, (allocation.se, mm.ExactSE()(net, p, tau))), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_baselines_are_tuned_and_those_that_coincide_are_left_out():
     net = mm.hex_network(3, 3, 16, num_cells=7)
     assert "\nfull power" not in str(mm.optimize_power(net))
@@ -105,6 +108,7 @@ def test_a_drop_does_not_depend_on_its_batch(objective):
         close(mm.optimize_power(net[n], objective).objective, together.objective[n], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_weights_and_a_custom_objective_agree(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     net, weights = small()[0], torch.tensor([[3.0, 1], [1, 1], [1, 1]], dtype=torch.float64)

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.mark.parametrize(("reuse", "best"), [(4, 4.113), (1, 2.538)])
+@pytest.mark.slow
 def test_reaches_the_best_known_values(reuse, best):
     net = mm.load_network(DATA / f"hex_reuse{reuse}.npz")
     result = mm.optimize_power(net, pilot_allocation="optimize")
@@ -49,6 +50,7 @@ def test_the_search_ends_below_neither_rule_and_a_drop_does_not_depend_on_its_ba
     close(mm.optimize_power(net[1], pilot_allocation="optimize").objective, both.objective[1], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_best_pilot_length_is_kept():
     net = mm.hex_network(2, 1, 16, num_cells=7, coherence_symbols=30)
     result = mm.optimize_power(net, pilot_allocation="greedy", pilot_lengths=[2, 6, 20])

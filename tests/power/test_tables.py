@@ -16,6 +16,7 @@ P = mm.channel_inversion(NET)
 NAMES = ["Δ Σ √ ∝ ∞ ≈ ℓ Α ς ϑ é ñ þ 中 😀 50% a_b", "two\nlines", "a very long name of a rule, " * 3]
 
 
+@pytest.mark.slow
 def test_it_names_its_combiner_its_bound_and_its_metric():
     result = mm.compare(NET, {"half": (P / 2, P / 2)}, "max-min", combiner="m-zf")
     visible = " ".join(re.sub(r"(?m)^%.*|\\multicolumn{\d}{l}{|\\\\|[{}]", " ", result.to_latex()).split())
@@ -24,6 +25,7 @@ def test_it_names_its_combiner_its_bound_and_its_metric():
     assert all(text in str(downlink) for text in ("for MF", "hardening bound", 'normalization="block"'))
 
 
+@pytest.mark.slow
 def test_a_row_that_coincides_with_another_keeps_its_name():
     result = mm.optimize_power(NET)
     assert result.gain_over("full power") == result.gain_over("channel inversion")

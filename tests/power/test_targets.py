@@ -54,6 +54,7 @@ def test_targets_hold_on_the_separate_evaluation(options):
     assert (result.se >= 0.3).all() and (result.se < 0.36).all() and not result.unmet.any()
 
 
+@pytest.mark.slow
 def test_targets_that_cannot_be_met_are_named_with_the_largest_share():
     net = small()[0]
     with pytest.warns(RuntimeWarning, match=r"cannot be met.*reaches \d\d\.\d%.*user \d of cell \d"):
@@ -62,6 +63,7 @@ def test_targets_that_cannot_be_met_are_named_with_the_largest_share():
     assert result.unmet.any()
 
 
+@pytest.mark.slow
 def test_an_objective_sees_the_powers_and_limits_differ_by_user():
     net, peak = small(drops=(3,))[0], torch.linspace(0.05, 2, 18).reshape(3, 3, 2).double()
 

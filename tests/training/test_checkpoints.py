@@ -66,6 +66,7 @@ def test_a_stored_search_resumes_on_another_cpu_but_not_on_another_network(name,
 
 @pytest.mark.stored
 @pytest.mark.parametrize(("name", "command"), [("policy", "train-policy"), ("receiver", "learned-receiver")])
+@pytest.mark.slow
 def test_stored_training_resumes_to_the_same_weights(name, command, tmp_path):
     shutil.copytree(RUNS / name / "interrupted", tmp_path, dirs_exist_ok=True)
     assert mmimo(command, "--resume", tmp_path, "--quiet") == 0
@@ -74,6 +75,7 @@ def test_stored_training_resumes_to_the_same_weights(name, command, tmp_path):
 
 
 @pytest.mark.stored
+@pytest.mark.slow
 def test_checkpoints_of_a_users_trainer_from_the_release():
     net, path = last_bit(mm.hex_network(2, 1, 16, num_cells=3)), RUNS / "own_trainer" / "search.ckpt"
     for objective, combiner in [("max-min", "m-mmse"), ("sum", "mf")]:
@@ -87,6 +89,7 @@ def test_checkpoints_of_a_users_trainer_from_the_release():
 
 
 @pytest.mark.parametrize("correlated", [False, True])
+@pytest.mark.slow
 def test_the_state_dict_is_the_whole_search_and_refuses_another_problem(correlated):
     net, options = small(correlated=correlated, drops=(2,))[0], {"combiner": "mf", "budget": mm.Budget(peak_dbm=30)}
     trainer(max_steps=1).fit(first := PowerOptimization(net, **options))

@@ -29,6 +29,7 @@ def drops(count, seed):
     return mm.hex_network(2, 1, 8, count, seed, num_cells=3, coherence_symbols=30)
 
 
+@pytest.mark.slow
 def test_power_optimization_gives_the_result_of_optimize_power(tmp_path):
     net = drops(3, 0)
     module, keeper = (
