@@ -60,6 +60,8 @@ class Budget:
             if (value := getattr(self, name)) is not None:
                 check = checks.check_decibels if "_db" in name else checks.check_positive
                 object.__setattr__(self, name, one_or_each(name, value, check))
+        if self.antenna_watts is None:  # The stored formats hold vars(budget), and have this one only where it is set.
+            object.__delattr__(self, "antenna_watts")
         if self.peak_watts is not None and self.peak_dbm is not None:
             raise ValueError("Give the peak once: as peak_watts or as peak_dbm.")
         if self.station_watts is not None and self.station_dbm is not None:
@@ -128,10 +130,6 @@ class Budget:
                 "antenna_watts limits the vectors of each block, and this job sets only a power for each user. Leave "
                 "it out, or use a Precoder, such as WeightedMMSE."
             )
-
-    def _as_data(self) -> dict[str, Any]:
-        """The arguments, less one that the stored formats do not have unless it is set."""
-        return {name: x for name, x in vars(self).items() if name != "antenna_watts" or x is not None}
 
     @property
     def peak(self) -> Any:

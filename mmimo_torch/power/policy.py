@@ -133,7 +133,7 @@ class PowerPolicy(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the weights to a file that loads with `weights_only=True`."""
         names = ("objective", "combiner", "control", *(() if self._on_users else (*_LINK, "cell_free")))
-        budget = {name: x for name, x in self.budget._as_data().items() if name not in STATION_LIMITS or x is not None}
+        budget = {name: x for name, x in vars(self.budget).items() if name not in STATION_LIMITS or x is not None}
         settings = {name: getattr(self, name) for name in names} | {"num_rounds": len(self.rounds), "width": self.width}
         content = {"settings": settings, "budget": budget, "weights": self.state_dict()}
         content |= {"consumption": asdict(self.consumption)} if self.consumption else {}

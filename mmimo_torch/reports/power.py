@@ -105,7 +105,7 @@ class PowerReport(Comparison):
             "objective": self.problem.objective,
             "combiner": our_name(self.problem.combiner) or title_of(self.problem.combiner),
             "direction": self.problem.direction,
-            "budget": self.problem.budget._as_data(),
+            "budget": vars(self.problem.budget),
             "consumption": self.problem.consumption and vars(self.problem.consumption),
             "pilot_allocation": self.problem.pilot_allocation,
             "pilots": net.pilots,

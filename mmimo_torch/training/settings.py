@@ -2,7 +2,6 @@
 
 import inspect
 import re
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -44,17 +43,13 @@ def as_data(value: Any) -> Any:
     if isinstance(value, tuple | list) and all(isinstance(item, int | float) for item in value):
         return tuple(value)
     if type(value) in (Budget, Consumption):
-        return {"ours": type(value).__name__, "arguments": {name: plain(x) for name, x in _fields(value).items()}}
+        return {"ours": type(value).__name__, "arguments": {name: plain(x) for name, x in vars(value).items()}}
     if type(value) in _OURS and _has_usual_parts(value):
         names = (name for name in inspect.signature(type(value)).parameters if name not in _PARTS)
         arguments = {name: _argument(value, name) for name in names}
         if not any(map(is_own, arguments.values())):
             return {"ours": type(value).__name__, "arguments": arguments}
     return {"own": re.sub(r" at 0x\w+", "", getattr(value, "__qualname__", repr(value)))}
-
-
-def _fields(value: Any) -> dict[str, Any]:
-    return value._as_data() if isinstance(value, Budget) else asdict(value)
 
 
 def as_hyperparameters(settings: dict[str, Any]) -> dict[str, Any]:

@@ -32,7 +32,7 @@ _SIZES = (
 def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
     """Text and tensors, which load with `weights_only=True`."""
     net, fading = task.net, fading_of(task.net)
-    found = {name: getattr(net, name) for name in _SIZES} | {"fading": fading.name} | task.problem.budget._as_data()
+    found = {name: getattr(net, name) for name in _SIZES} | {"fading": fading.name} | vars(task.problem.budget)
     found |= {name: value for name, value in vars(task.problem).items() if name not in _FREE}
     found |= {"weights": task.weights, "policy": policy and nn.utils.parameters_to_vector(policy.parameters())}
     if isinstance(combiner := task.problem.combiner, nn.Module) and list(combiner.parameters()):
