@@ -62,6 +62,7 @@ def test_the_reference_has_every_public_name():
     assert [name for name in (*mm.__all__, *training.__all__, *mm.ofdm.__all__) if f"`{name}`" not in text] == []
 
 
+@pytest.mark.slow
 def test_the_recipes_of_contributing_give_their_literal_values():
     exec(code(ROOT / "CONTRIBUTING.md"), names := {})
     net, p = names["net"], names["p"]
@@ -87,6 +88,7 @@ def test_the_recipes_gain_what_they_promise():
 
 
 @pytest.mark.filterwarnings("error", "ignore:GPU available but not used")
+@pytest.mark.slow
 def test_the_cell_free_downlink_takes_15_lines_from_a_module_to_its_table_and_gives_no_warning():
     (block,) = (
         x

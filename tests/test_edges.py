@@ -212,6 +212,7 @@ def test_a_logger_of_the_users_gets_the_settings(tmp_path):
         assert name.encode() in logged["_hparams_/session_start_info"]
 
 
+@pytest.mark.slow
 def test_what_reports_and_commands_say(tmp_path, capsys):
     assert "tensor" not in (text := repr(mm.LinkSimulator().evaluate(NET, P, P, 3))) and "bit/s/Hz" in text
     assert "layout is cell-free" in refusal(capsys, "learned-receiver", "--layout", "cell-free")

@@ -40,6 +40,7 @@ def test_a_centralised_precoder_and_its_shares_on_the_books_samples():
     close(layer.station_power(net, 100.0, 100.0, data["user_power"][None]), data["station_share"] @ data["user_power"])
 
 
+@pytest.mark.slow
 def test_the_sums_of_the_books_example():
     net, data = book_network("example")[0].to(torch.float32), reference("cell_free_downlink_example")
     names, rho = ["l-mmse", "lp-mmse", "mf"], data["link_power"].float().unsqueeze(1)

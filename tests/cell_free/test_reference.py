@@ -48,6 +48,7 @@ def test_the_downlink_on_the_books_samples():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_the_sums_of_the_books_example():
     net, data = book_network("example")
     net = net.to(torch.float32)

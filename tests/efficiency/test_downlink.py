@@ -106,6 +106,7 @@ def test_max_min_is_the_optimum_of_linear_programs_and_is_scored_on_other_blocks
 
 
 @pytest.mark.parametrize("options", [{}, {"objective": "sum"}, {"objective": "min-energy", "target_se": 0.2}])
+@pytest.mark.slow
 def test_each_objective_beats_the_baselines_within_each_limit(options):
     net, limits = small(drops=(2,))[0], torch.tensor([1.0, 2.0, 0.5]).double()
     result = mm.optimize_power(net, direction="downlink", budget=mm.Budget(station_watts=limits), **options)

@@ -132,6 +132,7 @@ def test_halves_that_differ_are_named_and_a_clean_file_gets_no_warning(tmp_path,
 
 
 @pytest.mark.parametrize("name", ["4_blocked_first.npy", "4_blocked_second.npy"])
+@pytest.mark.slow
 def test_a_blocked_user_is_named_and_kept(name, tmp_path, capsys):
     means, warning = optimised(name, tmp_path, capsys)
     assert "as if blocked: user 2." in warning and means["minimum"]["mean"] > 0

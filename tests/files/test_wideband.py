@@ -103,6 +103,7 @@ def cells(parts):
     return array
 
 
+@pytest.mark.slow
 def test_each_cell_of_a_known_variable_is_a_setup(tmp_path):
     net = mm.load_network(FILES / "5_setups.mat", cell_free=True, num_antennas=2, num_pilots=3, noise_power=1)
     assert net.gains.shape == (3, 20, 1, 6)

@@ -14,6 +14,7 @@ def drops(count, **layout):
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_its_ber_and_its_noise_on_the_drops_of_the_config():
     net, receiver, outputs = drops(6), mm.DataAidedReceiver(), []
     receiver.register_forward_hook(lambda *call: outputs.append(call[-1]))

@@ -47,6 +47,7 @@ def test_every_field_has_a_value_and_a_role():
     assert per_drop == {name for name in PER_DROP if not name.startswith("_")}
 
 
+@pytest.mark.slow
 def test_copies_batches_and_files_keep_every_field(tmp_path):
     for other in (NET.replace(), NET[:], NET.to(torch.float32), copy.deepcopy(NET), NET[None].flatten()):
         has_the_fields(other)

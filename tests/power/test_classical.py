@@ -72,6 +72,7 @@ def test_weighted_mmse_is_the_published_algorithm_and_never_falls():
 
 
 @pytest.mark.parametrize("objective", ["sum", "proportional-fair"])
+@pytest.mark.slow
 def test_the_downlink_reaches_what_a_published_weighted_mmse_does(objective):
     net, data = paper_downlink("wmmse_downlink")
     budget = mm.Budget(peak_watts=float(data["power"]), station_watts=float(data["station_watts"]))
@@ -107,6 +108,7 @@ def test_the_split_among_links_reaches_the_optimum_of_a_general_solver(objective
 
 
 @pytest.mark.parametrize("combiner", ["m-mmse", "mf"])
+@pytest.mark.slow
 def test_sinr_balancing_and_the_search_agree_under_payload_control(combiner):
     net = mm.hex_network(4, 1, 32, 2, num_cells=7)
     result = mm.optimize_power(net, "max-min", combiner=combiner, control="payload")
