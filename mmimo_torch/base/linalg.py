@@ -52,6 +52,11 @@ def add_to_diagonal(matrix: Tensor, ridge: Tensor | float) -> Tensor:
     return matrix
 
 
+def block_diagonal(blocks: Tensor) -> Tensor:
+    """[..., n·a, n·a] from the blocks [..., n, a, a]."""
+    return torch.diag_embed(blocks.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-4, -3).flatten(-2)
+
+
 def triangular_inverse(lower: Tensor) -> Tensor:
     identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
     return torch.linalg.solve_triangular(lower, identity, upper=False)

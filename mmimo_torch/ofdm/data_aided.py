@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, inverse_from_factor
+from mmimo_torch.base.linalg import add_to_diagonal, block_diagonal, cholesky, diagonal, inverse_from_factor
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import Power
 from mmimo_torch.base.tensors import safe_sqrt, squared
@@ -83,7 +83,7 @@ class DataAidedReceiver(nn.Module):
             ordinary(linear_noise).isfinite(),
         )
         y, power = signal.transpose(-3, -1) / math.sqrt(net.noise_power), estimate._links.of_served(tau)
-        h, errors = steps.own_channels(grid, known)
+        h, errors = steps.own_channels(grid, known), steps.own_errors(grid, known)
         H0, bundles = h * safe_sqrt(power)[..., None, None, None, :], steps.in_bundles(grid, _BUNDLE, y)
         Q0, parallel = _model(grid, known, tau / net.noise_power)
         level, data = diagonal(Q0).real.mean((-2, -1)), grid.data_mask.T.to(y.device, y.dtype).unsqueeze(-1)
@@ -148,8 +148,8 @@ class _Band(NamedTuple):
         H0, A, shape = H0[..., self.subcarriers, :, :, :], self.A, left.shape[-3:-1]
         Z, unsure = (A * x.unsqueeze(-1)).flatten(-2).flatten(-3, -2), A * v.unsqueeze(-1)
         # The variance of the symbols enters each user's own block.
-        blocks = torch.einsum("...ftka,...ftkb->...abk", unsure.conj(), A)
-        moment = Z.mH @ Z + torch.diag_embed(blocks, dim1=-4, dim2=-2).flatten(-4, -3).flatten(-2)
+        blocks = torch.einsum("...ftka,...ftkb->...kab", unsure.conj(), A)
+        moment = Z.mH @ Z + block_diagonal(blocks)
         matched = Z.mH @ left.flatten(-3, -2) - torch.einsum("...ftka,...ftmk->...kam", unsure.conj(), H0).flatten(
             -3, -2
         )

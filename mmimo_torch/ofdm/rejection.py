@@ -61,7 +61,7 @@ class InterferenceRejection(nn.Module):
         grid, tau = self.grid, check_slot_estimate(self.grid, signal, estimate, payload_power)
         net, links = estimate.network, estimate._links
         require_cells(net, "IRC", '"p-mmse"')
-        y, h = signal.transpose(-3, -1) / math.sqrt(net.noise_power), steps.own_channels(grid, estimate)[0]
+        y, h = signal.transpose(-3, -1) / math.sqrt(net.noise_power), steps.own_channels(grid, estimate)
         H, bundles = (
             h * safe_sqrt(links.of_served(tau))[..., None, None, None, :],
             steps.in_bundles(grid, self.bundle, y),

@@ -14,12 +14,16 @@ from mmimo_torch.ofdm.grid import ResourceGrid
 _MEASUREMENTS = 8
 
 
-def own_channels(grid: ResourceGrid, estimate: ChannelEstimate) -> tuple[Tensor, Tensor]:
-    """ĥ/σ of the served users, [..., J, F, T, M, K], and the mean of its error variance over σ², [..., J, K]."""
-    noise, h = estimate.network.noise_power, estimate.served_channels
-    some = at_elements(estimate, grid, grid._data_elements[:: 1 + grid.num_data // 37], h.ndim - 5)
-    errors = estimate._links.own(some.error_variance.flatten(-2)).mean(0)
-    return h.expand(*grid.data_mask.shape, *h.shape[2:]).movedim((1, 0), (-4, -3)) / noise**0.5, errors / noise
+def own_channels(grid: ResourceGrid, estimate: ChannelEstimate) -> Tensor:
+    """ĥ/σ of the served users, [..., J, F, T, M, K]."""
+    h = estimate.served_channels
+    return h.expand(*grid.data_mask.shape, *h.shape[2:]).movedim((1, 0), (-4, -3)) / estimate.network.noise_power**0.5
+
+
+def own_errors(grid: ResourceGrid, estimate: ChannelEstimate) -> Tensor:
+    """Their error variance over σ², [..., J, K], as a mean over some data elements."""
+    some = at_elements(estimate, grid, grid._data_elements[:: 1 + grid.num_data // 37], len(estimate._batch_shape) - 2)
+    return estimate._links.own(some.error_variance.flatten(-2)).mean(0) / estimate.network.noise_power
 
 
 def sent(H: Tensor, x: Tensor) -> Tensor:

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import add_to_diagonal, cholesky, diagonal, inverse_from_factor
+from mmimo_torch.base.linalg import add_to_diagonal, block_diagonal, cholesky, diagonal, inverse_from_factor
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.products import column_powers
 from mmimo_torch.base.shapes import Power, Vectors
-from mmimo_torch.base.tensors import as_real, dense, safe_divide, safe_sqrt, squared
+from mmimo_torch.base.tensors import as_real, dense, safe_divide, safe_sqrt, squared, without_diagonal
 from mmimo_torch.link.combiners.combiner import Precoder
 from mmimo_torch.link.combiners.mmse import MultiCellMMSE
 from mmimo_torch.link.estimation import ChannelEstimate, check_estimate
@@ -119,8 +119,7 @@ class _Rates:
             unknown = torch.einsum("...jumn,...jnm->...u", self.errors, w @ w.mH).real
         else:
             unknown = (self.errors * _total(w)).sum(-2)
-        others = squared(responses) * (1 - torch.eye(responses.shape[-1], device=w.device))
-        return diagonal(responses).conj(), others.sum(-2) + unknown + 1
+        return diagonal(responses).conj(), without_diagonal(squared(responses)).sum(-2) + unknown + 1
 
     def objective(self, w: Vectors) -> Tensor:
         s, d = self.received(w)
@@ -212,9 +211,7 @@ class _Solver:
             ridge = errors.repeat_interleave(self.size, -1).unsqueeze(-2) if self.together else errors.unsqueeze(-1)
             A = add_to_diagonal(h @ h.mH, ridge)
         elif self.together:
-            A = h @ h.mH + torch.diag_embed(errors.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-4, -3).flatten(
-                -2
-            ).unsqueeze(-3)
+            A = h @ h.mH + block_diagonal(errors).unsqueeze(-3)
         else:
             A = h @ h.mH + errors
         if self.mask is None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.linalg import cholesky, diagonal, inverse_from_factor
+from mmimo_torch.base.linalg import block_diagonal, cholesky, diagonal, inverse_from_factor
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.products import columns, mix, unit_columns
 from mmimo_torch.base.shapes import Power, Samples, Symbols
@@ -109,7 +109,7 @@ class DataAidedReceiver(nn.Module):
         for temper, trust, weight, report in self.constants.to(net.device, net.dtype).exp():
             x, v = soft_symbols(symbols, _TEMPER * temper * noise, levels)
             Z = (F * x.unsqueeze(-2)).flatten(-3, -2)
-            V = _block_diagonal((F * v.unsqueeze(-2)) @ F.mT).to(Z.dtype)  # The covariance of Z, summed over time
+            V = block_diagonal((F * v.unsqueeze(-2)) @ F.mT).to(Z.dtype)  # The covariance of Z, summed over time
 
             moment = Z @ Z.mH + V
             gain = prior * _inverse(prior * moment, trust * level)
@@ -217,10 +217,6 @@ def _prior(estimate: ChannelEstimate, users: Tensor, tau: Tensor, length: int) -
     decoded = unit_columns(users, net.gains.shape[-2:].numel()).any(-1).unflatten(-1, net.gains.shape[-2:])
     Q0 = model_covariance(estimate.predicted((length + 1) / 2), tau, decoded)
     return F, mean.flatten(-2), spread.flatten(-2), Q0
-
-
-def _block_diagonal(blocks: Tensor) -> Tensor:
-    return torch.diag_embed(blocks.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-4, -3).flatten(-2)
 
 
 def _inverse(matrix: Tensor, loading: Tensor) -> Tensor:
