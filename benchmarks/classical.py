@@ -42,7 +42,7 @@ def stopwatch(name: str) -> Iterator[list[float]]:
 
 def timed_search(net: mm.Network, objective: str, **options: Any) -> tuple[Any, float, float]:
     """The result, and the seconds of the classical algorithm and of the search."""
-    with stopwatch("classical_powers") as classical, stopwatch("maximize") as search:
+    with stopwatch("classical_row") as classical, stopwatch("maximize") as search:
         result = mm.optimize_power(net, objective, **options)
     return result, sum(classical), sum(search)
 

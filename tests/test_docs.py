@@ -1,10 +1,13 @@
+import ast
 import re
 
 import pytest
+import scipy.stats
 import torch
 
 import mmimo_torch as mm
 from mmimo_torch import training
+from mmimo_torch.power.objectives import listed
 from tests.helpers import ROOT, close, literal_se, mean_is
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -73,6 +76,29 @@ def test_the_recipes_of_contributing_give_their_literal_values():
     same = net.replace(correlation=(0.5**lags).double())
     mean_is(literal_se(lambda h: h, same, p), names["matched"], 0.01)
     close(*(mm.optimize_power(one, train_on="deterministic").pilot_power for one in (own, same)), 1e-4)
+
+
+def test_the_objective_of_contributing_needs_one_line_more(monkeypatch):
+    exec(re.search(r"(?s)## Adding an objective.*?```python\n(.*?)```", PAGES[1].read_text("utf-8"))[1], names := {})
+    monkeypatch.setattr(listed, "OBJECTIVES", [*listed.OBJECTIVES, names["HarmonicMean"]])
+    net = mm.hex_network(2, 1, 16, num_cells=3)
+    result = mm.optimize_power(net, "harmonic")
+    close(result.objective, scipy.stats.hmean(result.se.flatten()), 1e-12)
+    close(result.objective, mm.optimize_power(net, lambda se, _: 1 / (1 / se).mean((-2, -1))).objective, 1e-4)
+    *_, rule, rival = result.baselines.values()
+    assert rule.objective < rival.objective < result.objective
+    assert "gain over weighted MMSE" in str(result) and "harmonic mean" in result.to_latex()
+    assert mm.PowerPolicy("harmonic", num_rounds=1)(net)[0].shape == (3, 2)
+
+
+def test_few_files_compare_the_name_of_an_objective():
+    def names_in(tree):
+        tests = (node for node in ast.walk(tree) if isinstance(node, ast.Compare | ast.Dict | ast.Match))
+        parts = (part for test in tests for one in getattr(test, "keys", [test]) if one for part in ast.walk(one))
+        return {part.value for part in parts if isinstance(part, ast.Constant)} & set(listed.objective_names())
+
+    files = [path for path in (ROOT / "mmimo_torch").rglob("*.py") if path.parent.name != "base"]
+    assert 0 < len([path for path in files if names_in(ast.parse(path.read_text("utf-8")))]) <= 3
 
 
 def test_the_recipes_gain_what_they_promise():

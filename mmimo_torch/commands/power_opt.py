@@ -25,7 +25,7 @@ from mmimo_torch.commands.runs import Run, gathered, tell
 from mmimo_torch.files.remarks import Remarks
 from mmimo_torch.link.combiners.combiner import check_combiners, title_of
 from mmimo_torch.power.comparison import Comparison
-from mmimo_torch.power.objectives import TAKE_TARGETS
+from mmimo_torch.power.objectives.listed import objective_names
 from mmimo_torch.power.optimize import failures
 from mmimo_torch.power.stored import read_result
 from mmimo_torch.reports.board import Board
@@ -150,7 +150,9 @@ def _sweep(run: Run, lists: dict[str, list[Any]], swept: list[str]) -> None:
 
 def _with_targets(objectives: Sequence[str]) -> set[str]:
     """Those of a sweep's objectives that get its targets. Beside min-energy, the sum is the one without any."""
-    return set(objectives) & (set(TAKE_TARGETS) - ({"sum"} if "min-energy" in objectives else set()))
+    return set(objectives) & (
+        set(objective_names(lambda kind: kind.takes_targets)) - ({"sum"} if "min-energy" in objectives else set())
+    )
 
 
 def _is_finished(point: Run) -> bool:

@@ -1,5 +1,6 @@
-"""Powers with what they score, and the record of a search."""
+"""Powers with their SE and the figures that describe them, and the record of a search."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,6 +8,8 @@ from torch import Tensor
 
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.network.network import Network
+from mmimo_torch.power.limits import block_energy
+from mmimo_torch.power.utility import geometric_mean, minimum, sum_per_cell
 
 
 class About(NamedTuple):
@@ -58,3 +61,15 @@ class ResultFields(Allocation):
     target_share: Tensor | None
     unmet: Tensor | None
     _about: About = About("optimised", "own", False, "the SE that was given")
+
+
+def metrics(net: Network, present: Tensor, p: PerUser, tau: PerUser, se: PerUser) -> dict[str, Tensor]:
+    """Figures for each drop, over the users that are present. The energy is that of the mean user in one block."""
+    active = present.to(se.dtype)
+    return {
+        "sum_se_per_cell": sum_per_cell(se, active),
+        "geometric_mean": geometric_mean(se, active),
+        "percentile_5": se.masked_fill(~present, math.nan).flatten(-2).nanquantile(0.05, dim=-1),
+        "minimum": minimum(se, active),
+        "energy": block_energy(net, p, tau).sum((-2, -1)) / active.sum((-2, -1)),
+    }

@@ -8,7 +8,7 @@ import torch
 
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.network.network import Network
-from mmimo_torch.power.objectives import CustomObjective
+from mmimo_torch.power.objectives.objective import CustomObjective
 from mmimo_torch.power.optimize import checked_result
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult

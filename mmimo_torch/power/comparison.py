@@ -20,7 +20,7 @@ from mmimo_torch.base.latex import as_latex
 from mmimo_torch.base.text import aligned
 from mmimo_torch.network.views import sum_name
 from mmimo_torch.power.allocation import Allocation, ResultFields
-from mmimo_torch.power.objectives import CLASSICAL
+from mmimo_torch.power.objectives.listed import kind_of
 
 POOLED = "pooled_percentile_5"
 SIDE_INFORMATION = "The SE is the side-information bound, for a decoder that knows the channel estimates."
@@ -31,8 +31,6 @@ HEADINGS = {
     "minimum": "mean minimum",
     "relative_energy": "relative energy",
 }
-_OBJECTIVES = {"proportional-fair": "geometric mean", "max-min": "minimum", "min-energy": "energy", "own": "objective"}
-_OBJECTIVES["energy-efficiency"] = "energy efficiency"
 EFFICIENCY = "bits_per_joule"
 
 
@@ -46,6 +44,7 @@ class Comparison:
 
     def __init__(self, result: ResultFields) -> None:
         self.result, self.name, self.net = result, result._about.name, result.network
+        self.kind = kind_of(result._about.objective)
         self.reference_name, self.reference = next(iter(result.baselines.items()))
         self.allocations: dict[str, Allocation] = {self.name: result, **result.baselines}
         self.figures = {label: figures_of(one) for label, one in self.allocations.items()}
@@ -70,9 +69,7 @@ class Comparison:
     def _rules(self) -> list[str]:
         """Our baselines, less the classical algorithm."""
         own = self.result._about.own_rules
-        return [
-            name for name in self.gains if name not in own and name.removesuffix(", ours") not in CLASSICAL.values()
-        ]
+        return [name for name in self.gains if name not in own and name.removesuffix(", ours") != self.kind.rival]
 
     def shown(self, all_rows: bool) -> list[str]:
         """The rows of a table. The short one has, of our rules, only the first and the best."""
@@ -115,7 +112,7 @@ class Comparison:
     def latex(self, all_rows: bool = False) -> str:
         """The rows of means, with the gain in the objective as a last column, and a note on what they are of."""
         about, labels = self.result._about, self.shown(all_rows)
-        metric = "weighted objective" if about.weighted else _OBJECTIVES.get(about.objective, sum_name(self.net))
+        metric = "weighted objective" if about.weighted else self.kind.title or sum_name(self.net)
         gains = [f"gain of {self.name} in {metric}", ""]
         gains += [for_table(self.gains[label]["objective"], "+.1%") for label in labels[1:]]
         rows = [[*row, gain] for row, gain in zip(self.rows(all_rows), gains, strict=False)]
@@ -137,7 +134,7 @@ class Comparison:
     def rows(self, all_rows: bool = False) -> list[list[str]]:
         labels = self.shown(all_rows)
         about, with_targets = self.result._about, self.result.unmet is not None
-        first = "weighted objective" if about.weighted else "objective" if about.objective == "own" else None
+        first = "weighted objective" if about.weighted else "objective" if self.kind.title == "objective" else None
         titles = HEADINGS | {"sum_se_per_cell": sum_name(self.net), EFFICIENCY: "Mbit/J"}
         headings = ({"objective": first} if first else {}) | {key: titles[key] for key in self.keys}
 
@@ -194,7 +191,7 @@ class Comparison:
 
     def best_baseline(self, among: Sequence[str] | None = None) -> str:
         """The one of ours that leaves the least gain. A user's own rules are shown beside it."""
-        sign = -1 if self.result._about.objective == "min-energy" else 1
+        sign = -1 if self.kind.is_cost else 1
         gains = {label: sign * gains["objective"].mean for label, gains in self.gains.items()}
         gains = {label: gain for label, gain in gains.items() if label not in self.result._about.own_rules}
         gains = {

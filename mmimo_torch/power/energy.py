@@ -1,17 +1,8 @@
-"""The objectives that count energy: the least that the users send, and the most bits for each joule that is drawn."""
+"""The power that a network draws."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
-
 from mmimo_torch.base import checks
-from mmimo_torch.base.shapes import PerUser
-from mmimo_torch.network.links import Links
-from mmimo_torch.network.network import Network
-from mmimo_torch.power.limits import block_energy, by_user
-from mmimo_torch.power.objectives import Objective
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,58 +47,3 @@ class Consumption:
             f"for each base station, {antennas}{self.user_watts:g} W for each user, and "
             f"{self.watts_per_gbps:g} W for each Gbit/s"
         )
-
-
-class EnergyEfficiency(Objective):
-    """In bit/J."""
-
-    def __init__(self, weights: PerUser, net: Network, consumption: Consumption, downlink: bool) -> None:
-        super().__init__("energy-efficiency", weights)
-        self.net, self.use, self.downlink, self.exponent = net, consumption, downlink, 1.0
-        self.stations = Links(net).serves().sum(-2).unflatten(-1, weights.shape[-2:])  # of each user
-
-    def bits(self, se: PerUser) -> Tensor:
-        return self.use.bandwidth_hz * se.sum((-2, -1))
-
-    def watts(self, se: PerUser, powers: Tensor) -> Tensor:
-        use, net, (p, payload) = self.use, self.net, by_user(powers)
-        radiated = payload if self.downlink else block_energy(net, p, payload) / net.coherence_symbols
-        station = use.station_watts + use.antenna_watts * net.num_antennas
-        fixed = station * net.num_stations + use.user_watts * net.active.sum((-2, -1)).to(se.dtype)
-        return (
-            radiated.sum((-2, -1)) / use.efficiency + fixed + use.watts_per_gbps * self.bits(self.stations * se) / 1e9
-        )
-
-    def value(self, se: PerUser, powers: Tensor) -> Tensor:
-        return self.bits(se) / self.watts(se, powers)
-
-    def smooth(self, se: PerUser, powers: Tensor, sharpness: float) -> Tensor:
-        return self.value(se, powers).log()
-
-    def surrogate(self, se: PerUser, powers: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        """Dinkelbach's (1967): the bits less the watts at the present efficiency. Whatever raises it raises that."""
-        bits, price = self.bits(se), self.value(se, powers)
-        return lambda se, powers: (self.bits(se) - price * self.watts(se, powers)) / bits
-
-
-class LeastEnergy(Objective):
-    """The energy of the mean user in one block. It needs targets."""
-
-    def __init__(self, weights: PerUser, net: Network) -> None:
-        super().__init__("min-energy", weights)
-        self.net, self.users, self.exponent = net, weights.sum((-2, -1)), -1.0
-
-    def value(self, se: PerUser, powers: Tensor) -> Tensor:
-        return block_energy(self.net, *by_user(powers)).sum((-2, -1)) / self.users
-
-    def signed_value(self, se: PerUser, powers: Tensor) -> Tensor:
-        return -self.value(se, powers).log()
-
-    def smooth(self, se: PerUser, powers: Tensor, sharpness: float) -> Tensor:
-        return self.signed_value(se, powers)
-
-    def stakes(self, se: PerUser, powers: Tensor) -> tuple[PerUser, PerUser]:
-        """Every target binds, and its multiplier is near twice the user's share of the energy."""
-        energy = block_energy(self.net, *by_user(powers))
-        shares = energy / energy.sum((-2, -1), keepdim=True)
-        return 2 * shares, shares + 0.02 / torch.as_tensor(self.users)[..., None, None]

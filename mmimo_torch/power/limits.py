@@ -54,7 +54,7 @@ class Limits:
     def __init__(self, net: Network, budget: UserBudget, control: str, held_power: str = "inversion") -> None:
         self.net, self.control = net, checks.check_choice("control", control, CONTROLS)
         self.pilots, self.payload = net.num_pilots, net.coherence_symbols - net.num_pilots
-        inversion = channel_inversion(net, budget.snr_db)
+        self.snr_db, inversion = budget.snr_db, channel_inversion(net, budget.snr_db)
         self.peak = on_device(net, math.inf if budget.peak is None else budget.peak)
         if budget.energy is None and budget.peak is None:
             self.energy = net.coherence_symbols * inversion
@@ -114,7 +114,7 @@ class Limits:
         if self.control != "joint":
             return self
         other = copy.copy(self)
-        other.control, other.held = "payload", powers.select(-3, 0)
+        other.control, other.held = "payload", pilot_row(powers)
         return other
 
     def at_level(self, level: PerUser) -> Tensor:
@@ -144,9 +144,14 @@ class Limits:
         refuse_excess(self.net, "its energy", block_energy(self.net, p, tau), self.energy)
         return pair(p, tau)
 
-    def plain_rules(self) -> dict[int, Tensor]:
-        """The baselines that need no tuning, by their numbers."""
-        return {0: self.inversion, 2: self.at_limit}
+    @property
+    def first_rule(self) -> Tensor:
+        """The powers of the first baseline, which needs no tuning."""
+        return self.inversion if usual_power(self.net) == "inversion" else self.at_limit
+
+    def apart(self, powers: Tensor) -> tuple[Tensor, Tensor]:
+        """The pilot and the payload powers, as a result holds them."""
+        return by_user(powers)
 
     @cached_property
     def _pilot_limit(self) -> PerUser:
@@ -179,6 +184,10 @@ def pair(p: PerUser, tau: PerUser) -> Tensor:
     return torch.stack(torch.broadcast_tensors(p, tau), dim=-3)
 
 
+def pilot_row(powers: Tensor) -> PerUser:
+    return powers.select(-3, 0)
+
+
 def payload_rows(powers: Tensor) -> Tensor:
     """All that follows p, as [..., rows, L, K]: one row of τ or ρ, or one for each base station if links have a ρ."""
     return powers.narrow(-3, 1, powers.shape[-3] - 1)
@@ -186,7 +195,7 @@ def payload_rows(powers: Tensor) -> Tensor:
 
 def by_user(powers: Tensor) -> tuple[PerUser, PerUser]:
     """p and τ of a pair. Where a downlink has a power for each link, τ is each user's sum."""
-    return powers.select(-3, 0), payload_rows(powers).sum(-3)
+    return pilot_row(powers), payload_rows(powers).sum(-3)
 
 
 def rounded_down(power: Tensor, dtype: torch.dtype) -> Tensor:

@@ -20,8 +20,8 @@ from mmimo_torch.efficiency.sampling_layer import (
 from mmimo_torch.fast.choice import draws_blocks
 from mmimo_torch.network.links import check_power
 from mmimo_torch.network.network import Network
+from mmimo_torch.power.allocation import metrics
 from mmimo_torch.power.comparison import POOLED
-from mmimo_torch.power.objectives import metrics
 
 # With a quarter of the blocks a bias is 2 to 4 times as large, so the step to there is at least the bias. Added in
 # squares with this factor, it keeps an interval's coverage above 93% at any ratio of the bias to the noise.

@@ -17,6 +17,7 @@ from mmimo_torch.network.views import is_cell_free, require_cells, require_iid, 
 from mmimo_torch.power.budget import LIMITS, STATION_LIMITS, Budget
 from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.limits import payload_rows, rounded_down
+from mmimo_torch.power.objectives.listed import kind_of, objective_names
 from mmimo_torch.power.policies import on_links, on_users
 from mmimo_torch.power.policies.rounds import Goal
 from mmimo_torch.power.problem import Problem
@@ -66,11 +67,11 @@ class PowerPolicy(nn.Module):
         consumption: Consumption | None = None,
     ) -> None:
         super().__init__()
-        choices = ("proportional-fair", "sum", "max-min", "energy-efficiency")
+        choices = objective_names(lambda kind: not kind.ends_on_targets)
         self.objective, self.control = checks.check_choice("A policy's objective", objective, choices), control
         self.combiner, self.budget = combiner, Budget() if budget is None else budget
         self.direction, self.distributed, self.lsfd = direction, bool(distributed), lsfd
-        if consumption is not None and objective != "energy-efficiency":
+        if consumption is not None and not kind_of(objective).counts_watts:
             raise ValueError('consumption has no effect on this objective. Set objective="energy-efficiency".')
         self.consumption = consumption
         problem = Problem(**self._options)
@@ -108,7 +109,7 @@ class PowerPolicy(nn.Module):
         weight = next(self.parameters())
         if weight.device != net.device:
             raise ValueError(f"The policy is on {weight.device}, but the network is on {net.device}. Use .to().")
-        goal = Goal(self.objective, self._scheme, self.budget, self.control, self.consumption)
+        goal = Goal(kind_of(self.objective), self._scheme, self.budget, self.control, self.consumption)
         powers = rounded_down((on_users if self._on_users else on_links).powers_of(goal, self.rounds, net), net.dtype)
         if self.direction == "uplink":
             return tuple(powers.unbind(-3))

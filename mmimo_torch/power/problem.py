@@ -11,14 +11,25 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.chunks import check_memory
 from mmimo_torch.base.random import derive_seed
 from mmimo_torch.efficiency.bounds import LSFD
+from mmimo_torch.efficiency.downlink import DownlinkSE
 from mmimo_torch.efficiency.downlink_samples import DOWNLINK_BOUNDS, NORMALIZATIONS
 from mmimo_torch.efficiency.sampling_layer import Rate
-from mmimo_torch.link.combiners.combiner import AnyCombiner, Precoder, as_combiner, closed_form_name, our_name
+from mmimo_torch.link.combiners.combiner import (
+    AnyCombiner,
+    Precoder,
+    as_combiner,
+    check_combiners,
+    closed_form_name,
+    our_name,
+)
 from mmimo_torch.link.hardware import hardware_of
+from mmimo_torch.network.network import Network, fading_of
+from mmimo_torch.network.views import is_cell_free, require_still
 from mmimo_torch.power.budget import STATION_LIMITS, Budget, one_or_each
 from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.limits import CONTROLS, HELD_POWERS
-from mmimo_torch.power.objectives import OBJECTIVES, TAKE_TARGETS, CustomObjective
+from mmimo_torch.power.objectives.listed import kind_of, objective_names
+from mmimo_torch.power.objectives.objective import CustomObjective
 from mmimo_torch.power.se_choice import options_of
 
 TRAINING_METHODS = ("auto", "deterministic", "exact", "monte-carlo")
@@ -126,7 +137,7 @@ class Problem:
         if not isinstance(self.budget, Budget):
             raise TypeError(f"budget must be a Budget, such as Budget(peak_dbm=23), got {self.budget!r}.")
         self.budget._refuse_antennas()
-        for name, choices in {"objective": OBJECTIVES, "train_on": TRAINING_METHODS}.items():
+        for name, choices in {"objective": objective_names(), "train_on": TRAINING_METHODS}.items():
             if not callable(getattr(self, name)):
                 checks.check_choice(name, getattr(self, name), choices)
         if self.score_on is not None and not callable(self.score_on):
@@ -154,17 +165,37 @@ class Problem:
             if not lengths:
                 raise ValueError("pilot_lengths is empty. List at least one, or leave it out.")
             object.__setattr__(self, "pilot_lengths", lengths)
-        if self.objective == "energy-efficiency" and self.consumption is None:
+        if (kind := kind_of(self.objective)).counts_watts and self.consumption is None:
             object.__setattr__(self, "consumption", Consumption())
         if not isinstance(self.consumption, Consumption | None):
             raise TypeError(f"consumption must be a Consumption, got {self.consumption!r}.")
-        if not callable(self.objective) and self.objective not in TAKE_TARGETS:
-            self.refuse("applies only to the objectives min-energy, energy-efficiency, sum and your own", "target_se")
+        if not kind.takes_targets:
+            takers = ", ".join(objective_names(lambda kind: kind.takes_targets))
+            self.refuse(f"applies only to the objectives {takers} and your own", "target_se")
+        if not kind.takes_weights:
+            self.refuse(f"apply only to {' and '.join(objective_names(lambda kind: kind.takes_weights))}", "weights")
         if self.target_se is not None:
             targets = one_or_each("target_se", self.target_se, partial(checks.check_number, least=0))
             object.__setattr__(self, "target_se", targets)
-        elif self.objective == "min-energy":
-            raise ValueError("The objective min-energy needs target_se, in bit/s/Hz.")
+        elif kind.ends_on_targets:
+            raise ValueError(f"The objective {kind.name} needs target_se, in bit/s/Hz.")
+
+    @property
+    def rival(self) -> str:
+        """The name of the classical algorithm that gets a row, if any. None of them moves the pilot powers alone."""
+        return kind_of(self.objective).rival if self.control != "pilot" else ""
+
+    def check_on(self, net: Network) -> None:
+        """Refuse what this network does not allow."""
+        if not is_cell_free(net):
+            self.refuse("is for cell-free networks, where several base stations serve a user", "lsfd", "distributed")
+        elif self.train_on == "deterministic":
+            raise ValueError('A cell-free network has no deterministic SE. Set train_on to "monte-carlo".')
+        check_combiners([self.combiner], net)
+        if not fading_of(net).white and self.score_on is None:
+            checks.check_size("A correlation matrix", (net.num_antennas,) * 2)
+        if self.bound == "estimation":
+            require_still(net, "The estimation bound", "the hardening bound")
 
     def _check_link(self) -> None:
         """The options that say what the link is, and which of them go together."""
@@ -180,13 +211,20 @@ class Problem:
             if self.control in ("joint", "equal"):
                 self.refuse(f"has no effect, since control={self.control} holds no power", "held_power")
         checks.check_choice("bound", self.bound, DOWNLINK_BOUNDS)
+        for name in (name for name in ("train_on", "score_on") if callable(getattr(self, name))):
+            if isinstance(layer := getattr(self, name), DownlinkSE) and self.direction == "uplink":
+                raise ValueError(f'{name} is a DownlinkSE, and this is the uplink. Set direction to "downlink".')
+            if not isinstance(layer, DownlinkSE) and self.direction == "downlink":
+                raise ValueError(f"{name} must be a DownlinkSE in the downlink, got {layer!r}. Leave it out.")
+        if self.score_on is not None and not callable(self.train_on):
+            self.refuse("has no effect when score_on is a layer", "scoring_blocks")
         if callable(self.train_on):
-            options = ("bound", "adc_bits", "evm", "lsfd", "distributed", "normalization")
-            self.refuse_beside_layer(*options)
+            link = ("bound", "adc_bits", "evm", "lsfd", "distributed", "normalization", "combiner")
+            self._refuse_beside_layer(*link, "training_blocks", "scoring_blocks")
         elif hardware_of(self.adc_bits, self.evm) and self.train_on not in ("auto", "monte-carlo"):
             raise ValueError(f"adc_bits and evm need a simulation, and train_on is {self.train_on}. Leave it out.")
 
-    def refuse_beside_layer(self, *names: str) -> None:
+    def _refuse_beside_layer(self, *names: str) -> None:
         """A layer that is given as train_on has its own of these options. To repeat them does no harm."""
         own = options_of(self.train_on)
         if "combiner" in own:

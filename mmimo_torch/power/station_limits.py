@@ -24,7 +24,7 @@ from mmimo_torch.network.links import Links, check_link_power
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free
 from mmimo_torch.power.budget import SAFE_ERRORS, Budget, station_limits
-from mmimo_torch.power.limits import LOWEST, Limits, payload_rows, refuse_excess
+from mmimo_torch.power.limits import LOWEST, Limits, payload_rows, pilot_row, refuse_excess
 
 _CENTRE = -10.0  # Of the parts, which only matter relative to one another.
 _FIRST = [n / 10 for n in (*range(11), *range(-10, 0))]  # The exponents of the gain that are tried first
@@ -61,8 +61,9 @@ class StationLimits(Limits, ABC):
     def known_rule(self, table: MomentTable) -> Tensor:
         """The ρ of the second baseline, which has nothing to tune."""
 
-    def plain_rules(self) -> dict[int, Tensor]:
-        return {0: self.joined(self.fractional(*self.held.new_zeros(3, 1, 1, 1, 1)))}
+    @property
+    def first_rule(self) -> Tensor:
+        return self.joined(self.fractional(*self.held.new_zeros(3, 1, 1, 1, 1)))
 
     def joined(self, rho: Tensor) -> Tensor:
         return torch.cat([self.held.unsqueeze(-3).expand(*rho.shape[:-3], 1, -1, -1), rho], -3)
@@ -210,6 +211,9 @@ class LinkLimits(LocalLimits):
     def known_rule(self, table: MomentTable) -> Tensor:
         """ρ ∝ √d at each base station."""
         return self.spending(self._gains.sqrt())
+
+    def apart(self, powers: Tensor) -> tuple[Tensor, Tensor]:
+        return pilot_row(powers), payload_rows(powers)
 
     def check_shape(self, name: str, power: Power, net: Network) -> Tensor:
         return check_link_power(name, power, net)

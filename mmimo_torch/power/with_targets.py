@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mmimo_torch.base.shapes import PerUser
 from mmimo_torch.base.tensors import as_matrix, safe_divide
-from mmimo_torch.power.objectives import Objective, objective_value, smooth_value
+from mmimo_torch.power.utility import Utility, minimum, soft_minimum
 
 MARGIN = 1e-4  # Targets are aimed above by this share, which is more than the last step leaves open.
 _INFEASIBLE = -1000.0  # Below the inverse hyperbolic sine of any number
@@ -22,22 +22,18 @@ class Prices(NamedTuple):
     saving: Tensor  # 1 once the targets are met, and the objective itself is being optimised
 
 
-class WithTargets(Objective):
-    """First the largest common share of the targets. Once that is 1, the objective, by an augmented Lagrangian.
+class WithTargets(Utility):
+    """First the largest common share of the targets. Once that is 1, the objective, by an augmented Lagrangian."""
 
-    Attributes:
-        tight: whether the optimum gives no user more than its target, as for the least energy.
-    """
-
-    def __init__(self, inner: Objective, targets: PerUser, prices: Prices) -> None:
-        self.aimed, self.tight = (targets > 0).double(), inner.name == "min-energy"
-        super().__init__(inner.name, self.aimed if self.tight else inner.weights)
+    def __init__(self, inner: Utility, targets: PerUser, prices: Prices) -> None:
+        self.aimed, self.ends_on_targets = (targets > 0).double(), inner.ends_on_targets
+        self.weights = self.aimed if self.ends_on_targets else inner.weights
         self.inner, self.targets, self.exponent, self.broadcasts = inner, targets, inner.exponent, inner.broadcasts
         self.prices, self._aims = prices, torch.where(self.aimed > 0, targets, 1)
 
     def share(self, se: PerUser) -> Tensor:
         """The share of its target that the worst user gets."""
-        return objective_value("max-min", se.clamp_min(0) / self._aims, self.aimed)
+        return minimum(se.clamp_min(0) / self._aims, self.aimed)
 
     def value(self, se: PerUser, powers: Tensor) -> Tensor:
         return self.inner.value(se, powers)
@@ -52,7 +48,7 @@ class WithTargets(Objective):
 
     def smooth(self, se: PerUser, powers: Tensor, sharpness: float) -> Tensor:
         lagrangian = self.inner.smooth(se, powers, sharpness) - self._penalty(se)
-        share = smooth_value("max-min", se / self._aims, self.aimed, sharpness)
+        share = soft_minimum(se / self._aims, self.aimed, sharpness)
         return torch.where(self.prices.saving > 0, lagrangian, share)
 
     def surrogate(self, se: PerUser, powers: Tensor) -> Callable[[Tensor, Tensor], Tensor]:

@@ -12,9 +12,11 @@ from torch import Tensor
 from mmimo_torch.base.intervals import Interval, for_table, mean_interval
 from mmimo_torch.base.tensors import safe_divide
 from mmimo_torch.network.network import Network
+from mmimo_torch.network.views import sum_name
 from mmimo_torch.power.allocation import Allocation, ResultFields
 from mmimo_torch.power.comparison import Comparison
-from mmimo_torch.reports.figures import distribution, panels, plain_text, style
+from mmimo_torch.power.objectives.listed import kind_of
+from mmimo_torch.reports.figures import distribution, panels, plain_text, se_label, style
 
 _RANGE_DB = 60  # Users who are switched off would otherwise take the whole scale.
 
@@ -163,8 +165,8 @@ def objective_by_length(result: ResultFields, objective: str) -> Figure:
     lengths = list(result.by_pilot_length)
     means, widths = zip(*map(mean_interval, result.by_pilot_length.values()), strict=True)
     panel.errorbar(lengths, means, [width or 0 for width in widths], capsize=2, **style(0))
-    unit = {"min-energy": "energy of a user", "energy-efficiency": "bit/J"}.get(objective, "bit/s/Hz")
-    panel.set(xlabel="Pilot length, B", ylabel=f"Objective: {objective} ({unit})", xticks=lengths)
+    label = kind_of(objective).axis or se_label(sum_name(result.network))
+    panel.set(xlabel="Pilot length, B", ylabel=label, xticks=lengths)
     return figure
 
 

@@ -9,15 +9,9 @@ from mmimo_torch.base.intervals import Interval, for_table
 from mmimo_torch.base.text import aligned
 from mmimo_torch.network.views import sum_name
 from mmimo_torch.power.comparison import Comparison
+from mmimo_torch.power.objectives.listed import kind_of
 from mmimo_torch.reports.figures import plain_text, se_label, style
 from mmimo_torch.reports.sweep import axis_names, is_number, on_axis, shown_value
-
-_UNITS = {
-    "proportional-fair": "Geometric mean of the SE (bit/s/Hz)",
-    "max-min": "Minimum SE (bit/s/Hz)",
-    "min-energy": "Energy of a user in a block",
-    "energy-efficiency": "Energy efficiency (bit/J)",
-}
 
 
 @dataclass(frozen=True)
@@ -64,9 +58,9 @@ class SweepReport:
         """What the points were scored on, each way once."""
         ways = dict.fromkeys(one.result._about.scoring for _, one in self.points)
         bound = ", by the side-information bound" * self.points[0][1]._by_side_information()
-        objectives = " and ".join(dict.fromkeys(one.result._about.objective for _, one in self.points))
-        units = ", and the energy efficiency in bit/J" * ("energy-efficiency" in objectives)
-        units += ", and the energy is that of a user in a block" * ("min-energy" in objectives)
+        kinds = dict.fromkeys(one.kind for _, one in self.points)
+        objectives = " and ".join(kind.name for kind in kinds)
+        units = "".join(f", and {kind.unit}" for kind in kinds if kind.unit)
         models = "".join(dict.fromkeys(one._consumption() for _, one in self.points))
         scored = f"The SE is in bit/s/Hz{units}. It is scored on {'; '.join(ways)}{bound}."
         return f"Gains are in the objective, {objectives}. {scored}{models}"
@@ -87,7 +81,7 @@ class SweepReport:
         figure = Figure(figsize=(8, 0.6 + 3.2 * len(objectives)), dpi=130, layout="constrained")
         styles: dict[str, int] = {}
         numeric = is_number(swept[along])
-        units = _UNITS | {"sum": se_label(sum_name(self.points[0][1].net))}
+        of_sum = se_label(sum_name(self.points[0][1].net))
         for objective, (left, right) in zip(
             objectives, figure.subplots(len(objectives), 2, squeeze=False), strict=True
         ):
@@ -118,7 +112,7 @@ class SweepReport:
                     label=plain_text(name),
                     **look,
                 )
-            for panel, title in ((left, units[objective]), (right, "Gain of the result over it (%)")):
+            for panel, title in ((left, kind_of(objective).axis or of_sum), (right, "Gain of the result over it (%)")):
                 panel.set(xlabel=axis_names(along)[1], ylabel=title)
                 panel.grid(alpha=0.3, linewidth=0.6)
         figure.legend(

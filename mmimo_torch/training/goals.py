@@ -4,20 +4,16 @@ import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.network.network import Network
-from mmimo_torch.power.objectives import CustomObjective, Objective, OwnObjective
+from mmimo_torch.power.objectives.listed import objective_names
+from mmimo_torch.power.objectives.objective import CustomObjective, Objective
 from mmimo_torch.training.learner import Figure
 
 
-def checked_objective(objective: str | CustomObjective | None, *others: str) -> str | CustomObjective:
+def checked_objective(objective: str | CustomObjective | None, with_watts: bool = False) -> str | CustomObjective:
     if callable(objective):
         return objective
-    choices = ("proportional-fair", "sum", "max-min", *others)
+    choices = objective_names(lambda kind: not kind.ends_on_targets and (with_watts or not kind.counts_watts))
     return checks.check_choice("objective", objective or "proportional-fair", choices)
-
-
-def objective_on(objective: str | CustomObjective, net: Network) -> Objective:
-    return (OwnObjective if callable(objective) else Objective)(objective, net.active.to(net.dtype))
 
 
 def loss_of(objective: Objective, se: Tensor, p: Tensor, payload: Tensor) -> Tensor:
@@ -28,7 +24,7 @@ def loss_of(objective: Objective, se: Tensor, p: Tensor, payload: Tensor) -> Ten
 def figure_of(objective: Objective, se: Tensor, p: Tensor, payload: Tensor) -> Figure:
     """A named objective has its geometric mean over the drops."""
     values = objective.value(se, _joined(p, payload, se))
-    return Figure(float(values.mean())) if callable(objective.name) else Figure(float(values.log().mean()), True)
+    return Figure(float(values.mean())) if callable(objective.given) else Figure(float(values.log().mean()), True)
 
 
 def _joined(p: Tensor, payload: Tensor, se: Tensor) -> Tensor:

@@ -23,12 +23,13 @@ from mmimo_torch.network.views import is_cell_free
 from mmimo_torch.power.budget import Budget, station_limits, within_budget
 from mmimo_torch.power.inversion import channel_inversion
 from mmimo_torch.power.limits import Limits, usual_power
-from mmimo_torch.power.objectives import CustomObjective
+from mmimo_torch.power.objectives.listed import objective_on
+from mmimo_torch.power.objectives.objective import CustomObjective
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.simulation.downlink import DownlinkSimulator
 from mmimo_torch.simulation.simulator import Simulator
 from mmimo_torch.simulation.uplink import LinkSimulator
-from mmimo_torch.training.goals import checked_objective, figure_of, loss_of, objective_on
+from mmimo_torch.training.goals import checked_objective, figure_of, loss_of
 from mmimo_torch.training.learner import Figure, Learner, Networks
 from mmimo_torch.training.settings import link_options, plain
 

@@ -11,13 +11,14 @@ from mmimo_torch.efficiency.sampling_layer import Rate, reseeded
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free
 from mmimo_torch.power.budget import Budget, within_limits
-from mmimo_torch.power.energy import Consumption, EnergyEfficiency
+from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.limits import Limits, usual_power
-from mmimo_torch.power.objectives import CustomObjective, Objective
+from mmimo_torch.power.objectives.listed import kind_of, objective_on
+from mmimo_torch.power.objectives.objective import CustomObjective, Objective
 from mmimo_torch.power.policy import PowerPolicy
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.se_choice import Scheme, choose_se, layer_of
-from mmimo_torch.training.goals import checked_objective, figure_of, loss_of, objective_on
+from mmimo_torch.training.goals import checked_objective, figure_of, loss_of
 from mmimo_torch.training.learner import Figure, Learner, Networks
 from mmimo_torch.training.settings import for_scoring, link_options
 
@@ -81,8 +82,8 @@ class PolicyTraining(Learner):
             consumption = policy.consumption
         given = {"objective": objective, "consumption": consumption, "se": se, "budget": budget}
         self._named = {name for name, value in given.items() if value is not None}
-        self.policy, self._objective = policy, checked_objective(objective, "energy-efficiency")
-        if consumption is not None and objective != "energy-efficiency":
+        self.policy, self._objective = policy, checked_objective(objective, with_watts=True)
+        if consumption is not None and not kind_of(objective).counts_watts:
             raise ValueError('consumption has no effect on this objective. Set objective="energy-efficiency".')
         problem = Problem(self._objective, budget=budget, consumption=consumption, direction="downlink")  # type: ignore[arg-type]
         self._budget, self._consumption = problem.budget, problem.consumption
@@ -144,10 +145,8 @@ class PolicyTraining(Learner):
         return moments.downlink_se(rho), limits.held, rho
 
     def _goal(self, net: Network) -> Objective:
-        if self._objective != "energy-efficiency":
-            return objective_on(self._objective, net)
         downlink = isinstance(self._given[0], DownlinkSE) or self._scheme.direction == "downlink"
-        return EnergyEfficiency(net.active.to(net.dtype), net, self._consumption or Consumption(), downlink)
+        return objective_on(self._objective, net, consumption=self._consumption or Consumption(), downlink=downlink)
 
     def _loss(self, net: Network, seed: int) -> Tensor:
         return loss_of(self._goal(net), *self._rates(net, seed))

@@ -12,7 +12,7 @@ from mmimo_torch.base.modes import guarded
 from mmimo_torch.network.network import Network
 from mmimo_torch.power.compare import comparison_of
 from mmimo_torch.power.legacy.checkpoints import migrate
-from mmimo_torch.power.objectives import CustomObjective
+from mmimo_torch.power.objectives.objective import CustomObjective
 from mmimo_torch.power.optimize import checked_result
 from mmimo_torch.power.policy import PowerPolicy, check_serves
 from mmimo_torch.power.problem import Problem
@@ -102,7 +102,7 @@ class PowerOptimization(lightning.LightningModule):
         cast(Any, self.optimizers()).step(partial(search.step, self.global_rank, trainer.world_size, watch=True))
         if trainer.world_size > 1:
             self._exchange((before == RUNNING) | (before != state.status))
-        rows, best = watched(state), search.task.num_baselines - 1
+        rows, best = watched(state), search.task.best_rule
         shown = {
             "objective": standing(search.task, state, rows),
             "best_baseline": allocation(search.task, state, best, rows),

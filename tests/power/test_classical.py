@@ -8,7 +8,7 @@ import torch
 import mmimo_torch as mm
 from benchmarks.sampled_max_min import shares
 from mmimo_torch.power.limits import Limits
-from mmimo_torch.power.objectives import CLASSICAL, Objective
+from mmimo_torch.power.objectives.sum_se import SumSE
 from mmimo_torch.power.search.algorithms import weighted_mmse, weighted_mmse_step
 from mmimo_torch.power.search.drops import SE, Drops
 from tests.helpers import close, paper_downlink, small_cell_free
@@ -16,6 +16,8 @@ from tests.helpers import close, paper_downlink, small_cell_free
 CELLS = mm.hex_network(2, 1, 8, 2, num_cells=3)
 FREE = small_cell_free(drops=(2,), share=0.7)[0]
 LINKS = {"direction": "downlink", "combiner": "mf", "distributed": True}
+CLASSICAL = dict.fromkeys(("proportional-fair", "sum"), "weighted MMSE")
+CLASSICAL |= {"max-min": "SINR balancing", "min-energy": "target tracking"}
 PROBLEMS = {
     "cells, uplink": (CELLS, {}),
     "cells, downlink": (CELLS, {"direction": "downlink", "combiner": "mf"}),
@@ -57,7 +59,7 @@ def test_weighted_mmse_is_the_published_algorithm_and_never_falls():
         return (weights * se).sum((-2, -1))
 
     limits = Limits(net, mm.Budget(peak_watts=1.0), "payload")
-    drops, se = Drops(torch.arange(1), net, limits, Objective("sum", weights)), SE(rates, net)
+    drops, se = Drops(torch.arange(1), net, limits, SumSE(net, weights)), SE(rates, net)
     v, variables, totals = np.ones(6), torch.zeros(1, 12).double(), []
     for _ in range(300):  # Shi, Razaviyayn, Luo and He (2011), for single antennas
         u = h.diagonal() * v / (h**2 @ v**2 + 1)

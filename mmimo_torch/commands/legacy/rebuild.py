@@ -19,8 +19,8 @@ from mmimo_torch.commands.legacy.redrawn import REDRAWN_DRIFT
 from mmimo_torch.commands.options import options_of
 from mmimo_torch.commands.power_job import at_first_point, power_job
 from mmimo_torch.network.views import with_pilots
+from mmimo_torch.power.allocation import metrics
 from mmimo_torch.power.legacy.checkpoints import as_released, check_scores, migrate
-from mmimo_torch.power.objectives import metrics
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.search.state import EDITION
@@ -57,7 +57,8 @@ def _rebuilt(folder: Path, search: PowerSearch) -> PowerResult:
         if search.finished() and torch.allclose((result := search.result()).se, stored["se"], rtol=1e-5, atol=1e-9):
             then = summary["per_drop"]  # The classical row is newer than these runs.
             return replace(result, baselines={name: one for name, one in result.baselines.items() if name in then})
-    search.state, search.plan.frees_rivals = search.task.blank_state(), False
+    search.state = search.task.blank_state()
+    search.plan = search.task.plan = replace(search.plan, tunes_all_parameters=False)
     return _without_checkpoint(search, stored, length, summary)
 
 

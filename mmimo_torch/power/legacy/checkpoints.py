@@ -46,7 +46,7 @@ def migrate(checkpoint: dict[str, Any], search: PowerSearch, policy: nn.Module |
             stored["controls"][rows], tables["stage"][rows] = memory["point"], memory["stage"]
     tables = {_RENAMED.get(name, name): table for name, table in tables.items()}
     known = blank.tensors()
-    if search.task.candidates[-1].classical:
+    if search.task.classical is not None:
         tables = {name: completed(name, table, known.get(name, table)) for name, table in tables.items()}
     if any(name not in known or table.shape != known[name].shape for name, table in tables.items()) or (
         ("saving" in tables) != ("saving" in blank.tables) or stored["controls"].shape != blank.variables.shape
@@ -70,7 +70,8 @@ def _check(task: Task, state: SearchState, same_bits: bool) -> None:
         raise _changed("the network's pilots")
     for number, rows in enumerate(filter(len, started.split(task.problem.chunk_size))):
         drops = task.drops(state, rows, 0)
-        for n, powers in drops.limits.plain_rules().items():
+        full = {2: drops.limits.at_limit} if task.problem.direction == "uplink" else {}
+        for n, powers in ({0: drops.limits.first_rule} | full).items():
             if not torch.allclose(state.powers[rows, n], powers.cpu(), rtol=1e-4 + task.drift, atol=0):
                 raise _changed("the network, the budget or the control")
         if number and (same_bits or plan.scoring.sampled):

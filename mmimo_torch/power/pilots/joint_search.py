@@ -17,7 +17,7 @@ from mmimo_torch.power.pilots.moves import BeamGroups, Groups, Guided, sweep
 from mmimo_torch.power.search.candidates import ruled_pilots
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.lbfgs import maximize
-from mmimo_torch.power.search.phases import Plan
+from mmimo_torch.power.search.task import Task
 
 Candidates: TypeAlias = Callable[[Tensor, Tensor], Drops]  # From drop numbers [n] and pilots [n, L, K]
 
@@ -26,16 +26,16 @@ _SHARPNESS = 20.0
 
 
 def searched_pilots(
-    plan: Plan, make: Candidates, rows: Tensor, starts: list[tuple[Tensor, Tensor]]
+    task: Task, make: Candidates, rows: Tensor, starts: list[tuple[Tensor, Tensor]]
 ) -> tuple[Tensor, Tensor | None]:
     """The best pilots [n, L, K] and variables [n, d] that were found from some such starts.
 
     Where each choice of pilots would need blocks of its own, the pilots are searched alone, and there are no variables.
     """
     drops = make(rows, starts[0][0])
-    if is_cell_free(drops.net) or plan.problem.direction == "downlink":
-        return pilots_on_stand_in(plan, drops, [pilots for pilots, _ in starts]), None
-    problem, net = plan.problem, drops.net
+    if is_cell_free(drops.net) or task.problem.direction == "downlink":
+        return pilots_on_stand_in(task, drops, [pilots for pilots, _ in starts]), None
+    problem, net = task.problem, drops.net
     fresh = drops.limits.variables(drops.limits.at_limit) if problem.target_se is None else starts[-1][1]
     every = [_enumerated(active, net.num_pilots, problem.distinct_pilots) for active in net.active]
     pilots, variables = (torch.stack(parts) for parts in zip(*starts, strict=True))
@@ -47,7 +47,7 @@ def searched_pilots(
             pilots, variables = torch.cat([pilots, drawn[None]]), torch.cat([variables, fresh[None]])
         if len(pilots) == 2:  # A large network can afford only the better one.
             better = torch.stack(
-                [make(rows, one).slope(plan.guide, _SHARPNESS, point)[0] for one, point in starts]
+                [make(rows, one).slope(task.plan.guide, _SHARPNESS, point)[0] for one, point in starts]
             ).argmax(0)
             pilots, variables = (
                 both[better, torch.arange(len(rows), device=better.device)][None] for both in (pilots, variables)
@@ -56,7 +56,7 @@ def searched_pilots(
             (rows.repeat(len(pilots)), pilots.flatten(0, 1), variables.flatten(0, 1)),
             how_many(32 * net.gains[0].numel(), variables),
         )
-        ends = [_descend(plan, make, *part) for part in zip(*(tensor.split(size) for tensor in flat), strict=True)]
+        ends = [_descend(task, make, *part) for part in zip(*(tensor.split(size) for tensor in flat), strict=True)]
         moved = tuple(torch.cat(parts).unflatten(0, (-1, len(rows))) for parts in zip(*ends, strict=True))
 
     best = []
@@ -66,20 +66,20 @@ def searched_pilots(
         else:
             known = [torch.stack([start[part][n] for start in starts]) for part in (0, 1)]
             candidates = torch.cat([known[0], found]), torch.cat([known[1], fresh[n].expand(len(found), -1)])
-        best.append(_contest(plan, make, row, *candidates))
+        best.append(_contest(task, make, row, *candidates))
     return torch.stack([pilots for pilots, _ in best]), torch.stack([variables for _, variables in best])
 
 
-def _descend(plan: Plan, make: Candidates, rows: Tensor, pilots: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:
+def _descend(task: Task, make: Candidates, rows: Tensor, pilots: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:
     """Alternate a sweep of moves with a few steps on the powers. The moves' model is rough, so keep the best seen."""
     drops = make(rows, pilots)
-    aim, generator = (plan.guide, _SHARPNESS), cpu_generator(plan.problem.seed, "moves")
+    aim, generator = (task.plan.guide, _SHARPNESS), cpu_generator(task.problem.seed, "moves")
     best_pilots, best_variables, best = pilots.clone(), variables.clone(), drops.slope(*aim, variables)[0]
     going = torch.arange(len(rows), device=pilots.device)
-    kind = Groups if fading_of(plan.guide.net).white else BeamGroups
+    kind = Groups if fading_of(task.plan.guide.net).white else BeamGroups
     for _ in range(kind.most_sweeps):
-        groups = kind(Guided(plan.guide, plan.problem.combiner), drops, drops.limits.powers(variables), _SHARPNESS)
-        moved = sweep(groups, pilots, drops.net, plan.problem.distinct_pilots, generator)
+        groups = kind(Guided(task.plan.guide, task.problem.combiner), drops, drops.limits.powers(variables), _SHARPNESS)
+        moved = sweep(groups, pilots, drops.net, task.problem.distinct_pilots, generator)
         variables, memory = maximize(partial(make(rows[going.cpu()], moved).slope, *aim), variables, 12)
         value = memory["values"][:, -1]
         better, changed = value > best[going], (moved != pilots).flatten(1).any(-1)
@@ -92,10 +92,10 @@ def _descend(plan: Plan, make: Candidates, rows: Tensor, pilots: Tensor, variabl
     return best_pilots, best_variables
 
 
-def _contest(plan: Plan, make: Candidates, row: Tensor, pilots: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:
+def _contest(task: Task, make: Candidates, row: Tensor, pilots: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:
     """Fewer and fewer candidates of one drop are optimised longer and longer, on a truer SE."""
-    judge = plan.training if plan.training.cost == "formula" else plan.guide
-    rounds = [(plan.guide, _SHARPNESS, 20, 128), (judge, 100, 30, 16), (judge, 2000, 80, 1)]
+    judge = task.plan.training if task.plan.training.is_formula else task.plan.guide
+    rounds = [(task.plan.guide, _SHARPNESS, 20, 128), (judge, 100, 30, 16), (judge, 2000, 80, 1)]
     for se, sharpness, iterations, kept in rounds:
         if len(pilots) <= kept:
             continue

@@ -19,8 +19,8 @@ from mmimo_torch.efficiency.received_powers import pilot_variances
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import detached, in_beamspace, is_cell_free, is_iid
-from mmimo_torch.power.energy import EnergyEfficiency
 from mmimo_torch.power.limits import Limits, payload_rows, usual_power
+from mmimo_torch.power.objectives.energy_efficiency import EnergyEfficiency
 from mmimo_torch.power.policies.rounds import Goal, capped
 from mmimo_torch.power.se_choice import choose_se
 from mmimo_torch.power.search.drops import as_sinr
@@ -102,9 +102,9 @@ def powers_of(goal: Goal, rounds: nn.ModuleList, whole: Network) -> Tensor:
         if stands_in:  # The network then also learns by how much the formula errs for each user.
             error = group_sum((output[..., 6] * graph.share).flatten(1), graph.users.flatten(1), graph.num_users)
             formula = partial(_corrected, plain, (error / 4).tanh().exp().reshape(urgency.shape))
-        if goal.objective == "max-min":
+        if goal.objective.is_minimum:
             variables = _balanced(limits, formula, variables, 1)
-    if goal.objective == "max-min":
+    if goal.objective.is_minimum:
         variables = _balanced(limits, formula, variables, _BALANCING)
     powers = limits.powers(variables)
     return powers.reshape(*whole.batch_shape, *powers.shape[1:])
@@ -142,12 +142,14 @@ def _features(
         known, powers = (se, powers) if learning else (se.detach(), powers.detach())
         logs = torch.where(net.active, known, 1).clamp_min(1e-9).log()
         relative = (logs - (logs.sum((-2, -1)) / net.active.sum((-2, -1)))[:, None, None]) * net.active
-        if goal.objective == "max-min":
+        if goal.objective.is_minimum:
             urgency = urgency - 2 * relative.clamp(-2, 2)
-        weights = (urgency if goal.objective in ("sum", "energy-efficiency") else urgency - logs).exp() * net.active
+        weights = (urgency if goal.objective.exponent > 0 else urgency - logs).exp() * net.active
         (slope,) = torch.autograd.grad(se, point, weights, create_graph=learning)
         if goal.consumption is not None:  # The sum SE, less the watts at the present efficiency
-            use = EnergyEfficiency(weights, net, goal.consumption, goal.scheme.direction == "downlink")
+            use = EnergyEfficiency(
+                net, weights, consumption=goal.consumption, downlink=goal.scheme.direction == "downlink"
+            )
             price, watts = (
                 known.sum((-2, -1)) / use.watts(known, powers),
                 use.watts(known.detach(), limits.powers(point)),

@@ -101,7 +101,7 @@ def _features(goal: Goal, net: Network, beams: Network | None, limits: Limits, v
 
 def _benefit(goal: Goal, sinr: Tensor) -> Tensor:
     """The objective's slope in ln η̄."""
-    return safe_divide(sinr / (1 + sinr), sinr.log1p()) if goal.objective == "proportional-fair" else sinr / (1 + sinr)
+    return sinr / (1 + sinr) if goal.objective.exponent else safe_divide(sinr / (1 + sinr), sinr.log1p())
 
 
 def _in_beamspace(goal: Goal, beams: Network, p: Tensor, tau: Tensor) -> tuple[Tensor, Tensor, Tensor]:

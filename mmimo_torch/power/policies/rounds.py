@@ -7,13 +7,14 @@ from torch import Tensor, nn
 from mmimo_torch.power.budget import Budget
 from mmimo_torch.power.energy import Consumption
 from mmimo_torch.power.limits import LOWEST
+from mmimo_torch.power.objectives.objective import Objective
 from mmimo_torch.power.se_choice import Scheme
 
 
 class Goal(NamedTuple):
     """The problem that a policy is for."""
 
-    objective: str
+    objective: type[Objective]
     scheme: Scheme
     budget: Budget
     control: str

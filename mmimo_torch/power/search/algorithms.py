@@ -19,7 +19,7 @@ from mmimo_torch.power.search.drops import SE, Drops, as_sinr
 
 Steps: TypeAlias = Iterator[tuple[Tensor, Tensor]]  # The variables [n, d] after each step, and how far each has to go
 Algorithm: TypeAlias = Callable[[Drops, SE, Tensor], Steps]
-Utility: TypeAlias = Callable[[Tensor, Tensor], Tensor]  # From the SE and the powers to what is maximised, [n]
+Total: TypeAlias = Callable[[Tensor, Tensor], Tensor]  # From the SE and the powers to what is maximised, [n]
 
 _MEMORY, _ACCELERATED = 5, 100
 
@@ -53,7 +53,7 @@ def target_tracking(targets: Tensor, drops: Drops, se: SE, variables: Tensor, lo
 
 
 def weighted_mmse_step(
-    utility: Utility, drops: Drops, se: SE, variables: Tensor, stretched: bool = False
+    utility: Total, drops: Drops, se: SE, variables: Tensor, stretched: bool = False
 ) -> tuple[Tensor, Tensor]:
     """The utility at these variables, and the variables after one round of Shi, Razaviyayn, Luo and He (2011).
 
@@ -72,7 +72,7 @@ def weighted_mmse_step(
     return total.detach(), (variables + (step.clamp(-2, 2) if stretched else step)).clamp(LOWEST, 0)
 
 
-def weighted_mmse(utility: Utility, window: int, drops: Drops, se: SE, variables: Tensor) -> Steps:
+def weighted_mmse(utility: Total, window: int, drops: Drops, se: SE, variables: Tensor) -> Steps:
     """Those rounds, stretched and with momentum, which keeps their fixed points. One that would lose is taken back."""
     best, following = weighted_mmse_step(utility, drops, se, variables, True)
     trial, run, earlier = following, torch.zeros_like(best), [best - math.inf] * window

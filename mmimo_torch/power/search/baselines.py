@@ -1,4 +1,4 @@
-"""The usual rules of uplink power control, each tuned for each drop under the same budget and objective."""
+"""The usual rules of power control, each tuned for each drop under the same budget and objective."""
 
 import math
 from dataclasses import replace
@@ -11,9 +11,11 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.network.network import fading_of
-from mmimo_torch.power.search.drops import Drops
-from mmimo_torch.power.search.phases import Baselines, Plan
+from mmimo_torch.power.limits import payload_rows
+from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.pilot_share import CommonShare
+from mmimo_torch.power.search.plan import Plan, Row
+from mmimo_torch.power.search.precoders import FixedPrecoders
 from mmimo_torch.power.search.rules import (
     Rule,
     Score,
@@ -21,12 +23,14 @@ from mmimo_torch.power.search.rules import (
     confirmed,
     on_targets,
     parameters_of,
+    pattern_search,
     raised,
     refined,
     scorer,
     stacked,
     unstacked,
 )
+from mmimo_torch.power.station_limits import StationLimits
 from mmimo_torch.power.with_targets import WithTargets
 
 BASELINES = ("channel inversion", "inversion, best target", "full power", "fractional, best exponent")
@@ -63,28 +67,27 @@ class Fractional:
         return refined(score, best_rule(*unstacked(score(parameters_of(levels, exponents, 0 * exponents)))), spacing, 4)
 
 
-def uplink_baselines(plan: Plan, drops: Drops) -> Baselines:
-    """Those of BASELINES.
+def uplink_rules(plan: Plan, drops: Drops) -> list[Row]:
+    """Those of BASELINES that the plan names.
 
     A grid on the gains alone finds each exponent's level. They then go the way of the search: they are refined on the
     equivalent, and polished on the SE that the search ends on. Where the search is free to set p and τ apart, a tuned
     rule also gets the best ratio of the two that is common to all users.
     """
-    limits, family = drops.limits, Fractional(drops, plan.problem.control == "joint" and plan.frees_rivals)
+    limits, family = drops.limits, Fractional(drops, plan.frees_pilot_share and plan.tunes_all_parameters)
     rules = family.on_grid(scorer(drops, replace(plan.guide, net=plan.gains), family))
     reach = 0.5 if fading_of(plan.guide.net).white and plan.guide_fits else 4.0  # Else the grid is a first guess.
-    tuned = _for_least_energy if plan.problem.objective == "min-energy" else _for_most
-    inversion, fractional, margins = tuned(plan, drops, family, rules, reach)
-    found = [limits.inversion, family(inversion.parameters), limits.at_limit, family(fractional.parameters)]
-    return Baselines(torch.stack(found), margins)
+    tuned = _for_least_energy if drops.objective.ends_on_targets else _for_most
+    inversion, fractional = tuned(plan, drops, family, rules, reach)
+    return [Row(limits.inversion), inversion, Row(limits.at_limit), fractional][-len(plan.rules) :]
 
 
-def _for_most(plan: Plan, drops: Drops, family: Fractional, rules: Rule, reach: float) -> tuple[Rule, Rule, dict]:
-    two_steps = plan.training.cost == "matrices" and plan.guide_fits
+def _for_most(plan: Plan, drops: Drops, family: Fractional, rules: Rule, reach: float) -> list[Row]:
+    two_steps = plan.training.costly and plan.guide_fits
     fine = scorer(drops, plan.guide if two_steps else plan.training, family)
     candidates = unstacked(fine(rules.parameters))
     last = candidates[-1].parameters
-    nominal = fine(raised(last, plan.problem.budget.snr_db * math.log(10) / 10 - last[..., 0]))
+    nominal = fine(raised(last, drops.limits.snr_db * math.log(10) / 10 - last[..., 0]))
     both = refined(fine, stacked(best_rule(nominal, candidates[-1]), best_rule(*candidates)), reach, 3)
     if family.shared is not None:
         cheap = scorer(drops, plan.cheapest, family)
@@ -93,12 +96,10 @@ def _for_most(plan: Plan, drops: Drops, family: Fractional, rules: Rule, reach: 
     if two_steps:
         both = _polished(scorer(drops, plan.training, family), family, both.parameters)
     inversion, fractional = unstacked(both)
-    return inversion, best_rule(inversion, fractional), {}
+    return [Row(family(rule.parameters)) for rule in (inversion, best_rule(inversion, fractional))]
 
 
-def _for_least_energy(
-    plan: Plan, drops: Drops, family: Fractional, rules: Rule, reach: float
-) -> tuple[Rule, Rule, dict[int, Tensor]]:
+def _for_least_energy(plan: Plan, drops: Drops, family: Fractional, rules: Rule, reach: float) -> list[Row]:
     """The targets are those of the score, so the guide is corrected to it, and each rule ends on them there."""
     guide, objective = plan.cheapest, cast(WithTargets, drops.objective)
     model = drops.corrected(guide, plan.scoring, family(best_rule(*unstacked(rules)).parameters))
@@ -115,11 +116,14 @@ def _for_least_energy(
     first, second = (both if family.shared is None else _with_share(met, family, both)).parameters
     inversion, margins = confirmed(drops, guide, plan.scoring, family, first)
     if second.equal(first):
-        return inversion, inversion, {1: margins, 3: margins}
+        return [Row(family(inversion.parameters), margins)] * 2
     fractional, own = confirmed(drops, guide, plan.scoring, family, second)
     fractional = best_rule(inversion, fractional)
     kept = as_matrix(fractional.signed_value == inversion.signed_value)
-    return inversion, fractional, {1: margins, 3: torch.where(kept, margins, own)}
+    return [
+        Row(family(inversion.parameters), margins),
+        Row(family(fractional.parameters), torch.where(kept, margins, own)),
+    ]
 
 
 def _with_share(score: Score, family: Fractional, both: Rule) -> Rule:
@@ -138,3 +142,37 @@ def _polished(score: Score, family: Fractional, both: Tensor) -> Rule:
     neighbours = [both, raised(both, -0.5), raised(both, 0.5), family.with_exponents(both[1], others)]
     tried = unstacked(score(torch.cat(neighbours)))
     return stacked(best_rule(*tried[0:6:2]), best_rule(*tried[1:6:2], *tried[6:]))
+
+
+def downlink_rules(plan: Plan, drops: Drops) -> list[Row]:
+    """The fractional rule has the best of its three exponents, and the best common back-off."""
+    limits, se, margins = cast(StationLimits, drops.limits), cast(FixedPrecoders, plan.training), None
+
+    def powers(parameters: Tensor) -> Tensor:
+        level, *exponents = (as_matrix(part.unsqueeze(-1)) for part in parameters.unbind(-1))
+        return limits.joined(limits.fractional(*exponents) * level.clamp_max(0).exp())
+
+    grid = torch.tensor([(0, *one) for one in limits.exponents], dtype=torch.float64, device="cpu")
+    grid, score = grid.to(drops.net.device).unsqueeze(1).expand(-1, len(drops.rows), -1), scorer(drops, se, powers)
+    rules = best_rule(*(score(raised(grid, -backoff * math.log(10) / 10)) for backoff in range(0, 42, 2)))
+    if least_energy := drops.objective.ends_on_targets:
+        rules = (score := partial(on_targets, drops, se, powers))(rules.parameters)
+    fractional = best_rule(*unstacked(rules))
+    if plan.tunes_all_parameters:
+        reach = (0.0 if least_energy else 1.0, *limits.reach)
+        fractional = pattern_search(score, fractional, reach, (1, 1, 0.5, 0.5, 0.25, 0.25, 0.12, 0.06))
+    if least_energy:
+        fractional, margins = confirmed(drops, se, plan.scoring, powers, fractional.parameters)
+    plain = [limits.first_rule, limits.joined(limits.known_rule(se.moments(drops)._earliest))]
+    plain += [_backed_off(drops, se, rule) for rule in plain[: len(plan.rules) - 3]]
+    return [*map(Row, plain), Row(powers(fractional.parameters), margins)]
+
+
+def _backed_off(drops: Drops, se: SE, rule: Tensor) -> Tensor:
+    """A rule with all its ρ times the best common factor."""
+
+    def powers(level: Tensor) -> Tensor:
+        return cast(StationLimits, drops.limits).joined(payload_rows(rule) * as_matrix(level.clamp_max(0).exp()))
+
+    score, top = scorer(drops, se, powers), rule.new_zeros(len(rule), 1)
+    return powers(refined(score, best_rule(*(score(top - step) for step in range(10))), 1.0, 6).parameters)

@@ -24,7 +24,6 @@ class Candidate(NamedTuple):
     num_pilots: int
     optimised: bool = False  # Otherwise the powers follow a rule.
     own: bool = False  # That rule is the user's.
-    classical: bool = False  # It is the objective's classical algorithm.
 
 
 def candidates_of(problem: Problem, net: Network, baselines: Sequence[str]) -> list[Candidate]:

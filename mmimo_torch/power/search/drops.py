@@ -5,8 +5,8 @@ Powers are float64 [..., 2, L, K], with the pilot power first.
 
 import math
 from collections import deque
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, cast
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from mmimo_torch.link.combiners.combiner import our_name
 from mmimo_torch.network.network import Network, to_bits
 from mmimo_torch.network.views import assigned_like, in_float32, is_iid
 from mmimo_torch.power.limits import Limits
-from mmimo_torch.power.objectives import Objective
+from mmimo_torch.power.utility import Utility
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +27,19 @@ class SE:
     """An SE layer, with the network that it sees: all drops, in its precision and its kind of fading.
 
     Attributes:
-        cost: of one evaluation: a "formula", "sampled" blocks, or "matrices" for each link or cluster.
         broadcasts: whether it takes several allocations at once, which a user's layer need not.
+        simulates: whether each evaluation goes through blocks.
+        costly: whether each evaluation factors matrices for each link or cluster.
         narrow: whether it works in float32, whose rounding is far below its sampling error.
     """
 
     layer: Rate
     net: Network
-    cost: Literal["formula", "sampled", "matrices"] = "formula"
+    _: KW_ONLY
     broadcasts: bool = True
-    narrow: bool = field(default=False, kw_only=True)
+    simulates: bool = False
+    costly: bool = False
+    narrow: bool = False
 
     def __call__(self, drops: "Drops", powers: Tensor) -> Tensor:
         net = drops.seen_by(self)
@@ -49,7 +52,12 @@ class SE:
         return se.double()
 
     @property
+    def is_formula(self) -> bool:
+        return not (self.simulates or self.costly)
+
+    @property
     def sampled(self) -> bool:
+        """Whether it has a sampling error."""
         return draws_blocks(self.layer, self.net)
 
     def estimate(self, drops: "Drops", powers: Tensor) -> SampledEstimate:
@@ -100,7 +108,7 @@ class Drops:
     rows: Tensor
     net: Network
     limits: Limits
-    objective: Objective
+    objective: Utility
     cache: dict[Any, Any] = field(default_factory=dict)
 
     def seen_by(self, se: SE) -> Network:
@@ -131,7 +139,7 @@ class Drops:
             return se
         true, rough = (as_sinr(self.at(one, powers), self.net) for one in (se, guide))
         factor = torch.where((true > 0) & (rough > 0), true / rough, 1)
-        return Corrected(guide.layer, guide.net, guide.cost, guide.broadcasts, guide, factor)
+        return Corrected(guide.layer, guide.net, guide, factor, broadcasts=guide.broadcasts)
 
     @torch.no_grad()
     def rates(self, se: SE, powers: Tensor) -> Tensor:

@@ -5,6 +5,8 @@ send the dual powers μ. There the best amplitudes are the weights of large-scal
 rises while it is over its limit (Yu and Lan, 2007).
 """
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -13,9 +15,23 @@ from mmimo_torch.base.linalg import diagonal
 from mmimo_torch.base.tensors import group_sum, power_of, safe_divide, take, without_diagonal
 from mmimo_torch.efficiency.bounds import hardening, solved_weights
 from mmimo_torch.efficiency.moment_table import MomentTable, weighted
+from mmimo_torch.power.search.drops import Drops, as_sinr
+from mmimo_torch.power.search.plan import Plan
+from mmimo_torch.power.search.precoders import FixedPrecoders
+from mmimo_torch.power.station_limits import LinkLimits
 
 _GAP = 3e-3  # Between the SINR that is reached and the dual's bound on it. The SE is nearer still.
 _INNER = 8  # Rounds on the powers for each one on the split, which costs far more
+
+
+def split_among_links(plan: Plan, drops: Drops, powers: Tensor, target_se: Tensor | None = None) -> Tensor:
+    """The best powers for max-min, or the least for these targets, where each link has one. Else those given."""
+    if not isinstance(limits := drops.limits, LinkLimits):
+        return powers
+    aims = (1.0 if target_se is None else as_sinr(target_se, drops.net)) * (drops.objective.weights > 0)
+    table, most = cast(FixedPrecoders, plan.training).moments(drops)._typical, min(plan.max_iterations, 400)
+    rho = best_split(table, limits.total, aims.double().flatten(-2), target_se is not None, most)
+    return limits.joined(rho.unsqueeze(-2))
 
 
 def best_split(table: MomentTable, limit: Tensor, targets: Tensor, least_power: bool, most: int) -> Tensor:

@@ -14,9 +14,9 @@ from mmimo_torch.efficiency.sampling_layer import SampledSE
 from mmimo_torch.fast.choice import has_control_variate
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free, with_pilots
-from mmimo_torch.power.allocation import About, Allocation
+from mmimo_torch.power.allocation import About, Allocation, metrics
 from mmimo_torch.power.limits import by_user
-from mmimo_torch.power.objectives import metrics
+from mmimo_torch.power.objectives.energy_efficiency import EnergyEfficiency
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.se_choice import describe, is_ours
 from mmimo_torch.power.search.candidates import shares_in_a_cell
@@ -31,8 +31,12 @@ def allocation(task: Task, state: SearchState, candidate: int | Tensor, rows: Te
     there = se.to(net.device), powers.to(net.device)
     figures = metrics(net, task.active[rows], *by_user(powers), se)
     if task.problem.consumption is not None:
-        figures["bits_per_joule"] = task.efficiency(rows, net).value(*there).cpu()
-    return Allocation(*task.plan.apart(powers), se, task.objective(state, rows, net).value(*there).cpu(), figures, net)
+        downlink = task.problem.direction == "downlink"
+        efficiency = EnergyEfficiency(net, net.active, consumption=task.problem.consumption, downlink=downlink)
+        figures["bits_per_joule"] = efficiency.value(*there).cpu()
+    return Allocation(
+        *task.limits.apart(powers), se, task.objective(state, rows, net).value(*there).cpu(), figures, net
+    )
 
 
 def standing(task: Task, state: SearchState, rows: Tensor) -> Allocation:
@@ -78,8 +82,8 @@ def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
             _sure_se(task, state, rows, candidate)
         )
 
-    shown, kept = list(range(task.num_baselines)), torch.zeros_like(rows, dtype=torch.bool)
-    others, winners, length = list(range(task.num_baselines, len(candidates))), {}, task.net.num_pilots
+    shown, kept = list(range(task.best_rule + 1)), torch.zeros_like(rows, dtype=torch.bool)
+    others, winners, length = list(range(task.best_rule + 1, len(candidates))), {}, task.net.num_pilots
     named: dict[str, int | Tensor] = {}
     if task.optimised:
         signed_values = torch.stack([_signed_value(task, state, rows, n) for n in range(len(candidates))], dim=1)
@@ -91,7 +95,7 @@ def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
     others = [n for n in others if not task.optimised or n != asked[length]]
     shown += sorted(
         (n for n in others if candidates[n].pilots in ("fixed", "own") or candidates[n].num_pilots == length),
-        key=lambda n: not candidates[n].classical,
+        key=lambda n: n != task.classical,
     )
     subject = task.subject.name if task.subject else next(iter(named))
     beside = tuple(name for name in (*task.own, *named) if name != subject)
@@ -99,7 +103,7 @@ def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
     chosen, unmet, problem = named.pop(subject), None, task.problem
     if task.targets is not None:
         unmet = shaped((_sure_se(task, state, rows, chosen).clamp_min(0).cpu() < task.targets) & task.active)
-    objective, found = problem.objective if isinstance(problem.objective, str) else "own", of_candidate(chosen)
+    objective, found = task.kind.name, of_candidate(chosen)
     return PowerResult(
         **vars(found),
         baselines={name: of_candidate(candidate) for name, candidate in named.items()},

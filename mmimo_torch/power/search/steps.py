@@ -1,6 +1,5 @@
 """The steps of the search for the best pilots and powers of many drops, a bounded number at a time."""
 
-import copy
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,17 +17,18 @@ from mmimo_torch.power.pilots.joint_search import searched_pilots
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.result import PowerResult
 from mmimo_torch.power.search.candidates import RULES, Candidate, shares_in_a_cell
-from mmimo_torch.power.search.classical import classical_powers, levelled
+from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.lbfgs import blank_memory, maximize, restarted, steepness
 from mmimo_torch.power.search.outcome import result_of
-from mmimo_torch.power.search.scores import Scores
+from mmimo_torch.power.search.plan import Row
+from mmimo_torch.power.search.scores import classical_row, renew, score, score_baselines
 from mmimo_torch.power.search.state import DONE, RUNNING, WAITING
 from mmimo_torch.power.search.targets import next_phase, on_target
 from mmimo_torch.power.search.task import Subject, Task
 from mmimo_torch.power.with_targets import Prices
 
 
-class PowerSearch(Scores):
+class PowerSearch:
     """A drop is admitted, which scores its baselines. It then goes through the phases of each candidate, and is scored.
 
     A `policy` gives powers in place of an optimisation.
@@ -43,6 +43,9 @@ class PowerSearch(Scores):
     ) -> None:
         self.problem, self.policy, self.task = problem, policy, Task(problem, net, subject, policy is not None)
         self.plan, self.state = self.task.plan, self.task.blank_state()
+
+    def drops(self, rows: Tensor, candidate: int, pilots: Tensor | None = None) -> Drops:
+        return self.task.drops(self.state, rows, candidate, pilots)
 
     def finished(self) -> bool:
         return bool((self.state.status == DONE).all())
@@ -60,7 +63,7 @@ class PowerSearch(Scores):
             return (rows := state.where(status))[rows % world_size == rank]
 
         with self._at_work():
-            self._renew(mine(RUNNING))
+            renew(self.task, state, mine(RUNNING))
             # Tuning baselines has a fixed cost, so wait until a good part of the room is free.
             if 2 * (room := size - len(mine(RUNNING))) >= size and len(waiting := mine(WAITING)):
                 self._admit(waiting[:room])
@@ -76,16 +79,15 @@ class PowerSearch(Scores):
     @torch.no_grad()
     def result(self) -> PowerResult:
         """If the search has not ended, each drop is scored where it stands."""
-        other, task, size = copy.copy(self), self.task, self.problem.chunk_size
-        other.state = state = self.state.copy()
+        task, state, size = self.task, self.state.copy(), self.problem.chunk_size
         with self._at_work():
-            other._renew(state.where(RUNNING, DONE))
+            renew(task, state, state.where(RUNNING, DONE))
             for rows in filter(len, state.where(WAITING).split(size)):
-                other._score_baselines(rows)
+                score_baselines(task, state, rows)
             for n in (n for n, one in enumerate(task.candidates) if one.optimised or one.pilots == "optimize"):
                 unscored = (state.status != DONE) & (state.candidate <= min(m for m in task.optimised if m >= n))
                 for rows in filter(len, unscored.nonzero()[:, 0].split(size)):
-                    other._score(other.drops(rows, n), n, state.powers[rows, n])
+                    score(task, state, task.drops(state, rows, n), n, Row(state.powers[rows, n]))
         return result_of(task, state, by_policy=self.policy is not None)
 
     @contextmanager
@@ -94,7 +96,7 @@ class PowerSearch(Scores):
             yield
 
     def _admit(self, rows: Tensor) -> None:
-        state, best = self.state, self._score_baselines(rows)
+        state, best = self.state, score_baselines(self.task, self.state, rows)
         if not self.task.optimised:
             state.status[rows] = DONE
             return
@@ -106,46 +108,33 @@ class PowerSearch(Scores):
             drops = self.drops(rows, first)
             given = self.policy(self.task.net[rows].to(drops.net.device))
             p, payload = given if isinstance(given, tuple) else (None, given)
-            self._score(drops, first, drops.limits.checked(None if p is None else p.double(), payload.double()))
+            powers = drops.limits.checked(None if p is None else p.double(), payload.double())
+            score(self.task, state, drops, first, Row(powers))
             state.converged[rows], state.status[rows] = 1, DONE
 
     def _begin(self, rows: Tensor, candidate: int, baseline: Tensor | None = None) -> None:
-        state = self.state
-        start = self._search_pilots(rows, candidate) if self.task.candidates[candidate].pilots == "optimize" else None
+        task, plan, state, pilots = self.task, self.plan, self.state, self.task.candidates[candidate].pilots
+        start = self._search_pilots(rows, candidate) if pilots == "optimize" else None
+        drops = self.drops(rows, candidate)
         if start is None:
-            drops = self.drops(rows, candidate)
             if baseline is None:
-                baseline = self.plan.tuned_baselines(drops).powers[-1]
-                baseline = (
-                    classical_powers(self.plan, drops, baseline)[0] if self.plan.starts_from_classical else baseline
-                )
+                baseline = plan.tune(plan, drops)[task.best_rule].powers
+                baseline = classical_row(task, drops, baseline).powers if plan.starts_from_classical else baseline
             start = drops.limits.variables(baseline)
-        state.variables[rows] = better = self.plan.first_variables(drops := self.drops(rows, candidate), start)
-        if self.problem.objective == "sum" and self.task.targets is None:
-            # Its first variables have been optimised, from several starts.
-            after, before = (drops.slope(self.plan.phases[0].se, 0, variables)[0] for variables in (better, start))
+        state.variables[rows] = better = task.kind.start(plan, drops, start)
+        if better is not start:
+            after, before = (drops.slope(plan.phases[0].se, 0, variables)[0] for variables in (better, start))
             state.risen[rows] += (after - before).clamp_min(0).cpu()
         for name in state.tables.keys() & Prices._fields:
             state.tables[name][rows] = 0
         state.remember(rows, blank_memory(start))
         state.phase[rows], state.earlier_iterations[rows] = 0, state.iterations[rows]
-        if (
-            self.plan.starts_from_classical
-            and self.task.targets is not None
-            and self.task.candidates[candidate].pilots == "fixed"
-        ):
-            self._skip_feasibility(rows, candidate)
-
-    def _skip_feasibility(self, rows: Tensor, candidate: int) -> None:
-        """Where the classical algorithm has met the targets, the search can turn to the objective at once."""
-        state, first = self.state, next(n for n, phase in enumerate(self.plan.phases) if phase.saves)
-        assert self.task.targets is not None
-        sure = (state.se[rows, -1] - state.margins[rows, -1]).clamp_min(0)
-        if self.task.candidates[-1].classical and len(
-            rows := rows[(sure >= self.task.targets[rows]).flatten(1).all(-1)]
-        ):
-            state.phase[rows] = first
-            self._reprice(rows, candidate, first - 1, feasible=True)
+        if plan.starts_from_classical and task.targets is not None and pilots == "fixed":
+            # Where the classical algorithm has met the targets, the search can turn to the objective at once.
+            sure = (state.se[rows, task.classical] - state.margins[rows, task.classical]).clamp_min(0)
+            if len(rows := rows[(sure >= task.targets[rows]).flatten(1).all(-1)]):
+                state.phase[rows] = first = next(n for n, phase in enumerate(plan.phases) if phase.holds_targets)
+                self._reprice(rows, candidate, first - 1, feasible=True)
 
     def _optimise(self, rows: Tensor, candidate: int, number: int, watch: bool) -> None:
         state, drops, phase = self.state, self.drops(rows, candidate), self.plan.phases[number]
@@ -167,12 +156,11 @@ class PowerSearch(Scores):
         state.iterations[rows] += count
         first = values.nan_to_num(neginf=math.inf).amin(-1).maximum(before["values"][:, -1].cpu())
         state.risen[rows] += (values[:, -1] - first) / scale
-        if number + 1 < len(self.plan.phases) and self.plan.phases[number + 1].saves and flat.any():
+        if number + 1 < len(self.plan.phases) and self.plan.phases[number + 1].holds_targets and flat.any():
             self._reprice(rows[flat], candidate, number)
         powers = drops.limits.powers(state.variables[rows])
         state.powers[rows, candidate] = powers.cpu()
-        costly = self.plan.training.cost == "matrices" and phase.se.sampled  # A look would cost a third of the step.
-        if watch and not costly:
+        if watch and not (phase.se.costly and phase.se.sampled):  # There a look would cost a third of the step.
             state.se[rows, candidate] = phase.se(drops, powers).cpu()
 
         converged = state.phase[rows] == len(self.plan.phases)
@@ -186,7 +174,7 @@ class PowerSearch(Scores):
     def _reprice(self, rows: Tensor, candidate: int, number: int, feasible: bool = False) -> None:
         state, (phase, following) = self.state, self.plan.phases[number : number + 2]
         variables, prices = next_phase(self.drops(rows, candidate), phase, following, state.variables[rows], feasible)
-        if not phase.saves:  # The objective is another from here on.
+        if not phase.holds_targets:  # The objective is another from here on.
             state.feasible_variables[rows] = state.variables[rows].cpu()
             state.remember(rows, blank_memory(variables))
         state.variables[rows] = variables
@@ -205,10 +193,8 @@ class PowerSearch(Scores):
                 variables,
                 state.feasible_variables[rows].to(variables.device),
             )
-        powers = drops.limits.powers(variables)
-        if self.problem.objective == "max-min" and self.problem.control != "pilot":
-            powers = levelled(self.plan, drops, powers)
-        self._score(drops, candidate, powers, margins)
+        powers = self.task.kind.finish(self.plan, drops, drops.limits.powers(variables))
+        score(self.task, state, drops, candidate, Row(powers, margins))
         state.forget(rows)
         if later := [n for n in self.task.optimised if n > candidate]:
             state.candidate[rows], state.phase[rows] = later[0], -1
@@ -227,8 +213,8 @@ class PowerSearch(Scores):
                 pilots = torch.where(as_matrix(shares_in_a_cell(pilots, task.active[rows])), greedy, pilots)
             powers = state.powers[rows, n].to(drops.net.device)
             starts.append((pilots.long().to(powers.device), self.drops(rows, n).limits.variables(powers)))
-        pilots, variables = searched_pilots(self.plan, lambda some, own: self.drops(some, candidate, own), rows, starts)
+        pilots, variables = searched_pilots(task, lambda some, own: self.drops(some, candidate, own), rows, starts)
         unoptimised = task.candidates.index(Candidate(RULES["optimize"], "optimize", drops.net.num_pilots))
         state.pilots[rows, candidate] = state.pilots[rows, unoptimised] = pilots.cpu().short()
-        self._score(drops := self.drops(rows, unoptimised), unoptimised, self.plan.first_rule(drops))
+        score(task, state, drops := self.drops(rows, unoptimised), unoptimised, Row(drops.limits.first_rule))
         return variables

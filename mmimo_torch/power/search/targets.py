@@ -9,7 +9,7 @@ from torch import Tensor
 from mmimo_torch.base import checks
 from mmimo_torch.power.search.algorithms import target_tracking, through_guide
 from mmimo_torch.power.search.drops import SE, Drops, on_many_blocks
-from mmimo_torch.power.search.phases import Phase
+from mmimo_torch.power.search.plan import Phase
 from mmimo_torch.power.with_targets import MARGIN, Prices, WithTargets
 
 _SAFETY = 3.0  # Standard errors between a target and the SE that confirms it.
@@ -26,7 +26,7 @@ def confirmed_margins(drops: Drops, se: SE, powers: Tensor) -> Tensor:
     Many other blocks show how far the score errs for each user.
     """
     if not se.sampled:
-        return torch.zeros_like(powers.select(-3, 0))
+        return torch.zeros_like(drops.limits.full)
     truth, error, _ = on_many_blocks(se).estimate(drops, powers)
     return (drops.at(se, powers) - truth + _SAFETY * error).clamp_min(0)
 
@@ -42,7 +42,7 @@ def with_plain_margins(drops: Drops, se: SE, powers: Tensor) -> tuple[Tensor, Te
 def meeting(drops: Drops, guide: SE, se: SE, variables: Tensor, targets: Tensor) -> Tensor:
     """On the targets by target tracking, as far as the limits allow."""
     objective = cast(WithTargets, drops.objective)
-    algorithm = partial(target_tracking, targets * objective.aimed, lowers=objective.tight)
+    algorithm = partial(target_tracking, targets * objective.aimed, lowers=objective.ends_on_targets)
     return through_guide(algorithm, drops, guide, se, variables, slack_of(se) / 4, 16 if se.sampled else 40)[0]
 
 
@@ -52,8 +52,8 @@ def next_phase(
     """Between two phases: the variables to go on from, and the new prices. A drop that is not `saving` ends here."""
     objective = cast(WithTargets, drops.objective)
     se = phase.se(drops, drops.limits.powers(variables))
-    goes_on = (objective.share(se) >= 1) | phase.saves | feasible
-    if not phase.saves:
+    goes_on = (objective.share(se) >= 1) | phase.holds_targets | feasible
+    if not phase.holds_targets:
         met = meeting(drops, following.se, following.se, variables, objective.targets * (1 + MARGIN))
         variables = torch.where(goes_on.unsqueeze(-1), met, variables)
     return variables, objective.repriced(se, drops.limits.powers(variables), following.sharpness, goes_on.double())

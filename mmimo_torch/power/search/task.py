@@ -14,20 +14,16 @@ from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network, check_network
 from mmimo_torch.network.views import detached, is_cell_free, with_pilots
 from mmimo_torch.power.budget import budget_of_drops, budget_warnings, for_drops, pinned
-from mmimo_torch.power.energy import EnergyEfficiency, LeastEnergy
 from mmimo_torch.power.limits import Limits
-from mmimo_torch.power.objectives import CLASSICAL, Objective, OwnObjective, checked_weights
+from mmimo_torch.power.objectives.listed import kind_of, objective_on
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.search.candidates import Candidate, candidates_of
-from mmimo_torch.power.search.downlink import DownlinkPlan
 from mmimo_torch.power.search.drops import Drops
 from mmimo_torch.power.search.own_rules import OwnAllocation, check_jobs, own_allocations
-from mmimo_torch.power.search.phases import Plan
+from mmimo_torch.power.search.planning import plan_for
 from mmimo_torch.power.search.state import SearchState
-from mmimo_torch.power.search.uplink import UplinkPlan
+from mmimo_torch.power.utility import Utility
 from mmimo_torch.power.with_targets import Prices, WithTargets
-
-_PLANS: dict[str, type[Plan]] = {"uplink": UplinkPlan, "downlink": DownlinkPlan}
 
 
 class Subject(NamedTuple):
@@ -38,7 +34,10 @@ class Subject(NamedTuple):
 
 
 class Task:
-    """`whole` is the network as given, and `net` has its drops on one axis. The tensors are on the CPU."""
+    """`whole` is the network as given, and `net` has its drops on one axis. The tensors are on the CPU.
+
+    `best_rule`, `classical` and those of `optimised` are the numbers of candidates.
+    """
 
     drift = 0.0  # How far the network may be from that of a checkpoint, as a share of each gain, beyond rounding
 
@@ -48,27 +47,28 @@ class Task:
         self.net = self.whole.flatten()
         if not len(self.net):
             raise ValueError("The network has no drops to optimise.")
-        self.plan = _PLANS[problem.direction](problem, self.net)
+        self.plan, self.kind = plan_for(problem, self.net), kind_of(problem.objective)
         for se in (self.plan.training, self.plan.scoring):
             # The search takes drops in any grouping and order, and a layer could not tell whose samples to use.
             if isinstance(samples := getattr(se.layer, "channel", None), Tensor) and samples.shape[1:-4].numel() > 1:
                 raise ValueError("The channel samples are of several drops. Optimise one drop at a time, with its own.")
         if isinstance(unseen := getattr(layer := self.plan.scoring.layer, "channel", None), Tensor):
             independent_groups(unseen[: getattr(layer, "num_blocks", None)], Links(self.net[0]), 2)  # It warns of few.
-        self.candidates, self.num_baselines = candidates_of(problem, net, self.plan.baselines), len(self.plan.baselines)
+        self.candidates, self.best_rule = candidates_of(problem, net, self.plan.rules), len(self.plan.rules) - 1
         if subject is not None and not subject.search:
             if problem.pilot_allocation == "optimize" or problem.pilot_lengths is not None:
                 raise ValueError("Choosing among pilots or their lengths is part of the search. Set search to true.")
             self.candidates = [candidate for candidate in self.candidates if not candidate.optimised]
         self.optimised = [n for n, candidate in enumerate(self.candidates) if candidate.optimised]
         self.active, self.budget = self.net.active.cpu(), budget_of_drops(problem.budget, net)
-        self.weights = checked_weights(problem.objective, problem.weights, self.whole).reshape(self.active.shape).cpu()
+        self.weights = _checked_weights(problem.weights, self.whole).reshape(self.active.shape).cpu()
         if is_cell_free(net) and (problem.pilot_allocation != "fixed" or problem.baselines):
             self.budget = pinned(self.budget, self.plan.gains, problem.held_power, problem.direction == "downlink")
         targets = problem.target_se
         self.targets = None if targets is None else for_drops("target_se", targets, net) * self.active
         if self.targets is not None and not self.targets.flatten(1).any(-1).all():
             raise ValueError("target_se must be positive for at least one user in each drop.")
+        self.limits = self._limits()
         check_jobs(problem, self.plan.scoring.layer)
         with memory_bound(problem.memory_gb):
             self.own = own_allocations(problem.baselines, self.whole, self._limits, problem.direction == "downlink")
@@ -79,11 +79,8 @@ class Task:
             Candidate(name, "fixed" if own.pilots is None else "own", own.num_pilots, own=True)
             for name, own in self.own.items()
         ]
-        if problem.control != "pilot" and problem.objective in tuple(CLASSICAL):
-            name = CLASSICAL[str(problem.objective)]
-            self.candidates.append(
-                Candidate(name + ", ours" * (name in self.own), "fixed", net.num_pilots, classical=True)
-            )
+        self.classical = len(self.candidates) if (name := problem.rival) else None
+        self.candidates += [Candidate(name + ", ours" * (name in self.own), "fixed", net.num_pilots)] * bool(name)
         books = [
             part
             for se in (self.plan.training, self.plan.scoring)
@@ -98,7 +95,7 @@ class Task:
             )
         for warning in budget_warnings(self.budget, self.net):
             checks.warn(warning)
-        if problem.consumption is not None and (most := float(self._limits().full.max())) > 1e3:
+        if problem.consumption is not None and (most := float(self.limits.full.max())) > 1e3:
             checks.warn(
                 f"The energy efficiency needs powers in watts, and a user may send {most:.3g}. Give the network its "
                 "true gains and its noise power in watts."
@@ -114,7 +111,7 @@ class Task:
         return self.plan.limits(net, self.budget, torch.arange(len(net), device="cpu"))
 
     def blank_state(self) -> SearchState:
-        variables, powers = self._limits().blank()
+        variables, powers = self.limits.blank()
         pilots = self.net.pilots.cpu().expand(self.active.shape)
         first = self.optimised[0] if self.optimised else self.subject_number
         return SearchState(variables, powers.shape[1:], pilots, len(self.candidates), first, self.targets is not None)
@@ -123,24 +120,15 @@ class Task:
     def subject_number(self) -> int:
         return next(n for n, candidate in enumerate(self.candidates) if candidate.own)
 
-    def objective(self, state: SearchState, rows: Tensor, net: Network) -> Objective:
+    def objective(self, state: SearchState, rows: Tensor, net: Network) -> Utility:
         """For these drops, of which `net` is a view."""
-        weights, name = self.weights[rows].to(net.device), self.problem.objective
-        if name in ("min-energy", "energy-efficiency"):
-            inner = LeastEnergy(weights, net) if name == "min-energy" else self.efficiency(rows, net)
-        else:
-            inner = OwnObjective(name, weights) if callable(name) else Objective(name, weights)
+        problem, weights = self.problem, self.weights[rows].to(net.device)
+        downlink = problem.direction == "downlink"
+        inner = objective_on(problem.objective, net, weights, consumption=problem.consumption, downlink=downlink)
         if self.targets is None:
             return inner
         prices = Prices(*(state.tables[name][rows].to(net.device) for name in Prices._fields))
         return WithTargets(inner, self.targets[rows].to(net.device), prices)
-
-    def efficiency(self, rows: Tensor, net: Network) -> Objective:
-        assert self.problem.consumption is not None
-        downlink = self.problem.direction == "downlink"
-        return EnergyEfficiency(
-            self.active[rows].to(net.device, torch.float64), net, self.problem.consumption, downlink
-        )
 
     def network(self, state: SearchState, rows: Tensor, number: int, pilots: Tensor | None = None) -> Network:
         """These drops' gains, with a candidate's pilots or others of its length, and the clusters for those."""
@@ -159,3 +147,19 @@ class Task:
 def _assigned(net: Network, own: OwnAllocation, pilots: Tensor, rows: Tensor | slice) -> Network:
     net = with_pilots(net, pilots.long(), own.num_pilots)
     return net if own.serving is None else net._with(serving=own.serving[rows].to(net.device))
+
+
+def _checked_weights(weights: Tensor | None, net: Network) -> Tensor:
+    """Weights [..., L, K] in float64, which are 0 for absent users."""
+    if not checks.holds(net.active.flatten(-2).any(-1)):
+        raise ValueError("A drop has no user: all its serving gains are 0.")
+    if weights is None:
+        return net.active.double()
+    weights = torch.as_tensor(weights, dtype=torch.float64, device=net.device).detach().clone()
+    checks.check_tensor("weights", weights, net.active.shape[-2:], torch.float64, net.device)
+    if checks.broadcast_batch(weights=weights.shape[:-2], network=net.batch_shape) != net.batch_shape:
+        raise ValueError(f"weights has leading axes {list(weights.shape[:-2])}, more than {list(net.batch_shape)}.")
+    checks.check_non_negative("weights", weights)
+    if not checks.holds((weights * net.active).sum((-2, -1)) > 0):
+        raise ValueError("weights must be positive for at least one user in each drop.")
+    return weights * net.active
