@@ -1,10 +1,13 @@
 """This checkout against the last release, with operations and waits: python -m benchmarks.against_release [WORD ...]
 
-Each version has a process of its own, and they take turns. Words choose the rows that contain them.
+Each version has a process of its own, and they take turns. Words choose the rows that contain them. For a search
+the table also has the worst change in the objective of any row of its result.
 """
 
+import inspect
 import io
 import json
+import math
 import os
 import statistics
 import subprocess
@@ -25,8 +28,9 @@ from benchmarks.counting import counted
 from benchmarks.tables import aligned
 from benchmarks.timing import chosen_device, machine, timed
 
-RELEASE, ROOT = "0da3711", Path(__file__).resolve().parent.parent
+RELEASE, ROOT = "1675ce8", Path(__file__).resolve().parent.parent
 Work = Callable[[], Any]
+PEAK = mm.Budget(peak_watts=0.1)
 
 
 def se(layer: Any, net: mm.Network, backward: bool = False) -> Work:
@@ -60,8 +64,17 @@ def link(part: str) -> Work:
     }[part]
 
 
-def search(net: mm.Network) -> Work:
-    return partial(mm.optimize_power, net.to(torch.get_default_device()), budget=mm.Budget(peak_watts=0.1))
+def search(net: mm.Network, *objective: str, **options: Any) -> Work:
+    """A release that lacks an option does its usual work."""
+    known = {name: value for name, value in options.items() if name in inspect.signature(mm.optimize_power).parameters}
+    return partial(mm.optimize_power, net.to(torch.get_default_device()), *objective, **known)
+
+
+def searches(name: str, draw: Callable[[], mm.Network], **options: Any) -> dict[str, Callable[[], Work]]:
+    return {
+        f"search: {name}": lambda: search(draw(), **options),
+        f"search, powers only: {name}": lambda: search(draw(), tune_baselines=False, **options),
+    }
 
 
 def downlink(layer: mm.DownlinkSE, net: mm.Network, by_link: bool = False) -> Work:
@@ -121,29 +134,44 @@ WORKS: dict[str, Callable[[], Work]] = {
     "LinkSimulator, one block": partial(link, "link"),
     "LearnedReceiver, one block": partial(link, "forward"),
     "LearnedReceiver with its gradient": partial(link, "training"),
-    "optimize_power(hex_network())": lambda: partial(
-        mm.optimize_power, mm.hex_network().to(torch.get_default_device())
+    "search: one default drop": lambda: search(mm.hex_network()),
+    "search: the downlink of 4 drops": lambda: search(mm.hex_network(num_drops=4), direction="downlink"),
+    "search: 64 correlated antennas": lambda: search(mm.square_network(4, 2, 64, seed=6), budget=PEAK),
+    **searches("the default 32 drops", lambda: mm.hex_network(num_drops=32)),
+    **searches("the textbook's drop", mm.square_network, budget=PEAK),
+    **searches("12 small correlated drops", lambda: mm.square_network(2, 1, 8, 12), budget=PEAK),
+    **searches("P-MMSE without cells", mm.cell_free_network, combiner="p-mmse", budget=PEAK),
+    "search: max-min on 4 default drops": lambda: search(mm.hex_network(num_drops=4), "max-min"),
+    "search: least energy, textbook": lambda: search(mm.square_network(), "min-energy", target_se=1.0, budget=PEAK),
+    "search: that of cell_free_pilots": lambda: search(
+        mm.cell_free_network(num_pilots=5),
+        budget=mm.Budget(peak_watts=0.1, station_watts=0.2),
+        direction="downlink",
+        combiner="lp-mmse",
+        pilot_allocation="optimize",
     ),
-    "optimize_power in the downlink, 4 drops": lambda: partial(
-        mm.optimize_power, mm.hex_network(num_drops=4).to(torch.get_default_device()), direction="downlink"
-    ),
-    "optimize_power on 16 correlated drops": lambda: partial(
-        mm.optimize_power,
-        mm.square_network(2, 1, 8, 16).to(torch.get_default_device()),
-        budget=mm.Budget(peak_watts=0.1),
-    ),
-    "optimize_power on square_network(4, 2, 64, seed=6)": lambda: search(mm.square_network(4, 2, 64, seed=6)),
-    "optimize_power on the textbook's drop": lambda: search(mm.square_network()),
 }
 
 
+def objectives(result: Any) -> dict[str, float]:
+    """Of each row of a search's result, as logarithms of which more is better."""
+    if not isinstance(result, mm.PowerResult):
+        return {}
+    sign = 1 if result.unmet is None else -1
+    return {name: sign * math.log(row.objective.mean()) for name, row in ({"": result} | result.baselines).items()}
+
+
 def serve() -> None:
-    """Answer each line with a time, or with the counts."""
+    """Answer each line with a time and the objectives, or with the counts."""
     made = cache(lambda name: WORKS[name]())
     for line in sys.stdin:
-        what, name = json.loads(line)
-        counts = counted(made(name)) if what == "counts" else None
-        print(json.dumps(f"{counts.operations:,} / {counts.waits:,}" if counts else timed(made(name))), flush=True)
+        (what, name), results = json.loads(line), []
+        if what == "counts":
+            answer = f"{(counts := counted(made(name))).operations:,} / {counts.waits:,}"
+        else:
+            work = made(name)
+            answer = timed(lambda: results.append(work())), objectives(results.pop())  # noqa: B023
+        print(json.dumps(answer), flush=True)
 
 
 def ask(worker: subprocess.Popen, what: str, name: str) -> Any:
@@ -154,7 +182,7 @@ def ask(worker: subprocess.Popen, what: str, name: str) -> Any:
 
 
 def main(device: torch.device, words: list[str]) -> None:
-    rows = [["work", "now (ms)", f"against {RELEASE}", "operations / waits", f"those of {RELEASE}"]]
+    rows = [["work", "now (ms)", f"against {RELEASE}", "worst row", "operations / waits", f"those of {RELEASE}"]]
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE, "mmimo_torch"], cwd=ROOT, capture_output=True, check=True)
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
@@ -171,20 +199,14 @@ def main(device: torch.device, words: list[str]) -> None:
             subprocess.Popen(command, cwd=folder, **settings) as then,
         ):
             for name in (name for name in WORKS if not words or any(word in name for word in words)):
-                first = sum(ask(worker, "time", name) for worker in (now, then))
-                times = [
-                    [ask(worker, "time", name) for worker in (now, then)]
-                    for _ in range(1 if first > 20 else 3 if first > 2 else 9 if first > 0.5 else 21)
-                ]
-                ours, theirs = map(statistics.median, zip(*times, strict=True))
-                rows.append(
-                    [
-                        name,
-                        f"{1e3 * ours:,.1f}",
-                        f"{theirs / ours:.2f}×",
-                        *(ask(w, "counts", name) for w in (now, then)),
-                    ]
-                )
+                (first, found), (earlier, known) = (ask(worker, "time", name) for worker in (now, then))
+                slow = first + earlier
+                rounds = 0 if slow > 100 else 1 if slow > 20 else 3 if slow > 2 else 9 if slow > 0.5 else 21
+                times = [[ask(worker, "time", name)[0] for worker in (now, then)] for _ in range(rounds)]
+                ours, theirs = map(statistics.median, zip(*times or [(first, earlier)], strict=True))
+                change = f"{min(found[row] - known[row] for row in found):+.2%}" if found else ""
+                counts = [ask(worker, "counts", name) if slow < 10 else "" for worker in (now, then)]
+                rows.append([name, f"{1e3 * ours:,.1f}", f"{theirs / ours:.2f}×", change, *counts])
     print(f"{machine()}\n{aligned(rows)}")
 
 

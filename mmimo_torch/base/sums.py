@@ -1,4 +1,4 @@
-"""Sums over blocks in float64, kept apart for groups of neighbouring blocks.
+"""Sums over chunks of blocks in float64, kept apart for groups of neighbouring blocks.
 
 Squares are summed about a centre, the mean of the first chunk, so a variance does not cancel when the channel hardens.
 """
@@ -65,13 +65,12 @@ def chunk_sums(
         if isinstance(value, Product):
             (first, last), (left, right) = _reached(some, total, groups), map(_wide, value)
             value = torch.einsum("b...km,b...mu->...ku", left, right).unsqueeze(0) if first == last else left @ right
-        value = _wide(value)
         if name in varying:
-            key = (number, name, "centre")
+            key, value = (number, name, "centre"), _wide(value)
             found[key] = centres[key] if key in centres else value.detach().mean(0, keepdim=True)
             value = value - found[key]
             found[number, name, "squares"] = _by_group(power_of(value), some, total, groups)
-        found[number, name, "sum"] = _by_group(value, some, total, groups)
+        found[number, name, "sum"] = _wide(_by_group(value, some, total, groups))
     return found
 
 

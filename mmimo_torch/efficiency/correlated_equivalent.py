@@ -28,6 +28,7 @@ from mmimo_torch.network.mobility import aged_value
 from mmimo_torch.network.network import Network, fading_of, tensors_of
 from mmimo_torch.network.pilots import members_by_pilot
 
+_MOST_PAIRED = 5
 _ADVICE = "Check the units of the powers, gains and noise."
 
 
@@ -82,7 +83,7 @@ class Equivalent:
         """1/W[u, u] − 1 [..., J, K], in a form that keeps the digits of a weak user."""
         gamma = self._gamma(resolvent, self.products)
         W = self._weights(gamma)
-        return self._served(diagonal(gamma @ W).real.clamp_min(0) / diagonal(W).real)
+        return self._served((gamma * W.mT).sum(-1).real.clamp_min(0) / diagonal(W).real)
 
     def matched_sinr(self) -> Tensor:
         """tr(Φ)² over the coherent interference and tr(Φ·(Z + the other pilots' estimates))."""
@@ -114,8 +115,9 @@ class Equivalent:
         return torch.einsum("...buvm,...m->...buv", products, T.conj()).conj()
 
     def _weights(self, gamma: Tensor) -> Tensor:
-        """W = (I + Γ)⁻¹."""
-        return hermitian_inverse(add_to_diagonal(gamma.clone(), 1.0))
+        """W = (I + Γ)⁻¹. Its slope −W·dΓ·W is far cheaper than that of the factorisation."""
+        W = hermitian_inverse(add_to_diagonal(gamma.detach().clone(), 1.0))
+        return W - W @ (gamma - gamma.detach()) @ W if needs_gradient(gamma) else W
 
     def _spread(self, W: Tensor, products: Tensor) -> Tensor:
         """Σ_b Σ_uv W_b[u, v]·A_u·A_vᴴ."""
@@ -155,28 +157,38 @@ class Equivalent:
 
 
 class BeamEquivalent(Equivalent):
-    """In beamspace, where a matrix is the M real numbers of its diagonal. `products` holds just the A_u."""
+    """In beamspace, where a matrix is the M real numbers of its diagonal.
+
+    `products` holds just the A_u, which is cheaper to differentiate. Few users on a pilot iterate faster as pairs.
+    """
 
     def _correlation(self, power: Tensor) -> Tensor:
         return self.links.fading.values.flatten(-3, -2)
 
     def _terms(self, R: Tensor, pilot: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        A = R * amplitude.unsqueeze(-1) * (1 + pilot.unsqueeze(-2) @ R).rsqrt()
+        A = R * amplitude.unsqueeze(-1) * (1 + (pilot.unsqueeze(-1) * R).sum(-2, keepdim=True)).rsqrt()
         return R.new_ones(self.size), A, A.square()
 
     def _update(self, products: Tensor, noise: Tensor, T: Tensor) -> Tensor:
+        if self._in_pairs(products) or needs_gradient(products):
+            return super()._update(products, noise, T)
         # With I + Γ = C·Cᵀ the sum is that of the squares of C⁻¹·A, which spares the inverse.
         C = torch.linalg.cholesky_ex(add_to_diagonal(self._gamma(T, products), 1.0).mT)[0]
         return self._inverse(noise + torch.linalg.solve_triangular(C, products, upper=False).square().sum((-3, -2)))
 
     def _gamma(self, T: Tensor, products: Tensor) -> Tensor:
+        if self._in_pairs(products):
+            return super()._gamma(T, products)
         return (products * T.unsqueeze(-2).unsqueeze(-2)) @ products.mT
 
     def _weights(self, gamma: Tensor) -> Tensor:
         return super()._weights(gamma.mT)  # Γ is symmetric, and LAPACK wants it by columns.
 
     def _spread(self, W: Tensor, products: Tensor) -> Tensor:
-        return (W @ products * products).sum((-3, -2))
+        return super()._spread(W, products) if self._in_pairs(products) else (W @ products * products).sum((-3, -2))
+
+    def _in_pairs(self, products: Tensor) -> bool:
+        return products.ndim > self.own.ndim
 
     def _inverse(self, flat: Tensor) -> Tensor:
         return flat.reciprocal()
@@ -194,7 +206,9 @@ class BeamEquivalent(Equivalent):
         return (flat > 0).all(-1, keepdim=True)
 
     def _for_iterating(self, products: Tensor) -> Tensor:
-        """T depends only on each pilot's AᵀA, so M rows will do."""
+        if products.shape[-2] <= _MOST_PAIRED:
+            return products.unsqueeze(-2) * products.unsqueeze(-3)
+        # T depends only on each pilot's AᵀA, so M rows will do.
         return dense(torch.linalg.qr(products, mode="r").R) if products.shape[-2] > self.size else products
 
 

@@ -11,7 +11,12 @@ from mmimo_torch.base.shapes import PerUser, Power
 from mmimo_torch.base.tensors import group_sum, sum_of_others, take
 from mmimo_torch.efficiency.ageing import over_time
 from mmimo_torch.efficiency.correlated_equivalent import correlated_sinr
-from mmimo_torch.efficiency.received_powers import ReceivedPowers, payload_variances, received_powers
+from mmimo_torch.efficiency.received_powers import (
+    ReceivedPowers,
+    payload_variances,
+    received_powers_by_sums,
+    received_powers_of,
+)
 from mmimo_torch.efficiency.theorems import effective_antennas
 from mmimo_torch.link.combiners.combiner import (
     as_combiner,
@@ -55,6 +60,8 @@ class DeterministicSE(nn.Module):
         max_iterations: of the fixed point. After these it raises `ConvergenceError`.
     """
 
+    _rough = False  # For a search, which evaluates it often and needs few digits
+
     def __init__(
         self, combiner: Any = "m-mmse", *, short_form: bool = False, beamspace: bool = False, max_iterations: int = 200
     ) -> None:
@@ -97,15 +104,15 @@ class DeterministicSE(nn.Module):
             if not p.numel():
                 return p + tau
             model = (in_beamspace(net), p.double(), tau.double()) if self.beamspace else (net, p, tau)
-            sinr = correlated_sinr(*model, self._name() == "mf", self._tolerance, self.max_iterations)
+            sinr = correlated_sinr(
+                *model, self._name() == "mf", 5e-3 if self._rough else self._tolerance, self.max_iterations
+            )
             return to_bits(sinr.log1p(), net)
-        links = Links(net)
-        variances = payload_variances(links, p)
-        per_pilot = received_powers(links, variances, tau)
+        links, per_pilot = Links(net), (received_powers_by_sums if self._rough else received_powers_of)(net, p, tau)
         rest: Tensor | float
         if self._name() == "m-mmse" and not (self.short_form or self.beamspace):
             # Theorem 3 leaves out the estimation errors on the user's own pilot.
-            errors = group_sum(links.snr(tau) * variances.unknown, links.pilots, net.num_pilots)
+            errors = group_sum(links.snr(tau) * payload_variances(links, p).unknown, links.pilots, net.num_pilots)
             white = (1 + take(sum_of_others(errors), per_pilot.index)) / per_pilot.noise_level
             rest = self._after_mmse(per_pilot, per_pilot.weights, net.num_antennas, white)
         else:
@@ -116,7 +123,7 @@ class DeterministicSE(nn.Module):
         """Noise and incoherent interference after combining, so that η̄ = s/(i + rest)."""
         size, weights, name = net.num_antennas, per_pilot.weights, self._name()
         if name == "m-mmse":
-            return effective_antennas(weights, size, self.max_iterations).reciprocal()
+            return effective_antennas(weights, size, self.max_iterations, self._rough).reciprocal()
         if name in ("s-mmse", "rzf"):  # They weigh the cell's own users against Z + σ², or against σ² alone.
             noise = per_pilot.cell_noise_level if name == "s-mmse" else per_pilot.noise_level.reciprocal()
             assumed = group_sum(per_pilot.signal, per_pilot.index, net.num_pilots) / noise

@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from mmimo_torch.base import checks
-from mmimo_torch.base.chunks import how_many, memory_bound
+from mmimo_torch.base.chunks import memory_bound
 from mmimo_torch.base.modes import guarded
 from mmimo_torch.base.shapes import PerUser, Power, Seed
 from mmimo_torch.base.shortcuts import plain_form
@@ -33,7 +33,7 @@ from mmimo_torch.efficiency.estimation_bound import estimation_bound
 from mmimo_torch.efficiency.moment_table import Form, MomentTable, Use
 from mmimo_torch.efficiency.moments import Moments, as_rows, check_downlink_power, moments_of
 from mmimo_torch.efficiency.reception import Reception, amplitudes, receptions, sent_powers, together
-from mmimo_torch.efficiency.sampled_moments import moment_statistic
+from mmimo_torch.efficiency.sampled_moments import moment_statistic, with_few_groups
 from mmimo_torch.efficiency.sampling_layer import (
     Combiners,
     SampledEstimate,
@@ -290,8 +290,7 @@ def tables(
     layer._warn_of_few_blocks()
     form = layer._form
     wanted = [moment_statistic(n, form, net, use) for n in range(len(precoders))]
-    if form.by_link:  # Each group keeps a table of its own, and these are large.
-        blocks = blocks._replace(groups=min(blocks.groups, max(8, how_many(wanted[0].width, net.gains))))
+    blocks = with_few_groups(blocks, wanted[0], net) if form.by_link else blocks
     apart = form.by_link and all(map(our_name, precoders))
     return over_blocks(antennas(net, layer, precoders, apart, held=True), wanted, blocks, net, powers)
 

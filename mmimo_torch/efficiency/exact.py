@@ -20,7 +20,7 @@ from mmimo_torch.efficiency.mmse_law import mmse_rate, num_nodes, window
 from mmimo_torch.efficiency.moment_table import Form, MomentTable, Use
 from mmimo_torch.efficiency.moments import Moments, moments_of, uplink_nats
 from mmimo_torch.efficiency.outage import CountLaw
-from mmimo_torch.efficiency.received_powers import ReceivedPowers, received_powers_of
+from mmimo_torch.efficiency.received_powers import ReceivedPowers, received_powers_by_sums, received_powers_of
 from mmimo_torch.link.block_loop import Powers, Tile
 from mmimo_torch.link.combiners.combiner import as_combiner, check_combiners, our_name, title_of
 from mmimo_torch.network.links import check_powers
@@ -52,6 +52,7 @@ class ExactSE(nn.Module):
     bound: str | None = None
     lsfd: str | None = None
     memory_gb: float | None = None
+    _rough = False  # For a search, which evaluates it often and needs few digits
 
     def __init__(
         self,
@@ -127,7 +128,8 @@ class ExactSE(nn.Module):
         return to_bits(self._tables(form, {"p": p, "tau": tau}, nats, net)[0][0], net)
 
     def _by_law(self, net: Network, p: Tensor, tau: Tensor) -> PerUser:
-        return to_bits(nats_by_law(self._name(), received_powers_of(net, p, tau), net.num_antennas), net)
+        per_pilot = (received_powers_by_sums if self._rough else received_powers_of)(net, p, tau)
+        return to_bits(nats_by_law(self._name(), per_pilot, net.num_antennas), net)
 
     @guarded
     def outage(self, net: Network, pilot_power: Power, payload_power: Power, threshold: Tensor | float) -> PerUser:

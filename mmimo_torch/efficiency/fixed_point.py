@@ -31,9 +31,9 @@ def newton(step: Callable[[Tensor], Tensor], start: Tensor, tolerance: float, ma
     )
 
 
-def with_implicit_gradient(step: Callable[[Tensor], Tensor], solution: Tensor) -> Tensor:
-    """Two more of Newton's steps from the solution carry its derivatives, exact up to the third order."""
-    for _ in range(2):
+def with_implicit_gradient(step: Callable[[Tensor], Tensor], solution: Tensor, steps: int = 2) -> Tensor:
+    """One more of Newton's steps from the solution carries its first derivative, and two carry the first three."""
+    for _ in range(steps):
         change = step(solution)
         solution = solution + (change - change.detach())
     return solution

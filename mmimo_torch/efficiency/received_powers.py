@@ -124,3 +124,30 @@ def received_powers_of(net: Network, pilot_power: Tensor, payload_power: Tensor)
     """The received powers at every base station under i.i.d. fading, for checked powers."""
     links = Links(net)
     return received_powers(links, payload_variances(links, pilot_power), payload_power)
+
+
+def received_powers_by_sums(net: Network, pilot_power: Tensor, payload_power: Tensor) -> ReceivedPowers:
+    """The same from sums over each pilot, in a quarter of the work. It loses as many digits as the highest SNR has.
+
+    That suits a search in float64, and no figure that is reported.
+    """
+    links = Links(net)
+    if links.ageing is not None:
+        return received_powers_of(net, pilot_power, payload_power)
+    snr, index = links.gains / net.noise_power, links.own(links.pilots)
+    pilot, payload = (x.flatten(-2).unsqueeze(-2) for x in (net.num_pilots * pilot_power, payload_power))
+    total = 1 + group_sum(snr * pilot, links.pilots, net.num_pilots)
+    known = group_sum(snr.square() * (pilot * payload), links.pilots, net.num_pilots) / total  # Σ τ·φ on each pilot
+    own = links.own(snr).square() * links.own(pilot * payload) / take(total, index)
+    noise_level = 1 + (torch.einsum("...ju,...u->...j", snr, payload.squeeze(-2)) - known.sum(-1)).unsqueeze(-1).relu()
+    weights, signal = known / noise_level, own / noise_level
+    return ReceivedPowers(
+        weights=weights,
+        signal=signal,
+        contamination=(take(weights, index) - signal).relu(),
+        index=index.expand(own.shape),
+        active=links.active.expand(own.shape),
+        estimated=(links.active & (links.own(pilot) > 0)).expand(own.shape),
+        noise_level=noise_level,
+        cell_noise_level=1 + weights.sum(-1, keepdim=True) - signal.sum(-1, keepdim=True),
+    )

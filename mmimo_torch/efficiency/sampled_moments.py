@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from mmimo_torch.base.chunks import how_many
 from mmimo_torch.base.products import column_powers, unit_columns, without_scale
 from mmimo_torch.base.sums import Product, Sums
 from mmimo_torch.base.tensors import as_complex, as_real, safe_divide, safe_sqrt, squared, take
 from mmimo_torch.efficiency.moment_table import Form, MomentTable, StationMoments, Use
 from mmimo_torch.efficiency.sources import TrueBlocks
-from mmimo_torch.link.block_loop import Statistic, Tile
+from mmimo_torch.link.block_loop import Blocks, Statistic, Tile
 from mmimo_torch.network.links import Links, clusters_of
 from mmimo_torch.network.network import Network
 from mmimo_torch.network.views import is_cell_free
@@ -48,7 +49,7 @@ def _of_links(number: int, form: Form, net: Network, use: Use) -> Statistic:
         clusters, h = clusters_of(block.links), block.channel.flatten(-3, -2).mT
         g, scale = without_scale(clusters.of_served_users(block.vectors[number]))
         norm, g = column_powers(g).double(), g.mH / math.sqrt(net.noise_power)
-        response, scale = g @ h, _scale(norm, scale, form).unsqueeze(-1)
+        response, scale = g @ h, scale_of(norm, scale, form).unsqueeze(-1)
         return {
             "response": Product(g * scale, h),
             "power": squared(response).double().mul_(scale.square()),
@@ -68,7 +69,7 @@ def _of_links(number: int, form: Form, net: Network, use: Use) -> Statistic:
 def measured(response: Tensor, norm: Tensor, scale: Tensor, form: Form) -> dict[str, Tensor]:
     """A block's gᴴh [..., S, U] and ‖g‖² [..., S] in float64, from those of g/scale. With unit norm, those of g/‖g‖."""
     norm = norm.double()
-    scale = _scale(norm, scale, form)
+    scale = scale_of(norm, scale, form)
     wide = as_real(response).to(torch.float64, copy=True).mul_(scale.unsqueeze(-1))  # The largest tensor, copied once
     return {"response": as_complex(wide), "norm": norm * scale.square()}
 
@@ -85,7 +86,12 @@ def table_size(net: Network, form: Form) -> int:
     return net.gains.shape[-2:].numel() ** 2
 
 
-def _scale(norm: Tensor, scale: Tensor, form: Form) -> Tensor:
+def with_few_groups(blocks: Blocks, statistic: Statistic, net: Network) -> Blocks:
+    """Each group of blocks keeps a table of its own, and those of links are large."""
+    return blocks._replace(groups=min(blocks.groups, max(8, how_many(statistic.width, net.gains))))
+
+
+def scale_of(norm: Tensor, scale: Tensor, form: Form) -> Tensor:
     return safe_divide(torch.ones_like(norm), safe_sqrt(norm)) if form.unit_norm else scale.double()
 
 

@@ -13,8 +13,11 @@ from mmimo_torch.efficiency.fixed_point import newton, with_implicit_gradient
 _ADVICE = "Raise rho, which is too small beside the covariances."
 
 
-def effective_antennas(weights: Tensor, num_antennas: int, max_iterations: int = 200) -> Tensor:
-    """The root t [..., 1] of M = t + Σ_b a_b·t/(1 + a_b·t), for a [..., B]: Theorem 1 with R_b ∝ I."""
+def effective_antennas(weights: Tensor, num_antennas: int, max_iterations: int = 200, rough: bool = False) -> Tensor:
+    """The root t [..., 1] of M = t + Σ_b a_b·t/(1 + a_b·t), for a [..., B]: Theorem 1 with R_b ∝ I.
+
+    A `rough` one has about six digits, and only its first derivative.
+    """
 
     def step(t: Tensor) -> Tensor:
         power = weights * t
@@ -28,9 +31,9 @@ def effective_antennas(weights: Tensor, num_antennas: int, max_iterations: int =
 
     # Both bounds lie below the root, from where Newton's method rises to it.
     start = (num_antennas / (1 + weights.sum(-1, keepdim=True))).clamp_min(num_antennas - weights.shape[-1])
-    t = newton(step, start, torch.finfo(weights.dtype).eps ** 0.6, max_iterations)
+    t = newton(step, start, 1e-3 if rough else torch.finfo(weights.dtype).eps ** 0.6, max_iterations)
     if needs_gradient(weights):
-        t = with_implicit_gradient(step, t)
+        t = with_implicit_gradient(step, t, 1 if rough else 2)
     return t
 
 

@@ -24,6 +24,7 @@ from mmimo_torch.fast.downlink import (
     rates_without_a_table,
     received_by_table,
     tables_in_closed_form,
+    tables_of_estimates,
     tables_without_antennas,
 )
 from mmimo_torch.fast.estimate import DirectionalEstimate
@@ -59,9 +60,12 @@ def _papers_model(book: PilotBook, net: Network) -> bool:
     return has_iid_cells(net) and book.is_orthogonal(net)
 
 
+def _plain_rayleigh(net: Network) -> bool:
+    return not has_mean(net) and not is_moving(net) and net._ageing is None
+
+
 def _correlated_cells(book: PilotBook, net: Network) -> bool:
-    rayleigh = not has_mean(net) and not is_moving(net) and net._ageing is None
-    return _estimable(book, net) and rayleigh and not fading_of(net).white and not is_cell_free(net)
+    return _estimable(book, net) and _plain_rayleigh(net) and not fading_of(net).white and not is_cell_free(net)
 
 
 def _known_estimate(estimate: ChannelEstimate) -> bool:
@@ -152,6 +156,14 @@ SHORTCUTS.extend(
             tables_without_antennas,
             lambda layer, precoders, use, blocks, net, powers: (
                 _in_the_model(layer, net) and has_iid_cells(net) and _ours(precoders)
+            ),
+        ),
+        Shortcut(
+            "distributed precoders without the channels",
+            tables,
+            tables_of_estimates,
+            lambda layer, precoders, use, blocks, net, powers: (
+                _in_the_model(layer, net) and layer._by_link() and _ours(precoders) and _plain_rayleigh(net)
             ),
         ),
         Shortcut(

@@ -5,7 +5,17 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from mmimo_torch.base.linalg import add_to_diagonal, diagonal, dual_columns, pseudo_inverse, solve, try_cholesky
+from mmimo_torch.base.checks import holds
+from mmimo_torch.base.gradients import needs_gradient
+from mmimo_torch.base.linalg import (
+    add_to_diagonal,
+    diagonal,
+    dual_columns,
+    factor_covariance,
+    pseudo_inverse,
+    solve,
+    try_cholesky,
+)
 from mmimo_torch.base.products import apply, column_powers, gram, rescaled, unit_columns
 from mmimo_torch.base.shapes import Vectors
 from mmimo_torch.base.tensors import safe_divide, safe_sqrt, squared, take
@@ -49,6 +59,9 @@ class FastForm:
         vectors = y.vectors_of(self)
         return vectors, *y.sinr(vectors)
 
+    def sinr(self, y: Received) -> Tensor:
+        return self.detect(y)[1]
+
     def scale(self, estimate: ChannelEstimate, y: Received) -> Tensor:
         """[..., J, K]: what gives `solve` its unit. By default it has that of (covariance)⁻¹·ĥ."""
         return served_amplitudes(estimate) / estimate.network.noise_power / y.per_pilot.noise_level
@@ -68,6 +81,18 @@ class FastMultiCellMMSE(FastForm):
     def cooperate(self, y: Pooled) -> Tensor:
         whitener = whitener_of(y.station_noise, y.estimates)
         return apply(whitener.mH, solved_on_clusters(y, apply(whitener, y.estimates), None)) * y.unit
+
+    def sinr(self, y: Received) -> Tensor:
+        """Without the vectors, where enough digits are left: SINR = s·q/(1 − s·q), for q = uᴴ·(covariance)⁻¹·u."""
+        u, per_pilot = y.directions, y.per_pilot
+        plain = not isinstance(y, Pooled) and y.noise.level is None and not needs_gradient(u, per_pilot.weights)
+        if plain and u.shape[-1] > u.shape[-2] and u.dtype == torch.complex128:
+            matrix, lower = factor_covariance(u, per_pilot.weights, y.noise.root)
+            share = per_pilot.signal * column_powers(torch.linalg.solve_triangular(lower, y.served, upper=False))
+            cancelled = (diagonal(matrix).real / diagonal(lower).real.square()).amax(-1, keepdim=True)
+            if holds(1 - share > 1e-8 * cancelled):
+                return share / (1 - share)
+        return self.detect(y)[1]
 
     def detect(self, y: Received) -> tuple[Tensor, Tensor, Tensor]:
         if isinstance(y, Pooled):

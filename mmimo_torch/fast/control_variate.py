@@ -54,7 +54,7 @@ def rates_with_control_variate(
             white, received = drawn(len(some), seed)
             own = columns(white, links.own(links.pilots)).movedim(0, -1).transpose(-3, -2)  # z, [..., J, K, M, blocks]
             control = column_powers(apply(root, dense(own))).movedim(-1, 0) - squared(root + 0j).sum((-2, -1))
-            return {"rate": form.detect(received)[1].log1p(), "control": control}
+            return {"rate": form.sinr(received).log1p(), "control": control}
 
         return draw
 
@@ -71,7 +71,7 @@ def rates_with_control_variate(
 def _root_of_form(estimator: CorrelatedMMSE, y: Received, tau: Tensor) -> Tensor:
     """F [..., J, K, M, M] with Q = Fᴴ·F for each served user, scaled so that tr Q is 1 or 0."""
     links, matrices = estimator.links, estimator.parts[0].matrices
-    lower = factor_covariance(y.directions, y.per_pilot.weights, y.noise.root)[1].to(torch.complex128)
+    lower = factor_covariance(y.directions, y.per_pilot.weights, y.noise.root)[1]
     whitener, estimates = triangular_inverse(lower), y.directions * safe_sqrt(y.per_pilot.weights).unsqueeze(-2)
     whitened = whitener @ estimates.to(lower.dtype)
     own = unit_columns(links.served, whitened.shape[-1]).mT

@@ -20,6 +20,7 @@ from mmimo_torch.fast.mixed_precision import Users, by_precision
 from mmimo_torch.link.signals import PilotBook
 from mmimo_torch.network.links import Links
 
+_FEW_PILOT_SAMPLES = 48
 ADVICE = "The SNR is too high for these correlation matrices: check the units of the powers, gains and noise."
 
 
@@ -62,7 +63,19 @@ class CorrelatedMMSE(Errors):
             return self._joined(lambda part: part.matrices @ per_user(filtered, part.pick(pilots), part.matrices))
 
         despread = partial(self._by_column, white, self.roots.matmul)
-        return DirectionalEstimate(self._by_column(white, directions), self, despread)
+        size = white.shape[-2:].numel()
+        if size <= min(_FEW_PILOT_SAMPLES, white.shape[: max(0, white.ndim - self.roots.ndim + 1)].numel()):
+            found = dense(torch.einsum("...nb,...nbmu->...mu", white, self._filters()))
+        else:
+            found = self._by_column(white, directions)
+        return DirectionalEstimate(found, self, despread)
+
+    def _filters(self) -> Tensor:
+        """[..., M, B, M, U]: from all pilots to all users. It is mostly 0, but one product beats many small ones."""
+        pilots, whiteners = self.links.pilots, self.whiteners.mH * as_matrix(self.scale)
+        own = self._joined(lambda part: part.matrices @ per_user(whiteners, part.pick(pilots), part.matrices))
+        on_pilot = unit_columns(pilots, self.links.net.num_pilots).unsqueeze(-2).unsqueeze(-4)
+        return (dense(own.transpose(-3, -1)).unsqueeze(-3) * on_pilot).to(self.dtype)
 
     def _by_column(self, vectors: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         """Apply matrix b to column b of vectors [..., M, B], with all blocks side by side in one product."""

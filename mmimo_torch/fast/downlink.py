@@ -3,21 +3,36 @@
 import copy
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from mmimo_torch.base.linalg import diagonal
-from mmimo_torch.base.products import column_powers, without_scale
+from mmimo_torch.base.products import column_powers, unit_columns, without_scale
 from mmimo_torch.base.sums import Sums
-from mmimo_torch.base.tensors import group_sum, safe_divide, safe_sqrt, sum_of_others, take, without_diagonal
+from mmimo_torch.base.tensors import (
+    as_real,
+    dense,
+    group_sum,
+    safe_divide,
+    safe_sqrt,
+    scaled,
+    squared,
+    sum_of_others,
+    take,
+    without_diagonal,
+)
 from mmimo_torch.efficiency.bounds import hardening
 from mmimo_torch.efficiency.closed_forms import array_gains, channel_parts, closed_form, has_closed_form, on_channels
+from mmimo_torch.efficiency.correlated_equivalent import links_in_any_basis
 from mmimo_torch.efficiency.downlink import DownlinkSE, of_all_blocks, tables
-from mmimo_torch.efficiency.moment_table import MomentTable, Use
+from mmimo_torch.efficiency.moment_table import MomentTable, StationMoments, Use
 from mmimo_torch.efficiency.moments import as_rows
 from mmimo_torch.efficiency.reception import Reception
-from mmimo_torch.efficiency.sampled_moments import means_of, measured, table_size
+from mmimo_torch.efficiency.sampled_moments import means_of, measured, scale_of, table_size, with_few_groups
 from mmimo_torch.efficiency.sampling_layer import jackknife
+from mmimo_torch.fast.cell_free import Pooled
 from mmimo_torch.fast.combiners import form_of
+from mmimo_torch.fast.estimators import mmse_statistics
 from mmimo_torch.fast.monte_carlo import drawn_estimates
 from mmimo_torch.fast.received import Received
 from mmimo_torch.link.block_loop import Blocks, Powers, Statistic, Tile, over_blocks
@@ -63,6 +78,54 @@ def tables_without_antennas(
         source = drawn_estimates(net, layer.pilots.pilot_book, [precoder], [fast.assumes], held=True)
         statistic = Statistic(measure, result, ["response"], table_size(net, layer._form))
         return over_blocks(source, [statistic], blocks, net, powers)[0]
+
+    return [of(precoder) for precoder in precoders]
+
+
+def tables_of_estimates(
+    layer: DownlinkSE, precoders: Sequence[AnyCombiner], use: Use, blocks: Blocks, net: Network, powers: Powers
+) -> list[list[Tensor]]:
+    """For distributed precoders, without the channels. The error e = h − ĥ is independent of every estimate, so
+
+    E[gᴴh] = E[gᴴĥ] and var(gᴴh) = var(gᴴĥ) + tr(C·E[g·gᴴ]).
+    """
+    layer._warn_of_few_blocks()
+    book = layer.pilots.pilot_book
+
+    def result(sums: Sums, tile: Tile) -> Sequence[Tensor]:
+        links, outer = links_in_any_basis(tile.net, tile.stations), sums.mean("outer")
+        errors = mmse_statistics(links, tile.powers["p"], book)
+        size, norm = errors.variances.gains * errors.variances.known, diagonal(outer).real.sum(-1)
+        if errors.white:
+            unknown = norm.unsqueeze(-1) * errors.variance().unsqueeze(-2)
+        else:
+            unknown = torch.einsum("...umn,...snm->...su", errors.covariance().to(outer.dtype), outer).real.relu()
+        mean, own = sums.mean("response"), unit_columns(links.served_users.numbers, size.shape[-1]).mT
+        known = torch.where(
+            own, sums.variance("own"), (sums.mean("power").unflatten(-1, (-1, 2)).sum(-1) - squared(mean)).relu()
+        )
+        size = size.double().unsqueeze(-2) / net.noise_power
+        moments = StationMoments.normalised(mean * safe_sqrt(size), known * size + unknown / net.noise_power, norm)
+        return use(MomentTable.of_links(moments, links), tile)
+
+    def of(precoder: AnyCombiner) -> list[Tensor]:
+        fast = form_of(precoder)
+
+        def measure(y: Pooled) -> dict[str, Tensor]:
+            users = y.clusters.users
+            g, scale = without_scale(fast.cooperate(y) * users.valid.unsqueeze(-2))
+            g = scaled(dense(g.mH), scale_of(column_powers(g), scale, layer._form).to(scale.dtype).unsqueeze(-1))
+            response = g @ (y.directions if y.estimate._variances.distinct else y.served)
+            return {
+                "response": response,
+                "power": as_real(response).square(),
+                "own": take(response, users.numbers.unsqueeze(-1)),
+                "outer": g.conj().unsqueeze(-1) * g.unsqueeze(-2),
+            }
+
+        source = drawn_estimates(net, book, [precoder], [fast.assumes], apart=True)
+        statistic = Statistic(measure, result, ["own"], table_size(net, layer._form))
+        return over_blocks(source, [statistic], with_few_groups(blocks, statistic, net), net, powers)[0]
 
     return [of(precoder) for precoder in precoders]
 

@@ -38,7 +38,7 @@ def rates_of_estimates(
             with torch.no_grad():  # M-MMSE maximises the SINR, so its own change has no first-order effect.
                 vectors = replace(y).vectors_of(form)  # A copy, since what it caches here has no graph.
         else:
-            return {"rate": form.detect(y)[1].log1p()}
+            return {"rate": form.sinr(y).log1p()}
         return {"rate": y.sinr(vectors)[0].log1p()}
 
     statistics = [mean_rate(partial(rates, *pair), errors) for pair in zip(layer._layers, forms, strict=True)]
@@ -46,12 +46,18 @@ def rates_of_estimates(
 
 
 def drawn_estimates(
-    net: Network, book: PilotBook, combiners: Sequence[AnyCombiner], noises: Collection[NoiseKind], held: bool = False
+    net: Network,
+    book: PilotBook,
+    combiners: Sequence[AnyCombiner],
+    noises: Collection[NoiseKind],
+    held: bool = False,
+    apart: bool = False,
 ) -> Source:
     """`Received` blocks of MMSE estimates. The whitened pilots are CN(0, I), so no channel need be drawn.
 
     Under i.i.d. fading our combiners see only the pilots' Gram matrix. Its triangular factor then stands for the
-    antennas, and the cost does not grow with M. With `held` the estimates stay those at the pilots.
+    antennas, and the cost does not grow with M. With `held` the estimates stay those at the pilots. With
+    `apart` the base stations of a cell-free network work alone, so they can go a few at a time.
     """
     ours, simple, sizes = all(map(our_name, combiners)), is_iid(net), (net.num_antennas, net.num_pilots)
     triangular = ours and simple
@@ -78,4 +84,5 @@ def drawn_estimates(
         else net.gains.shape[-2:].numel() + rows
     )
     size = Size(matrix_entries(net), rows * width, 1 if simple else 20)
-    return Source(prepare, with_clusters(size, net, rows), own_parts=not ours)
+    size = size._replace(least_blocks=200) if apart else with_clusters(size, net, rows)
+    return Source(prepare, size, own_parts=not ours)

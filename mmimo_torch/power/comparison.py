@@ -165,6 +165,8 @@ class Comparison:
         if count > 1:
             lines.append("The 5th percentile pools the users of all drops. The other figures are means of each drop's.")
             lines.append("± is a 95% confidence interval over drops, paired for the gains.")
+        if not any("best" in label for label in self._rules()):
+            lines.append("The rules are not tuned, so these are no gains over a tuned rule or a classical algorithm.")
         if self.equal_to:
             lines.append(" ".join(f"{label!r} coincides with {other!r}." for label, other in self.equal_to.items()))
         if weaker := [label for label in self.shown(True) if label not in self.shown(all_rows)]:

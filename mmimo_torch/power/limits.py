@@ -105,6 +105,10 @@ class Limits:
         """For each variable, the sum of the users' values, each weighted by the share of its signal that it sets."""
         return self.on_variables(values)
 
+    def curvature(self, stakes: PerUser) -> Tensor:
+        """A guess for each variable: a user's own bend the objective about as much as that user counts in it."""
+        return stakes.flatten(-2).repeat_interleave(2, -1)
+
     def places(self, users: Tensor) -> Tensor:
         """The numbers [..., J, S, 2] of the two variables that set each link's power, for the served users."""
         return torch.stack([2 * users, 2 * users + 1], -1)

@@ -99,6 +99,8 @@ class Problem:
             budget, and never becomes the result.
         strict: end with an error, not a warning, if a search does not converge or a target is not met.
         seed: of the Monte Carlo blocks.
+        tune_baselines: false gives the powers several times as fast. The table then has only the fixed rules, and no
+            tuned rule or classical algorithm, so its gains are no claim over the state of the art.
     """
 
     objective: str | CustomObjective = "proportional-fair"
@@ -130,6 +132,7 @@ class Problem:
     seed: int = 0
     consumption: Consumption | None = None
     normalization: str | None = None
+    tune_baselines: bool = True
 
     def __post_init__(self) -> None:
         if self.budget is None:

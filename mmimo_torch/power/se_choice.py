@@ -32,8 +32,9 @@ LONG_ARRAY = 32
 _BOUNDS: dict[Any, str] = {name: name for name in ("genie", *DOWNLINK_BOUNDS)} | {"uatf": "use-and-then-forget"}
 
 # "guide" is the cheapest SE that points the way, "training" is what a search ends on, and "scoring" what it reports.
-# "learning" judges a policy in one step of its training, and "sweep" is a figure of `evaluate`.
-Purpose: TypeAlias = Literal["guide", "training", "scoring", "learning", "sweep"]
+# "learning" judges a policy in one step of its training, and "stand-in" is a guide with all its digits.
+# "sweep" is a figure of `evaluate`.
+Purpose: TypeAlias = Literal["guide", "training", "scoring", "learning", "stand-in", "sweep"]
 
 
 @dataclass(frozen=True)
@@ -82,11 +83,12 @@ def choose_se(
     if scheme.direction == "downlink":
         return Choice(_downlink(scheme, purpose, None if method == "deterministic" else blocks, seed, method), method)
     if method == "exact":
-        return Choice(ExactSE(combiner, bound="uatf" if scheme.by_link else None, lsfd=scheme.lsfd), method)
+        exact = ExactSE(combiner, bound="uatf" if scheme.by_link else None, lsfd=scheme.lsfd)
+        return Choice(_for(purpose, exact), method)
     if method == "deterministic":
         if scheme.by_link:
             raise ValueError("Large-scale fading decoding has no deterministic equivalent. Use another method.")
-        return Choice(DeterministicSE(combiner) if reported else _equivalent(combiner), method)
+        return Choice(DeterministicSE(combiner) if reported else _equivalent(combiner, purpose), method)
     if scheme.bound_name == "use-and-then-forget":
         simulated = EmpiricalSE(combiner, num_blocks=blocks, seed=seed, lsfd=scheme.lsfd, **scheme.hardware)
         return Choice(simulated if reported else without_warnings_of_bias(simulated), method)
@@ -108,7 +110,7 @@ def usual_method(net: Network, scheme: Scheme, purpose: Purpose, num_blocks: int
     if scheme.hardware or is_cell_free(net):
         closed = scheme.by_link and not scheme.hardware and has_closed_form(scheme.combiner, net, Form(by_link=True))
         return "exact" if closed else "monte-carlo"
-    if purpose == "guide" or purpose == "learning" and not has_mean(net):
+    if purpose in ("guide", "stand-in") or purpose == "learning" and not has_mean(net):
         return "deterministic"
     if has_exact_se(scheme.combiner, net):
         return "exact"
@@ -154,16 +156,21 @@ def _downlink(
     )
 
 
-def _equivalent(combiner: Any) -> Rate:
+def _equivalent(combiner: Any, purpose: Purpose) -> Rate:
     """For a search, without the checks that wait on the device. Absent users must have no power.
 
     Under correlation it works in beamspace. A combiner without an equivalent there takes the gains under i.i.d. fading.
     """
     if works_under_correlation(combiner) or not has_equivalent(combiner):  # M-MMSE stands in for any other combiner.
-        return beamspace_guide(combiner if has_equivalent(combiner) else "m-mmse")._se
+        return _for(purpose, beamspace_guide(combiner if has_equivalent(combiner) else "m-mmse"))._se
     # The equivalent of ZF does not exist at M = K.
-    layer = ExactSE(combiner) if our_name(combiner) == "zf" else DeterministicSE(combiner)
+    layer = _for(purpose, ExactSE(combiner) if our_name(combiner) == "zf" else DeterministicSE(combiner))
     return lambda net, p, tau: layer._se(without_correlation(net), p, tau)
+
+
+def _for(purpose: Purpose, formula: Any) -> Any:
+    formula._rough = purpose in ("guide", "training")
+    return formula
 
 
 def usual_normalization(cell_free: bool) -> str:

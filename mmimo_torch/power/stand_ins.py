@@ -48,7 +48,7 @@ def contaminated_sinr(links: Links, p: Tensor, tau: Tensor, noise: Tensor) -> Te
 
 def uplink_formula(net: Network, scheme: Scheme) -> Rate:
     """The search's guide, where that is a formula. In cells it takes the network in beamspace."""
-    layer, method = choose_se(net, scheme, "guide")
+    layer, method = choose_se(net, scheme, "stand-in")
     return contaminated_se if method == "monte-carlo" else layer
 
 

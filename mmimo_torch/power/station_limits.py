@@ -72,6 +72,9 @@ class StationLimits(Limits, ABC):
         """Scaled by one factor, so that the most loaded base station is at its limit."""
         return rho / as_matrix(self.loads(rho).amax(-1, keepdim=True))
 
+    def curvature(self, stakes: PerUser) -> Tensor:
+        return stakes.new_ones(())
+
     def loads(self, rho: Tensor) -> Tensor:
         return self.spent(rho) / self.total
 

@@ -57,14 +57,24 @@ class Fractional:
         level, exponent, ratio = parameters.unbind(-1)
         return parameters_of(level + (exponent - exponents) * self.mean_loss, exponents, ratio)
 
-    def on_grid(self, score: Score) -> Rule:
+    def on_grid(self, score: Score, exponents: Tensor, rounds: int) -> Rule:
         """Each exponent with its best level, and p = τ."""
-        active, exponents = self.limits.net.active, self.exponents
+        active = self.limits.net.active
         clipping = self.limits.at_limit.amax(-3).log() - as_matrix(exponents) * self.loss  # A user's level at its limit
         top = clipping.masked_fill(~active, -math.inf).amax((-2, -1))
         spacing = (top - clipping.masked_fill(~active, math.inf).amin((-2, -1)) + 7) / 7
         levels = torch.stack([top - n * spacing for n in range(8)])
-        return refined(score, best_rule(*unstacked(score(parameters_of(levels, exponents, 0 * exponents)))), spacing, 4)
+        return refined(
+            score, best_rule(*unstacked(score(parameters_of(levels, exponents, 0 * exponents)))), spacing, rounds
+        )
+
+
+def fixed_rules(plan: Plan, drops: Drops) -> list[Row]:
+    """Those that have nothing to tune."""
+    if not isinstance(limits := drops.limits, StationLimits):
+        return [Row(limits.inversion), Row(limits.at_limit)][-len(plan.rules) :]
+    table = cast(FixedPrecoders, plan.training).moments(drops)._earliest
+    return [Row(limits.first_rule), Row(limits.joined(limits.known_rule(table)))]
 
 
 def uplink_rules(plan: Plan, drops: Drops) -> list[Row]:
@@ -75,7 +85,10 @@ def uplink_rules(plan: Plan, drops: Drops) -> list[Row]:
     rule also gets the best ratio of the two that is common to all users.
     """
     limits, family = drops.limits, Fractional(drops, plan.frees_pilot_share and plan.tunes_all_parameters)
-    rules = family.on_grid(scorer(drops, replace(plan.guide, net=plan.gains), family))
+    if plan.guide.sampled:
+        rules = family.on_grid(scorer(drops, plan.guide, family), family.exponents[[0, 2, 5, 7]], 2)
+    else:
+        rules = family.on_grid(scorer(drops, replace(plan.guide, net=plan.gains), family), family.exponents, 4)
     reach = 0.5 if fading_of(plan.guide.net).white and plan.guide_fits else 4.0  # Else the grid is a first guess.
     tuned = _for_least_energy if drops.objective.ends_on_targets else _for_most
     inversion, fractional = tuned(plan, drops, family, rules, reach)
@@ -83,20 +96,26 @@ def uplink_rules(plan: Plan, drops: Drops) -> list[Row]:
 
 
 def _for_most(plan: Plan, drops: Drops, family: Fractional, rules: Rule, reach: float) -> list[Row]:
-    two_steps = plan.training.costly and plan.guide_fits
-    fine = scorer(drops, plan.guide if two_steps else plan.training, family)
+    se = plan.cheapest if plan.training.costly and (plan.guide_fits or plan.guide.sampled) else plan.training
+    polishes = se is not plan.training
+    if polishes and se.sampled:  # Its few blocks err for each user, and a minimum would fit that.
+        se = drops.corrected(se, plan.training, family(best_rule(*unstacked(rules)).parameters))
+    fine = scorer(drops, se, family)
+    cheap = fine if polishes or se is plan.cheapest else scorer(drops, plan.cheapest, family)
     candidates = unstacked(fine(rules.parameters))
-    last = candidates[-1].parameters
-    nominal = fine(raised(last, drops.limits.snr_db * math.log(10) / 10 - last[..., 0]))
-    both = refined(fine, stacked(best_rule(nominal, candidates[-1]), best_rule(*candidates)), reach, 3)
+    both = [best_rule(*candidates)]
+    if len(plan.rules) > 2:
+        last = candidates[-1].parameters
+        both.insert(
+            0, best_rule(fine(raised(last, drops.limits.snr_db * math.log(10) / 10 - last[..., 0])), candidates[-1])
+        )
+    tuned = refined(fine, stacked(*both), reach, 3)
     if family.shared is not None:
-        cheap = scorer(drops, plan.cheapest, family)
-        shared = _with_share(cheap, family, cheap(both.parameters))
-        both = best_rule(both, fine(refined(cheap, shared, 1.0, 3).parameters))
-    if two_steps:
-        both = _polished(scorer(drops, plan.training, family), family, both.parameters)
-    inversion, fractional = unstacked(both)
-    return [Row(family(rule.parameters)) for rule in (inversion, best_rule(inversion, fractional))]
+        shared = refined(cheap, _with_share(cheap, family, tuned if cheap is fine else cheap(tuned.parameters)), 1.0, 3)
+        tuned = best_rule(tuned, shared if cheap is fine else fine(shared.parameters))
+    if polishes:
+        tuned = _polished(scorer(drops, plan.training, family), family, tuned.parameters)
+    return [Row(family(rule.parameters)) for rule in (unstacked(tuned)[0], best_rule(*unstacked(tuned)))]
 
 
 def _for_least_energy(plan: Plan, drops: Drops, family: Fractional, rules: Rule, reach: float) -> list[Row]:
@@ -126,22 +145,22 @@ def _for_least_energy(plan: Plan, drops: Drops, family: Fractional, rules: Rule,
     ]
 
 
-def _with_share(score: Score, family: Fractional, both: Rule) -> Rule:
-    """The inversion and the fractional rule at their best p/τ. The second chooses its exponent again, in tenths."""
-    inversion, fractional = unstacked(refined(score, both, 4.0, 4, _RATIO))
+def _with_share(score: Score, family: Fractional, rules: Rule) -> Rule:
+    """At their best p/τ. The last, which is the fractional rule, chooses its exponent again, in tenths."""
+    *first, last = unstacked(refined(score, rules, 4.0, 4, _RATIO))
     tenths = torch.arange(11, device=family.loss.device).to(family.loss.dtype).unsqueeze(-1) / 10
-    others = unstacked(score(family.with_exponents(fractional.parameters, tenths)))
-    return stacked(inversion, best_rule(inversion, fractional, *others))
+    return stacked(*first, best_rule(*first, last, *unstacked(score(family.with_exponents(last.parameters, tenths)))))
 
 
-def _polished(score: Score, family: Fractional, both: Tensor) -> Rule:
-    """The inversion and the fractional rule beside their neighbours: other levels, and exponents at the same power."""
+def _polished(score: Score, family: Fractional, rules: Tensor) -> Rule:
+    """The best of each rule and its neighbours: other levels, and for the last other exponents at the same power."""
+    *first, last = unstacked(
+        best_rule(*unstacked(score(torch.stack([raised(rules, step) for step in (0, -0.5, 0.5)]))))
+    )
     exponents = family.exponents[:, 0]
-    place = torch.searchsorted(exponents, both[1, :, 1].contiguous())
+    place = torch.searchsorted(exponents, rules[-1, :, 1].contiguous())
     others = exponents[torch.stack([place - 1, place + 1]).clamp(0, len(exponents) - 1)]
-    neighbours = [both, raised(both, -0.5), raised(both, 0.5), family.with_exponents(both[1], others)]
-    tried = unstacked(score(torch.cat(neighbours)))
-    return stacked(best_rule(*tried[0:6:2]), best_rule(*tried[1:6:2], *tried[6:]))
+    return stacked(*first, best_rule(last, *unstacked(score(family.with_exponents(rules[-1], others)))))
 
 
 def downlink_rules(plan: Plan, drops: Drops) -> list[Row]:
@@ -163,9 +182,9 @@ def downlink_rules(plan: Plan, drops: Drops) -> list[Row]:
         fractional = pattern_search(score, fractional, reach, (1, 1, 0.5, 0.5, 0.25, 0.25, 0.12, 0.06))
     if least_energy:
         fractional, margins = confirmed(drops, se, plan.scoring, powers, fractional.parameters)
-    plain = [limits.first_rule, limits.joined(limits.known_rule(se.moments(drops)._earliest))]
-    plain += [_backed_off(drops, se, rule) for rule in plain[: len(plan.rules) - 3]]
-    return [*map(Row, plain), Row(powers(fractional.parameters), margins)]
+    fixed = fixed_rules(plan, drops)
+    backed_off = [Row(_backed_off(drops, se, row.powers)) for row in fixed[: len(plan.rules) - 3]]
+    return [*fixed, *backed_off, Row(powers(fractional.parameters), margins)]
 
 
 def _backed_off(drops: Drops, se: SE, rule: Tensor) -> Tensor:

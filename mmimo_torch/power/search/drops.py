@@ -162,10 +162,13 @@ class Drops:
             return torch.stack([*map(self.objective.signed_value, rates, flat)]).reshape(powers.shape[:-3])
         return self.objective.signed_value(rates, flat).reshape(powers.shape[:-3])
 
-    def slope(self, se: SE, sharpness: float, point: Tensor) -> tuple[Tensor, Tensor]:
-        """The smooth objective and its gradient, at variables [n, d]."""
+    def slope(self, se: SE, sharpness: float, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The smooth objective, its gradient and a guess at its curvature, at variables [n, d]."""
         with torch.enable_grad():
             variables = point.detach().requires_grad_()
             powers = self.limits.powers(variables)
-            value = self.objective.smooth(se(self, powers), powers, sharpness)
-            return value.detach(), torch.autograd.grad(value.sum(), variables)[0]
+            value = self.objective.smooth(rates := se(self, powers), powers, sharpness)
+            gradient, weights = torch.autograd.grad(value.sum(), (variables, rates), materialize_grads=True)
+        stakes = (weights * rates.detach()).abs().nan_to_num(0)
+        stakes = stakes / stakes.mean((-2, -1), keepdim=True).clamp_min(1e-300)
+        return value.detach(), gradient, self.limits.curvature(stakes + 0.3).expand_as(gradient)

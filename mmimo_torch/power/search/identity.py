@@ -14,7 +14,7 @@ from mmimo_torch.network.network import Network, fading_of
 from mmimo_torch.power.search.task import Task
 
 _FREE = ("budget", "max_iterations", "chunk_size", "memory_gb", "strict", "baselines")
-_SINCE_FORMAT_4: dict[str, Any] = {"distributed": False} | dict.fromkeys(
+_SINCE_FORMAT_4: dict[str, Any] = {"distributed": False, "tune_baselines": True} | dict.fromkeys(
     ("the network's Doppler", "the network's line of sight", "held_power", "lsfd", "station_dbm", "consumption")
     + ("normalization",)
 )

@@ -14,7 +14,8 @@ from torch import Tensor
 from mmimo_torch.power.limits import LOWEST
 
 Memory: TypeAlias = dict[str, Tensor]  # With a row for each problem
-Slope: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]  # From points [n, d] to their values and gradients
+# From points [n, d] to their values, their gradients, and a guess at the curvature along each variable, of any scale
+Slope: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 _MEMORY = 16
 _WINDOW = 10
@@ -49,7 +50,7 @@ def steepness(point: Tensor, memory: Memory) -> Tensor:
     return (memory["gradient"] * _free(point, memory)).abs().amax(-1)
 
 
-def _advance(point: Tensor, trial: Tensor, value: Tensor, gradient: Tensor, memory: Memory) -> Tensor:
+def _advance(point: Tensor, trial: Tensor, value: Tensor, gradient: Tensor, guess: Tensor, memory: Memory) -> Tensor:
     """Accept each trial that rises enough, and shorten the step of the others. Returns the new points."""
     value, last = value.unsqueeze(-1), memory["values"][:, -1:]
     move, turn = trial - point, memory["gradient"] - gradient
@@ -66,7 +67,7 @@ def _advance(point: Tensor, trial: Tensor, value: Tensor, gradient: Tensor, memo
     stepped = accepted | stuck
     values = torch.cat([memory["values"][:, 1:], torch.where(accepted, value, last)], dim=-1)
     memory["values"] = torch.where(stepped, values, memory["values"])
-    memory["step"] = torch.where(stepped, _direction(point, memory), memory["step"] / 4)
+    memory["step"] = torch.where(stepped, _direction(point, guess.unsqueeze(1), memory), memory["step"] / 4)
     return point
 
 
@@ -74,23 +75,23 @@ def _free(point: Tensor, memory: Memory) -> Tensor:
     return torch.where(memory["gradient"] > 0, point < 0, point > LOWEST)
 
 
-def _direction(point: Tensor, memory: Memory) -> Tensor:
+def _direction(point: Tensor, guess: Tensor, memory: Memory) -> Tensor:
     """The two-loop recursion on the free variables, written as two triangular solves."""
     free = _free(point, memory).unsqueeze(1).to(point.dtype)
     gradient, turns = memory["gradient"].unsqueeze(1) * free, memory["turns"] * free
     products = memory["moves"] @ turns.mT
-    curvature, turn_norms = products.diagonal(dim1=1, dim2=2), turns.square().sum(-1)
+    curvature, turn_norms = products.diagonal(dim1=1, dim2=2), (turns.square() / guess).sum(-1)
     usable = curvature > 1e-8 * turn_norms.sqrt() * memory["moves"].norm(dim=-1)
     curvature = torch.where(usable, curvature, 1)
     upper = (products * (usable.unsqueeze(1) & usable.unsqueeze(2))).triu(1) + torch.diag_embed(curvature)
 
     newest = (usable * torch.arange(_MEMORY, device=usable.device)).argmax(-1, keepdim=True)
-    first_guess = 0.5 / gradient.abs().amax(-1).clamp_min(1e-300)
+    first_guess = 0.5 / (gradient / guess).abs().amax(-1).clamp_min(1e-300)
     scale = torch.where(usable.any(-1, keepdim=True), (curvature / turn_norms).gather(-1, newest), first_guess)
 
     usable = usable.unsqueeze(-1)
     alpha = torch.linalg.solve_triangular(upper, usable * (memory["moves"] @ gradient.mT), upper=True)
-    base = scale.unsqueeze(-1) * (gradient - alpha.mT @ turns)
+    base = scale.unsqueeze(-1) * (gradient - alpha.mT @ turns) / guess
     rhs = usable * (curvature.unsqueeze(-1) * alpha - turns @ base.mT)
     correction = torch.linalg.solve_triangular(upper.mT, rhs, upper=False)
     direction = ((base + correction.mT @ memory["moves"]) * free).squeeze(1)

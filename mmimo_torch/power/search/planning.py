@@ -28,7 +28,7 @@ from mmimo_torch.power.limits import Limits, usual_power
 from mmimo_torch.power.objectives.listed import kind_of
 from mmimo_torch.power.problem import Problem
 from mmimo_torch.power.se_choice import LONG_ARRAY, Choice, Purpose, Scheme, choose_se, usual_normalization
-from mmimo_torch.power.search.baselines import BASELINES, downlink_rules, uplink_rules
+from mmimo_torch.power.search.baselines import BASELINES, downlink_rules, fixed_rules, uplink_rules
 from mmimo_torch.power.search.drops import SE, many_blocks, on_many_blocks
 from mmimo_torch.power.search.plan import Phase, Plan
 from mmimo_torch.power.search.precoders import FixedPrecoders
@@ -74,13 +74,14 @@ class _Planner:
         elif training is guide and training.costly:  # Max-min on the equivalent of correlated fading ends on blocks.
             schedule, layer = partial(on_guide_alone, guide), reseeded(self._chosen("scoring").layer, "levelling")
             levelling = on_many_blocks(SE(layer, scoring.net, costly=True), _MOST_LEVELLING)
+        # Channel inversion is also the fractional rule's last exponent, so it need not have rows of its own.
+        rules = BASELINES[0 if usual_power(net) == "inversion" else 2 :]
         return self._plan(
             schedule,
             objective.has_several_peaks,  # The classical algorithm may find a higher one.
             limits=partial(_limits_of_users, problem),
-            # Channel inversion is also the fractional rule's last exponent, so it need not have rows of its own.
-            rules=BASELINES[0 if usual_power(net) == "inversion" else 2 :],
-            tune=uplink_rules,
+            rules=rules if problem.tune_baselines else rules[::2],
+            tune=uplink_rules if problem.tune_baselines else fixed_rules,
             guide=guide,
             training=training,
             scoring=scoring,
@@ -114,8 +115,8 @@ class _Planner:
             schedule,
             solved,
             limits=partial(_limits_of_stations, problem, scoring, width),
-            rules=(*plain, *backed_off, fractional),
-            tune=downlink_rules,
+            rules=(*plain, *backed_off, fractional) if problem.tune_baselines else tuple(plain),
+            tune=downlink_rules if problem.tune_baselines else fixed_rules,
             **dict.fromkeys(("guide", "training", "levelling"), se),
             scoring=scoring,
         )
@@ -171,7 +172,12 @@ class _Planner:
         layer, method = self._chosen("scoring")
         if method == "exact" and not self.scheme.by_link:  # Released calls give block counts for the closed forms.
             self.problem.refuse("has no effect, since the exact SE scores this problem", "scoring_blocks")
-        return SE(layer, self.gains if self._in_model and views.has_iid_cells(self.net) else self.net)
+        if self._in_model and views.has_iid_cells(self.net):
+            return SE(layer, self.gains)
+        # Large matrices are faster in float32, whose rounding is far below the error of the usual count of blocks.
+        large = is_cell_free(net := self.net) or net.num_antennas >= LONG_ARRAY
+        usual = self._in_model and method == "monte-carlo" and self.problem.scoring_blocks is None
+        return SE(layer, net, narrow=large and usual)
 
     def _to_optimise(self, choice: Choice) -> SE:
         """A layer, with the network that it works on best."""

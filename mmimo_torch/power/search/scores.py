@@ -34,7 +34,7 @@ def score(task: Task, state: SearchState, drops: Drops, candidate: int, row: Row
 def score_baselines(task: Task, state: SearchState, rows: Tensor) -> Tensor:
     """Score each candidate that needs no optimisation, and fill the others from those.
 
-    Returns the powers that an optimisation starts from.
+    Returns the powers of the last rule.
     """
     best_rule = _score_rivals(task, state, rows)
     ruled = cache(lambda rule, length: ruled_pilots(rule, task.net[rows], length, task.problem, rows).short())
@@ -52,7 +52,7 @@ def score_baselines(task: Task, state: SearchState, rows: Tensor) -> Tensor:
         else:
             score(task, state, drops, n, Row(task.own[candidate.name].powers[rows] if candidate.own else powers))
     state.draws[rows] = _draws(task, state)
-    return state.powers[rows, task.classical].to(best_rule.device) if task.plan.starts_from_classical else best_rule
+    return best_rule
 
 
 def classical_row(task: Task, drops: Drops, start: Tensor) -> Row:

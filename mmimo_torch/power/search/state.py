@@ -11,7 +11,7 @@ from mmimo_torch.power.search.lbfgs import Memory, blank_memory
 from mmimo_torch.power.with_targets import Prices
 
 WAITING, RUNNING, DONE = 0, 1, 2
-EDITION = 1  # Raise it when a release has other baselines or phases, or draws other blocks from the same seed.
+EDITION = 2  # Raise it when a release has other baselines or phases, or draws other blocks from the same seed.
 _COUNTERS = ("status", "candidate", "phase", "iterations", "earlier_iterations", "converged", "draws", "edition")
 STORED_AS = {"candidate": "scheme", "risen": "climbed", "feasible_variables": "feasible_controls"}
 

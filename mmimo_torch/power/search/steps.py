@@ -112,15 +112,18 @@ class PowerSearch:
             score(self.task, state, drops, first, Row(powers))
             state.converged[rows], state.status[rows] = 1, DONE
 
-    def _begin(self, rows: Tensor, candidate: int, baseline: Tensor | None = None) -> None:
+    def _begin(self, rows: Tensor, candidate: int, rule: Tensor | None = None) -> None:
         task, plan, state, pilots = self.task, self.plan, self.state, self.task.candidates[candidate].pilots
         start = self._search_pilots(rows, candidate) if pilots == "optimize" else None
         drops = self.drops(rows, candidate)
+        known = task.classical is not None and pilots == "fixed"  # The classical algorithm has run on these pilots.
         if start is None:
-            if baseline is None:
-                baseline = plan.tune(plan, drops)[task.best_rule].powers
-                baseline = classical_row(task, drops, baseline).powers if plan.starts_from_classical else baseline
-            start = drops.limits.variables(baseline)
+            powers = plan.tune(plan, drops)[task.best_rule].powers if rule is None else rule
+            if plan.starts_from_classical and known:
+                powers = state.powers[rows, task.classical].to(powers.device)
+            elif plan.starts_from_classical:
+                powers = classical_row(task, drops, powers).powers
+            start = drops.limits.variables(powers)
         state.variables[rows] = better = task.kind.start(plan, drops, start)
         if better is not start:
             after, before = (drops.slope(plan.phases[0].se, 0, variables)[0] for variables in (better, start))
@@ -129,7 +132,7 @@ class PowerSearch:
             state.tables[name][rows] = 0
         state.remember(rows, blank_memory(start))
         state.phase[rows], state.earlier_iterations[rows] = 0, state.iterations[rows]
-        if plan.starts_from_classical and task.targets is not None and pilots == "fixed":
+        if plan.starts_from_classical and task.targets is not None and known:
             # Where the classical algorithm has met the targets, the search can turn to the objective at once.
             sure = (state.se[rows, task.classical] - state.margins[rows, task.classical]).clamp_min(0)
             if len(rows := rows[(sure >= task.targets[rows]).flatten(1).all(-1)]):

@@ -79,7 +79,7 @@ class Task:
             Candidate(name, "fixed" if own.pilots is None else "own", own.num_pilots, own=True)
             for name, own in self.own.items()
         ]
-        self.classical = len(self.candidates) if (name := problem.rival) else None
+        self.classical = len(self.candidates) if (name := problem.rival * problem.tune_baselines) else None
         self.candidates += [Candidate(name + ", ours" * (name in self.own), "fixed", net.num_pilots)] * bool(name)
         books = [
             part
