@@ -29,17 +29,18 @@ def test_the_code_of_a_page_runs_and_writes_nothing(page, tmp_path, monkeypatch)
     assert page.name != "terms.md" or names["ber"] < 0.01
 
 
-TERMS = ["drop", "seam", "beamspace", "channel inversion", "deterministic equivalent", "block(?! error)", "SE"]
-TERMS += ["the search", "the paper", "the textbook", "shortcut", "absent user", "pilot reuse"]
+def test_the_manual_stays_short():
+    texts = [page.read_text("utf-8") for page in PAGES if page.name != "CONTRIBUTING.md"]
+    assert sum(len(text.split()) for text in texts) < 21_000
+    assert all(text.partition("## Measured")[2].count("\n|---") <= 1 for text in texts)
 
 
-@pytest.mark.parametrize("term", TERMS)
-def test_a_term_is_defined_or_linked_where_a_page_first_uses_it(term):
-    for page in (page for page in PAGES if page.name not in ("terms.md", "CONTRIBUTING.md")):
-        text = re.sub(r"(?s)```.*?```|`[^`]*`|(?:^|\n)#[^\n]*|!\[[^\n]*", "", page.read_text("utf-8")).lower()
-        if first := re.search(rf"(?<![#-])\b{term.lower()}s?\b", text):
-            marked = re.compile(r"[^][]*\]\(|\*\*|\)| is a formula").match(text, first.end())
-            assert marked, (page.name, text[first.start() - 40 : first.end() + 40])
+@pytest.mark.parametrize("term", ["seam", "beamspace"])
+def test_a_word_of_our_own_is_defined_where_a_page_first_uses_it(term):
+    for page in PAGES:
+        text = re.sub(r"(?s)```.*?```|`[^`]*`", "", page.read_text("utf-8")).lower()
+        if first := re.search(rf"\b{term}\b", text):
+            assert text[first.end() :].startswith(("**", "](")), page.name
 
 
 def test_the_readme_receiver_decodes_and_gives_gradients():
@@ -87,7 +88,7 @@ def test_the_objective_of_contributing_needs_one_line_more(monkeypatch):
     close(result.objective, mm.optimize_power(net, lambda se, _: 1 / (1 / se).mean((-2, -1))).objective, 1e-4)
     *_, rule, rival = result.baselines.values()
     assert rule.objective < rival.objective < result.objective
-    assert "gain over weighted MMSE" in str(result) and "harmonic mean" in result.to_latex()
+    assert str(result).split()[:2] == ["harmonic", "mean"] and "gain over weighted MMSE" in str(result)
     assert mm.PowerPolicy("harmonic", num_rounds=1)(net)[0].shape == (3, 2)
 
 

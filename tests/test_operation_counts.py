@@ -23,7 +23,7 @@ def test_the_exact_se_with_its_gradient(users, reuse):
 
 def test_the_search():
     net = mm.hex_network()
-    assert counted(lambda: mm.optimize_power(net)).operations <= 65_000
+    assert counted(lambda: mm.optimize_power(net)).operations <= 40_000
     search = PowerSearch(Problem(), net)
     search.step()
     drops, start = search.drops(torch.tensor([0]), 0), search.state.variables.detach()
@@ -59,4 +59,4 @@ def test_the_textbooks_example_in_one_chunk():
 @pytest.mark.slow
 def test_the_search_on_correlated_drops():
     net = mm.square_network(2, 1, 8, 16)
-    assert counted(lambda: mm.optimize_power(net, budget=mm.Budget(peak_watts=0.1))).operations <= 115_000
+    assert counted(lambda: mm.optimize_power(net, budget=mm.Budget(peak_watts=0.1))).operations <= 75_000

@@ -178,7 +178,7 @@ class BeamEquivalent(Equivalent):
 
     def _gamma(self, T: Tensor, products: Tensor) -> Tensor:
         if self._in_pairs(products):
-            return super()._gamma(T, products)
+            return (T.unsqueeze(-2) @ products.flatten(-4, -2).mT).reshape(products.shape[:-1])
         return (products * T.unsqueeze(-2).unsqueeze(-2)) @ products.mT
 
     def _weights(self, gamma: Tensor) -> Tensor:
@@ -219,7 +219,7 @@ def correlated_sinr(
     users = p.shape[-2:].numel()
     kind, size = Equivalent, matrix_entries(net) * (1 + users // net.num_pilots)
     if isinstance(fading_of(net), Beams):
-        kind, size = BeamEquivalent, users * net.num_antennas
+        kind, size = BeamEquivalent, users * net.num_antennas * min(1 + users // net.num_pilots, _MOST_PAIRED)
     call, forget = (
         Recomputation(p, tau, *tensors_of(net)),
         not graph_fits(size * net.num_stations * p.numel() / users, p),

@@ -34,7 +34,7 @@ def rates_of_estimates(
             tau = y.interference.payload_power
             assert y.estimate is not None and tau is not None
             vectors = y.rescaled(checked_vectors(combiner(y.estimate, tau), y.estimate, tau))
-        elif type(layer) is FirstOrderMonteCarloSE and type(form) is FastMultiCellMMSE:
+        elif type(layer) is FirstOrderMonteCarloSE and type(form) is FastMultiCellMMSE and torch.is_grad_enabled():
             with torch.no_grad():  # M-MMSE maximises the SINR, so its own change has no first-order effect.
                 vectors = replace(y).vectors_of(form)  # A copy, since what it caches here has no graph.
         else:

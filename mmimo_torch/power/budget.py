@@ -177,11 +177,8 @@ def pinned(budget: Budget, net: Network, held_power: str | None, downlink: bool)
     limits = Limits(net, budget, "payload", held_power or usual_power(net))
     if budget.energy is None and budget.peak is None:
         budget = replace(budget, energy=torch.where(net.active, limits.energy, 1))
-    return (
-        replace(budget, station_watts=station_limits(limits, budget))
-        if downlink and budget._station is None
-        else budget
-    )
+    pins = downlink and budget._station is None
+    return replace(budget, station_watts=station_limits(limits, budget)) if pins else budget
 
 
 def within_limits(rho: Tensor, moments: Moments, limits: Limits, budget: Budget, errors: float = SAFE_ERRORS) -> Tensor:

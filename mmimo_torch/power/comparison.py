@@ -134,7 +134,7 @@ class Comparison:
     def rows(self, all_rows: bool = False) -> list[list[str]]:
         labels = self.shown(all_rows)
         about, with_targets = self.result._about, self.result.unmet is not None
-        first = "weighted objective" if about.weighted else "objective" if self.kind.title == "objective" else None
+        first = "weighted objective" if about.weighted else None if self.kind.has_column else self.kind.title
         titles = HEADINGS | {"sum_se_per_cell": sum_name(self.net), EFFICIENCY: "Mbit/J"}
         headings = ({"objective": first} if first else {}) | {key: titles[key] for key in self.keys}
 

@@ -78,14 +78,9 @@ def _shortfalls(problem: Problem, result: ResultFields) -> list[str]:
     """Where targets are not met, and by whom. Those who spend the most of their budget hold the others back."""
     if result.unmet is None or result.target_share is None or not result.unmet.any():
         return []
-    net, unmet, shares = (
-        result.network.flatten(),
-        result.unmet.reshape(-1, *result.unmet.shape[-2:]).cpu(),
-        result.target_share.flatten(),
-    )
-    limits = Limits(
-        without_correlation(net).to(torch.float64), budget_of_drops(problem.budget, result.network), "joint"
-    )
+    net, shares = result.network.flatten(), result.target_share.flatten()
+    unmet, budget = result.unmet.reshape(net.active.shape).cpu(), budget_of_drops(problem.budget, result.network)
+    limits = Limits(without_correlation(net).to(torch.float64), budget, "joint")
     energy = block_energy(net, result.pilot_power, result._user_power).reshape(unmet.shape)
     spent, short = safe_divide(energy, limits.full).cpu(), unmet.flatten(1).any(-1).nonzero()[:, 0].tolist()
 

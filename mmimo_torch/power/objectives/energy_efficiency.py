@@ -16,7 +16,7 @@ from mmimo_torch.power.search.plan import Plan, Row
 class EnergyEfficiency(Objective):
     name, title, axis = "energy-efficiency", "energy efficiency", "Energy efficiency (bit/J)"
     unit, rival, exponent = "the energy efficiency in bit/J", "Dinkelbach's method", 1.0
-    takes_targets = counts_watts = True
+    has_column = takes_targets = counts_watts = True
 
     def bits(self, se: Tensor) -> Tensor:
         return self.consumption.bandwidth_hz * se.sum((-2, -1))

@@ -21,7 +21,7 @@ from mmimo_torch.power.with_targets import WithTargets
 class LeastEnergy(Objective):
     name, title, axis, rival = "min-energy", "energy", "Energy of a user in a block", "target tracking"
     unit, exponent = "the energy is that of a user in a block", -1.0
-    takes_targets = ends_on_targets = is_cost = True
+    has_column = takes_targets = ends_on_targets = is_cost = True
 
     def value(self, se: Tensor, powers: Tensor) -> Tensor:
         return block_energy(self.net, *by_user(powers)).sum((-2, -1)) / self.weights.sum((-2, -1))

@@ -17,7 +17,7 @@ from mmimo_torch.power.utility import minimum, soft_minimum
 
 class MaxMin(Objective):
     name, title, axis, rival = "max-min", "minimum", "Minimum SE (bit/s/Hz)", "SINR balancing"
-    exponent, is_minimum = -4.0, True
+    exponent, is_minimum, has_column = -4.0, True, True
 
     def value(self, se: Tensor, powers: Tensor) -> Tensor:
         return minimum(se, self.weights)

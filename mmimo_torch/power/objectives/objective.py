@@ -27,6 +27,7 @@ class Objective(Utility):
         axis: the label of its value in a figure.
         unit: for a caption, where it is not bit/s/Hz.
         rival: the name of its classical algorithm, if it has one.
+        has_column: whether it is among the figures of every table. If not, it gets a column of its own.
         is_cost: whether less of its value is better.
         is_minimum: whether the search must sharpen its smooth form on the way.
         has_several_peaks: whether the search should try several starts.
@@ -41,7 +42,7 @@ class Objective(Utility):
 
     name: ClassVar[str]
     title, axis, unit, rival = "objective", "Objective", "", ""
-    takes_weights = takes_targets = is_cost = is_minimum = has_several_peaks = counts_watts = False
+    has_column = takes_weights = takes_targets = is_cost = is_minimum = has_several_peaks = counts_watts = False
 
     @staticmethod
     def classical(plan: Plan, drops: Drops, start: Tensor) -> Row:

@@ -9,7 +9,8 @@ from mmimo_torch.power.utility import geometric_mean
 
 class ProportionalFair(Objective):
     name, title, axis = "proportional-fair", "geometric mean", "Geometric mean of the SE (bit/s/Hz)"
-    rival, classical, takes_weights = "weighted MMSE", staticmethod(by_weighted_mmse), True
+    rival, classical = "weighted MMSE", staticmethod(by_weighted_mmse)
+    has_column = takes_weights = True
 
     def value(self, se: Tensor, powers: Tensor) -> Tensor:
         return geometric_mean(se, self.weights)

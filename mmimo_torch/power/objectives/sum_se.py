@@ -21,7 +21,7 @@ _TRIAL_ITERATIONS = 40
 class SumSE(Objective):
     name, title, axis, exponent = "sum", "", "", 1.0
     rival, classical = "weighted MMSE", staticmethod(by_weighted_mmse)
-    takes_weights = takes_targets = has_several_peaks = True
+    has_column = takes_weights = takes_targets = has_several_peaks = True
 
     def value(self, se: Tensor, powers: Tensor) -> Tensor:
         return sum_per_cell(se, self.weights)

@@ -55,11 +55,8 @@ def pilots_on_stand_in(task: Task, drops: Drops, starts: list[Tensor]) -> Tensor
 def _descended(problem: Problem, guide: SE, drops: Drops, powers: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor]:
     """The best pilots that sweeps of moves pass through, and their value."""
     kind = StationGroups if is_cell_free(drops.net) else Groups if fading_of(guide.net).white else BeamGroups
-    generator, best, highest = (
-        cpu_generator(problem.seed, "moves"),
-        pilots,
-        powers.new_full((len(pilots),), -torch.inf),
-    )
+    generator = cpu_generator(problem.seed, "moves")
+    best, highest = pilots, powers.new_full((len(pilots),), -torch.inf)
     for number in range(kind.most_sweeps + 1):
         drops = replace(drops, net=with_pilots(drops.net, pilots, drops.net.num_pilots), cache={})
         value = drops.objective.smooth(guide(drops, powers), powers, _SHARPNESS)

@@ -46,16 +46,11 @@ def searched_pilots(
             drawn = ruled_pilots("random", net, net.num_pilots, streams, 0 * rows).to(net.device)
             pilots, variables = torch.cat([pilots, drawn[None]]), torch.cat([variables, fresh[None]])
         if len(pilots) == 2:  # A large network can afford only the better one.
-            better = torch.stack(
-                [make(rows, one).slope(task.plan.guide, _SHARPNESS, point)[0] for one, point in starts]
-            ).argmax(0)
-            pilots, variables = (
-                both[better, torch.arange(len(rows), device=better.device)][None] for both in (pilots, variables)
-            )
-        flat, size = (
-            (rows.repeat(len(pilots)), pilots.flatten(0, 1), variables.flatten(0, 1)),
-            how_many(32 * net.gains[0].numel(), variables),
-        )
+            values = torch.stack([make(rows, one).slope(task.plan.guide, _SHARPNESS, x)[0] for one, x in starts])
+            better = values.argmax(0), torch.arange(len(rows), device=values.device)
+            pilots, variables = pilots[better][None], variables[better][None]
+        flat = rows.repeat(len(pilots)), pilots.flatten(0, 1), variables.flatten(0, 1)
+        size = how_many(32 * net.gains[0].numel(), variables)
         ends = [_descend(task, make, *part) for part in zip(*(tensor.split(size) for tensor in flat), strict=True)]
         moved = tuple(torch.cat(parts).unflatten(0, (-1, len(rows))) for parts in zip(*ends, strict=True))
 

@@ -6,7 +6,7 @@ is its users' objective, plus a price for the interference that each base statio
 
 import copy
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -49,11 +49,8 @@ class Groups:
         net, (p, tau), name = drops.net, powers.unbind(-3), closed_form_name(plan.combiner)
         links, self.reach, self.nulls = Links(net), _REACH.get(name, "all"), name in ("m-zf", "zf", "mf")
         per_pilot = received_powers_of(net, p, tau)
-        seen = (
-            per_pilot.own_directions()
-            if self.reach == "cell"
-            else torch.full_like(per_pilot.weights, self.reach == "all") > 0
-        )
+        seen = torch.full_like(per_pilot.weights, self.reach == "all") > 0
+        seen = per_pilot.own_directions() if self.reach == "cell" else seen
         noise = 1 + (per_pilot.weights * ~seen).sum(-1, keepdim=True)
         weights = per_pilot.weights * seen / noise
         give: Tensor | int
@@ -71,11 +68,8 @@ class Groups:
 
         pilot = links.snr(p * net.num_pilots)
         cells = links.serves().to(p.dtype)
-        per_link = [
-            pilot,
-            pilot * links.snr(tau) * theta / per_pilot.noise_level,
-            *[cells.expand_as(pilot)] * (self.reach == "cell"),
-        ]
+        per_link = [pilot, pilot * links.snr(tau) * theta / per_pilot.noise_level]
+        per_link += [cells.expand_as(pilot)] * (self.reach == "cell")
         self.per_user = [nn.functional.pad(values.mT, (0, 0, 0, 1)).float() for values in per_link]  # [n, U + 1, J]
         self.served = nn.functional.pad(links.own(per_link[1]).flatten(1), (0, 1)).float()
         self.users_per_cell = net.users_per_cell
@@ -173,6 +167,9 @@ class StationGroups:
         return self.objective(after, sinr.clamp_min(0)) + explained
 
 
+AnyGroups: TypeAlias = Groups | BeamGroups | StationGroups
+
+
 class ObjectiveOfUsers:
     """The objective as a sum over users, with the true slope at the present SINRs [n, L, K]."""
 
@@ -206,13 +203,7 @@ def pick(table: Tensor, index: Tensor) -> Tensor:
     return table.flatten(0, 1).index_select(0, (first + index).flatten()).unflatten(0, index.shape)
 
 
-def sweep(
-    groups: Groups | BeamGroups | StationGroups,
-    pilots: Tensor,
-    net: Network,
-    distinct: bool,
-    generator: torch.Generator,
-) -> Tensor:
+def sweep(groups: AnyGroups, pilots: Tensor, net: Network, distinct: bool, generator: torch.Generator) -> Tensor:
     """Pair every pilot with every other once, and make each pair's best move or swap. Returns pilots [n, L, K]."""
     count, nobody, shape = net.num_pilots, pilots[0].numel(), pilots.shape
     active, pilots = net.active.flatten(1), nn.functional.pad(pilots.flatten(1), (0, 1))

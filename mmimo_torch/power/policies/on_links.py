@@ -150,10 +150,8 @@ def _features(
             use = EnergyEfficiency(
                 net, weights, consumption=goal.consumption, downlink=goal.scheme.direction == "downlink"
             )
-            price, watts = (
-                known.sum((-2, -1)) / use.watts(known, powers),
-                use.watts(known.detach(), limits.powers(point)),
-            )
+            price = known.sum((-2, -1)) / use.watts(known, powers)
+            watts = use.watts(known.detach(), limits.powers(point))
             slope = slope - torch.autograd.grad(watts, point, price, create_graph=learning)[0]
     sinr, share = as_sinr(known, net), graph.share
     if goal.scheme.by_link and goal.scheme.direction == "downlink":

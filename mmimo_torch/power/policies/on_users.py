@@ -14,10 +14,7 @@ from mmimo_torch.efficiency.received_powers import pilot_variances, received_pow
 from mmimo_torch.efficiency.theorems import effective_antennas
 from mmimo_torch.network.links import Links
 from mmimo_torch.network.network import Network, fading_of
-from mmimo_torch.network.views import (
-    detached,
-    in_beamspace,
-)
+from mmimo_torch.network.views import detached, in_beamspace
 from mmimo_torch.power.limits import Limits
 from mmimo_torch.power.policies.rounds import Goal, capped
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import cast
 
 import torch
@@ -12,24 +13,12 @@ from mmimo_torch.base import checks
 from mmimo_torch.base.tensors import as_matrix
 from mmimo_torch.network.network import fading_of
 from mmimo_torch.power.limits import payload_rows
+from mmimo_torch.power.search import rules as tuner
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.pilot_share import CommonShare
 from mmimo_torch.power.search.plan import Plan, Row
 from mmimo_torch.power.search.precoders import FixedPrecoders
-from mmimo_torch.power.search.rules import (
-    Rule,
-    Score,
-    best_rule,
-    confirmed,
-    on_targets,
-    parameters_of,
-    pattern_search,
-    raised,
-    refined,
-    scorer,
-    stacked,
-    unstacked,
-)
+from mmimo_torch.power.search.rules import Rule, Score, best_of, parameters_of, raised, refined, scorer, stacked
 from mmimo_torch.power.station_limits import StationLimits
 from mmimo_torch.power.with_targets import WithTargets
 
@@ -64,9 +53,7 @@ class Fractional:
         top = clipping.masked_fill(~active, -math.inf).amax((-2, -1))
         spacing = (top - clipping.masked_fill(~active, math.inf).amin((-2, -1)) + 7) / 7
         levels = torch.stack([top - n * spacing for n in range(8)])
-        return refined(
-            score, best_rule(*unstacked(score(parameters_of(levels, exponents, 0 * exponents)))), spacing, rounds
-        )
+        return refined(score, best_of(score(parameters_of(levels, exponents, 0 * exponents))), spacing, rounds)
 
 
 def fixed_rules(plan: Plan, drops: Drops) -> list[Row]:
@@ -81,12 +68,12 @@ def uplink_rules(plan: Plan, drops: Drops) -> list[Row]:
     """Those of BASELINES that the plan names.
 
     A grid on the gains alone finds each exponent's level. They then go the way of the search: they are refined on the
-    equivalent, and polished on the SE that the search ends on. Where the search is free to set p and τ apart, a tuned
+    guide, and polished on the SE that the search ends on. Where the search is free to set p and τ apart, a tuned
     rule also gets the best ratio of the two that is common to all users.
     """
     limits, family = drops.limits, Fractional(drops, plan.frees_pilot_share and plan.tunes_all_parameters)
-    if plan.guide.sampled:
-        rules = family.on_grid(scorer(drops, plan.guide, family), family.exponents[[0, 2, 5, 7]], 2)
+    if plan.tunes_on_few_blocks:  # Blocks are costly, so the grid is coarser.
+        rules = family.on_grid(scorer(drops, plan.guide, family), family.exponents[[0, 2, 5, -1]], 2)
     else:
         rules = family.on_grid(scorer(drops, replace(plan.guide, net=plan.gains), family), family.exponents, 4)
     reach = 0.5 if fading_of(plan.guide.net).white and plan.guide_fits else 4.0  # Else the grid is a first guess.
@@ -96,94 +83,82 @@ def uplink_rules(plan: Plan, drops: Drops) -> list[Row]:
 
 
 def _for_most(plan: Plan, drops: Drops, family: Fractional, rules: Rule, reach: float) -> list[Row]:
-    se = plan.cheapest if plan.training.costly and (plan.guide_fits or plan.guide.sampled) else plan.training
-    polishes = se is not plan.training
-    if polishes and se.sampled:  # Its few blocks err for each user, and a minimum would fit that.
-        se = drops.corrected(se, plan.training, family(best_rule(*unstacked(rules)).parameters))
-    fine = scorer(drops, se, family)
+    se = plan.guide if plan.training.costly and (plan.guide_fits or plan.tunes_on_few_blocks) else plan.training
+    fine, polishes = scorer(drops, se, family), se is not plan.training
     cheap = fine if polishes or se is plan.cheapest else scorer(drops, plan.cheapest, family)
-    candidates = unstacked(fine(rules.parameters))
-    both = [best_rule(*candidates)]
-    if len(plan.rules) > 2:
-        last = candidates[-1].parameters
-        both.insert(
-            0, best_rule(fine(raised(last, drops.limits.snr_db * math.log(10) / 10 - last[..., 0])), candidates[-1])
-        )
-    tuned = refined(fine, stacked(*both), reach, 3)
+    tuned = best_of(candidates := fine(rules.parameters)).at(None)
+    if BASELINES[1] in plan.rules:
+        nominal = raised(last := rules.parameters[-1], drops.limits.snr_db * math.log(10) / 10 - last[..., 0])
+        tuned = stacked(best_of(stacked(fine(nominal), candidates.at(-1))), tuned.at(0))
+    tuned = refined(fine, tuned, reach, 3)
     if family.shared is not None:
         shared = refined(cheap, _with_share(cheap, family, tuned if cheap is fine else cheap(tuned.parameters)), 1.0, 3)
-        tuned = best_rule(tuned, shared if cheap is fine else fine(shared.parameters))
+        tuned = best_of(stacked(tuned, shared if cheap is fine else fine(shared.parameters)))
     if polishes:
         tuned = _polished(scorer(drops, plan.training, family), family, tuned.parameters)
-    return [Row(family(rule.parameters)) for rule in (unstacked(tuned)[0], best_rule(*unstacked(tuned)))]
+    return [Row(family(rule.parameters)) for rule in (tuned.at(0), best_of(tuned))]
 
 
 def _for_least_energy(plan: Plan, drops: Drops, family: Fractional, rules: Rule, reach: float) -> list[Row]:
     """The targets are those of the score, so the guide is corrected to it, and each rule ends on them there."""
     guide, objective = plan.cheapest, cast(WithTargets, drops.objective)
-    model = drops.corrected(guide, plan.scoring, family(best_rule(*unstacked(rules)).parameters))
-    met, fine = (
-        partial(on_targets, drops, model, family, slack=4e-3 if plan.scoring.sampled else None),
-        scorer(drops, model, family),
-    )
-    found = met(rules.parameters)
+    model = drops.corrected(guide, plan.scoring, family(best_of(rules).parameters))
+    met = partial(tuner.on_targets, drops, model, family, slack=4e-3 if plan.scoring.sampled else None)
+    found, fine = met(rules.parameters), scorer(drops, model, family)
     if not checks.holds(reached := objective.reached(found.signed_value).any(0)):  # The level may be far off.
-        again = best_rule(found, met(refined(fine, fine(rules.parameters), reach, 3).parameters))
-        found = best_rule(found, again._replace(signed_value=again.signed_value.masked_fill(reached, -math.inf)))
-    candidates = unstacked(found)
-    both = stacked(candidates[-1], best_rule(candidates[-1], *candidates))
+        again = met(refined(fine, fine(rules.parameters), reach, 3).parameters)
+        found = best_of(stacked(found, Rule(again.parameters, again.signed_value.masked_fill(reached, -math.inf))))
+    both = stacked(found.at(-1), best_of(found.at(slice(-1, None)), found))
     first, second = (both if family.shared is None else _with_share(met, family, both)).parameters
-    inversion, margins = confirmed(drops, guide, plan.scoring, family, first)
-    if second.equal(first):
-        return [Row(family(inversion.parameters), margins)] * 2
-    fractional, own = confirmed(drops, guide, plan.scoring, family, second)
-    fractional = best_rule(inversion, fractional)
-    kept = as_matrix(fractional.signed_value == inversion.signed_value)
-    return [
-        Row(family(inversion.parameters), margins),
-        Row(family(fractional.parameters), torch.where(kept, margins, own)),
-    ]
+    inversion, margins = fractional, own = tuner.confirmed(drops, guide, plan.scoring, family, first)
+    if not second.equal(first):
+        fractional, own = tuner.confirmed(drops, guide, plan.scoring, family, second)
+    fractional = best_of(stacked(inversion, fractional))
+    own = torch.where(as_matrix(fractional.signed_value == inversion.signed_value), margins, own)
+    return [Row(family(inversion.parameters), margins), Row(family(fractional.parameters), own)]
 
 
 def _with_share(score: Score, family: Fractional, rules: Rule) -> Rule:
     """At their best p/τ. The last, which is the fractional rule, chooses its exponent again, in tenths."""
-    *first, last = unstacked(refined(score, rules, 4.0, 4, _RATIO))
+    rules = refined(score, rules, 4.0, 4, _RATIO)
     tenths = torch.arange(11, device=family.loss.device).to(family.loss.dtype).unsqueeze(-1) / 10
-    return stacked(*first, best_rule(*first, last, *unstacked(score(family.with_exponents(last.parameters, tenths)))))
+    return _with_last(rules, best_of(rules, score(family.with_exponents(rules.parameters[-1], tenths))))
 
 
 def _polished(score: Score, family: Fractional, rules: Tensor) -> Rule:
     """The best of each rule and its neighbours: other levels, and for the last other exponents at the same power."""
-    *first, last = unstacked(
-        best_rule(*unstacked(score(torch.stack([raised(rules, step) for step in (0, -0.5, 0.5)]))))
-    )
-    exponents = family.exponents[:, 0]
+    best, exponents = best_of(score(torch.stack([raised(rules, x) for x in (0, -0.5, 0.5)]))), family.exponents[:, 0]
     place = torch.searchsorted(exponents, rules[-1, :, 1].contiguous())
     others = exponents[torch.stack([place - 1, place + 1]).clamp(0, len(exponents) - 1)]
-    return stacked(*first, best_rule(last, *unstacked(score(family.with_exponents(rules[-1], others)))))
+    return _with_last(best, best_of(best.at(slice(-1, None)), score(family.with_exponents(rules[-1], others))))
+
+
+def _with_last(rules: Rule, last: Rule) -> Rule:
+    return stacked(*map(rules.at, range(len(rules.parameters) - 1)), last)
 
 
 def downlink_rules(plan: Plan, drops: Drops) -> list[Row]:
     """The fractional rule has the best of its three exponents, and the best common back-off."""
-    limits, se, margins = cast(StationLimits, drops.limits), cast(FixedPrecoders, plan.training), None
+    limits, se, margins = cast(StationLimits, drops.limits), plan.training, None
 
     def powers(parameters: Tensor) -> Tensor:
         level, *exponents = (as_matrix(part.unsqueeze(-1)) for part in parameters.unbind(-1))
         return limits.joined(limits.fractional(*exponents) * level.clamp_max(0).exp())
 
-    grid = torch.tensor([(0, *one) for one in limits.exponents], dtype=torch.float64, device="cpu")
-    grid, score = grid.to(drops.net.device).unsqueeze(1).expand(-1, len(drops.rows), -1), scorer(drops, se, powers)
-    rules = best_rule(*(score(raised(grid, -backoff * math.log(10) / 10)) for backoff in range(0, 42, 2)))
+    def table(rows: list[tuple[float, ...]]) -> Tensor:
+        return torch.tensor(rows, dtype=torch.float64, device="cpu").to(drops.net.device).unsqueeze(1)
+
+    grid, score = table([(0, *x) for x in limits.exponents]).expand(-1, len(drops.rows), -1), scorer(drops, se, powers)
+    rules = best_of(score(torch.stack([raised(grid, -backoff * math.log(10) / 10) for backoff in range(0, 42, 2)])))
     if least_energy := drops.objective.ends_on_targets:
-        rules = (score := partial(on_targets, drops, se, powers))(rules.parameters)
-    fractional = best_rule(*unstacked(rules))
-    if plan.tunes_all_parameters:
-        reach = (0.0 if least_energy else 1.0, *limits.reach)
-        fractional = pattern_search(score, fractional, reach, (1, 1, 0.5, 0.5, 0.25, 0.25, 0.12, 0.06))
+        rules = (score := partial(tuner.on_targets, drops, se, powers))(rules.parameters)
+    steps = product(*({0.0, -far, far} for far in (0.0 if least_energy else 1.0, *limits.reach)))
+    neighbours, sizes = table(sorted(filter(any, steps))), (1, 1, 0.5, 0.5, 0.25, 0.25, 0.12, 0.06)
+    fractional = tuner.climbed(score, best_of(rules), (x * neighbours for x in sizes if plan.tunes_all_parameters))
     if least_energy:
-        fractional, margins = confirmed(drops, se, plan.scoring, powers, fractional.parameters)
+        fractional, margins = tuner.confirmed(drops, se, plan.scoring, powers, fractional.parameters)
     fixed = fixed_rules(plan, drops)
-    backed_off = [Row(_backed_off(drops, se, row.powers)) for row in fixed[: len(plan.rules) - 3]]
+    backed_off = [Row(_backed_off(drops, se, row.powers)) for row in fixed if len(plan.rules) > 3]
     return [*fixed, *backed_off, Row(powers(fractional.parameters), margins)]
 
 
@@ -194,4 +169,4 @@ def _backed_off(drops: Drops, se: SE, rule: Tensor) -> Tensor:
         return cast(StationLimits, drops.limits).joined(payload_rows(rule) * as_matrix(level.clamp_max(0).exp()))
 
     score, top = scorer(drops, se, powers), rule.new_zeros(len(rule), 1)
-    return powers(refined(score, best_rule(*(score(top - step) for step in range(10))), 1.0, 6).parameters)
+    return powers(refined(score, best_of(score(torch.stack([top - step for step in range(10)]))), 1.0, 6).parameters)

@@ -1,6 +1,7 @@
 """What the classical rivals share. Each is free to move whatever the search moves, and goes through its SEs."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from mmimo_torch.base import checks
 from mmimo_torch.power.limits import LOWEST
 from mmimo_torch.power.search.algorithms import (
     Algorithm,
+    Total,
     converged,
     weighted_mmse,
 )
@@ -45,8 +47,10 @@ def _rounds(drops: Drops, phase: Phase, variables: Tensor, most: int, surrogates
     """About as strict as the search is in this phase."""
     tolerance, ended = max(phase.tolerance, 2e-5), torch.zeros_like(variables[:, 0], dtype=torch.bool)
     for _ in range(surrogates):
-        rates = phase.se(drops, powers := drops.limits.powers(variables))
-        utility = drops.objective.surrogate(rates, powers)
+        utility: Total = partial(drops.objective.smooth, sharpness=0)
+        if surrogates > 1 or isinstance(drops.objective, WithTargets):
+            rates = phase.se(drops, powers := drops.limits.powers(variables))
+            utility = drops.objective.surrogate(rates, powers)
         found, done = converged(
             weighted_mmse(utility, max(2, phase.window), drops, phase.se, variables), tolerance, most
         )

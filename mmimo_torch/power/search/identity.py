@@ -18,21 +18,17 @@ _SINCE_FORMAT_4: dict[str, Any] = {"distributed": False, "tune_baselines": True}
     ("the network's Doppler", "the network's line of sight", "held_power", "lsfd", "station_dbm", "consumption")
     + ("normalization",)
 )
-_SIZES = (
-    "batch_shape",
-    "num_cells",
-    "users_per_cell",
-    "num_pilots",
-    "num_antennas",
-    "coherence_symbols",
-    "noise_power",
-)
+_SIZES = ("batch_shape", "num_cells", "users_per_cell", "num_pilots", "num_antennas", "coherence_symbols")
 
 
 def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
     """Text and tensors, which load with `weights_only=True`."""
     net, fading = task.net, fading_of(task.net)
-    found = {name: getattr(net, name) for name in _SIZES} | {"fading": fading.name} | vars(task.problem.budget)
+    found = (
+        {name: getattr(net, name) for name in (*_SIZES, "noise_power")}
+        | {"fading": fading.name}
+        | vars(task.problem.budget)
+    )
     found |= {name: value for name, value in vars(task.problem).items() if name not in _FREE}
     found |= {"weights": task.weights, "policy": policy and nn.utils.parameters_to_vector(policy.parameters())}
     if isinstance(combiner := task.problem.combiner, nn.Module) and list(combiner.parameters()):
@@ -47,14 +43,10 @@ def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
     found["the network's pilots"] = net.pilots.expand(task.active.shape).short()
     found["the network's serving matrix"] = None if net.serving is None else net.serving.to(torch.int8)
     found |= fingerprints(net)
-    found["the network's Doppler"] = (
-        None if net.doppler is None else 1e6 * net.doppler.double().expand(task.active.shape)
-    )
-    found["the network's line of sight"] = (
-        None
-        if net.line_of_sight is None
-        else net.line_of_sight[..., :2].sum((-4, -1)) + net.line_of_sight[..., -1].sum(-3)
-    )
+    doppler, mean = net.doppler, net.line_of_sight
+    found["the network's Doppler"] = None if doppler is None else 1e6 * doppler.double().expand(task.active.shape)
+    mean = None if mean is None else mean[..., :2].sum((-4, -1)) + mean[..., -1].sum(-3)
+    found["the network's line of sight"] = mean
     return {name: _plain(value) for name, value in found.items()}
 
 

@@ -55,7 +55,7 @@ def watched(state: SearchState) -> Tensor:
 
 def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
     """For a state whose candidates are all scored."""
-    rows, candidates = torch.arange(len(task.net), device="cpu"), task.candidates
+    rows, candidates, base = torch.arange(len(task.net), device="cpu"), task.candidates, task.net.serving
 
     def shaped(tensor: Tensor) -> Tensor:
         tensor = tensor.to(task.net.dtype) if tensor.is_floating_point() else tensor
@@ -65,22 +65,18 @@ def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
         flat = allocation(task, state, candidate, rows)
         p, tau, se, value = map(shaped, (flat.pilot_power, flat.payload_power, flat.se, flat.objective))
         net = with_pilots(task.whole, shaped(state.pilots[rows, candidate].long()), flat.network.num_pilots)
-        if (serving := flat.network.serving) is not None and not checks.holds(
-            serving == cast(Tensor, task.net.serving)
-        ):
+        if (serving := flat.network.serving) is not None and not checks.holds(serving == cast(Tensor, base)):
             own = isinstance(candidate, int) and candidates[candidate].own
-            net = net._with(
-                serving=shaped(serving.expand(len(rows), -1, -1)), clusters_by_rule=net.clusters_by_rule and not own
-            )
+            serving = shaped(serving.expand(len(rows), -1, -1))
+            net = net._with(serving=serving, clusters_by_rule=net.clusters_by_rule and not own)
         figures = {name: shaped(figure) for name, figure in flat.metrics.items()}
         if task.targets is not None:
             figures["target_share"] = shaped(share(candidate).clamp_max(1))
         return Allocation(p, tau, se, value, figures, net)
 
     def share(candidate: int | Tensor) -> Tensor:
-        return cast(WithTargets, task.objective(state, rows, task.plan.gains)).share(
-            _sure_se(task, state, rows, candidate)
-        )
+        objective = cast(WithTargets, task.objective(state, rows, task.plan.gains))
+        return objective.share(_sure_se(task, state, rows, candidate))
 
     shown, kept = list(range(task.best_rule + 1)), torch.zeros_like(rows, dtype=torch.bool)
     others, winners, length = list(range(task.best_rule + 1, len(candidates))), {}, task.net.num_pilots
@@ -138,9 +134,8 @@ def _signed_value(task: Task, state: SearchState, rows: Tensor, candidate: int) 
 
 def _sure_se(task: Task, state: SearchState, rows: Tensor, candidate: int | Tensor) -> Tensor:
     """Less any margins for the sampling error."""
-    return (state.se[rows, candidate] - (0 if task.targets is None else state.margins[rows, candidate])).to(
-        task.net.device
-    )
+    margins = 0 if task.targets is None else state.margins[rows, candidate]
+    return (state.se[rows, candidate] - margins).to(task.net.device)
 
 
 def _scoring(task: Task) -> str:
@@ -165,9 +160,9 @@ def _winners(task: Task, state: SearchState, signed_values: Tensor, asked: int, 
     """For each drop, the best candidate among those with the kind of pilots that was asked for."""
     wanted = task.candidates[asked]
     fits = [
-        one.num_pilots == wanted.num_pilots and wanted.pilots in ("optimize", one.pilots) for one in task.candidates
+        one.num_pilots == wanted.num_pilots and wanted.pilots in ("optimize", one.pilots) and not one.own
+        for one in task.candidates
     ]
-    fits = [fit and not one.own for fit, one in zip(fits, task.candidates, strict=True)]
     allowed = torch.tensor(fits, device="cpu").expand_as(signed_values) & keep_better
     if task.problem.distinct_pilots:
         allowed = allowed & ~shares_in_a_cell(state.pilots, task.active.unsqueeze(1))

@@ -105,11 +105,8 @@ def _checked_network(given: Network, net: Network) -> Network:
 
 def _fixed_parts(net: Network) -> dict[str, Any]:
     names = ("batch_shape", "gains", "num_antennas", "coherence_symbols", "noise_power", "line_of_sight", "doppler")
-    found = {name: getattr(net, name) for name in names} | {
-        "its kind": is_cell_free(net),
-        "its shape": net.gains.shape[-3:],
-    }
-    fading = fading_of(net)
+    found, fading = {name: getattr(net, name) for name in names}, fading_of(net)
+    found |= {"its kind": is_cell_free(net), "its shape": net.gains.shape[-3:]}
     found |= {"its law of fading": type(fading), "correlation": None if fading.white else fading.values}
     return found | {f"extras[{name!r}]": x for name, x in net.extras.items()}
 

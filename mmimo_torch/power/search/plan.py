@@ -50,6 +50,7 @@ class Plan:
     starts_from_classical: bool  # and not from the last rule
     guide_fits: bool = True  # whether `guide` models this combiner and this fading
     tries_several_starts: bool = False
+    tunes_on_few_blocks: bool = False  # on those of a sampled guide. A minimum or a target would fit their noise.
     frees_pilot_share: bool = False  # The search sets p and τ apart, so its rivals get the best common ratio.
     tunes_all_parameters: bool = True  # False only to rebuild a run from before the rules had their newer ones
 

@@ -88,6 +88,7 @@ class _Planner:
             levelling=levelling,
             guide_fits=fits,
             tries_several_starts=objective.has_several_peaks and problem.target_se is None and not training.costly,
+            tunes_on_few_blocks=guide.sampled and not objective.is_minimum and problem.target_se is None,
             frees_pilot_share=problem.control == "joint",
         )
 

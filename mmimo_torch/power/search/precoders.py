@@ -48,15 +48,10 @@ class FixedPrecoders(SE):
     def moments_of_rows(self, rows: Tensor, net: Network, p: Tensor) -> Moments:
         """Of the drops of these numbers, with the pilots and the clusters of `net`."""
         assigned, times = [x for x in (net.pilots, net.serving) if x is not None], instants_of(self.net)
-        keys = [
-            (
-                row,
-                net.device,
-                net.num_pilots,
-                *(x.expand(len(net), -1, -1)[n].numpy(force=True).tobytes() for x in assigned),
-            )
-            for n, row in enumerate(rows.tolist())
-        ]
+        keys: list[Any] = [(row, net.device, net.num_pilots) for row in rows.tolist()]
+        for part in assigned:
+            parts = part.expand(len(net), -1, -1).numpy(force=True)
+            keys = [(*key, own.tobytes()) for key, own in zip(keys, parts, strict=True)]
         if missing := [n for n, key in enumerate(keys) if key not in self._kept]:
             some = torch.tensor(missing, device="cpu")
             seen = assigned_like(self.net[rows[some]].to(net.device), net[some])

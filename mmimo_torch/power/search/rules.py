@@ -1,8 +1,7 @@
 """Tuning a family of rules of power control for each drop. A rule's first parameter is the logarithm of its level."""
 
 import math
-from collections.abc import Callable, Sequence
-from itertools import product
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeAlias, cast
 
 import torch
@@ -21,6 +20,9 @@ class Rule(NamedTuple):
 
     parameters: Tensor  # [..., n, k]
     signed_value: Tensor  # [..., n]
+
+    def at(self, index: int | slice | None) -> "Rule":
+        return Rule(self.parameters[index], self.signed_value[index])
 
 
 Score: TypeAlias = Callable[[Tensor], Rule]
@@ -45,41 +47,29 @@ def scorer(drops: Drops, se: SE, powers: Family) -> Score:
     return score
 
 
-def unstacked(rules: Rule) -> list[Rule]:
-    return [Rule(*parts) for parts in zip(*rules, strict=True)]
-
-
 def stacked(*rules: Rule) -> Rule:
     return Rule(*map(torch.stack, zip(*rules, strict=True)))
 
 
-def best_rule(first: Rule, *others: Rule) -> Rule:
-    """A tie keeps the earlier rule, which is the plainer."""
-    for other in others:
-        better = other.signed_value > first.signed_value + 1e-9 * first.signed_value.abs()
-        first = Rule(
-            torch.where(better.unsqueeze(-1), other.parameters, first.parameters),
-            torch.where(better, other.signed_value, first.signed_value),
-        )
-    return first
+def best_of(*groups: Rule) -> Rule:
+    """Along the first axis of all these. A tie keeps the earlier rule, which is the plainer."""
+    parameters, values = map(torch.cat, zip(*groups, strict=True))
+    top = values.nan_to_num(-math.inf).amax(0, keepdim=True)
+    first = (values >= top - 1e-9 * top.abs()).to(torch.uint8).argmax(0, keepdim=True)
+    return Rule(parameters.take_along_dim(first.unsqueeze(-1), 0), values.gather(0, first)).at(0)
+
+
+def climbed(score: Score, rule: Rule, rounds: Iterable[Tensor]) -> Rule:
+    """The one tuner. In each round a rule moves to the best of its neighbours, which are these steps [m, ...] away."""
+    for steps in rounds:
+        rule = best_of(rule.at(None), score(rule.parameters + steps))
+    return rule
 
 
 def refined(score: Score, rule: Rule, reach: Tensor | float, rounds: int, number: int = 0) -> Rule:
     """One parameter, by steps to both sides that halve."""
-    for _ in range(rounds):
-        reach = reach / 2
-        sides = torch.stack([raised(rule.parameters, step, number) for step in (-reach, reach)])
-        rule = best_rule(rule, *unstacked(score(sides)))
-    return rule
-
-
-def pattern_search(score: Score, rule: Rule, reach: Sequence[float], sizes: Sequence[float]) -> Rule:
-    """All parameters of one rule together: it moves to the best of its neighbours on a grid of each size in turn."""
-    steps = [step for step in product(*({0.0, -far, far} for far in reach)) if any(step)]
-    grid = torch.tensor(sorted(steps), dtype=rule.parameters.dtype, device="cpu").to(rule.parameters.device)
-    for size in sizes:
-        rule = best_rule(rule, *unstacked(score(rule.parameters + size * grid.unsqueeze(-2))))
-    return rule
+    step = raised(torch.zeros_like(rule.parameters), reach, number)
+    return climbed(score, rule, (torch.stack([-step, step]) / 2**n for n in range(1, rounds + 1)))
 
 
 def on_targets(
@@ -93,7 +83,7 @@ def on_targets(
     before = None
     for _ in range(8 if se.sampled else 14):
         rates = drops.rates(se, trial := powers(tried := parameters_of(level, *others))) - margins
-        best = best_rule(best, Rule(tried, objective.signed_value(rates, trial)))
+        best = best_of(stacked(best, Rule(tried, objective.signed_value(rates, trial))))
         excess = objective.share(rates).clamp_min(1e-9).log() - slack
         if checks.holds(settled := excess.abs() <= 0.9 * slack):
             break

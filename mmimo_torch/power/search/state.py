@@ -42,11 +42,7 @@ class SearchState:
         zeros = partial(torch.zeros, count, device="cpu", dtype=torch.float64)
         self.variables = nn.Parameter(variables)
         self.tables = {name: zeros(dtype=torch.long) for name in _COUNTERS}
-        self.tables |= {
-            "risen": zeros(),
-            "powers": zeros(num_candidates, *powers),
-            "se": zeros(num_candidates, *users),
-        }
+        self.tables |= {"powers": zeros(num_candidates, *powers), "se": zeros(num_candidates, *users), "risen": zeros()}
         self.tables["pilots"] = pilots.unsqueeze(1).repeat(1, num_candidates, 1, 1).short()
         if with_targets:
             self.tables |= Prices(zeros(*users), zeros(*users), zeros())._asdict()

@@ -150,9 +150,8 @@ class PowerSearch:
         if not (values[:, -1] > -math.inf).all():
             raise ValueError("The objective or its gradient is not finite at the best baseline's powers.")
         scale = values[:, -1].abs() if custom else 1.0
-        flat = (values[:, -1] - values[:, -1 - phase.window] <= phase.tolerance * scale) | (
-            values[:, -1] > phase.enough
-        )
+        flat = values[:, -1] - values[:, -1 - phase.window] <= phase.tolerance * scale
+        flat |= values[:, -1] > phase.enough
         state.variables[rows] = variables
         state.remember(rows, restarted(memory, flat.to(variables.device)))
         state.phase[rows] += flat
@@ -189,13 +188,8 @@ class PowerSearch:
         state, drops = self.state, self.drops(rows, candidate)
         variables, margins = state.variables[rows], None
         if self.task.targets is not None:
-            variables, margins = on_target(
-                drops,
-                self.plan.cheapest,
-                self.plan.scoring,
-                variables,
-                state.feasible_variables[rows].to(variables.device),
-            )
+            feasible = state.feasible_variables[rows].to(variables.device)
+            variables, margins = on_target(drops, self.plan.cheapest, self.plan.scoring, variables, feasible)
         powers = self.task.kind.finish(self.plan, drops, drops.limits.powers(variables))
         score(self.task, state, drops, candidate, Row(powers, margins))
         state.forget(rows)

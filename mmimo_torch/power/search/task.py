@@ -81,12 +81,8 @@ class Task:
         ]
         self.classical = len(self.candidates) if (name := problem.rival * problem.tune_baselines) else None
         self.candidates += [Candidate(name + ", ours" * (name in self.own), "fixed", net.num_pilots)] * bool(name)
-        books = [
-            part
-            for se in (self.plan.training, self.plan.scoring)
-            if isinstance(se.layer, nn.Module)
-            for part in se.layer.modules()
-        ]
+        layers = [se.layer for se in (self.plan.training, self.plan.scoring) if isinstance(se.layer, nn.Module)]
+        books = [part for layer in layers for part in layer.modules()]
         moves_pilots = any(candidate.pilots != "fixed" for candidate in self.candidates)
         if moves_pilots and any(isinstance(b, PilotBook) and b.for_each_user for b in books):
             checks.warn(
@@ -103,11 +99,8 @@ class Task:
 
     def _limits(self, own: OwnAllocation | None = None) -> Limits:
         """Those of all drops."""
-        net = (
-            self.plan.gains
-            if own is None or own.pilots is None
-            else _assigned(self.plan.gains, own, own.pilots, slice(None))
-        )
+        net = self.plan.gains
+        net = net if own is None or own.pilots is None else _assigned(net, own, own.pilots, slice(None))
         return self.plan.limits(net, self.budget, torch.arange(len(net), device="cpu"))
 
     def blank_state(self) -> SearchState:
