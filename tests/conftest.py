@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import Counter
 
 import pytest
 import torch
@@ -17,6 +18,15 @@ def blank_figures(request, monkeypatch):
     """Drawing is most of a small run's time. Figures are always built, but drawn only in tests marked `drawn`."""
     if not request.node.get_closest_marker("drawn"):
         monkeypatch.setattr(Figure, "draw", lambda figure, renderer: None)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = Counter()
+    for item in (item for item in items if item.get_closest_marker("one_in")):
+        if seen[item.function] % item.get_closest_marker("one_in").args[0]:
+            item.add_marker("slow")
+        seen[item.function] += 1
 
 
 def pytest_collection_finish():

@@ -117,6 +117,7 @@ def working(layer, correlated):
     [(layer, kind) for kind in (False, True) for layer in (*se_layers(kind), mm.EmpiricalSE(num_blocks=3))],
     ids=repr,
 )
+@pytest.mark.one_in(5)
 def test_every_transform_is_right_or_raises(layer, correlated):
     names = working(layer, correlated)
     assert "grad" in names

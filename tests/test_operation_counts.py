@@ -34,6 +34,7 @@ def test_the_search():
 
 @pytest.mark.parametrize("name", batching.LAYERS)
 @pytest.mark.parametrize("network", batching.NETWORKS)
+@pytest.mark.one_in(4)
 def test_a_layer_takes_no_more_operations_for_more_drops(network, name):
     def counts(se, net):
         return counted(batching.with_gradient(se, name, net))

@@ -33,6 +33,7 @@ def cannot_draw(monkeypatch):
     monkeypatch.setattr(networks.Layout, "draw_with_samples", None)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_from_the_drop_that_it_kept(tmp_path, monkeypatch, capsys):
     shutil.copytree(DATA / "format8" / "uma" / "interrupted", tmp_path, dirs_exist_ok=True)
     cannot_draw(monkeypatch)

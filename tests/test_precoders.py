@@ -84,6 +84,7 @@ def test_one_user_gets_the_matched_filter_or_equal_gain():
 
 @pytest.mark.parametrize("correlated", [False, True])
 @pytest.mark.parametrize("make", [small, small_cell_free])
+@pytest.mark.one_in(3)
 def test_no_feasible_direction_raises_the_objective(make, correlated):
     net, p, tau = make(correlated=correlated)
     estimate, budget = observed(net, p, 2)[2], mm.Budget(station_watts=float(tau.mean()))

@@ -74,6 +74,7 @@ def test_a_block_far_longer_than_its_estimate_is_refused_at_once():
         mm.ExactSE()(net, *[mm.channel_inversion(net)] * 2)
 
 
+@pytest.mark.slow
 def test_a_long_fast_block_needs_few_functions_of_time():
     net = mm.hex_network(1, 1, 2, num_cells=3, coherence_symbols=1501).replace(doppler=5e-3)
     basis, times = net.time_basis()[0, 0], torch.arange(1500)

@@ -59,13 +59,15 @@ def fixed_point(
             image = update(point)
             points, residuals = [*points[-_MEMORY:], image], [*residuals[-_MEMORY:], image - point]
             scale = unit(image).clamp_min(torch.finfo(torch.float64).tiny).reciprocal()
-            error = (residuals[-1] * scale).abs().amax(-1, keepdim=True)
-            # At extreme SNR, rounding keeps the last digits moving.
-            tolerance = max(tolerance, _ROUNDING) if iteration > 60 else tolerance
-            if (iteration % 3 == 0 or iteration == max_iterations) and checks.holds(error <= tolerance):
-                return image
-            mixed = anderson_mix(torch.stack(points, -2), torch.stack(residuals, -2) * scale.unsqueeze(-2))
-            point = mixed if valid is None else torch.where(valid(mixed), mixed, image)
+            if iteration % 3 == 0 or iteration == max_iterations:  # The test waits on the device.
+                error = (residuals[-1] * scale).abs().amax(-1, keepdim=True)
+                # At extreme SNR, rounding keeps the last digits moving.
+                if checks.holds(error <= (tolerance := max(tolerance, _ROUNDING) if iteration > 60 else tolerance)):
+                    return image
+            point = image
+            if iteration > 1:
+                mixed = anderson_mix(torch.stack(points, -2), torch.stack(residuals, -2) * scale.unsqueeze(-2))
+                point = mixed if valid is None else torch.where(valid(mixed), mixed, image)
     raise checks.ConvergenceError(
         f"The fixed point did not converge in {max_iterations} iterations: its last relative step was "
         f"{float(error.max()):.1e}, and {tolerance:.1e} is needed. Raise max_iterations, or use MonteCarloSE."

@@ -44,6 +44,7 @@ class CorrelatedMMSE(Errors):
     def _factor(self, snr: Tensor, highest_snr: Tensor) -> None:
         """`highest_snr` is the SNR of each link that the matrices must bear."""
         links, net = self.links, self.links.net
+        self._kept: Tensor | None = None
         self._high_snr = links.high_snr(highest_snr)
         self.parts = by_precision(links, self._high_snr)
         self.snr = snr.to(self.parts[-1].matrices.dtype.to_real())
@@ -65,7 +66,9 @@ class CorrelatedMMSE(Errors):
         despread = partial(self._by_column, white, self.roots.matmul)
         size = white.shape[-2:].numel()
         if size <= min(_FEW_PILOT_SAMPLES, white.shape[: max(0, white.ndim - self.roots.ndim + 1)].numel()):
-            found = dense(torch.einsum("...nb,...nbmu->...mu", white, self._filters()))
+            filters = self._filters() if self._kept is None or torch.is_grad_enabled() else self._kept
+            self._kept = None if torch.is_grad_enabled() else filters  # A graph belongs to its own chunk.
+            found = dense(torch.einsum("...nb,...nbmu->...mu", white, filters))
         else:
             found = self._by_column(white, directions)
         return DirectionalEstimate(found, self, despread)

@@ -117,9 +117,8 @@ class Budget:
         check_network(net)
         check_vectors(vectors, (net.num_stations, net.num_antennas, net.users_per_cell), net)
         links = Links(net)
-        return self._on_precoders(net).scaled(
-            links.service.masked(vectors) * links.active.unsqueeze(-2), is_cell_free(net)
-        )
+        served = links.service.masked(vectors) * links.active.unsqueeze(-2)
+        return self._on_precoders(net).scaled(served, is_cell_free(net))
 
     def _on_precoders(self, net: Network) -> PrecoderLimits:
         return PrecoderLimits.of(self._station, self.antenna_watts, net)

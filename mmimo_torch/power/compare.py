@@ -54,6 +54,5 @@ def comparison_of(problem: Problem, net: Network, rules: Mapping[str, Any], sear
         raise ValueError('rules is empty. Give at least one, such as {"mine": my_rule}.')
     for name in rules.keys() & others.keys():
         raise ValueError(f"{name!r} names both a rule and a baseline. Rename one.")
-    return PowerSearch(
-        replace(problem, baselines={**rules, **others}), net, subject=Subject(next(iter(rules)), bool(search))
-    )
+    subject = Subject(next(iter(rules)), bool(search))
+    return PowerSearch(replace(problem, baselines={**rules, **others}), net, subject=subject)

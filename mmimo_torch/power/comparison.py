@@ -102,9 +102,8 @@ class Comparison:
         for label, means in self.means.items():
             record: dict[str, Any] = {"allocation": label}
             gain = self.gains.get(label, {}).get("objective", (None, None))
-            for key, figure in (
-                {key: means[key] for key in ("objective", *self.keys, "energy")} | {"gain": gain}
-            ).items():
+            figures = {key: means[key] for key in ("objective", *self.keys, "energy")} | {"gain": gain}
+            for key, figure in figures.items():
                 record[key], record[f"{key}_half_width"] = figure
             records.append(record)
         return records
@@ -122,7 +121,11 @@ class Comparison:
 
     def scored_on(self) -> str:
         bound = ", by the side-information bound" * self._by_side_information()
-        return f"In bit/s/Hz, scored on {self.result._about.scoring}{bound}.{self._consumption()}"
+        return f"In bit/s/Hz, scored on {self.result._about.scoring}{bound}.{self._consumption()}{self._untuned()}"
+
+    def _untuned(self) -> str:
+        text = " The rules are not tuned, so no gain over a tuned rule or a classical algorithm is claimed."
+        return "" if any("best" in label for label in self._rules()) else text
 
     def _consumption(self) -> str:
         consumption = self.result._about.consumption
@@ -161,12 +164,10 @@ class Comparison:
         lines = [f"In bit/s/Hz, scored on {scoring}. Energy is relative to {self.reference_name}."]
         if self._by_side_information():
             lines.append(SIDE_INFORMATION)
-        lines += filter(None, [self._consumption().strip()])
+        lines += filter(None, [self._consumption().strip(), self._untuned().strip()])
         if count > 1:
             lines.append("The 5th percentile pools the users of all drops. The other figures are means of each drop's.")
             lines.append("± is a 95% confidence interval over drops, paired for the gains.")
-        if not any("best" in label for label in self._rules()):
-            lines.append("The rules are not tuned, so these are no gains over a tuned rule or a classical algorithm.")
         if self.equal_to:
             lines.append(" ".join(f"{label!r} coincides with {other!r}." for label, other in self.equal_to.items()))
         if weaker := [label for label in self.shown(True) if label not in self.shown(all_rows)]:
@@ -185,9 +186,8 @@ class Comparison:
                 f"On {kept} of {count} drops a baseline was at least as good as the search, and is the result."
             )
         best = torch.stack([self.figures[label]["objective"] for label in result.baselines]).amax(0)
-        if result.unmet is None and (
-            below := int((self.figures[self.name]["objective"] < best - 1e-6 * best.abs()).sum())
-        ):
+        below = int((self.figures[self.name]["objective"] < best - 1e-6 * best.abs()).sum())
+        if result.unmet is None and below:
             lines.append(f"On {below} of {count} drops {self.name!r} is below another row.")
         return "\n".join(lines)
 

@@ -61,9 +61,8 @@ class Limits:
         else:
             # A peak alone implies this energy. Twice that keeps it out of the way.
             implied = 2 * net.coherence_symbols * self.peak
-            self.energy = (
-                implied if budget.energy is None else implied.minimum(on_device(net, budget.energy))
-            ) * net.active
+            limit = implied if budget.energy is None else implied.minimum(on_device(net, budget.energy))
+            self.energy = limit * net.active
         self.full = (self.energy / net.coherence_symbols).clamp_max(self.peak)
         self.inverted = torch.minimum(inversion, self.full)
         self.held = self.full if held_power == "full" else self.inverted

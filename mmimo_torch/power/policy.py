@@ -123,9 +123,8 @@ class PowerPolicy(nn.Module):
 
     @property
     def _scheme(self) -> Scheme:
-        return Scheme(
-            **{name: getattr(self, name) for name in _LINK}, normalization=usual_normalization(self.cell_free)
-        )
+        link = {name: getattr(self, name) for name in _LINK}
+        return Scheme(**link, normalization=usual_normalization(self.cell_free))
 
     @property
     def _on_users(self) -> bool:

@@ -154,6 +154,8 @@ class Problem:
             )
         ours = our_name(layer)
         object.__setattr__(self, "combiner", ours if ours and ours == closed_form_name(layer) else layer)
+        if self.tune_baselines not in (True, False):
+            raise TypeError(f"tune_baselines must be True or False, got {self.tune_baselines!r}.")
         checks.check_choice("control", self.control, CONTROLS)
         checks.check_count("max_iterations", self.max_iterations, 10**9)
         checks.check_count("chunk_size", self.chunk_size, checks.MAX_DROPS)

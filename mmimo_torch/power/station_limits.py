@@ -88,9 +88,8 @@ class StationLimits(Limits, ABC):
         if p is not None and not torch.allclose(p, self.held, rtol=1e-5, atol=0):
             raise ValueError("In the downlink the precoders come from held_power, so give ρ alone, without p.")
         rho = tau if tau.ndim > self.held.ndim else tau.unsqueeze(-3)
-        refuse_excess(
-            self.net, "the power of a base station", self.least_spent(rho).unsqueeze(-1), self.total.unsqueeze(-1)
-        )
+        spent, limit = self.least_spent(rho).unsqueeze(-1), self.total.unsqueeze(-1)
+        refuse_excess(self.net, "the power of a base station", spent, limit)
         return self.joined(rho)
 
     def least_spent(self, rho: Tensor) -> Tensor:
@@ -126,10 +125,7 @@ class LocalLimits(StationLimits):
 
     def variables(self, powers: Tensor) -> Tensor:
         rho = self.by_station(payload_rows(powers))
-        spent, parts = (
-            rho.sum(-1, keepdim=True) / self.total.unsqueeze(-1),
-            safe_divide(rho, rho.amax(-1, keepdim=True)),
-        )
+        spent, parts = rho.sum(-1, True) / self.total.unsqueeze(-1), safe_divide(rho, rho.amax(-1, keepdim=True))
         return torch.cat([_log(spent), _log(parts) + _CENTRE], -1).clamp(LOWEST, 0).flatten(-2)
 
     def spending(self, parts: Tensor, share: Tensor | float = 1.0) -> Tensor:
@@ -152,10 +148,8 @@ class LocalLimits(StationLimits):
         return torch.cat([parts.sum(-1, keepdim=True), parts], -1).flatten(-2)
 
     def places(self, users: Tensor) -> Tensor:
-        numbers = torch.arange(users.shape[-2] * (users.shape[-1] + 1), device=users.device).reshape(
-            users.shape[-2], -1
-        )
-        spent, parts = numbers.tensor_split([1], -1)
+        numbers = torch.arange(users.shape[-2] * (users.shape[-1] + 1), device=users.device)
+        spent, parts = numbers.reshape(users.shape[-2], -1).tensor_split([1], -1)
         return torch.stack([spent.expand_as(parts), parts], -1)
 
     @cached_property

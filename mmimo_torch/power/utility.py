@@ -1,8 +1,6 @@
 """A function of the SE and the powers to maximise: all that an algorithm needs to know of an objective."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -34,10 +32,6 @@ class Utility:
     def smooth(self, se: PerUser, powers: Tensor, sharpness: float) -> Tensor:
         """What is optimised. A minimum is softened, the less the larger `sharpness` is."""
         return self.value(se, powers).log()
-
-    def surrogate(self, se: PerUser, powers: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        """What weighted MMSE maximises next, from this point."""
-        return partial(self.smooth, sharpness=0)
 
     def stakes(self, se: PerUser, powers: Tensor) -> tuple[PerUser, PerUser]:
         """For targets: each user's first multiplier, and the size that one may be expected to have."""

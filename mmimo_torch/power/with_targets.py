@@ -1,6 +1,5 @@
 """An objective among the powers that give every user its target SE. An absent user has the target 0."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -47,13 +46,9 @@ class WithTargets(Utility):
         return signed_value > _INFEASIBLE
 
     def smooth(self, se: PerUser, powers: Tensor, sharpness: float) -> Tensor:
-        lagrangian = self.inner.smooth(se, powers, sharpness) - self._penalty(se)
+        lagrangian = self.inner.smooth(se, powers, sharpness) - self.penalty(se)
         share = soft_minimum(se / self._aims, self.aimed, sharpness)
         return torch.where(self.prices.saving > 0, lagrangian, share)
-
-    def surrogate(self, se: PerUser, powers: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        inner = self.inner.surrogate(se, powers)
-        return lambda se, powers: inner(se, powers) - self._penalty(se)
 
     def repriced(self, se: PerUser, powers: Tensor, stiffness: float, saving: Tensor) -> Prices:
         """The next multipliers. A user's penalty is scaled like its multiplier."""
@@ -61,7 +56,7 @@ class WithTargets(Utility):
         multipliers = torch.where(as_matrix(self.prices.saving) > 0, self._pushed(se), first * self.aimed)
         return Prices(multipliers, stiffness * torch.maximum(multipliers, least), saving)
 
-    def _penalty(self, se: PerUser) -> Tensor:
+    def penalty(self, se: PerUser) -> Tensor:
         pushed = self._pushed(se).square() - self.prices.multipliers.square()
         return safe_divide(pushed, 2 * self.prices.penalties).sum((-2, -1))
 

@@ -61,7 +61,7 @@ class SweepReport:
         kinds = dict.fromkeys(one.kind for _, one in self.points)
         objectives = " and ".join(kind.name for kind in kinds)
         units = "".join(f", and {kind.unit}" for kind in kinds if kind.unit)
-        models = "".join(dict.fromkeys(one._consumption() for _, one in self.points))
+        models = "".join(dict.fromkeys(one._consumption() + one._untuned() for _, one in self.points))
         scored = f"The SE is in bit/s/Hz{units}. It is scored on {'; '.join(ways)}{bound}."
         return f"Gains are in the objective, {objectives}. {scored}{models}"
 

@@ -102,12 +102,11 @@ class PowerOptimization(lightning.LightningModule):
         cast(Any, self.optimizers()).step(partial(search.step, self.global_rank, trainer.world_size, watch=True))
         if trainer.world_size > 1:
             self._exchange((before == RUNNING) | (before != state.status))
-        rows, best = watched(state), search.task.best_rule
-        shown = {
-            "objective": standing(search.task, state, rows),
-            "best_baseline": allocation(search.task, state, best, rows),
-        }
-        figures = {name: float(one.objective.mean()) for name, one in shown.items()}
+        task, rows = search.task, watched(state)
+        rules = [task.best_rule] if search.problem.tune_baselines else range(task.best_rule + 1)
+        means = [float(allocation(task, state, rule, rows).objective.mean()) for rule in rules]
+        figures = {"objective": float(standing(task, state, rows).objective.mean())}
+        figures["best_baseline"] = min(means) if task.kind.is_cost else max(means)
         self.log_dict(figures | {"drops_done": float(len(state.where(DONE)))}, prog_bar=True, batch_size=1)
         trainer.should_stop |= search.finished()
 

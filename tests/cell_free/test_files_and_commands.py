@@ -35,6 +35,7 @@ def workspace(path, nets, **changes):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_a_workspace_gives_its_clusters_and_pilots(tmp_path):
     net, _ = book_network("samples")
     same(mm.load_network(workspace(tmp_path / "a.mat", [net]), cell_free=True), net)

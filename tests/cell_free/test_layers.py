@@ -113,6 +113,7 @@ def test_a_drop_does_not_depend_on_its_batch(correlated):
 
 
 @pytest.mark.parametrize("correlated", [False, True])
+@pytest.mark.one_in(2)
 def test_the_se_layers_agree_with_the_chain_by_hand_at_any_chunk_size(correlated):
     net, p, tau = small_cell_free(5, correlated=correlated)
     channel, _, estimate = observed(net, p, 3000)

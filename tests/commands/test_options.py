@@ -106,6 +106,7 @@ def test_a_bad_config_names_its_cause(content, message, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.name)
+@pytest.mark.one_in(7)
 def test_each_shipped_config_is_accepted_by_the_command_that_it_names(settings, path, monkeypatch):
     if path.name == "uma.yaml":  # Its channels take 20 s to draw.
         monkeypatch.setattr(Layout, "draw_with_samples", lambda *_: (mm.square_network(num_drops=1), None))

@@ -61,6 +61,7 @@ def test_a_channel_written_for_one_drop_still_works(drops):
         close(layer(net, p, tau)[1], layer(net[1], p[1], tau[1]))
 
 
+@pytest.mark.slow
 def test_a_weight_inside_a_part_gets_its_gradient_through_recomputed_chunks():
     net, p, tau = small(drops=(2,))
 

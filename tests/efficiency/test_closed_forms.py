@@ -144,6 +144,7 @@ def test_each_closed_form_against_a_literal_simulation(kind, law, name, no_draws
 
 
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.one_in(4)
 def test_the_simulations_of_our_layers_agree_with_them(law):
     net, p, tau = network("cell-free", law, pilots=3, users=5)
     for name in ["mf", *["lp-zf"] * (law in ("i.i.d.", "moving"))]:
@@ -178,6 +179,7 @@ def test_partial_zero_forcing_nulls_the_other_strong_pilots(law):
 
 @pytest.mark.parametrize("kind", ["cells", "cell-free"])
 @pytest.mark.parametrize("law", ["i.i.d.", "in sight", "correlated, in sight and moving"])
+@pytest.mark.one_in(5)
 def test_gradcheck_in_the_powers_the_gains_and_the_correlation(kind, law):
     net, p, tau = network(kind, law, antennas=2)
     free, spread = kind == "cell-free", "correlated" in law
@@ -244,6 +246,7 @@ def test_the_equivalent_has_gradients_follows_moving_users_and_refuses_the_rest(
 
 @pytest.mark.parametrize(("kind", "name"), [("cells", "m-mmse"), ("cell-free", "p-mmse"), ("cell-free", "lp-mmse")])
 @pytest.mark.parametrize("law", ["moving", LAWS[-1]])
+@pytest.mark.one_in(6)
 def test_sampled_precoders_are_held_while_the_users_move(kind, law, name):
     net, p, tau = network(kind, law)
     by_link, still, runs = name == "lp-mmse", net.replace(doppler=None), []

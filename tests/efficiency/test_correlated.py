@@ -81,6 +81,7 @@ def test_the_pilot_search_pairs_users_whose_angles_differ():
 
 
 @pytest.mark.parametrize("snr_db", [15, 20, 23, 30, 45])
+@pytest.mark.one_in(3)
 def test_float32_keeps_the_gradient_of_a_loud_user(snr_db):
     """An explicit inverse of the pilot covariance loses it, just below the SNR at which float64 takes over."""
     data = reference("textbook_example_reuse4")

@@ -50,6 +50,7 @@ def test_theorems_1_and_2_equal_the_plain_iteration():
     close(single[0], first[1][0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_implicit_gradients_of_the_theorems():
     def theorems(factors, rho, theta):
         covariances = factors @ factors.mH

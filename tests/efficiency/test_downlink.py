@@ -115,6 +115,7 @@ def test_each_objective_beats_the_baselines_within_each_limit(options):
     close(result.baselines["equal power"].payload_power[0], (limits[:, None] / 2).expand(3, 2))
 
 
+@pytest.mark.slow
 def test_the_commands_take_the_downlink_and_refuse_what_is_the_uplinks(tmp_path, capsys):
     job = [*SMALL, "--num_drops", 2, "--direction", "downlink"]
     assert "control does not apply" in refusal(capsys, "power-opt", *job, "--control", "pilot")

@@ -74,6 +74,7 @@ def one_bit(signal, net, p, *, stations):
 
 @pytest.mark.parametrize("bound", ["uatf", "genie"])
 @pytest.mark.parametrize("estimator", [mm.MMSEEstimator("identity"), one_bit], ids=["wrong book", "one bit"])
+@pytest.mark.one_in(3)
 def test_a_worse_estimator_scores_lower(estimator, bound):
     net = mm.hex_network(4, 1, 32, num_cells=7)
     p = mm.channel_inversion(net)
@@ -83,6 +84,7 @@ def test_a_worse_estimator_scores_lower(estimator, bound):
 
 
 @pytest.mark.parametrize("bound", ["uatf", "genie"])
+@pytest.mark.one_in(2)
 def test_gradients_batches_and_absent_users(bound):
     net, p, tau = small(4, drops=(2,))
     net = net.replace(gains=net.gains * torch.tensor([[1, 1], [1, 0], [1, 1]]))

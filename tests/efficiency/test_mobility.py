@@ -41,6 +41,7 @@ def test_the_exact_se_against_the_sum_over_every_symbol():
 
 @pytest.mark.parametrize("snr_db", [0, 30])
 @pytest.mark.parametrize("doppler", [5e-4, 1.5e-3, 3e-3, 6e-3])
+@pytest.mark.one_in(3)
 def test_the_gauss_rule_against_every_symbol(doppler, snr_db):
     net = mm.hex_network(2, 3, 64, num_cells=3, coherence_symbols=126).replace(doppler=doppler)
     p, layer = mm.channel_inversion(net, snr_db), mm.DeterministicSE(short_form=True)
@@ -80,6 +81,7 @@ LAYERS_IN_TIME += [link_loss(), link_loss(mm.DataAidedReceiver(num_rounds=2))]
 
 
 @pytest.mark.parametrize("layer", LAYERS_IN_TIME)
+@pytest.mark.one_in(3)
 def test_gradients_in_the_doppler_and_its_extremes(layer):
     net, p, tau = small(cells=2, symbols=9)
     inputs = [x.clone().requires_grad_() for x in (0.015 * p, p, tau)]
@@ -143,6 +145,7 @@ def every_layer(net, p, tau):
 
 
 @pytest.mark.parametrize("word", ["line of sight", "Doppler"])
+@pytest.mark.one_in(2)
 def test_no_layer_ignores_either_property_in_silence(word):
     net, p, tau = small()
     before = every_layer(net, p, tau)

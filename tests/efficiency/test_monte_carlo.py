@@ -8,6 +8,7 @@ from tests.helpers import DATA, LAYERS, SIGMAS, block_se, close, mean_is, observ
 
 @pytest.mark.parametrize("correlated", [False, True])
 @pytest.mark.parametrize("antennas", [7, 3])
+@pytest.mark.one_in(3)
 def test_agrees_with_simulation_at_the_antennas(correlated, antennas):
     net, p, tau = small(1, pilots=5, antennas=antennas, correlated=correlated)
     net = net.replace(pilots=torch.tensor([[0, 0], [1, 2], [0, 4]]))
@@ -36,6 +37,7 @@ def test_standard_errors_are_the_spread_over_seeds():
     mean_is(errors.sum((1, 2)).square() - torch.stack([run.cell_standard_error for run in runs]).square().sum(1), 0.0)
 
 
+@pytest.mark.slow
 def test_textbook_example():
     data = reference("textbook_example_reuse4")
     correlation = mm.local_scattering(data["angles"].float(), 100, approximate=True)
@@ -55,6 +57,7 @@ def test_seeds_and_generators():
 
 @pytest.mark.parametrize("correlated", [False, True])
 @pytest.mark.parametrize("name", ["m-mmse", "s-mmse"])
+@pytest.mark.one_in(4)
 def test_gradients_through_many_chunks(name, correlated):
     net, p, tau = small(cells=2, antennas=3, correlated=correlated, drops=(2,))
     inputs = (p.requires_grad_(), tau.requires_grad_())

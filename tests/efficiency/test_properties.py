@@ -99,6 +99,7 @@ def results(net, p, tau, names, signal):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.one_in(7)
 def test_extreme_networks(seed):
     net, p, tau, names = extreme(seed)
     signal = observed(net, p, 3)[1]

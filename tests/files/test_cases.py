@@ -74,6 +74,7 @@ def test_no_link_names_what_stands_for_one(tmp_path):
     close(links(floored), 10 ** (LEVELS / 10) * (LEVELS > -113.5))
 
 
+@pytest.mark.slow
 def test_variables_are_listed_with_the_likeliest_first_and_constants_are_read():
     with pytest.raises(ValueError, match=r"The file has fading \[3, 8\], aux"):
         mm.load_network(CASES / "8_constants.mat")

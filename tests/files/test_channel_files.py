@@ -139,6 +139,7 @@ def test_a_blocked_user_is_named_and_kept(name, tmp_path, capsys):
     assert np.load(tmp_path / name / "powers.npz")["active"].sum() == 6
 
 
+@pytest.mark.slow
 def test_advice_works_when_it_is_followed(tmp_path):
     with pytest.raises(ValueError, match="set no_link to nan"):
         opened("9_nan_samples.npy", axes=AXES)

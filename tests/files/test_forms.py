@@ -10,6 +10,7 @@ pytestmark = pytest.mark.filterwarnings("error", "ignore:.*do not cooperate")
 
 
 @pytest.mark.parametrize("name", s.FORMS)
+@pytest.mark.one_in(4)
 def test_every_form_gives_the_same_se(tmp_path, name):
     path, options = s.written(tmp_path, name)
 
@@ -71,6 +72,7 @@ def test_setups_and_correlation_from_matlab(tmp_path, save):
 
 
 @pytest.mark.parametrize("save", [s.save_v7, s.save_v73])
+@pytest.mark.one_in(2)
 def test_matlab_drops_trailing_axes(tmp_path, save):
     save(tmp_path / "a.mat", {"channelGaindB": s.LEVELS[0, 0][:, None], "pilotIndex": s.PILOTS[:1] + 1.0})
     close(mm.load_network(tmp_path / "a.mat", **s.LACKING).gains, s.GAINS[:1, :1])

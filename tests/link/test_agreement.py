@@ -43,6 +43,7 @@ def test_few_samples_give_no_lower_bound(count):
         mm.EmpiricalSE(channel=mm.RayleighChannel()(NET, count, seed=0))(NET, P, P)
 
 
+@pytest.mark.slow
 def test_samples_that_follow_each_other_get_wider_errors_or_a_word():
     def run(seed, count, length):
         fresh = mm.RayleighChannel()(NET, count + length - 1, seed=seed)
@@ -75,6 +76,7 @@ def test_least_squares_symbols_carry_their_true_noise(correlated):
     close(mm.sinr(mm.MultiCellMMSE()(estimate, tau), estimate, tau), 1 / noise)
 
 
+@pytest.mark.slow
 def test_least_squares_decodes_under_pilot_reuse():
     pytest.importorskip("sionna")
     net = mm.hex_network(4, 3, 32, num_cells=21, dtype=torch.float32)

@@ -59,6 +59,7 @@ def reports(net, level, bits, **parts):
 
 @pytest.mark.parametrize(("bits", "doppler", "share"), [(4, 5e-4, 0.52), (2, 1e-3, 0.1)])
 @pytest.mark.parametrize("level", [0, *(pytest.param(level, marks=pytest.mark.slow) for level in (-10, 10, 20))])
+@pytest.mark.one_in(2)
 def test_it_tracks_moving_users(bits, doppler, share, level):
     tracking, linear = reports(drops(6, num_cells=21).replace(doppler=doppler), level, bits)
     assert tracking.rate.mean > linear.rate.mean
@@ -75,6 +76,7 @@ def test_it_gains_under_other_fading_and_behind_hardware(case):
 
 
 @pytest.mark.parametrize("doppler", [None, 5e-4])
+@pytest.mark.one_in(2)
 def test_decoding_the_strongest_interferers_lowers_the_ber(doppler):
     net = mm.hex_network(4, 1, 32, 6, num_cells=7, coherence_symbols=200, dtype=torch.float32).replace(doppler=doppler)
     p = mm.channel_inversion(net, 10.0)

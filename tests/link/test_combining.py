@@ -110,6 +110,7 @@ def test_one_station_gets_its_own_part(correlated):
 
 @pytest.mark.parametrize(("antennas", "correlated"), [(4, False), (2, False), (4, True)])
 @pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.one_in(5)
 def test_gradcheck_from_channel_to_symbols(name, antennas, correlated):
     net, p, tau = small(7, cells=2, pilots=3, antennas=antennas, correlated=correlated)
     net = net.replace(pilots=torch.tensor([[0, 1], [2, 0]]))

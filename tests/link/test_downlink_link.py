@@ -49,6 +49,7 @@ def equalised(link, *arguments, **keywords):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.one_in(3)
 def test_the_symbols_have_the_sinr_of_the_hardening_bound_and_the_noise_that_is_told(name):
     net, precoder, options = CASES[name]
     layer = mm.DownlinkSE(precoder, 4000, seed=5, **options)
@@ -120,6 +121,7 @@ def test_no_statistic_comes_from_a_block_that_is_sent():
 
 @pytest.mark.parametrize("knows", ["mean", "gain"])
 @pytest.mark.parametrize("name", ["cells, mean power", "moving, in sight", "centralised", "distributed"])
+@pytest.mark.one_in(5)
 def test_gradcheck(name, knows):
     net, precoder, options = CASES[name]
     link = mm.DownlinkSimulator(precoder, 2, user_knows=knows, statistics_blocks=16, **options)

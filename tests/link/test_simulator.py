@@ -122,6 +122,7 @@ def test_absent_users_and_silent_users_give_zero_llrs_and_finite_gradients(learn
     assert torch.autograd.grad(output.loss(), power)[0].isfinite().all()
 
 
+@pytest.mark.slow
 def test_the_learned_receiver_has_true_slopes_in_both_modes():
     net = mm.hex_network(2, 1, 6, num_cells=3, coherence_symbols=14)
     p, link = mm.channel_inversion(net), mm.LinkSimulator(mm.LearnedReceiver(num_rounds=2, width=2).double())

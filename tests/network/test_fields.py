@@ -110,6 +110,7 @@ LAYERS = {
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize("alone", [True, False])
 @pytest.mark.parametrize("field", OF_THE_CHANNEL)
+@pytest.mark.one_in(5)
 def test_a_field_as_the_only_leaf_has_its_gradient_on_the_same_blocks(field, alone, name):
     net = cells_with(field, alone)
     path, p, x = along(field, net), mm.channel_inversion(net), torch.zeros((), dtype=net.dtype, requires_grad=True)

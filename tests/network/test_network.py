@@ -173,6 +173,7 @@ def test_python_has_the_doubts_of_the_commands(call, doubt):
 
 
 @pytest.mark.parametrize("approximate", [False, True])
+@pytest.mark.slow
 def test_local_scattering_takes_a_spread_for_each_link_and_has_its_gradient(approximate):
     angles, spreads = torch.tensor([0.3, -1.0, 2.0]).double(), torch.tensor([[0.0], [2.0], [40.0]]).double()
     each = torch.stack([mm.local_scattering(angles, 6, float(spread), approximate) for spread in spreads])

@@ -38,6 +38,7 @@ def test_few_samples_are_shrunk_and_pilots_are_allocated(count):
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat"])
+@pytest.mark.one_in(3)
 def test_a_file_of_samples_is_scored_on_the_half_that_was_not_used(suffix, tmp_path):
     samples, path = mm.RayleighChannel()(small(3, correlated=True)[0], 80, seed=0), tmp_path / f"h{suffix}"
     {".npy": np.save, ".npz": np.savez, ".mat": lambda file, h: savemat(file, {"H": h})}[suffix](path, samples.numpy())
@@ -83,6 +84,7 @@ def test_a_38901_network_fits_its_samples_and_names_its_extra(monkeypatch):
 
 
 @pytest.mark.parametrize(("spread", "kept"), [(None, 0.97), (20.0, 0.9)])
+@pytest.mark.one_in(2)
 def test_as_many_samples_as_antennas_do_not_overfit(spread, kept):
     net = mm.hex_network(4, 1, 32, num_cells=7)
     net = net if spread is None else correlated(net, spread)

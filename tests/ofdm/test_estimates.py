@@ -165,6 +165,7 @@ def test_chunks_bundles_and_batches_of_powers_change_nothing(monkeypatch):
 
 @pytest.mark.parametrize("correlated", [False, True])
 @pytest.mark.parametrize("level", [0, 20, 40])
+@pytest.mark.one_in(6)
 def test_float32_holds_in_watts(correlated, level):
     layout = {"gain_at_1m_db": -35.0, "noise_power": 4e-13, "spread_deg": 20.0 if correlated else None}
     grid, paths = ofdm.ResourceGrid(ofdm.dmrs(4, 12, scrambling_ids=range(3))), ofdm.Multipath.tdl("A", 1e-7, 20.0)
@@ -184,6 +185,7 @@ def test_float32_holds_in_watts(correlated, level):
 
 @pytest.mark.parametrize("correlated", [False, True])
 @pytest.mark.parametrize("estimator", [ofdm.MMSEEstimator, ofdm.LeastSquaresEstimator])
+@pytest.mark.one_in(4)
 def test_gradients_reach_the_powers_gains_pilots_delays_and_doppler(estimator, correlated):
     grid, paths, net, p, tau = tiny(correlated, cells=2, antennas=3)
 

@@ -35,6 +35,7 @@ def payload(powers):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.one_in(3)
 def test_it_is_feasible_and_depends_on_neither_order_nor_batch_nor_file(name, tmp_path):
     net, options = PROBLEMS[name]
     policy = shaken("max-min", **options)

@@ -16,28 +16,34 @@ P = mm.channel_inversion(NET)
 NAMES = ["Δ Σ √ ∝ ∞ ≈ ℓ Α ς ϑ é ñ þ 中 😀 50% a_b", "two\nlines", "a very long name of a rule, " * 3]
 
 
-@pytest.mark.slow
-def test_it_names_its_combiner_its_bound_and_its_metric():
-    result = mm.compare(NET, {"half": (P / 2, P / 2)}, "max-min", combiner="m-zf")
+@pytest.fixture(scope="module")
+def result():
+    rules = {"two\nlines": (P / 2, P / 2), "greedy pilots": (P / 3, P / 3)}
+    return mm.compare(NET, rules, "max-min", combiner="m-zf")
+
+
+def test_it_names_its_combiner_its_bound_and_its_metric(result):
     visible = " ".join(re.sub(r"(?m)^%.*|\\multicolumn{\d}{l}{|\\\\|[{}]", " ", result.to_latex()).split())
     assert all(text in visible for text in ("for M-ZF", "side-information bound", "in minimum"))
-    downlink = mm.optimize_power(NET, direction="downlink", combiner="mf")
+    downlink = mm.optimize_power(NET, direction="downlink", combiner="mf", tune_baselines=False)
     assert all(text in str(downlink) for text in ("for MF", "hardening bound", 'normalization="block"'))
 
 
-@pytest.mark.slow
-def test_a_row_that_coincides_with_another_keeps_its_name():
-    result = mm.optimize_power(NET)
+def test_a_row_that_coincides_with_another_keeps_its_name(result):
     assert result.gain_over("full power") == result.gain_over("channel inversion")
     assert "'full power' coincides with 'channel inversion'" in str(result) and "\nfull power" not in str(result)
     assert len(result.to_records()) == 1 + len(result.baselines)
 
 
-def test_a_rule_of_the_users_may_have_any_name():
-    assert "The pilots gave" not in str(mm.compare(NET, {"half": (P / 2, P / 2), "greedy pilots": (P / 3, P / 3)}))
-    lines = str(mm.compare(NET, {"two\nlines": (P / 2, P / 2)})).split("\n\n")[0].splitlines()
-    assert lines[2].startswith("two lines")
+def test_a_rule_of_the_users_may_have_any_name(result):
+    assert "The pilots gave" not in str(result) and str(result).splitlines()[2].startswith("two lines")
     assert as_latex([["name"], [NAMES[0]]], "").isascii()
+
+
+def test_only_a_table_without_tuned_rules_says_so(result):
+    plain = mm.compare(NET, {"half": (P / 2, P / 2)}, tune_baselines=False)
+    assert all("not tuned" in text for text in (str(plain), plain.to_latex()))
+    assert "not tuned" not in str(result) + result.to_latex()
 
 
 def test_matlab_gets_doubles(tmp_path):

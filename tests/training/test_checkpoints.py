@@ -112,6 +112,7 @@ def test_the_state_dict_is_the_whole_search_and_refuses_another_problem(correlat
     assert second.result().iterations.equal(unbroken.iterations)
 
 
+@pytest.mark.slow
 def test_a_search_that_moves_to_other_draws_keeps_its_schemes_paired():
     net, options = small()[0], {"combiner": "s-mmse", "scoring_blocks": 50}
     trainer(max_steps=1).fit(first := PowerOptimization(net, **options))

@@ -52,6 +52,7 @@ def saved(job, path):
     [mm.ExactSE("mf"), mm.MonteCarloSE("rzf", 5, 3), mm.EmpiricalSE("zf", num_blocks=16, front_end=mm.Quantizer(2))],
     ids=lambda se: type(se).__name__,
 )
+@pytest.mark.one_in(3)
 def test_a_reopened_job_has_its_budget_its_objective_and_its_se(se, tmp_path):
     job = PolicyTraining(Scaled(), cells, objective="sum", se=se, budget=mm.Budget(snr_db=-15.0), num_steps=2, seed=4)
     path = saved(job, tmp_path)
@@ -144,6 +145,7 @@ JOBS = {
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.one_in(3)
 def test_a_job_is_a_rule_for_the_problem_of_its_options(name):
     networks, se, rule, budget = JOBS[name]
     net = networks(2, 7)

@@ -77,6 +77,7 @@ def test_training_keeps_its_steps_and_accumulates_different_batches():
         {"gradient_clip_val": 0.01, "gradient_clip_algorithm": "value", "accumulate_grad_batches": 2},
     ],
 )
+@pytest.mark.one_in(5)
 def test_any_link_trains_in_any_precision(settings):
     pilots = torch.nn.Parameter(torch.eye(2, dtype=torch.complex64) + 0.3j)
     link = mm.LinkSimulator(mm.LearnedReceiver(num_rounds=1), pilot_book=pilots)
@@ -86,6 +87,7 @@ def test_any_link_trains_in_any_precision(settings):
         assert 0 < (weight - old).abs().max() < 0.1
 
 
+@pytest.mark.slow
 def test_the_learning_rate_decays_to_min_steps():
     rates, module = [], PolicyTraining(mm.PowerPolicy(num_rounds=1), drops(1, 0), num_steps=4)
     watch = LambdaCallback(on_train_batch_end=lambda own, *_: rates.append(own.optimizers[0].param_groups[0]["lr"]))

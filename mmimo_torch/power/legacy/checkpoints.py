@@ -37,11 +37,8 @@ def migrate(checkpoint: dict[str, Any], search: PowerSearch, policy: nn.Module |
         memory, stored["controls"] = old["pool"], torch.zeros_like(blank.variables, device="cpu")
         tables["stage"] = torch.zeros_like(tables["status"])
         del stored["powers"]
-        if (
-            memory
-            and len(tables["status"]) == len(blank.status)
-            and memory["point"].shape[1:] == blank.variables.shape[1:]
-        ):
+        same_size = len(tables["status"]) == len(blank.status)
+        if memory and same_size and memory["point"].shape[1:] == blank.variables.shape[1:]:
             rows = memory["rows"] = memory["drop"]
             stored["controls"][rows], tables["stage"][rows] = memory["point"], memory["stage"]
     tables = {_RENAMED.get(name, name): table for name, table in tables.items()}
@@ -80,9 +77,8 @@ def _check(task: Task, state: SearchState, same_bits: bool) -> None:
     for row in state.memory["rows"][:4].unsqueeze(-1):
         value, number = state.recall(row)["values"][0, -1], int(state.phase[row])
         if value.isfinite() and 0 <= number < len(plan.phases) and not (phase := plan.phases[number]).se.sampled:
-            now = task.drops(state, row, int(state.candidate[row])).slope(
-                phase.se, phase.sharpness, state.variables[row]
-            )
+            drops = task.drops(state, row, int(state.candidate[row]))
+            now = drops.slope(phase.se, phase.sharpness, state.variables[row])
             if not torch.isclose(now[0], value, rtol=1e-4, atol=1e-4 + task.drift):
                 raise _changed("the objective, its weights or the network")
     if plan.scoring.sampled and not same_bits and not task.drift:

@@ -1,16 +1,19 @@
 """The most bits for each joule that the network draws, by its `Consumption`."""
 
-from collections.abc import Callable
 from functools import cached_property
+from typing import cast
 
+import torch
 from torch import Tensor
 
+from mmimo_torch.base import checks
 from mmimo_torch.network.links import Links
 from mmimo_torch.power.limits import block_energy, by_user
 from mmimo_torch.power.objectives.objective import Objective
-from mmimo_torch.power.search.classical import by_weighted_mmse
+from mmimo_torch.power.search.classical import by_weighted_mmse, rounds
 from mmimo_torch.power.search.drops import Drops
-from mmimo_torch.power.search.plan import Plan, Row
+from mmimo_torch.power.search.plan import Phase, Plan, Row
+from mmimo_torch.power.with_targets import WithTargets
 
 
 class EnergyEfficiency(Objective):
@@ -32,15 +35,30 @@ class EnergyEfficiency(Objective):
     def value(self, se: Tensor, powers: Tensor) -> Tensor:
         return self.bits(se) / self.watts(se, powers)
 
-    def surrogate(self, se: Tensor, powers: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        """Dinkelbach's (1967): the bits less the watts at the present efficiency. Whatever raises it raises that."""
-        bits, price = self.bits(se), self.value(se, powers)
-        return lambda se, powers: (self.bits(se) - price * self.watts(se, powers)) / bits
-
     @staticmethod
     def classical(plan: Plan, drops: Drops, start: Tensor) -> Row:
-        return by_weighted_mmse(plan, drops, start, most_surrogates=20)
+        return by_weighted_mmse(plan, drops, start, dinkelbach)
 
     @cached_property
     def _stations_of_users(self) -> Tensor:
         return Links(self.net).serves().sum(-2).unflatten(-1, self.net.active.shape[-2:])
+
+
+def dinkelbach(drops: Drops, phase: Phase, variables: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """Maximise the bits less the watts at the present efficiency, again and again (Dinkelbach, 1967)."""
+    goal, ended = drops.objective, torch.zeros_like(variables[:, 0], dtype=torch.bool)
+    use, powers = cast(EnergyEfficiency, getattr(goal, "inner", goal)), drops.limits.powers(variables)
+    rates = phase.se(drops, powers)
+
+    def surplus(se: Tensor, powers: Tensor) -> Tensor:
+        penalty = goal.penalty(se) if isinstance(goal, WithTargets) else 0
+        return (use.bits(se) - price * use.watts(se, powers)) / bits - penalty
+
+    for _ in range(20):
+        bits, price = use.bits(rates), use.value(rates, powers)
+        before = surplus(rates, powers)
+        variables = torch.where(ended.unsqueeze(-1), variables, rounds(drops, phase, variables, most, surplus)[0])
+        rates = phase.se(drops, powers := drops.limits.powers(variables))
+        if checks.holds(ended := ended | (surplus(rates, powers) - before <= 5 * max(phase.tolerance, 2e-5))):
+            break
+    return variables, ended

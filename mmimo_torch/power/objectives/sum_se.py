@@ -44,8 +44,6 @@ class SumSE(Objective):
         ]
 
         slope = partial(drops.slope, plan.guide, 0)
-        ends = torch.stack(
-            [baseline, *(maximize(slope, start.clamp_min(LOWEST), _TRIAL_ITERATIONS)[0] for start in starts)]
-        )
+        ends = torch.stack([baseline, *(maximize(slope, x.clamp_min(LOWEST), _TRIAL_ITERATIONS)[0] for x in starts)])
         best = drops.signed_values(plan.training, limits.powers(ends)).argmax(0)
         return ends[best, torch.arange(len(baseline), device=baseline.device)]

@@ -25,7 +25,7 @@ from mmimo_torch.power.policies.rounds import Goal, capped
 from mmimo_torch.power.se_choice import choose_se
 from mmimo_torch.power.search.drops import as_sinr
 from mmimo_torch.power.stand_ins import downlink_formula, uplink_formula
-from mmimo_torch.power.station_limits import StationLimits, limits_of_stations
+from mmimo_torch.power.station_limits import limits_of_stations
 
 Formula = Callable[[Tensor], Tensor]  # From the powers to the SE
 
@@ -118,9 +118,7 @@ def _problem(goal: Goal, net: Network) -> tuple[Limits, Formula, Tensor]:
         return limits, lambda powers: rate(seen, *powers.unbind(-3)), limits.variables(start)
     held = usual_power(net)
     moments = downlink_formula(net, goal.scheme, Limits(net, goal.budget, "payload", held).held)
-    stations: StationLimits = limits_of_stations(
-        net, goal.budget, held, goal.scheme.by_link, lambda _: moments._earliest
-    )
+    stations = limits_of_stations(net, goal.budget, held, goal.scheme.by_link, lambda _: moments._earliest)
     exponents = [net.gains.new_full((1, 1, 1, 1), x * goal.scheme.by_link) for x in _START]
     start = stations.variables(stations.joined(stations.fractional(*exponents)))
     return stations, lambda x: moments._downlink_se(payload_rows(x).squeeze(-2 if goal.scheme.by_link else -3)), start
@@ -147,9 +145,7 @@ def _features(
         weights = (urgency if goal.objective.exponent > 0 else urgency - logs).exp() * net.active
         (slope,) = torch.autograd.grad(se, point, weights, create_graph=learning)
         if goal.consumption is not None:  # The sum SE, less the watts at the present efficiency
-            use = EnergyEfficiency(
-                net, weights, consumption=goal.consumption, downlink=goal.scheme.direction == "downlink"
-            )
+            use = EnergyEfficiency(net, weights, None, goal.consumption, downlink=goal.scheme.direction == "downlink")
             price = known.sum((-2, -1)) / use.watts(known, powers)
             watts = use.watts(known.detach(), limits.powers(point))
             slope = slope - torch.autograd.grad(watts, point, price, create_graph=learning)[0]
@@ -188,7 +184,6 @@ def _mean(values: Tensor, weights: Tensor, groups: Tensor, count: int) -> Tensor
     """At each link, the weighted mean over its group. Each drop has `count` groups."""
     index = (groups + count * torch.arange(len(groups), device=groups.device)[:, None, None]).flatten()
     parts = torch.cat([values * weights, weights], -1).flatten(0, 2)
-    total, weight = (
-        parts.new_zeros(len(groups) * count, parts.shape[-1]).index_add(0, index, parts).tensor_split([-1], -1)
-    )
+    sums = parts.new_zeros(len(groups) * count, parts.shape[-1]).index_add(0, index, parts)
+    total, weight = sums.tensor_split([-1], -1)
     return safe_divide(total, weight).index_select(0, index).reshape(values.shape)

@@ -55,9 +55,8 @@ def _features(goal: Goal, net: Network, beams: Network | None, limits: Limits, v
     benefit = _benefit(goal, ratio)
 
     # What a unit of received power costs at each base station: as white noise, and along each pilot.
-    white_price = (benefit * clean).sum(-1, keepdim=True) / (
-        1 + (per_pilot.weights * free * free).sum(-1, keepdim=True)
-    )
+    give = 1 + (per_pilot.weights * free * free).sum(-1, keepdim=True)
+    white_price = (benefit * clean).sum(-1, keepdim=True) / give
     own_price = benefit * clean * t
     price = take(white_price * free * free + group_sum(own_price, per_pilot.index, net.num_pilots), links.pilots)
     price = price - group_sum(own_price, links.served, price.shape[-1])

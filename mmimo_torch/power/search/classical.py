@@ -1,19 +1,16 @@
 """What the classical rivals share. Each is free to move whatever the search moves, and goes through its SEs."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mmimo_torch.base import checks
 from mmimo_torch.power.limits import LOWEST
-from mmimo_torch.power.search.algorithms import (
-    Algorithm,
-    Total,
-    converged,
-    weighted_mmse,
-)
+from mmimo_torch.power.search.algorithms import Algorithm, Total, converged, weighted_mmse
 from mmimo_torch.power.search.drops import SE, Drops
 from mmimo_torch.power.search.pilot_share import CommonShare
 from mmimo_torch.power.search.plan import Phase, Plan, Row
@@ -21,45 +18,29 @@ from mmimo_torch.power.search.targets import on_target
 from mmimo_torch.power.with_targets import WithTargets
 
 
-def by_weighted_mmse(plan: Plan, drops: Drops, start: Tensor, most_surrogates: int = 1) -> Row:
-    """For any smooth objective. It maximises one `surrogate` after another. Targets raise short users' weights."""
+def rounds(drops: Drops, phase: Phase, start: Tensor, most: int, total: Total | None = None) -> tuple[Tensor, Tensor]:
+    """Weighted MMSE on the objective or on another `total`, about as strictly as the search is in this phase."""
+    total = total or partial(drops.objective.smooth, sharpness=0)
+    steps = weighted_mmse(total, max(2, phase.window), drops, phase.se, start)
+    return converged(steps, max(phase.tolerance, 2e-5), most)
+
+
+def by_weighted_mmse(plan: Plan, drops: Drops, start: Tensor, in_phase: Callable[..., Any] = rounds) -> Row:
+    """For any smooth objective, on each SE of the search in turn. Targets raise the weights of short users."""
     given, drops = drops, replace(drops, limits=CommonShare(drops.limits)) if plan.frees_pilot_share else drops
     variables, objective = drops.limits.variables(start), drops.objective
-    phases = [phase for phase in plan.phases if phase.holds_targets] or {
-        phase.se: phase for phase in plan.phases
-    }.values()
+    phases = [one for one in plan.phases if one.holds_targets] or {one.se: one for one in plan.phases}.values()
     for phase in phases:
         if isinstance(objective, WithTargets):
             powers, saving = drops.limits.powers(variables), torch.ones_like(objective.prices.saving)
             prices = objective.repriced(phase.se(drops, powers), powers, phase.sharpness, saving)
             objective = WithTargets(objective.inner, objective.targets, prices)
-        variables, done = _rounds(
-            replace(drops, objective=objective), phase, variables, plan.max_iterations, most_surrogates
-        )
+        variables, done = in_phase(replace(drops, objective=objective), phase, variables, plan.max_iterations)
     if not isinstance(objective, WithTargets):
         return Row(drops.limits.powers(variables), None, checks.holds(done))
     given = replace(given, limits=given.limits.with_pilots_of(powers := drops.limits.powers(variables)))
     variables, margins = on_target(given, plan.cheapest, plan.scoring, given.limits.variables(powers), None)
     return Row(given.limits.powers(variables), margins, checks.holds(done))
-
-
-def _rounds(drops: Drops, phase: Phase, variables: Tensor, most: int, surrogates: int) -> tuple[Tensor, Tensor]:
-    """About as strict as the search is in this phase."""
-    tolerance, ended = max(phase.tolerance, 2e-5), torch.zeros_like(variables[:, 0], dtype=torch.bool)
-    for _ in range(surrogates):
-        utility: Total = partial(drops.objective.smooth, sharpness=0)
-        if surrogates > 1 or isinstance(drops.objective, WithTargets):
-            rates = phase.se(drops, powers := drops.limits.powers(variables))
-            utility = drops.objective.surrogate(rates, powers)
-        found, done = converged(
-            weighted_mmse(utility, max(2, phase.window), drops, phase.se, variables), tolerance, most
-        )
-        variables = torch.where(ended.unsqueeze(-1), variables, found)
-        if surrogates > 1:
-            gain = utility(phase.se(drops, after := drops.limits.powers(variables)), after) - utility(rates, powers)
-            if checks.holds(done := (ended := ended | (gain <= 5 * tolerance))):
-                break
-    return variables, done
 
 
 def with_best_share(algorithm: Algorithm, drops: Drops, se: SE, start: Tensor, tolerance: float) -> Tensor:

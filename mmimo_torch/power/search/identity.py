@@ -24,17 +24,13 @@ _SIZES = ("batch_shape", "num_cells", "users_per_cell", "num_pilots", "num_anten
 def identity(task: Task, policy: nn.Module | None) -> dict[str, Any]:
     """Text and tensors, which load with `weights_only=True`."""
     net, fading = task.net, fading_of(task.net)
-    found = (
-        {name: getattr(net, name) for name in (*_SIZES, "noise_power")}
-        | {"fading": fading.name}
-        | vars(task.problem.budget)
-    )
+    found = {name: getattr(net, name) for name in (*_SIZES, "noise_power")} | {"fading": fading.name}
+    found |= vars(task.problem.budget)
     found |= {name: value for name, value in vars(task.problem).items() if name not in _FREE}
     found |= {"weights": task.weights, "policy": policy and nn.utils.parameters_to_vector(policy.parameters())}
     if isinstance(combiner := task.problem.combiner, nn.Module) and list(combiner.parameters()):
-        found["the combiner's weights"] = torch.cat(
-            [as_real(w + 0j).flatten() for w in map(torch.atleast_1d, combiner.parameters())]
-        )
+        weights = [as_real(w + 0j).flatten() for w in map(torch.atleast_1d, combiner.parameters())]
+        found["the combiner's weights"] = torch.cat(weights)
     found |= {f"the network's extras[{name!r}]": x.flatten().to(torch.complex128) for name, x in net.extras.items()}
     found |= {"baselines": list(task.own), "search": task.subject and task.subject.search}
     for name, own in task.own.items():

@@ -34,9 +34,8 @@ def allocation(task: Task, state: SearchState, candidate: int | Tensor, rows: Te
         downlink = task.problem.direction == "downlink"
         efficiency = EnergyEfficiency(net, net.active, consumption=task.problem.consumption, downlink=downlink)
         figures["bits_per_joule"] = efficiency.value(*there).cpu()
-    return Allocation(
-        *task.limits.apart(powers), se, task.objective(state, rows, net).value(*there).cpu(), figures, net
-    )
+    value = task.objective(state, rows, net).value(*there).cpu()
+    return Allocation(*task.limits.apart(powers), se, value, figures, net)
 
 
 def standing(task: Task, state: SearchState, rows: Tensor) -> Allocation:
@@ -89,17 +88,15 @@ def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
         length = max(lengths, key=lambda length: float(signed_values[rows, winners[length]].mean()))
         named["policy" if by_policy else "optimised"], kept = winners[length], winners[length] != asked[length]
     others = [n for n in others if not task.optimised or n != asked[length]]
-    shown += sorted(
-        (n for n in others if candidates[n].pilots in ("fixed", "own") or candidates[n].num_pilots == length),
-        key=lambda n: n != task.classical,
-    )
+    others = [n for n in others if candidates[n].pilots in ("fixed", "own") or candidates[n].num_pilots == length]
+    shown += sorted(others, key=lambda n: n != task.classical)
     subject = task.subject.name if task.subject else next(iter(named))
     beside = tuple(name for name in (*task.own, *named) if name != subject)
     named = {candidates[n].name: n for n in shown} | named
     chosen, unmet, problem = named.pop(subject), None, task.problem
     if task.targets is not None:
         unmet = shaped((_sure_se(task, state, rows, chosen).clamp_min(0).cpu() < task.targets) & task.active)
-    objective, found = task.kind.name, of_candidate(chosen)
+    found, consumption = of_candidate(chosen), str(problem.consumption or "")
     return PowerResult(
         **vars(found),
         baselines={name: of_candidate(candidate) for name, candidate in named.items()},
@@ -109,9 +106,7 @@ def result_of(task: Task, state: SearchState, by_policy: bool) -> PowerResult:
         by_pilot_length={n: shaped(allocation(task, state, winner, rows).objective) for n, winner in winners.items()},
         target_share=found.metrics.get("target_share"),
         unmet=unmet,
-        _about=About(
-            subject, objective, problem.weights is not None, _scoring(task), beside, str(problem.consumption or "")
-        ),
+        _about=About(subject, task.kind.name, problem.weights is not None, _scoring(task), beside, consumption),
     )
 
 

@@ -133,10 +133,7 @@ def _as_power(power: Any, net: Network, check: Callable[[str, Any, Network], Ten
     if power is None:
         return None
     plain, axes = without_correlation(net).to(torch.float64), len(net.batch_shape)
-    checked, one = (
-        check("Its power", own_copy(power).detach().to(net.device, torch.float64), plain),
-        check("", 0, plain),
-    )
-    if checked.shape != one.shape:
+    checked = check("Its power", own_copy(power).detach().to(net.device, torch.float64), plain)
+    if checked.shape != (one := check("", 0, plain)).shape:
         raise ValueError(f"Its powers must have shape {list(one.shape)}, got {list(checked.shape)}.")
     return checked.reshape(-1, *checked.shape[axes:])

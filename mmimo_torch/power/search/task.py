@@ -79,7 +79,7 @@ class Task:
             Candidate(name, "fixed" if own.pilots is None else "own", own.num_pilots, own=True)
             for name, own in self.own.items()
         ]
-        self.classical = len(self.candidates) if (name := problem.rival * problem.tune_baselines) else None
+        self.classical = len(self.candidates) if (name := problem.rival if problem.tune_baselines else "") else None
         self.candidates += [Candidate(name + ", ours" * (name in self.own), "fixed", net.num_pilots)] * bool(name)
         layers = [se.layer for se in (self.plan.training, self.plan.scoring) if isinstance(se.layer, nn.Module)]
         books = [part for layer in layers for part in layer.modules()]
