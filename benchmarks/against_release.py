@@ -155,7 +155,7 @@ WORKS: dict[str, Callable[[], Work]] = {
 
 def objectives(result: Any) -> dict[str, float]:
     """Of each row of a search's result, as logarithms of which more is better."""
-    if not isinstance(result, mm.PowerResult):
+    if not hasattr(result, "baselines"):
         return {}
     sign = 1 if result.unmet is None else -1
     return {name: sign * math.log(row.objective.mean()) for name, row in ({"": result} | result.baselines).items()}

@@ -56,6 +56,16 @@ def on_the_same_draws(name, net, p, tau):
     return found
 
 
+@pytest.mark.parametrize("kind", ["cells, correlated", "cell-free, correlated"])
+def test_each_combiner_has_the_values_of_its_plain_form(kind):
+    net, p, tau = NETWORKS[kind]()
+    for name in combiners_for(net):
+        fast = on_the_same_draws(name, net, p, tau)
+        with mm.no_shortcuts():
+            for ours, expected in zip(fast, on_the_same_draws(name, net, p, tau), strict=True):
+                close(ours, expected, 1e-7, 1e-8)
+
+
 def on_other_draws(net, seed):
     names = CELLS if net.serving is None else CENTRALISED
     downlink, coarse = mm.DownlinkSE(names, 300, seed), mm.Distortion(0.2)

@@ -22,6 +22,7 @@ from mmimo_torch.power.search.steps import PowerSearch
 from mmimo_torch.power.search.task import Task
 
 _RENAMED = {"column": "scheme", "stage": "phase"}
+_SHARPNESS_THEN: dict[float, float] = {8: 10, 30: 50, 150: 250}
 
 
 def as_released(problem: Problem) -> AbstractContextManager[None]:
@@ -78,7 +79,7 @@ def _check(task: Task, state: SearchState, same_bits: bool) -> None:
         value, number = state.recall(row)["values"][0, -1], int(state.phase[row])
         if value.isfinite() and 0 <= number < len(plan.phases) and not (phase := plan.phases[number]).se.sampled:
             drops = task.drops(state, row, int(state.candidate[row]))
-            now = drops.slope(phase.se, phase.sharpness, state.variables[row])
+            now = drops.slope(phase.se, _SHARPNESS_THEN.get(phase.sharpness, phase.sharpness), state.variables[row])
             if not torch.isclose(now[0], value, rtol=1e-4, atol=1e-4 + task.drift):
                 raise _changed("the objective, its weights or the network")
     if plan.scoring.sampled and not same_bits and not task.drift:

@@ -20,7 +20,7 @@ from mmimo_torch.power.with_targets import WithTargets
 
 def rounds(drops: Drops, phase: Phase, start: Tensor, most: int, total: Total | None = None) -> tuple[Tensor, Tensor]:
     """Weighted MMSE on the objective or on another `total`, about as strictly as the search is in this phase."""
-    total = total or partial(drops.objective.smooth, sharpness=0)
+    total = total or partial(drops.objective.smooth, sharpness=phase.sharpness)
     steps = weighted_mmse(total, max(2, phase.window), drops, phase.se, start)
     return converged(steps, max(phase.tolerance, 2e-5), most)
 
