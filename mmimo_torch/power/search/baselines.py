@@ -73,7 +73,7 @@ def uplink_rules(plan: Plan, drops: Drops) -> list[Row]:
     """
     limits, family = drops.limits, Fractional(drops, plan.frees_pilot_share and plan.tunes_all_parameters)
     if plan.tunes_on_few_blocks:  # Blocks are costly, so the grid is coarser.
-        rules = family.on_grid(scorer(drops, plan.guide, family), family.exponents[[0, 2, 5, -1]], 2)
+        rules = family.on_grid(scorer(drops, plan.guide, family), family.exponents[[0, 2, 5, -1]], 1)
     else:
         rules = family.on_grid(scorer(drops, replace(plan.guide, net=plan.gains), family), family.exponents, 4)
     reach = 0.5 if fading_of(plan.guide.net).white and plan.guide_fits else 4.0  # Else the grid is a first guess.

@@ -30,14 +30,14 @@ def guided(guide: SE, training: SE, guide_fits: bool, sharpens: bool) -> list[Ph
 
 def on_guide_alone(guide: SE, sharpens: bool) -> list[Phase]:
     """Where polishing would not pay. The guide errs far more than this tolerance."""
-    return _sharpening(guide) if sharpens else [Phase(guide, 0, 1e-4, 5, 6)]
+    return _sharpening(guide) if sharpens else [Phase(guide, 0, 1e-4, 4, 2)]
 
 
 def on_few_blocks(layers: Sequence[SE], is_minimum: bool, sharpens: bool) -> list[Phase]:
     """Without a formula: more blocks in each phase. The minimum stays soft, since an exact one would overfit them."""
     phases = [Phase(se, 10 * math.sqrt(getattr(se.layer, "num_blocks", 900)), 1e-3, 4, 1) for se in layers]
     if len(phases) > 1 and not sharpens:  # The first phase has left little to do.
-        phases[-1] = phases[-1]._replace(window=2)
+        phases[-1] = phases[-1]._replace(window=1)
     return phases + [phases[-1]._replace(sharpness=3 * phases[-1].sharpness, tolerance=3e-4, window=6)] * is_minimum
 
 
