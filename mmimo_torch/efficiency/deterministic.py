@@ -14,6 +14,7 @@ from mmimo_torch.efficiency.correlated_equivalent import correlated_sinr
 from mmimo_torch.efficiency.received_powers import (
     ReceivedPowers,
     payload_variances,
+    received_powers,
     received_powers_by_sums,
     received_powers_of,
 )
@@ -108,14 +109,16 @@ class DeterministicSE(nn.Module):
                 *model, self._name() == "mf", 5e-3 if self._rough else self._tolerance, self.max_iterations
             )
             return to_bits(sinr.log1p(), net)
-        links, per_pilot = Links(net), (received_powers_by_sums if self._rough else received_powers_of)(net, p, tau)
         rest: Tensor | float
         if self._name() == "m-mmse" and not (self.short_form or self.beamspace):
+            variances = payload_variances(links := Links(net), p)
+            per_pilot = received_powers(links, variances, tau)
             # Theorem 3 leaves out the estimation errors on the user's own pilot.
-            errors = group_sum(links.snr(tau) * payload_variances(links, p).unknown, links.pilots, net.num_pilots)
+            errors = group_sum(links.snr(tau) * variances.unknown, links.pilots, net.num_pilots)
             white = (1 + take(sum_of_others(errors), per_pilot.index)) / per_pilot.noise_level
             rest = self._after_mmse(per_pilot, per_pilot.weights, net.num_antennas, white)
         else:
+            per_pilot = (received_powers_by_sums if self._rough else received_powers_of)(net, p, tau)
             rest = self._rest(per_pilot, net)
         return to_bits(torch.log1p(per_pilot.signal / (per_pilot.contamination + rest)), net)
 
