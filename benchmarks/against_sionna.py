@@ -1,7 +1,9 @@
 """Our kernels against Sionna 2.2, in one run, at one precision and thread count: python -m benchmarks.against_sionna
 
 Sionna makes one batched `lmmse_matrix` call for all base stations and symbols, at its best batch size, with the other
-cells' estimates folded into the covariance. docs/benchmarks.md explains the three ways in which it is timed.
+cells' estimates folded into the covariance. It is timed whole, "helped" by folding in only the pilots' B
+directions, and as that call alone on a ready covariance. The limit is the machine's best rate for complex
+matrix products.
 """
 
 import math

@@ -127,7 +127,7 @@ def received_powers_of(net: Network, pilot_power: Tensor, payload_power: Tensor)
 
 
 def received_powers_by_sums(net: Network, pilot_power: Tensor, payload_power: Tensor) -> ReceivedPowers:
-    """The same from sums over each pilot, in a quarter of the work. It loses as many digits as the highest SNR has.
+    """The same from sums over each pilot, in fewer passes. It loses as many digits as the highest SNR has.
 
     That suits a search in float64, and no figure that is reported.
     """
