@@ -40,11 +40,15 @@ class Pooled(Received):
         gains = self.estimate.network.serving_gains.detach()
         return torch.where(gains > 0, gains, self.estimate.network.noise_power)
 
+    @property
+    def directions_of_users(self) -> Tensor:
+        """[..., J, M, U], where those who share a direction each have a column of it."""
+        return self.directions if self.estimate._variances.distinct else self.served
+
     @cached_property
     def estimates(self) -> Tensor:
         """E [..., J, M, U]."""
-        apart = self.directions if self.estimate._variances.distinct else self.served
-        return apart * (served_amplitudes(self.estimate) * self.gains.rsqrt()).unsqueeze(-2)
+        return self.directions_of_users * (served_amplitudes(self.estimate) * self.gains.rsqrt()).unsqueeze(-2)
 
     @cached_property
     def weights(self) -> Tensor:

@@ -115,7 +115,7 @@ def tables_of_estimates(
             users = y.clusters.users
             g, scale = without_scale(fast.cooperate(y) * users.valid.unsqueeze(-2))
             g = scaled(dense(g.mH), scale_of(column_powers(g), scale, layer._form).to(scale.dtype).unsqueeze(-1))
-            response = g @ (y.directions if y.estimate._variances.distinct else y.served)
+            response = g @ y.directions_of_users
             return {
                 "response": response,
                 "power": as_real(response).square(),

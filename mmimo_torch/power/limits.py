@@ -152,7 +152,8 @@ class Limits:
         """The powers of the first baseline, which needs no tuning."""
         return self.inversion if usual_power(self.net) == "inversion" else self.at_limit
 
-    def apart(self, powers: Tensor) -> tuple[Tensor, Tensor]:
+    @staticmethod
+    def apart(powers: Tensor) -> tuple[Tensor, Tensor]:
         """The pilot and the payload powers, as a result holds them."""
         return by_user(powers)
 

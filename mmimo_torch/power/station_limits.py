@@ -209,7 +209,8 @@ class LinkLimits(LocalLimits):
         """ρ ∝ √d at each base station."""
         return self.spending(self._gains.sqrt())
 
-    def apart(self, powers: Tensor) -> tuple[Tensor, Tensor]:
+    @staticmethod
+    def apart(powers: Tensor) -> tuple[Tensor, Tensor]:
         return pilot_row(powers), payload_rows(powers)
 
     def check_shape(self, name: str, power: Power, net: Network) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -139,3 +140,9 @@ assert module.result().converged.all()
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr[-3000:]
+
+
+def test_a_search_pickles_as_a_spawned_process_needs():
+    net, options = mm.cell_free_network(6, 4, 2, 2, side=300.0), {"direction": "downlink", "combiner": "p-mmse"}
+    module = PowerOptimization(net, budget=mm.Budget(peak_watts=0.1), **options)
+    assert pickle.loads(pickle.dumps(module)).state_dict().keys() == module.state_dict().keys()

@@ -18,7 +18,7 @@ from mmimo_torch.fast.choice import draws_blocks
 from mmimo_torch.link.combiners.combiner import our_name
 from mmimo_torch.network.network import Network, to_bits
 from mmimo_torch.network.views import assigned_like, in_float32, is_iid
-from mmimo_torch.power.limits import Limits
+from mmimo_torch.power.limits import Limits, pilot_row
 from mmimo_torch.power.utility import Utility
 
 
@@ -151,7 +151,7 @@ class Drops:
             rates = torch.cat([se(self, part) for part in flat.split(self.at_once)])
         else:
             rates = torch.stack([se(self, one) for one in flat])
-        return rates.reshape(powers.select(-3, 0).shape)
+        return rates.reshape(pilot_row(powers).shape)
 
     @torch.no_grad()
     def signed_values(self, se: SE, powers: Tensor) -> Tensor:

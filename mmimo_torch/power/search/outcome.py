@@ -35,7 +35,7 @@ def allocation(task: Task, state: SearchState, candidate: int | Tensor, rows: Te
         efficiency = EnergyEfficiency(net, net.active, consumption=task.problem.consumption, downlink=downlink)
         figures["bits_per_joule"] = efficiency.value(*there).cpu()
     value = task.objective(state, rows, net).value(*there).cpu()
-    return Allocation(*task.limits.apart(powers), se, value, figures, net)
+    return Allocation(*task.apart(powers), se, value, figures, net)
 
 
 def standing(task: Task, state: SearchState, rows: Tensor) -> Allocation:

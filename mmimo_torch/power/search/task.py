@@ -68,7 +68,7 @@ class Task:
         self.targets = None if targets is None else for_drops("target_se", targets, net) * self.active
         if self.targets is not None and not self.targets.flatten(1).any(-1).all():
             raise ValueError("target_se must be positive for at least one user in each drop.")
-        self.limits = self._limits()
+        self.apart = (limits := self._limits()).apart  # The limits of all drops are large, and may not pickle.
         check_jobs(problem, self.plan.scoring.layer)
         with memory_bound(problem.memory_gb):
             self.own = own_allocations(problem.baselines, self.whole, self._limits, problem.direction == "downlink")
@@ -91,7 +91,7 @@ class Task:
             )
         for warning in budget_warnings(self.budget, self.net):
             checks.warn(warning)
-        if problem.consumption is not None and (most := float(self.limits.full.max())) > 1e3:
+        if problem.consumption is not None and (most := float(limits.full.max())) > 1e3:
             checks.warn(
                 f"The energy efficiency needs powers in watts, and a user may send {most:.3g}. Give the network its "
                 "true gains and its noise power in watts."
@@ -104,7 +104,7 @@ class Task:
         return self.plan.limits(net, self.budget, torch.arange(len(net), device="cpu"))
 
     def blank_state(self) -> SearchState:
-        variables, powers = self.limits.blank()
+        variables, powers = self._limits().blank()
         pilots = self.net.pilots.cpu().expand(self.active.shape)
         first = self.optimised[0] if self.optimised else self.subject_number
         return SearchState(variables, powers.shape[1:], pilots, len(self.candidates), first, self.targets is not None)
